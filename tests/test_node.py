@@ -4,6 +4,7 @@ from contextlib import AsyncExitStack, asynccontextmanager
 
 import pytest
 import trio
+from transport_tools import until
 
 import qofab
 from qofab import Limits
@@ -171,6 +172,26 @@ async def test_the_loop_runs_during_a_write_and_what_waited_shares_the_next():
         assert len(nursery.child_tasks) == 51
         store.may_write.set()
     assert store.writes == 2
+
+
+async def test_a_slow_write_holds_back_no_frame_that_another_task_sends():
+    cluster, keys = qofab.generate_cluster(4, addresses=free_addresses(4))
+    store, transport, frames = SlowStore(), TcpTransport(cluster, keys[0]), []
+    async with (
+        qofab.open_node(cluster, keys[0], transport, store) as node,
+        trio.open_nursery() as nursery,
+    ):
+        await nursery.start(TcpTransport(cluster, keys[1]).run, lambda _, f: frames.append(f))
+        await until(lambda: frames)
+        store.may_write.clear()
+        store.writes = 0
+        nursery.start_soon(node.submit, b"payload")
+        await until(lambda: store.writes)
+        transport.send(1, b"from the host")
+        await until(lambda: b"from the host" in frames)
+        assert store.writes == 1
+        store.may_write.set()
+        nursery.cancel_scope.cancel()
 
 
 async def test_a_failed_write_stops_the_node_before_it_sends_and_it_can_start_again():

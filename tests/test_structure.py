@@ -20,7 +20,7 @@ LAYERS = [
     ["node"],
     ["_driver"],
     ["transports", "_files", "_keygen"],
-    ["_log"],
+    ["_log", "_sleeper"],
     ["replica"],
     ["bcch", "vbc", "ordering"],
 ]

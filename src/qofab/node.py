@@ -104,6 +104,7 @@ async def open_node(
         async with trio.open_nursery() as nursery:
             await nursery.start(transport.run, loop.receive)
             await nursery.start(loop.run)
+            nursery.start_soon(loop.timers.run)
             nursery.start_soon(loop.watch.run, replica.statistics)
             yield Node(loop)
             nursery.cancel_scope.cancel()

@@ -1,21 +1,23 @@
 """Feed the replica whatever is ready, store what it asks, then act on the rest."""
 
-import math
-from collections.abc import Callable, Hashable
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from functools import partial
 
 import trio
 
 from qofab._driver.history import History
 from qofab._driver.submissions import Submissions
+from qofab._driver.timers import Timers
 from qofab._driver.watch import Watch
 from qofab._limits import FRAMES_A_TURN
+from qofab._sleeper import Sleeper
 from qofab.cluster import Cluster
 from qofab.errors import HaltedError
 from qofab.events import (
     Decide,
     Deliver,
+    Effect,
     Event,
     Fault,
     Halt,
@@ -28,11 +30,11 @@ from qofab.events import (
     SetTimer,
     Start,
     Submit,
-    TimerFired,
 )
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.transports import Transport
+from qofab.transports._network import NetworkTransport
 from qofab.transports._queue import FrameQueue
 from qofab.vbc import HostConsensus
 
@@ -59,24 +61,23 @@ class Loop:
         self.submissions = Submissions(cluster.limits.pending_payloads)
         self.watch = Watch(cluster, me)
         self._transport = transport
+        self._burst = transport._burst if isinstance(transport, NetworkTransport) else nullcontext()
         self._consensus = consensus
         self._on_list = on_list
         self._inbox = {
             peer: FrameQueue(cluster.max_frame) for peer in range(cluster.n) if peer != me
         }
-        self._timers: dict[Hashable, float] = {}
         self._shunned_until: dict[int, float] = {}
         self._decisions: list[Decide] = []
-        self._idle = trio.lowlevel.ParkingLot()
+        self._idle = Sleeper()
+        self.wake = self._idle.wake
+        self.timers = Timers(self.wake)
         self._token = trio.lowlevel.current_trio_token()
 
     def receive(self, sender: int, frame: bytes) -> None:
         if sender in self._inbox and not self._is_shunned(sender):
             self._inbox[sender].put(frame)
             self.wake()
-
-    def wake(self) -> None:
-        self._idle.unpark_all()
 
     async def run(self, *, task_status: trio.TaskStatus[None]) -> None:
         try:
@@ -95,11 +96,10 @@ class Loop:
         return peer in self._shunned_until and trio.current_time() < self._shunned_until[peer]
 
     async def _wait(self) -> None:
-        if any(self._inbox.values()) or self._decisions or self._room_to_use():
+        if any(self._inbox.values()) or self._decisions or self.timers.fired or self._room_to_use():
             await trio.lowlevel.checkpoint()
         else:
-            with trio.move_on_at(min(self._timers.values(), default=math.inf)):
-                await self._idle.park()
+            await self._idle.sleep()
 
     def _room_to_use(self) -> int:
         room = self.replica.room() if self.submissions else 0
@@ -113,10 +113,8 @@ class Loop:
         for peer, queue in self._inbox.items():
             if queue:
                 events += [Received(peer, frame) for frame in queue.take(FRAMES_A_TURN)]
-        now = trio.current_time()
-        for timer in [timer for timer, due in self._timers.items() if due <= now]:
-            del self._timers[timer]
-            events.append(TimerFired(timer))
+        events += self.timers.fired.values()
+        self.timers.fired.clear()
         return events
 
     async def _turn(self, events: list[Event]) -> None:
@@ -127,18 +125,23 @@ class Loop:
                 await self._handle(events)
 
     async def _handle(self, events: list[Event]) -> None:
-        refusals, began = [], trio.current_time()
+        began = trio.current_time()
         effects = self.replica.handle_all(events)
         took = trio.current_time() - began
+        if effects and isinstance(effects[0], Persist):  # A call has at most one, and it is first.
+            await self.history.write(effects[0])
+        with self._burst:
+            self._act(effects, shun_until=began + _SHUNNING * took)
+
+    def _act(self, effects: list[Effect], shun_until: float) -> None:
+        refusals = []
         for effect in effects:
             match effect:
                 case Send():
                     for peer in effect.to:
                         self._transport.send(peer, effect.frame)
-                case Persist():
-                    await self.history.write(effect)
                 case SetTimer():
-                    self._timers[effect.timer] = trio.current_time() + effect.delay
+                    self.timers.set(effect)
                 case Deliver():
                     self.history.publish(effect)
                 case Listed() if self._on_list:
@@ -146,7 +149,7 @@ class Loop:
                 case Refused():
                     refusals.append(effect)
                 case Fault():
-                    self._shunned_until[effect.node] = began + _SHUNNING * took
+                    self._shunned_until[effect.node] = shun_until
                     self.watch.fault(effect)
                 case Propose() if self._consensus:
                     valid = partial(is_valid_proposal, self.cluster, effect.round)

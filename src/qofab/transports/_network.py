@@ -1,7 +1,7 @@
 """What the network transports share: listening, dialling, and turning sends into few writes.
 
 Each node dials every peer and sends only on that link; it receives on the links that others dial.
-`send` only queues. One task then writes once to each peer, so a burst of sends costs one wake-up.
+`send` only queues. A `Burst` then writes once to each peer, however many frames it has for it.
 A link that cannot take a write at once is left to its own task, and holds up no other.
 """
 
@@ -18,6 +18,7 @@ import trio
 
 from qofab._address import split_address
 from qofab._log import RateLimitedLog
+from qofab._sleeper import Sleeper
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._framing import CredentialsError, LinkError, pack
@@ -64,6 +65,39 @@ class Outbox(FrameQueue):
                 self._idle_link = None
 
 
+class Burst:
+    """Writes once to each peer that has new frames: as a `with` block ends, or else from a task.
+
+    The block must not await, for it holds back the frames of other tasks too.
+    """
+
+    def __init__(self) -> None:
+        self._unflushed: set[Outbox] = set()
+        self._sleeper = Sleeper()
+        self._in_block = False
+
+    def add(self, outbox: Outbox) -> None:
+        self._unflushed.add(outbox)
+        if not self._in_block:
+            self._sleeper.wake()
+
+    def __enter__(self) -> None:
+        self._in_block = True
+
+    def __exit__(self, *_: object) -> None:
+        self._in_block = False
+        self._flush()
+
+    async def run(self) -> None:
+        while True:
+            self._flush()
+            await self._sleeper.sleep()
+
+    def _flush(self) -> None:
+        while self._unflushed:
+            self._unflushed.pop().flush()
+
+
 class NetworkTransport(ABC):
     def __init__(self, cluster: Cluster, key: NodeKey, listen: str | None, timeout: float) -> None:
         self._cluster = cluster
@@ -85,8 +119,7 @@ class NetworkTransport(ABC):
         peers = [node for node in range(cluster.n) if node != self._node]
         self._outboxes = {peer: Outbox(cluster.max_frame) for peer in peers}
         self._redial = {peer: trio.Event() for peer in peers}
-        self._unflushed: set[Outbox] = set()
-        self._flusher = trio.lowlevel.ParkingLot()
+        self._burst = Burst()
         self._incoming = Incoming()
 
     def send(self, to: int, frame: bytes) -> None:
@@ -94,24 +127,16 @@ class NetworkTransport(ABC):
         outbox = self._outboxes.get(to)
         if outbox is not None:
             outbox.put(frame)
-            if not self._unflushed:
-                self._flusher.unpark()
-            self._unflushed.add(outbox)
+            self._burst.add(outbox)
 
     @abstractmethod
     async def _dial(self, peer: int, host: str, port: int) -> None:
         """Connect, and run `_serve` until the link fails. Returning means that it fell silent."""
 
     def _start_sending(self, nursery: trio.Nursery) -> None:
-        nursery.start_soon(self._flush)
+        nursery.start_soon(self._burst.run)
         for peer in self._outboxes:
             nursery.start_soon(self._keep_dialling, peer)
-
-    async def _flush(self) -> None:
-        while True:
-            while self._unflushed:
-                self._unflushed.pop().flush()
-            await self._flusher.park()
 
     async def _serve(self, peer: int, link: Link) -> None:
         """Send on a link that the peer has accepted."""
