@@ -17,6 +17,8 @@ class Settings:
     """The paper's K: a round starts at once when the lists hold this many new entries."""
     round_delay: float = 0.05
     """The longest that a round waits for that, and for batches in flight."""
+    linger: float = 0.002
+    """The longest that a batch or a round which could go waits for what is about to arrive."""
     body_wait: float = 0.02
     """How long to wait for a client to bring a payload that a peer has already listed."""
     resend_interval: float = 0.25

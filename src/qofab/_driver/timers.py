@@ -9,7 +9,7 @@ from qofab.events import SetTimer, TimerFired
 
 
 class Timers:
-    """A busy replica sets most timers again before they fire. That leaves the deadline alone."""
+    """A busy replica sets most timers again before they fire. That wakes no task."""
 
     def __init__(self, wake: Callable[[], None]) -> None:
         self._wake = wake
@@ -19,9 +19,9 @@ class Timers:
 
     def set(self, effect: SetTimer) -> None:
         self.fired.pop(effect.timer, None)
-        due = self._due[effect.timer] = trio.current_time() + effect.delay
-        if due < self._sleep.deadline:
-            self._sleep.deadline = due
+        self._due[effect.timer] = trio.current_time() + effect.delay
+        if (earliest := min(self._due.values())) != self._sleep.deadline:
+            self._sleep.deadline = earliest
 
     async def run(self) -> None:
         while True:

@@ -60,9 +60,12 @@ class Channel:
         return sum([bool(lane.open) for lane in self.lanes])
 
     def lists_ready(self) -> int:
-        if self.lanes[self._context.me].about_to_grow:
+        if self.sender.about_to_offer or self.lanes[self._context.me].about_to_grow:
             return 0
         return sum([bool(lane.open) and not lane.about_to_grow for lane in self.lanes])
+
+    def any_about_to_grow(self) -> bool:
+        return any(lane.about_to_grow for lane in self.lanes)
 
     def entries_beyond_cut(self) -> int:
         return sum(
@@ -88,7 +91,7 @@ class Channel:
             batches = [lane.open[i].ids for i in range(lane.cut, count) if i in lane.open]
             entries.append(list(filter(self.certified.__contains__, chain.from_iterable(batches))))
             lane.move_cut(count, height)
-        self.sender.stop_waiting()
+        self.sender.cut_moved()
         return entries
 
     def bodies(self, ids: Sequence[bytes]) -> list[bytes] | None:

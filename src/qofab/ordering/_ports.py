@@ -15,6 +15,9 @@ class Lists(Protocol):
     def lists_ready(self) -> int:
         """How many of those are not about to grow. While this node's own is, none count."""
 
+    def any_about_to_grow(self) -> bool:
+        """Whether some list's first batch since the last cut is in flight."""
+
     def entries_beyond_cut(self) -> int:
         """How many entries that were undelivered on arrival wait for a cut."""
 

@@ -27,7 +27,8 @@ class Rounds:
         self._statuses: dict[int, Status] = {}
         """Each node's latest, with its signature not yet checked."""
         # The last round in which each of these happened:
-        self._started = self._proposed = self._timed = self._waited = self._ticked = 0
+        self._started = self._proposed = self._ticked = 0
+        self._timed = self._lingered = self._waited = 0
         context.handlers[Status] = self._on_status
         context.timers[_TIMER] = self._on_timer
         context.starters.append(self._load)
@@ -57,12 +58,21 @@ class Rounds:
         needed, threshold = cluster.n - cluster.f, self._context.settings.round_threshold
         if lists.lists_open() < needed or not (new := lists.entries_beyond_cut()):
             return False
-        if self._waited == round or (new >= threshold and lists.lists_ready() >= needed):
+        ready = new >= threshold and lists.lists_ready() >= needed
+        if self._waited == round or (ready and not lists.any_about_to_grow()):
             return True
-        if self._timed != round:
-            self._timed = round
-            self._context.emit(SetTimer(_TIMER, self._context.settings.round_delay))
+        self._wait(round, ready)
         return False
+
+    def _wait(self, round: int, ready: bool) -> None:
+        """More than n - f lists deliver more, but may never come, so that wait is brief."""
+        settings = self._context.settings
+        if ready and self._lingered != round:
+            self._timed = self._lingered = round
+            self._context.emit(SetTimer(_TIMER, settings.linger))
+        elif self._timed != round:
+            self._timed = round
+            self._context.emit(SetTimer(_TIMER, settings.round_delay))
 
     def _start(self, round: int) -> None:
         context, clock = self._context, self._lists.clock()
@@ -70,6 +80,8 @@ class Rounds:
         self._statuses[context.me], self._started = status, round
         context.journal.put(_KEY, status)
         context.send(context.peers, status)
+        if self._lingered == round:  # Put off, the timer does not cost the host a call.
+            context.emit(SetTimer(_TIMER, context.settings.round_delay))
 
     def _propose(self, round: int, started: list[int]) -> bool:
         context, rows = self._context, []

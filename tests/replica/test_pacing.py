@@ -1,0 +1,84 @@
+"""When batches and rounds go, and what they wait for."""
+
+import pytest
+from by_hand import Ring
+
+from qofab import Settings
+from qofab._wire import from_frame
+from qofab.events import Deliver, TimerFired
+
+LINGER = 0.0123
+
+
+def hold(ring, kind, senders=range(4)):
+    """Keep back the frames of one kind. Returns what lets them go."""
+    held = []
+
+    def blocked(sender, to, frame):
+        if sender in senders and type(from_frame(ring.cluster, frame)).__name__ == kind:
+            held.append((sender, to, frame))
+            return True
+        return False
+
+    def let_go():
+        ring.blocked = lambda sender, to, frame: False
+        ring.frames += held
+        ring.flow()
+
+    ring.blocked = blocked
+    return let_go
+
+
+def stop_lingering(ring):
+    for node, timers in enumerate(ring.timers):
+        for timer in [timer for timer, delay in timers.items() if delay == LINGER]:
+            del timers[timer]
+            ring.feed(node, TimerFired(timer))
+    ring.flow()
+
+
+def deliveries(ring):
+    return [delivery.payloads for delivery in ring.of(0, Deliver)]
+
+
+@pytest.fixture
+def ring():
+    return Ring(settings=Settings(linger=LINGER))
+
+
+@pytest.fixture
+def with_a_batch_waiting(ring):
+    let_go = hold(ring, "Commit")
+    ring.submit(b"a")
+    ring.submit(b"b")
+    let_go()
+    assert deliveries(ring) == [(b"a",)]
+
+
+@pytest.mark.usefixtures("with_a_batch_waiting")
+def test_a_submission_just_after_a_round_joins_the_batch_that_waited(ring):
+    ring.submit(b"c")
+    assert deliveries(ring) == [(b"a",), (b"b", b"c")]
+
+
+@pytest.mark.usefixtures("with_a_batch_waiting")
+def test_without_a_submission_that_batch_goes_after_lingering(ring):
+    stop_lingering(ring)
+    assert deliveries(ring) == [(b"a",), (b"b",)]
+
+
+def test_a_round_waits_for_the_last_batch_in_flight(ring):
+    let_go = hold(ring, "Final", senders=[3])
+    ring.submit(b"a")
+    assert deliveries(ring) == []
+    let_go()
+    assert deliveries(ring) == [(b"a",)]
+
+
+def test_a_batch_that_stays_in_flight_costs_each_round_one_lingering(ring):
+    ring.blocked = lambda sender, to, frame: to == 3
+    for count in range(1, 4):
+        ring.submit(b"%d" % count)
+        assert len(deliveries(ring)) == count - 1
+        stop_lingering(ring)
+        assert len(deliveries(ring)) == count
