@@ -16,7 +16,7 @@ class Settings:
     round_threshold: int = 1
     """The paper's K: a round starts at once when the lists hold this many new entries."""
     round_delay: float = 0.05
-    """The longest that a round waits for that, and for batches in flight."""
+    """The longest that a round waits for that, and for n - f lists with no batch in flight."""
     linger: float = 0.002
     """The longest that a batch or a round which could go waits for what is about to arrive."""
     body_wait: float = 0.02

@@ -5,18 +5,22 @@ from by_hand import Ring
 
 from qofab import Settings
 from qofab._wire import from_frame
-from qofab.events import Deliver, TimerFired
+from qofab.events import Deliver, SetTimer, TimerFired
 
 LINGER = 0.0123
 
 
-def hold(ring, kind, senders=range(4)):
+def kind_of(ring, frame):
+    return type(from_frame(ring.cluster, frame)).__name__
+
+
+def hold(ring, kind, senders=range(4), to=range(4)):
     """Keep back the frames of one kind. Returns what lets them go."""
     held = []
 
-    def blocked(sender, to, frame):
-        if sender in senders and type(from_frame(ring.cluster, frame)).__name__ == kind:
-            held.append((sender, to, frame))
+    def blocked(sender, receiver, frame):
+        if kind_of(ring, frame) == kind and sender in senders and receiver in to:
+            held.append((sender, receiver, frame))
             return True
         return False
 
@@ -67,6 +71,27 @@ def test_without_a_submission_that_batch_goes_after_lingering(ring):
     assert deliveries(ring) == [(b"a",), (b"b",)]
 
 
+@pytest.mark.usefixtures("with_a_batch_waiting")
+def test_a_relay_does_not_end_the_lingering(ring):
+    ring.submit(b"c", to=[0])
+    assert [timers["batch"] == LINGER for timers in ring.timers] == [False, True, True, True]
+
+
+def test_a_node_whose_waiting_entries_were_delivered_relays_at_once(ring):
+    let_go = hold(ring, "Echo", to=[3])
+    ring.submit(b"a")
+    stop_lingering(ring)
+    ring.submit(b"b", to=[0, 1, 2])
+    stop_lingering(ring)
+    let_go()
+    assert deliveries(ring) == [(b"a",), (b"b",)]
+    ring.carried.clear()
+    hold(ring, "Status")
+    ring.submit(b"c", to=[0])
+    offered = {sender for sender, _, frame in ring.carried if kind_of(ring, frame) == "Offer"}
+    assert offered == {0, 1, 2, 3}
+
+
 def test_a_round_waits_for_the_last_batch_in_flight(ring):
     let_go = hold(ring, "Final", senders=[3])
     ring.submit(b"a")
@@ -82,3 +107,20 @@ def test_a_batch_that_stays_in_flight_costs_each_round_one_lingering(ring):
         assert len(deliveries(ring)) == count - 1
         stop_lingering(ring)
         assert len(deliveries(ring)) == count
+
+
+@pytest.mark.parametrize(("round_delay", "wait"), [(1, LINGER), (0.001, 0.001)])
+def test_a_round_lingers_once_and_within_its_delay(round_delay, wait):
+    ring = Ring(settings=Settings(linger=LINGER, round_delay=round_delay))
+    ring.blocked = lambda sender, to, frame: to == 3
+    ring.submit(b"a")
+    assert ring.timers[0]["round"] == wait
+    effects = ring.feed(0, TimerFired("resend"))
+    assert "round" not in [effect.timer for effect in effects if isinstance(effect, SetTimer)]
+
+
+def test_lingering_does_not_shorten_the_wait_for_the_threshold():
+    ring = Ring(settings=Settings(linger=LINGER, round_threshold=100))
+    ring.submit(b"a")
+    stop_lingering(ring)
+    assert deliveries(ring) == []

@@ -60,7 +60,7 @@ class Channel:
         return sum([bool(lane.open) for lane in self.lanes])
 
     def lists_ready(self) -> int:
-        if self.sender.about_to_offer or self.lanes[self._context.me].about_to_grow:
+        if self.sender.lingering or self.lanes[self._context.me].about_to_grow:
             return 0
         return sum([bool(lane.open) and not lane.about_to_grow for lane in self.lanes])
 

@@ -47,7 +47,9 @@ class Sender:
         self._queued = self._queued_own = self._queued_size = 0
         self._echoes: dict[int, dict[int, bytes]] = {}
         self._overdue_below = 0
-        self._just_offered = self._lingering = False
+        self._just_offered = False
+        self.lingering = False
+        """Whether a batch that could go waits for the host's next submission."""
         self.listed: set[bytes] = set()
         """The undelivered ids in this node's receive order."""
         context.handlers[Echo] = self._on_echo
@@ -80,7 +82,7 @@ class Sender:
 
     def append(self, ids: list[bytes], *, own: bool) -> None:
         """Add distinct ids, neither listed nor delivered, to the receive order."""
-        self._lingering &= not own
+        self.lingering &= not own
         self.listed.update(ids)
         self._context.emit(Listed(tuple(ids)))
         for start in range(0, len(ids), BATCH_ENTRIES):
@@ -97,6 +99,7 @@ class Sender:
                 self._dequeued(run)
             else:
                 self._queue.append(run)
+        self.lingering &= bool(self._queue)
 
     def offer_batches(self) -> None:
         """An idle node sends at once, and so does one with a large batch.
@@ -107,7 +110,7 @@ class Sender:
         lane = self._lane
         while self._queue and lane.echoed < lane.horizon:
             in_flight = lane.echoed - lane.length
-            busy = in_flight or self._lingering or (self._just_offered and lane.open)
+            busy = in_flight or self.lingering or (self._just_offered and lane.open)
             if in_flight >= BATCHES_IN_FLIGHT or (busy and self._queued < _LARGE):
                 return
             self._offer()
@@ -119,16 +122,12 @@ class Sender:
         meanwhile would just miss this batch, and wait a whole round for the next.
         """
         self._just_offered = False
-        if self._queue and not self._lingering:
-            self._lingering = True
+        if self._queue and not self.lingering:
+            self.lingering = True
             self._context.emit(SetTimer(_TIMER, self._context.settings.linger))
 
-    @property
-    def about_to_offer(self) -> bool:
-        return self._lingering and bool(self._queue)
-
     def stop_waiting(self) -> None:
-        self._just_offered = self._lingering = False
+        self._just_offered = self.lingering = False
 
     def finish(self) -> tuple[Proof, Candidate] | None:
         """Announce the oldest batch in flight if a quorum has echoed it, and return it."""
@@ -173,7 +172,7 @@ class Sender:
         lane.record_echo()
         self._echoes[batch.label] = {context.me: offer.signature}
         context.send(context.peers, offer)
-        self._just_offered, self._lingering = True, False
+        self._just_offered, self.lingering = True, False
         context.emit(SetTimer(_TIMER, context.settings.batch_delay))
 
     def _on_echo(self, sender: int, echo: Echo) -> None:

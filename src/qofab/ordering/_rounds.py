@@ -69,7 +69,7 @@ class Rounds:
         settings = self._context.settings
         if ready and self._lingered != round:
             self._timed = self._lingered = round
-            self._context.emit(SetTimer(_TIMER, settings.linger))
+            self._context.emit(SetTimer(_TIMER, min(settings.linger, settings.round_delay)))
         elif self._timed != round:
             self._timed = round
             self._context.emit(SetTimer(_TIMER, settings.round_delay))
@@ -80,7 +80,8 @@ class Rounds:
         self._statuses[context.me], self._started = status, round
         context.journal.put(_KEY, status)
         context.send(context.peers, status)
-        if self._lingered == round:  # Put off, the timer does not cost the host a call.
+        if self._lingered == round != self._waited:
+            # A timer cannot be cancelled. Putting it off spares a busy host a call.
             context.emit(SetTimer(_TIMER, context.settings.round_delay))
 
     def _propose(self, round: int, started: list[int]) -> bool:
