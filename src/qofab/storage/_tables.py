@@ -13,7 +13,8 @@ from qofab.storage import _file
 Key = TypeVar("Key", int, bytes)
 
 _CACHE_BYTES = 16 * MIB
-_LOG_BYTES = 4 * MIB
+_LOG_BYTES = 16 * MIB
+"""Long enough for several busy rounds, so that pages which they reuse reach the file only once."""
 _KEY_TYPES = {
     "head": "INTEGER",
     "state": "BLOB",
@@ -79,7 +80,7 @@ class Database:
             "secure_delete = OFF",
             f"cache_size = -{_CACHE_BYTES // KIB}",
             f"wal_autocheckpoint = {_LOG_BYTES // _file.PAGE_SIZE}",
-            f"journal_size_limit = {8 * _LOG_BYTES}",
+            f"journal_size_limit = {2 * _LOG_BYTES}",
         ):
             self.connection.execute(f"PRAGMA {setting}")
 
