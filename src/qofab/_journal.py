@@ -1,4 +1,4 @@
-"""A machine's view of its store: what is stored, and what the current call will store."""
+"""A machine's view of its store: what is stored, and what its next `Persist` will store."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
@@ -18,7 +18,7 @@ def numbered(prefix: bytes, *numbers: int) -> bytes:
 
 
 class Journal:
-    """Collects the writes of one call into one `Persist`, and shows them to reads meanwhile."""
+    """Collects writes into one `Persist`, and shows them to reads meanwhile."""
 
     def __init__(self, store: Store) -> None:
         self.store = store
