@@ -174,6 +174,27 @@ async def test_the_loop_runs_during_a_write_and_what_waited_shares_the_next():
     assert store.writes == 2
 
 
+async def test_a_node_writes_while_the_host_uses_all_its_threads():
+    limiter = trio.to_thread.current_default_thread_limiter()
+    limiter.total_tokens = 1
+    with trio.fail_after(60):
+        async with limiter, Nodes(1).open(0, store=SlowStore()) as node:
+            await node.submit(b"payload")
+            assert await first(node, 1) == [b"payload"]
+
+
+async def test_a_cancelled_node_ends_only_once_its_write_has():
+    store = SlowStore()
+    async with Nodes(1).open(0, store=store) as node, trio.open_nursery() as nursery:
+        store.may_write.clear()
+        store.writes = 0
+        nursery.start_soon(node.submit, b"payload")
+        await until(lambda: store.writes)
+        threading.Timer(0.1, store.may_write.set).start()
+        nursery.cancel_scope.cancel()
+    assert [delivery.payloads for delivery in store.deliveries()] == [(b"payload",)]
+
+
 async def test_a_slow_write_holds_back_no_frame_that_another_task_sends():
     cluster, keys = qofab.generate_cluster(4, addresses=free_addresses(4))
     store, transport, frames = SlowStore(), TcpTransport(cluster, keys[0]), []

@@ -2,6 +2,7 @@
 
 import trio
 
+from qofab._driver.thread import in_thread
 from qofab._limits import RECENT_DELIVERIES
 from qofab.errors import StoreError
 from qofab.events import Deliver, Persist
@@ -24,7 +25,7 @@ class History:
     async def write(self, effect: Persist) -> None:
         """The caller holds the lock."""
         if self._blocks:
-            await trio.to_thread.run_sync(self._store.write, effect)
+            await in_thread(self._store.write, effect)
         else:
             self._store.write(effect)
 
@@ -51,7 +52,7 @@ class History:
         if self.lock is None:
             return self._stored(height)
         async with self._one_reader, self.lock:  # However many read, a turn waits for one.
-            return await trio.to_thread.run_sync(self._stored, height)
+            return await in_thread(self._stored, height)
 
     def _stored(self, height: int) -> Deliver:
         delivery = next(self._store.deliveries(height), None)
