@@ -11,6 +11,7 @@ import trio
 
 import qofab
 from qofab.audit import audit
+from qofab.events import Deliver, Persist
 from qofab.storage import SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
@@ -52,9 +53,13 @@ async def test_a_cluster_goes_on_from_its_stored_files(name, tmp_path):
     assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
 
 
-def test_an_index_with_sorted_runs_knows_all_its_ids(tmp_path):
+@pytest.mark.parametrize("last", [9, 135, 170], ids=["as stored", "half merged", "merged"])
+def test_an_index_with_sorted_runs_knows_all_its_ids(tmp_path, last):
     ids = [number.to_bytes(32) for number in range(0, 40_000, 37)]
     with SqliteStore(unpacked(FIXTURES / "1", tmp_path) / "indexed.db") as store:
+        for height in range(10, last + 1):
+            new = tuple((height << 64 | number).to_bytes(32) for number in range(4096))
+            store.write(Persist((), (Deliver(height, (b"",) * 4096, (), b""),), (new,)))
         found = store.heights(ids)
     heights = {id: int.from_bytes(id) // 4096 + 1 for id in ids}
     assert found == {id: height for id, height in heights.items() if height <= 9}
