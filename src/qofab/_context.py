@@ -2,12 +2,9 @@
 
 Parts never build effect lists. They call `send`, `journal.put` and so on as they go, and `drain`
 puts the one `Persist` first, so nothing signed can leave before it is stored.
-
-A call that only takes in frames, and shows nothing of them, leaves its records to the next
-`Persist`, which comes with the next tick at the latest. To lose them is to have lost the frames.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import attrs
@@ -75,7 +72,7 @@ class Context:
         self._started = False
         self._writes = 0
         self._stored_writes = b""
-        self._in_call = self._only_frames = False
+        self._in_call = False
         self._idle_ticks = 0
         self._tick_delay: float | None = None
         self._served = [0] * cluster.n
@@ -87,7 +84,7 @@ class Context:
     def running(self) -> bool:
         return self._started and not self.halted
 
-    def begin(self, events: Sequence[object], own_types: tuple[type, ...]) -> None:
+    def begin(self, events: Iterable[object], own_types: tuple[type, ...]) -> None:
         """Open a call, which `drain` ends, or refuse misuse before anything has changed."""
         if self._in_call:
             raise UsageError(
@@ -101,7 +98,6 @@ class Context:
             )
         check_events(events, own_types, self.peers, started=self._started)
         self._in_call = True
-        self._only_frames = {*map(type, events)} == {Received}
 
     def dispatch(self, event: object) -> None:
         """Handle one of the events that all machines share."""
@@ -124,9 +120,13 @@ class Context:
     def drain(self, own_store: Store | None = None) -> list[Any]:
         """The effects of this call. A machine that was given no store writes to its own."""
         if self.journal.dirty:
+            self._writes += 1
+            self._stored_writes = encode(self._writes)
+            self.journal.put(_WRITES_KEY, self._writes)
+            self._effects.insert(0, self.journal.flush())
             self.stir()
-            if not self._only_frames or {*map(type, self._effects)} - {SetTimer}:
-                self._persist(own_store)
+            if own_store is not None:
+                own_store.write(self._effects[0])
         effects, self._effects, self._in_call = self._effects, [], False
         if self.halted:
             return [effect for effect in effects if not isinstance(effect, Send | SetTimer)]
@@ -195,14 +195,6 @@ class Context:
             "stopped, since it could contradict its own signatures"
         )
         return True
-
-    def _persist(self, own_store: Store | None) -> None:
-        self._writes += 1
-        self._stored_writes = encode(self._writes)
-        self.journal.put(_WRITES_KEY, self._writes)
-        self._effects.insert(0, self.journal.flush())
-        if own_store is not None:
-            own_store.write(self._effects[0])
 
     def _halt(self, reason: str) -> None:
         self.halted = True

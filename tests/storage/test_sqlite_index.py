@@ -51,6 +51,16 @@ def test_no_id_is_lost_in_a_half_done_merge(path):
             assert store.heights(ids[height - 1]) == dict.fromkeys(ids[height - 1], height)
 
 
+def test_a_merge_stops_only_between_the_steps_that_the_format_names(path):
+    chance, merged = random.Random(2), set()
+    with SqliteStore(path) as store, closing(sqlite3.connect(path)) as connection:
+        store.write(delivering(1, [random_ids(chance, 4096) for _ in range(128)]))
+        for height in range(129, 139):
+            store.write(delivering(height, [random_ids(chance, 2048)]))
+            merged.update(*connection.execute("SELECT count(*) FROM buckets WHERE key >> 48 = 1"))
+    assert merged == {0, 4 * 16, 4 * 32}
+
+
 def test_ids_that_share_most_of_their_bytes_are_told_apart(path):
     ids = [number.to_bytes(32) for number in range(2**18)]
     stored = [tuple(ids[start : start + 8192 : 2]) for start in range(0, len(ids), 8192)]

@@ -27,10 +27,11 @@ _FANOUT = 2**_FANOUT_BITS
 _LEVELS = 16
 """More than the largest SQLite file can fill."""
 
-_STEP_IDS = 2048
-_STEP_BUCKETS = 4
+_STEP_IDS = 8192
+_STEP_BUCKETS = 16
 """After every `_STEP_IDS` new ids, each merge takes this many buckets from each of its runs.
-That is about twice as many ids as came, so no level falls behind."""
+That is about twice as many ids as came, so no level falls behind. `_STEP_BUCKETS` is part of
+the format: a step must start at a multiple of it."""
 
 _ID_WORDS = ID_SIZE // WORD.itemsize
 _ENTRY_SIZE = ID_SIZE + WORD.itemsize
