@@ -11,7 +11,7 @@ import attrs
 
 from qofab._codec import encode
 from qofab._journal import Journal
-from qofab._limits import KIB, SERVED_BYTES
+from qofab._limits import HELD_RECORDS, KIB, SERVED_BYTES
 from qofab._misuse import check_arguments, check_events
 from qofab._owner import check_owner, claim
 from qofab._settings import Settings
@@ -117,16 +117,15 @@ class Context:
         elif isinstance(event, TimerFired) and isinstance(event.timer, str):
             self.timers.get(event.timer, lambda: None)()
 
-    def drain(self, own_store: Store | None = None) -> list[Any]:
-        """The effects of this call. A machine that was given no store writes to its own."""
-        if self.journal.dirty:
-            self._writes += 1
-            self._stored_writes = encode(self._writes)
-            self.journal.put(_WRITES_KEY, self._writes)
-            self._effects.insert(0, self.journal.flush())
+    def drain(self, own_store: Store | None = None, *, may_hold: bool = False) -> list[Any]:
+        """The effects of this call. A machine that was given no store writes to its own.
+
+        With `may_hold`, a call that only sets timers leaves a few records to a later one.
+        """
+        if self.journal.unwritten:
             self.stir()
-            if own_store is not None:
-                own_store.write(self._effects[0])
+            if not (may_hold and self._can_hold()):
+                self._persist(own_store)
         effects, self._effects, self._in_call = self._effects, [], False
         if self.halted:
             return [effect for effect in effects if not isinstance(effect, Send | SetTimer)]
@@ -195,6 +194,17 @@ class Context:
             "stopped, since it could contradict its own signatures"
         )
         return True
+
+    def _can_hold(self) -> bool:
+        return self.journal.unwritten <= HELD_RECORDS and {*map(type, self._effects)} <= {SetTimer}
+
+    def _persist(self, own_store: Store | None) -> None:
+        self._writes += 1
+        self._stored_writes = encode(self._writes)
+        self.journal.put(_WRITES_KEY, self._writes)
+        self._effects.insert(0, self.journal.flush())
+        if own_store is not None:
+            own_store.write(self._effects[0])
 
     def _halt(self, reason: str) -> None:
         self.halted = True

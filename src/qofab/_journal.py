@@ -27,8 +27,8 @@ class Journal:
         self._ids: list[tuple[bytes, ...]] = []
 
     @property
-    def dirty(self) -> bool:
-        return bool(self._records)
+    def unwritten(self) -> int:
+        return len(self._records)
 
     def put(self, key: bytes, record: object) -> None:
         """Store `record`, which must not change afterwards."""

@@ -38,6 +38,9 @@ SERVED_BYTES = 8 * MIB
 EARLY_MESSAGES = 32
 """Consensus messages of later rounds kept for one peer; together they fit in one frame."""
 
+HELD_RECORDS = 32
+"""Records from frames that led to no effect, which wait to share a later write."""
+
 FRAMES_A_TURN = 16
 """Frames of one peer that the driver handles before the other peers get their turn."""
 

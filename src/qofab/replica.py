@@ -9,7 +9,7 @@ from qofab._statistics import PeerStatistics, Statistics
 from qofab.bcch._channel import Channel
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
-from qofab.events import Decide, Effect, Event, Submit
+from qofab.events import Decide, Effect, Event, Received, Submit
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.ordering._ledger import Ledger
 from qofab.ordering._rounds import Rounds
@@ -65,7 +65,8 @@ class Replica:
             self._channel.advance()
             if not self._rounds.advance():
                 break
-        return context.drain()
+        # To lose what frames alone have brought is to have lost the frames. A tick stores it.
+        return context.drain(may_hold={*map(type, events)} == {Received})
 
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""

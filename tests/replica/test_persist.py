@@ -3,8 +3,13 @@
 import pytest
 from by_hand import Ring
 
-from qofab._wire import from_frame
+from qofab._codec import decode
+from qofab._limits import HELD_RECORDS
+from qofab._wire import from_frame, to_frame
+from qofab.bcch import Bcch, Certified
 from qofab.events import Persist, Received, Send, SetTimer, Submit, TimerFired
+from qofab.vbc._decision import Decision, decision_key
+from qofab.vbc._log import Decisions
 
 FIRST_BATCH = b"h/batch/" + bytes(16)
 
@@ -55,3 +60,33 @@ def test_a_crash_before_that_is_like_a_lost_frame(ring):
     ring.restart(3)
     ring.tick(6)
     assert [ring.delivered(node) for node in range(4)] == [[b"payload"]] * 4
+
+
+def test_only_a_few_records_wait_however_many_frames_come():
+    ring, rounds = Ring(), range(1, 2 * HELD_RECORDS)
+    ring.blocked = lambda sender, to, frame: 3 in (sender, to)
+    for round in rounds:
+        ring.submit(b"%d" % round, to=[0, 1, 2])
+        ring.tick(3)
+    for round in rounds:
+        decision = decode(Decision, ring.stores[0].get(decision_key(round)))
+        ring.feed(3, Received(0, to_frame(ring.cluster, Decisions((decision,)))))
+    assert ring.machines[3].statistics().round == rounds.stop
+    ring.restart(3)
+    assert ring.machines[3].statistics().round >= rounds.stop - HELD_RECORDS
+
+
+def test_the_channel_alone_stores_a_body_as_soon_as_it_shows_it():
+    ring, answers = Ring(machine=Bcch), []
+
+    def blocked(sender, to, frame):
+        if late := to == 3 and type(from_frame(ring.cluster, frame)).__name__ == "Bodies":
+            answers.append(Received(sender, frame))
+        return late
+
+    ring.blocked = blocked
+    ring.submit(b"payload", to=[0])
+    (id,) = ring.of(3, Certified)[0].ids
+    ring.feed(3, answers[-1])
+    ring.restart(3)
+    assert ring.machines[3].body(id) == b"payload"
