@@ -12,10 +12,9 @@ from qofab._limits import MAX_ITEMS
 from qofab._request import Request
 from qofab._wire import one_piece
 from qofab.bcch._messages import Bodies, Want
+from qofab.bcch._patience import Patience
 from qofab.bcch._pool import Pool
 from qofab.events import SetTimer
-
-_PATIENT = 16
 
 
 @attrs.define
@@ -55,7 +54,7 @@ class Exchange:
         self._certified = certified
         self._acceptable = acceptable
         self._last_asked: set[bytes] = set()
-        self._patience = 0
+        self._patience = Patience()
         self.for_echo = {peer: self._wish(f"bodies {peer}", (peer,)) for peer in context.peers}
         self.for_delivery = self._wish("bodies", context.peers)
         self._wishes = [self.for_delivery, *self.for_echo.values()]
@@ -64,9 +63,7 @@ class Exchange:
 
     def submitted(self, ids: Collection[bytes]) -> None:
         """A client brought these."""
-        if self._last_asked and not self._last_asked.isdisjoint(ids):
-            self._last_asked = set()
-            self._patience = min(self._patience + 2, 2 * _PATIENT)
+        self._patience.submitted(ids)
 
     def hold(self, bodies: dict[bytes, bytes]) -> None:
         self._pool.add(bodies)
@@ -93,17 +90,17 @@ class Exchange:
         return wish
 
     def _may_come_unasked(self, wish: Wish) -> bool:
-        return self._patience >= _PATIENT or next(iter(wish.lacking)) in self._last_asked
+        return self._patience.pays or next(iter(wish.lacking)) in self._last_asked
 
     def _ask(self, peer: int, wish: Wish) -> None:
         ids = dict.fromkeys(islice(wish.lacking, MAX_ITEMS))
-        if wish is self.for_delivery and self._patience < _PATIENT and self._has_spare_room():
+        if wish is self.for_delivery and not self._patience.pays and self._has_spare_room():
             # A node that catches up gets the bodies of the next rounds in the same answer.
             later = filterfalse(self._pool.bodies.__contains__, self._certified)
             ids |= dict.fromkeys(islice(filterfalse(ids.__contains__, later), MAX_ITEMS - len(ids)))
         wish.due = True
         self._last_asked = set(ids)
-        self._patience = max(self._patience - 1, 0)
+        self._patience.asked(next(iter(ids)))
         self._context.send((peer,), Want(b"".join(ids)))
 
     def _has_spare_room(self) -> bool:

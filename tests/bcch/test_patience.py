@@ -1,0 +1,57 @@
+"""Whether a node asks at once for a body that a peer has listed, or waits for its client."""
+
+from itertools import count
+
+import pytest
+from by_hand import Ring
+
+from qofab._wire import from_frame
+from qofab.bcch._messages import Want
+
+SLOW = 3
+PAYLOADS = (b"%d" % number for number in count())
+
+
+def reach_the_others(ring):
+    """Returns a new payload, and whether the slow node asked for it before any timer fired."""
+    payload = next(PAYLOADS)
+    ring.carried.clear()
+    ring.submit(payload, to=range(SLOW))
+    sent = [from_frame(ring.cluster, frame) for sender, _, frame in ring.carried if sender == SLOW]
+    return payload, Want in map(type, sent)
+
+
+def lag(ring, by):
+    """The slow node's client brings `by` payloads late, together. Returns the hasty requests."""
+    payloads, asked = zip(*[reach_the_others(ring) for _ in range(by)], strict=True)
+    ring.submit(*payloads, to=[SLOW])
+    ring.tick()
+    return sum(asked)
+
+
+@pytest.mark.parametrize("by", [1, 2, 5])
+def test_a_node_whose_client_is_only_late_learns_to_wait(by):
+    ring = Ring()
+    hasty = [lag(ring, by) for _ in range(20)]
+    assert hasty[0] == by
+    assert hasty[-3:] == [0, 0, 0]
+    assert ring.delivered(SLOW) == ring.delivered(0)
+    assert len(ring.delivered(SLOW)) == 20 * by
+
+
+def test_a_node_whose_client_has_gone_learns_to_ask_at_once_again():
+    ring = Ring()
+    for _ in range(20):
+        lag(ring, 2)
+    hasty = []
+    for _ in range(20):
+        payload, asked = reach_the_others(ring)
+        hasty.append(asked)
+        ring.tick()
+        assert ring.delivered(SLOW)[-1] == payload
+    assert (hasty[0], hasty[-3:]) == (False, [True, True, True])
+
+
+def test_a_node_without_a_client_always_asks_at_once():
+    ring = Ring()
+    assert all(reach_the_others(ring)[1] for _ in range(40))
