@@ -4,8 +4,8 @@ from itertools import count
 
 import pytest
 from by_hand import Ring
+from forgery import sent
 
-from qofab._wire import from_frame
 from qofab.bcch._messages import Want
 
 SLOW = 3
@@ -15,10 +15,9 @@ PAYLOADS = (b"%d" % number for number in count())
 def reach_the_others(ring):
     """Returns a new payload, and whether the slow node asked for it before any timer fired."""
     payload = next(PAYLOADS)
-    ring.carried.clear()
+    before = len(ring.effects[SLOW])
     ring.submit(payload, to=range(SLOW))
-    sent = [from_frame(ring.cluster, frame) for sender, _, frame in ring.carried if sender == SLOW]
-    return payload, Want in map(type, sent)
+    return payload, bool(sent(ring.cluster, ring.effects[SLOW][before:], Want))
 
 
 def lag(ring, by):
