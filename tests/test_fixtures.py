@@ -53,7 +53,7 @@ async def test_a_cluster_goes_on_from_its_stored_files(name, tmp_path):
     assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
 
 
-@pytest.mark.parametrize("last", [9, 40, 50], ids=["as stored", "half merged", "merged"])
+@pytest.mark.parametrize("last", [9, 135, 170], ids=["as stored", "half merged", "merged"])
 def test_an_index_with_sorted_runs_knows_all_its_ids(tmp_path, last):
     ids = [number.to_bytes(32) for number in range(0, 40_000, 37)]
     with SqliteStore(unpacked(FIXTURES / "1", tmp_path) / "indexed.db") as store:

@@ -29,7 +29,8 @@ def files_limited_to(size):
 
 
 def test_a_killed_writer_leaves_whole_writes_and_all_that_returned(path, writer):
-    chance, height = random.Random(0), 0
+    chance, height = random.Random(0), 114
+    fill(path, height, 4096)  # The index makes a run at 128, and then starts to merge.
     for _ in range(4):
         with writer(size=4096, last=height + 12) as process:
             returned = height + 7
@@ -75,14 +76,15 @@ def test_a_full_disk_fails_one_whole_write_and_the_store_opens_again(path, write
 
 def test_the_same_object_goes_on_once_there_is_room(path):
     with SqliteStore(path) as store:
-        store.write(effect(1, 4096))
-        for height in range(2, 10):  # The eighth makes a run of the index.
+        for height in range(1, 30):
+            store.write(effect(height, 4096))
+        for height in range(30, 34):  # The index makes a run at 32.
             next_effect = effect(height, 4096)
             with pytest.raises(StoreError, match="cannot write"), files_limited_to(1):
                 store.write(next_effect)
             assert store.heights(next_effect.ids[0]) == {}
             store.write(next_effect)
-        assert_holds(store, 9, 4096)
+        assert_holds(store, 33, 4096)
 
 
 def test_a_store_that_has_no_room_to_be_made_can_be_made_later(path):

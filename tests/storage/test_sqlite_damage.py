@@ -22,7 +22,7 @@ def small(tmp_path_factory):
 def large(tmp_path_factory):
     """Has one run of the index, and recent ids after it."""
     path = tmp_path_factory.mktemp("large") / "node.db"
-    fill(path, 9, 4096)
+    fill(path, 33, 4096)
     return path.read_bytes()
 
 
@@ -114,14 +114,14 @@ def test_damage_to_what_a_start_needs_is_refused_at_the_opening(path, large, scr
     "script",
     [
         "DELETE FROM deliveries WHERE key = 4",
-        "DELETE FROM deliveries WHERE key = 9",
+        "DELETE FROM deliveries WHERE key = 33",
         "UPDATE deliveries SET (checksum, value) ="
         " (SELECT checksum, value FROM deliveries WHERE key = 2) WHERE key = 1",
         "UPDATE history SET value = x'00' WHERE rowid = 5",
         "UPDATE history SET key = CAST('h/round/0005x' AS BLOB) WHERE rowid = 5",
         "DELETE FROM history WHERE rowid = 1",
         "DELETE FROM history WHERE rowid = 5",
-        "DELETE FROM history WHERE rowid = 9",
+        "DELETE FROM history WHERE rowid = 33",
         "DELETE FROM history",
         "DELETE FROM buckets WHERE key % 2",
         "UPDATE buckets SET value = substr(value, 41)",
@@ -131,14 +131,14 @@ def test_damage_to_the_history_is_refused_when_it_is_read(path, large, script):
     path.write_bytes(large)
     run_sql(path, script)
     with SqliteStore(path) as store, pytest.raises(StoreError, match="is damaged"):
-        assert_holds(store, 9, 4096)
+        assert_holds(store, 33, 4096)
 
 
 def test_a_merge_does_not_give_damage_a_good_checksum(path, large):
     path.write_bytes(large)
     run_sql(path, "UPDATE buckets SET value = substr(value, 41) WHERE key = 3")
     with SqliteStore(path) as store, pytest.raises(StoreError, match="row 3 of buckets"):
-        for height in range(10, 35):
+        for height in range(34, 131):
             store.write(effect(height, 4096))
 
 

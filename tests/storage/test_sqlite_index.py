@@ -25,10 +25,10 @@ def test_heights_stay_exact_through_merges_and_restarts(path):
         with SqliteStore(path) as store:
             assert store.heights(list(sample)) == sample
             for _ in range(16):
-                ids = [random_ids(chance, chance.choice([1, 4000, 4096, 4096])) for _ in range(3)]
+                ids = [random_ids(chance, chance.choice([1, 4000, 4096, 4096])) for _ in range(12)]
                 store.write(delivering(height, ids))
                 for each in ids:
-                    sample.update(dict.fromkeys(each[::1000], height))
+                    sample.update(dict.fromkeys(each[::2000], height))
                     height += 1
                 asked = chance.choices(list(sample), k=40)
                 found = store.heights([*random_ids(chance, 200), b"short", *asked])
@@ -43,26 +43,26 @@ def test_heights_stay_exact_through_merges_and_restarts(path):
 
 def test_no_id_is_lost_in_a_half_done_merge(path):
     chance = random.Random(1)
-    ids = [random_ids(chance, 4096) for _ in range(40)]
+    ids = [random_ids(chance, 4096) for _ in range(150)]
     with SqliteStore(path) as store:
         store.write(delivering(1, ids))
     with SqliteStore(path) as store:
-        for height in (1, 16, 32, 40):
+        for height in (1, 64, 128, 150):
             assert store.heights(ids[height - 1]) == dict.fromkeys(ids[height - 1], height)
 
 
 def test_a_merge_stops_only_between_the_steps_that_the_format_names(path):
     chance, merged = random.Random(2), set()
     with SqliteStore(path) as store, closing(sqlite3.connect(path)) as connection:
-        store.write(delivering(1, [random_ids(chance, 4096) for _ in range(32)]))
-        for height in range(33, 43):
-            store.write(delivering(height, [random_ids(chance, 512)]))
+        store.write(delivering(1, [random_ids(chance, 4096) for _ in range(128)]))
+        for height in range(129, 139):
+            store.write(delivering(height, [random_ids(chance, 2048)]))
             merged.update(*connection.execute("SELECT count(*) FROM buckets WHERE key >> 48 = 1"))
     assert merged == {0, 4 * 16, 4 * 32}
 
 
 def test_ids_that_share_most_of_their_bytes_are_told_apart(path):
-    ids = [number.to_bytes(32) for number in range(2**16)]
+    ids = [number.to_bytes(32) for number in range(2**18)]
     stored = [tuple(ids[start : start + 8192 : 2]) for start in range(0, len(ids), 8192)]
     with SqliteStore(path) as store:
         store.write(delivering(1, stored))

@@ -20,7 +20,7 @@ from qofab._ids import ID_SIZE, split_ids
 from qofab.storage._filter import WORD, Filter, Hashes
 from qofab.storage._tables import Database, Table
 
-_RUN_IDS = 2**15
+_RUN_IDS = 2**17
 """Larger runs are rewritten less often, but the write that makes one stalls its node for longer."""
 
 _RUN_BITS = 9
@@ -29,7 +29,7 @@ _FANOUT = 2**_FANOUT_BITS
 _LEVELS = 16
 """More than the largest SQLite file can fill."""
 
-_STEP_IDS = 2048
+_STEP_IDS = 8192
 _STEP_BUCKETS = 16
 """After every `_STEP_IDS` new ids, each merge takes this many buckets from each of its runs.
 That is about twice as many ids as came, so no level falls behind. `_STEP_BUCKETS` is part of

@@ -108,7 +108,7 @@ def heights_are_exact(open_store: OpenStore) -> None:
 
 def heights_are_permanent(open_store: OpenStore) -> None:
     """No id is forgotten as others follow, and one call can ask for any number."""
-    deliveries = [_delivery(height, MAX_ITEMS) for height in range(1, 18)]
+    deliveries = [_delivery(height, MAX_ITEMS) for height in range(1, 35)]
     heights = _heights(deliveries)
     with open_store() as store:
         for delivery in deliveries:
