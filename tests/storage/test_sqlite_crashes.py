@@ -124,12 +124,12 @@ def test_a_log_without_its_store_is_refused(path, writer):
 
 
 def test_readers_see_whole_writes_beside_a_running_writer(path, writer):
-    with writer(size=500, last=100) as process:
+    with writer(size=2000, last=100) as process:
         for least in (1, 20, 40, 60):
             wait_for(process, least)
             with SqliteStore(path, read_only=True) as store:
                 assert stored_height(store) >= least
-                assert_holds(store, stored_height(store), 500)
+                assert_holds(store, stored_height(store), 2000)
 
 
 def test_a_reader_changes_nothing_after_a_crash(path, writer):

@@ -139,13 +139,19 @@ def test_a_reader_cannot_write(path):
 
 
 def test_a_reader_keeps_its_snapshot_while_writers_come_and_go(path):
-    fill(path, 9, 4096)
+    def rows_of_the_first_run():
+        with closing(sqlite3.connect(path)) as connection:
+            return connection.execute("SELECT count(*) FROM buckets WHERE key < 512").fetchone()[0]
+
+    fill(path, 33, 4096)
+    assert rows_of_the_first_run() == 512
     with SqliteStore(path, read_only=True) as reader:
-        for heights in (range(10, 25), range(25, 42)):  # Until the run that it reads is merged.
+        for heights in (range(34, 100), range(100, 193)):
             with SqliteStore(path) as store:
                 for height in heights:
                     store.write(effect(height, 4096))
-        assert_holds(reader, 9, 4096)
+        assert rows_of_the_first_run() == 0  # The run that the reader needs has been merged.
+        assert_holds(reader, 33, 4096)
 
 
 def test_a_closed_store_says_so(path):
