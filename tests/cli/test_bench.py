@@ -1,6 +1,10 @@
 import json
+import os
+import signal
+import subprocess
 
 import pytest
+from cli_processes import PATIENCE, QOFAB, eventually
 
 from qofab.cli import main
 
@@ -36,3 +40,18 @@ def test_it_prints_a_table_at_a_fixed_rate(capsys):
 def test_an_impossible_run_is_named(flags, capsys):
     assert main(["bench", *flags]) == 1
     assert flags[0][2:] in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_run_that_is_stopped_leaves_no_file_and_no_traceback(tmp_path, stop):
+    with subprocess.Popen(
+        [*QOFAB, "bench", "--nodes", "1", "--rate", "100", "--store", "sqlite", "--seconds", "60"],
+        stderr=subprocess.PIPE,
+        env=os.environ | {"TMPDIR": str(tmp_path)},
+        preexec_fn=lambda: signal.signal(stop, signal.SIG_DFL),
+    ) as process:
+        eventually(lambda: any(tmp_path.glob("qofab-bench-*/node0.db")))
+        process.send_signal(stop)
+        _, said = process.communicate(timeout=PATIENCE)
+    assert (process.returncode, said) == (128 + stop, b"")
+    assert list(tmp_path.iterdir()) == []

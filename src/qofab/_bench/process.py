@@ -60,9 +60,12 @@ def main(plan: Plan, folder: Path, number: int, stamps: Any, pipe: Connection) -
     """Says that it is ready, hears when to start, and reports. It ends when the pipe closes."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        trio.run(_Process(plan, number, stamps, pipe).run, folder)
-    except QofabError as error:
-        pipe.send(error)
+        try:
+            trio.run(_Process(plan, number, stamps, pipe).run, folder)
+        except QofabError as error:
+            pipe.send(error)
+    except* (EOFError, ConnectionError):
+        pass  # The pipe has closed early: the run was stopped, or another node has failed.
 
 
 class _Process:

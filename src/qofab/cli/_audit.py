@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from qofab._files import load_cluster
 from qofab.audit import audit
 from qofab.cli._progress import Progress
+from qofab.cli._signals import tidy_exit
 from qofab.storage import SqliteStore
 
 
@@ -15,6 +16,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("store", metavar="STORE", help="a node's store; the node may be running")
 
 
+@tidy_exit()
 def execute(args: argparse.Namespace) -> int:
     cluster = load_cluster(args.cluster)
     with SqliteStore(args.store, read_only=True) as store, progress_bar() as progress:

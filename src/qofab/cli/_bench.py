@@ -13,6 +13,7 @@ import attrs
 from qofab._bench.plan import Plan
 from qofab._bench.run import Result, run
 from qofab.cli import _options
+from qofab.cli._signals import tidy_exit
 from qofab.errors import ConfigError
 
 _NUMBERS = {
@@ -83,6 +84,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
 
 
+@tidy_exit()
 def execute(args: argparse.Namespace) -> int:
     if args.runs < 1:
         raise ConfigError(f"--runs must be 1 or more, not {args.runs}")

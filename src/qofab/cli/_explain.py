@@ -10,6 +10,7 @@ from pathlib import Path
 from qofab._files import load_cluster
 from qofab.audit import Explanation, explain
 from qofab.cli import _audit
+from qofab.cli._signals import tidy_exit
 from qofab.cluster import Cluster
 from qofab.errors import UsageError
 from qofab.storage import SqliteStore
@@ -28,6 +29,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--dot", metavar="FILE", help="write the pair and its cycle to a new file")
 
 
+@tidy_exit()
 def execute(args: argparse.Namespace) -> int:
     a, b = _parse(args, args.a), _parse(args, args.b)
     cluster = load_cluster(args.cluster)

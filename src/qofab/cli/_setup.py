@@ -1,25 +1,21 @@
 """What the commands that make clusters and keys share."""
 
-import signal
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from qofab._files import save_cluster, save_key
+from qofab.cli._signals import tidy_exit
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError
 
 
 @contextmanager
 def all_or_nothing() -> Iterator[ExitStack]:
-    """A stack of steps to undo if the block fails or gets SIGINT or SIGTERM."""
-    previous = signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        with ExitStack() as undo:
-            yield undo
-            undo.pop_all()
-    finally:
-        signal.signal(signal.SIGTERM, previous)
+    """A stack of steps to undo if the block fails or a signal stops it."""
+    with tidy_exit(), ExitStack() as undo:
+        yield undo
+        undo.pop_all()
 
 
 def write_folder(folder: Path, cluster: Cluster, keys: Sequence[NodeKey]) -> list[Path]:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import trio
 
+from qofab.cli._signals import terminating
 from qofab.errors import QofabError
 
 _T = TypeVar("_T")
@@ -34,9 +35,7 @@ async def _race(main: Callable[[], Awaitable[_T]]) -> _T | signal.Signals:
         outcomes.append(await main())
         nursery.cancel_scope.cancel()
 
-    # A hang-up that is ignored, as under nohup, stays ignored.
-    hang_up = [] if signal.getsignal(signal.SIGHUP) is signal.SIG_IGN else [signal.SIGHUP]
-    with trio.open_signal_receiver(signal.SIGINT, signal.SIGTERM, *hang_up) as signals:
+    with trio.open_signal_receiver(signal.SIGINT, *terminating()) as signals:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(work)
             outcomes.append(signal.Signals(await anext(signals)))
