@@ -29,7 +29,7 @@ _FANOUT = 2**_FANOUT_BITS
 _LEVELS = 16
 """More than the largest SQLite file can fill."""
 
-_STEP_IDS = 8192
+_STEP_IDS = _RUN_IDS // 16
 _STEP_BUCKETS = 16
 """After every `_STEP_IDS` new ids, each merge takes this many buckets from each of its runs.
 That is about twice as many ids as came, so no level falls behind. `_STEP_BUCKETS` is part of
