@@ -2,12 +2,13 @@
 
 import os
 import re
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
-from audit_stores import Forgery, id_of, ordered_run
+from audit_stores import Forgery, id_of, ordered_run, simulator
 
 import qofab
 from qofab.cli import main
@@ -67,6 +68,41 @@ def test_progress_is_shown_on_a_terminal():
         subprocess.run(words, stdout=subprocess.DEVNULL, stderr=terminal, check=True, timeout=120)
         os.write(theirs, b"so that the read never waits")
         assert b"] round 1 of " in screen.read(4096)
+
+
+STOPPED_AT_THE_TEMPORARY_STORE = """
+import signal, sys
+from qofab.cli import main
+
+def stop(event, arguments):
+    if event == "sqlite3.connect" and "qofab-audit-" in str(arguments[0]):
+        signal.raise_signal(int(sys.argv[1]))
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+signal.signal(signal.SIGHUP, signal.SIG_DFL)
+sys.addaudithook(stop)
+sys.exit(main(sys.argv[2:]))
+"""
+
+
+@pytest.mark.parametrize("words", [["audit"], ["explain", "0", "1"]])
+def test_a_command_that_is_stopped_removes_its_temporary_store(tmp_path, words):
+    run, temporary = simulator(), tmp_path / "temporary"
+    run.submit(*(b"%d" % index for index in range(36_000)))
+    run.settle()
+    save(run)
+    temporary.mkdir()
+    name, *pair = words
+    program = [sys.executable, "-c", STOPPED_AT_THE_TEMPORARY_STORE]
+    for stop in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        done = subprocess.run(
+            [*program, f"{stop:d}", name, "cluster.toml", "node0.db", *pair],
+            env=os.environ | {"TMPDIR": str(temporary)},
+            capture_output=True,
+            timeout=120,
+        )
+        assert (done.returncode, done.stderr) == (128 + stop, b"")
+        assert list(temporary.iterdir()) == []
 
 
 @pytest.mark.parametrize("words", [["audit"], ["explain", "a", "b"]])
