@@ -5,12 +5,13 @@ from pathlib import Path
 
 from qofab._bench.plan import Plan
 from qofab._bench.run import run
+from qofab.cli._signals import tidy_exit
 
 RATES = (500, 2_000, 5_000, 10_000, 15_000, 20_000, 30_000, 40_000, 0)
 
 
 def measure(rate):
-    with tempfile.TemporaryDirectory() as folder:
+    with tidy_exit(), tempfile.TemporaryDirectory() as folder:
         result = run(Plan(rate=rate), Path(folder))
     print(f"{result.payloads_a_second:8,.0f}/s {result.median_ms:7.1f} ms {result.p99_ms:7.1f} ms")
     return result

@@ -16,6 +16,7 @@ import qofab
 from qofab._bench.clients import payloads_of
 from qofab._bench.plan import Plan
 from qofab._bench.run import run
+from qofab.cli._signals import tidy_exit
 from qofab.storage import SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
@@ -50,7 +51,7 @@ def main():
     parser.add_argument("--payloads", type=int, default=5_000_000)
     args = parser.parse_args()
     plan = Plan(store="sqlite", down=args.down, skip=args.payloads // 10, payloads=args.payloads)
-    with tempfile.TemporaryDirectory() as name:
+    with tidy_exit(), tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         result = run(plan, folder)
         disk = sum(path.stat().st_size for path in folder.glob("node0.db*"))

@@ -9,6 +9,7 @@ from processes import Cluster, all_deliver, lines
 
 from qofab._bench.plan import Plan
 from qofab._bench.run import run
+from qofab.cli._signals import tidy_exit
 
 WARM_UP, TOTAL = 20_000, 220_000
 
@@ -26,7 +27,7 @@ def through_pipes():
 
 
 def through_the_library():
-    with tempfile.TemporaryDirectory() as folder:
+    with tidy_exit(), tempfile.TemporaryDirectory() as folder:
         return run(Plan(), Path(folder)).payloads_a_second
 
 

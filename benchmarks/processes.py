@@ -10,6 +10,7 @@ from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import qofab
+from qofab.cli._signals import tidy_exit
 from qofab.transports._choice import free_addresses
 
 SIZE = 250
@@ -64,6 +65,7 @@ class Process:
 
 class Cluster(ExitStack):
     def __enter__(self):
+        self.enter_context(tidy_exit())
         self.folder = Path(self.enter_context(tempfile.TemporaryDirectory()))
         cluster, keys = qofab.generate_cluster(4, addresses=free_addresses(4))
         qofab.save_cluster(cluster, self.folder / "cluster.toml")

@@ -18,6 +18,7 @@ from hashlib import sha256
 from pathlib import Path
 
 from qofab._bench.unit import verification_seconds
+from qofab.cli._signals import tidy_exit
 from qofab.events import Deliver, Persist
 from qofab.storage import SqliteStore
 
@@ -110,7 +111,7 @@ def main():
     parser.add_argument("--batch", type=int, default=1000, help="payloads in a delivery")
     parser.add_argument("--directory", help="where to put the store for the time of the run")
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory(dir=options.directory) as directory:
+    with tidy_exit(), tempfile.TemporaryDirectory(dir=options.directory) as directory:
         path = Path(directory, "store.db")
         load = Load(SqliteStore(path), options.batch)
         for line, mark in enumerate(sorted(set(options.marks))):
