@@ -101,7 +101,7 @@ class Channel:
         try:
             return list(map(held.__getitem__, ids))
         except KeyError:
-            wish.renew(filterfalse(held.__contains__, ids))
+            wish.go_on_to(filterfalse(held.__contains__, ids))
             return None
 
     def release(self, ids: Sequence[bytes]) -> None:

@@ -31,7 +31,12 @@ class Wish:
     """One of the bodies has turned out to be invalid."""
 
     def renew(self, ids: Iterable[bytes]) -> None:
-        self.lacking, self.timed, self.due = dict.fromkeys(ids), False, False
+        self.timed = False
+        self.go_on_to(ids)
+
+    def go_on_to(self, ids: Iterable[bytes]) -> None:
+        """Wish for these next. A wait that has begun counts for them too, so waits never add up."""
+        self.lacking, self.due = dict.fromkeys(ids), self.timed and self.due
         self.request.withdraw()
 
 
@@ -76,8 +81,8 @@ class Exchange:
     def advance(self) -> None:
         for wish in self._wishes:
             if not wish.lacking:
-                continue
-            if not wish.due and self._may_come_unasked(wish):
+                wish.timed = False
+            elif not wish.due and self._may_come_unasked(wish):
                 if not wish.timed:
                     wish.timed = True
                     self._context.emit(SetTimer(wish.name, self._context.settings.body_wait))

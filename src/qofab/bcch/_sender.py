@@ -47,7 +47,7 @@ class Sender:
         self._queued = self._queued_own = self._queued_size = 0
         self._echoes: dict[int, dict[int, bytes]] = {}
         self._overdue_below = 0
-        self._just_offered = False
+        self._just_offered = self._has_lingered = False
         self.lingering = False
         """Whether a batch that could go waits for the host's next submission."""
         self.listed: set[bytes] = set()
@@ -99,7 +99,8 @@ class Sender:
                 self._dequeued(run)
             else:
                 self._queue.append(run)
-        self.lingering &= bool(self._queue)
+        if not self._queue:
+            self.lingering = self._has_lingered = False
 
     def offer_batches(self) -> None:
         """An idle node sends at once, and so does one with a large batch.
@@ -120,10 +121,11 @@ class Sender:
 
         The host cannot submit during the long call that orders and delivers a cut. What it got
         meanwhile would just miss this batch, and wait a whole round for the next.
+        A batch lingers only once, or a node that takes a cut in every call would never offer it.
         """
         self._just_offered = False
-        if self._queue and not self.lingering:
-            self.lingering = True
+        if self._queue and not self._has_lingered:
+            self.lingering = self._has_lingered = True
             self._context.emit(SetTimer(_TIMER, self._context.settings.linger))
 
     def stop_waiting(self) -> None:
@@ -172,7 +174,8 @@ class Sender:
         lane.record_echo()
         self._echoes[batch.label] = {context.me: offer.signature}
         context.send(context.peers, offer)
-        self._just_offered, self.lingering = True, False
+        self._just_offered = True
+        self.lingering = self._has_lingered = False
         context.emit(SetTimer(_TIMER, context.settings.batch_delay))
 
     def _on_echo(self, sender: int, echo: Echo) -> None:
