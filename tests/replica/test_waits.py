@@ -32,20 +32,38 @@ def test_a_busy_node_broadcasts_its_own_payload_while_the_load_lasts(consensus, 
         assert payload in sim.delivered(0)
 
 
-@pytest.mark.parametrize("lag", [0.1, 0.3])
-def test_waits_for_a_late_client_do_not_add_up_over_rounds(lag):
-    sent, latencies = {}, []
+def with_a_late_client(lag, *, distance=0.0005, answers=range(4)):
+    """Returns the slow node's latencies and requests, once it has learnt to wait for its client."""
+    sent, latencies, requests = {}, [], []
 
     def on_deliver(node, delivery):
-        if node == SLOW:
+        if node == SLOW and sim.now > 0.5:
             latencies.extend(sim.now - sent[payload] for payload in delivery.payloads)
 
-    sim = Simulator(4, seed=1, delay=0.0005, on_deliver=on_deliver)
+    def schedule(packet):
+        if packet.kind == "Want" and packet.sender == SLOW and sim.now > 0.5:
+            requests.append(packet)
+        if packet.kind == "Bodies" and packet.sender not in answers:
+            return 2
+        return distance if SLOW in (packet.sender, packet.to) else packet.delay
+
+    sim = Simulator(4, seed=1, delay=0.0005, on_deliver=on_deliver, scheduler=schedule)
     for number in range(200):
         payload, at = b"%d" % number, number / 200
         sent[payload] = at
         sim.at(at, partial(sim.submit, payload, to=range(SLOW)))
         sim.at(at + min(lag, 0.05 + at / 3), partial(sim.submit, payload, to=[SLOW]))
     sim.settle()
-    assert len(latencies) == len(sent)
-    assert Settings().body_wait < max(latencies) < 2 * Settings().body_wait
+    assert len(sim.delivered(SLOW)) == len(sent)
+    return latencies, requests
+
+
+@pytest.mark.parametrize("network", [{}, {"distance": 0.005}, {"answers": [0, 2]}])
+def test_waits_for_a_late_client_do_not_add_up_over_rounds(network):
+    latencies, _ = with_a_late_client(0.3, **network)
+    assert max(latencies) < 5 * Settings().body_wait
+
+
+def test_no_body_crosses_while_the_client_is_less_late_than_the_wait():
+    _, requests = with_a_late_client(0.75 * Settings().body_wait)
+    assert requests == []

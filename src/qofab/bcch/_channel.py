@@ -95,13 +95,13 @@ class Channel:
         return entries
 
     def bodies(self, ids: Sequence[bytes]) -> list[bytes] | None:
-        wish, held = self._exchange.for_delivery, self.pool.bodies
-        if wish.lacking:
+        held = self.pool.bodies
+        if self._exchange.for_delivery.lacking:
             return None
         try:
             return list(map(held.__getitem__, ids))
         except KeyError:
-            wish.go_on_to(filterfalse(held.__contains__, ids))
+            self._exchange.want_for_delivery(list(filterfalse(held.__contains__, ids)))
             return None
 
     def release(self, ids: Sequence[bytes]) -> None:

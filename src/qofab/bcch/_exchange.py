@@ -31,12 +31,7 @@ class Wish:
     """One of the bodies has turned out to be invalid."""
 
     def renew(self, ids: Iterable[bytes]) -> None:
-        self.timed = False
-        self.go_on_to(ids)
-
-    def go_on_to(self, ids: Iterable[bytes]) -> None:
-        """Wish for these next. A wait that has begun counts for them too, so waits never add up."""
-        self.lacking, self.due = dict.fromkeys(ids), self.timed and self.due
+        self.lacking, self.timed, self.due = dict.fromkeys(ids), False, False
         self.request.withdraw()
 
 
@@ -60,6 +55,8 @@ class Exchange:
         self._acceptable = acceptable
         self._last_asked: set[bytes] = set()
         self._patience = Patience()
+        self._awaited: set[bytes] = set()
+        """What was certified when a delivery last began to wait."""
         self.for_echo = {peer: self._wish(f"bodies {peer}", (peer,)) for peer in context.peers}
         self.for_delivery = self._wish("bodies", context.peers)
         self._wishes = [self.for_delivery, *self.for_echo.values()]
@@ -69,6 +66,14 @@ class Exchange:
     def submitted(self, ids: Collection[bytes]) -> None:
         """A client brought these."""
         self._patience.submitted(ids)
+
+    def want_for_delivery(self, ids: Collection[bytes]) -> None:
+        """One wait serves all that was certified when it began, so the rounds' do not add up."""
+        wish = self.for_delivery
+        timed, due = wish.timed, wish.due
+        wish.renew(ids)
+        if timed and not self._awaited.isdisjoint(ids):
+            wish.timed, wish.due = timed, due
 
     def hold(self, bodies: dict[bytes, bytes]) -> None:
         self._pool.add(bodies)
@@ -81,11 +86,10 @@ class Exchange:
     def advance(self) -> None:
         for wish in self._wishes:
             if not wish.lacking:
-                wish.timed = False
-            elif not wish.due and self._may_come_unasked(wish):
+                continue
+            if not wish.due and self._may_come_unasked(wish):
                 if not wish.timed:
-                    wish.timed = True
-                    self._context.emit(SetTimer(wish.name, self._context.settings.body_wait))
+                    self._begin_wait(wish)
             elif (peer := wish.request.next_peer(wish.peers)) is not None:
                 self._ask(peer, wish)
 
@@ -97,11 +101,19 @@ class Exchange:
     def _may_come_unasked(self, wish: Wish) -> bool:
         return self._patience.pays or next(iter(wish.lacking)) in self._last_asked
 
+    def _begin_wait(self, wish: Wish) -> None:
+        wish.timed = True
+        if wish is self.for_delivery:
+            self._awaited = set(self._certified)
+        self._context.emit(SetTimer(wish.name, self._context.settings.body_wait))
+
     def _ask(self, peer: int, wish: Wish) -> None:
         ids = dict.fromkeys(islice(wish.lacking, MAX_ITEMS))
-        if wish is self.for_delivery and not self._patience.pays and self._has_spare_room():
+        if wish is self.for_delivery and self._has_spare_room():
             # A node that catches up gets the bodies of the next rounds in the same answer.
-            later = filterfalse(self._pool.bodies.__contains__, self._certified)
+            later: Iterable[bytes] = filterfalse(self._pool.bodies.__contains__, self._certified)
+            if self._patience.pays:
+                later = filter(self._awaited.__contains__, later)
             ids |= dict.fromkeys(islice(filterfalse(ids.__contains__, later), MAX_ITEMS - len(ids)))
         wish.due = True
         self._last_asked = set(ids)
