@@ -35,6 +35,32 @@ def test_a_batch_is_echoed_once_its_bodies_are_here():
     assert ring.machines[0].statistics().pending_bytes == 2
 
 
+@pytest.mark.parametrize("padding", [(), (b"",) * 4095])
+def test_a_sender_cannot_draw_a_request_for_each_body(padding):
+    ring, faulty = cluster_with_faulty_node()
+    bodies = [b"%d" % number for number in range(20)]
+    ring.feed(0, faulty.says(faulty.offer(*bodies)))
+    for body in bodies:
+        ring.feed(0, faulty.says(Bodies((body, *padding))))
+    assert len(sent(ring.cluster, ring.effects[0], Want)) == 1
+    assert len(echoes(ring)) == 1
+
+
+def test_a_full_answer_is_followed_by_a_request_for_the_rest():
+    ring, faulty = cluster_with_faulty_node()
+    ring.feed(0, faulty.says(faulty.offer(bytes(2**20), b"rest")))
+    effects = ring.feed(0, faulty.says(Bodies((bytes(2**20),))))
+    assert sent(ring.cluster, effects, Want) == [Want(sha256(b"rest").digest())]
+
+
+def test_after_a_short_answer_the_rest_is_asked_for_in_time():
+    ring, faulty = cluster_with_faulty_node()
+    ring.feed(0, faulty.says(faulty.offer(b"a", b"rest")))
+    assert not sent(ring.cluster, ring.feed(0, faulty.says(Bodies((b"a",)))), Want)
+    ring.tick(2)
+    assert sent(ring.cluster, ring.effects[0], Want)[1:] == [Want(sha256(b"rest").digest())]
+
+
 @pytest.mark.parametrize("body", [b"bad", b"far too long"])
 def test_a_batch_with_an_invalid_body_is_never_echoed(body):
     ring, faulty = cluster_with_faulty_node(validate=b"bad".__ne__, limits=Limits(max_payload=5))

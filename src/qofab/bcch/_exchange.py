@@ -8,7 +8,7 @@ import attrs
 
 from qofab._context import Context
 from qofab._ids import ID_SIZE, ids_of, split_ids
-from qofab._limits import MAX_ITEMS
+from qofab._limits import MAX_ITEMS, PIECE_BYTES
 from qofab._request import Request
 from qofab._wire import one_piece
 from qofab.bcch._messages import Bodies, Want
@@ -138,11 +138,15 @@ class Exchange:
                 else:
                     for_echo.renew(())
                     for_echo.spoilt = True
+        if not for_delivery.lacking.keys().isdisjoint(certified):
+            for_delivery.request.answered(sender)
+        # Only the sender is asked for these. Asked again after a short answer, it could draw a
+        # request for the whole batch with each single body.
+        if unproven and sum(map(len, answer.bodies)) >= PIECE_BYTES:
+            for_echo.request.answered(sender)
         # Stored apart, so that a body which is never certified keeps no others on the disk.
-        for wish, new in ((for_delivery, certified), (for_echo, unproven)):
-            if not wish.lacking.keys().isdisjoint(new):
-                wish.request.answered(sender)
-            self.hold(new)
+        self.hold(certified)
+        self.hold(unproven)
 
     def _on_want(self, sender: int, want: Want) -> None:
         if len(want.ids) % ID_SIZE or len(want.ids) > MAX_ITEMS * ID_SIZE:
