@@ -24,6 +24,10 @@ class Request:
         self._late = False
         context.timers[timer] = self._on_timer
 
+    @property
+    def unanswered(self) -> bool:
+        return bool(self._asked)
+
     def next_peer(self, candidates: Sequence[int]) -> int | None:
         """The peer that the caller must ask now, if any."""
         context = self._context

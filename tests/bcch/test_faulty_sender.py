@@ -46,11 +46,16 @@ def test_a_sender_cannot_draw_a_request_for_each_body(padding):
     assert len(echoes(ring)) == 1
 
 
-def test_a_full_answer_is_followed_by_a_request_for_the_rest():
+@pytest.mark.parametrize("client_was_first", [False, True])
+def test_a_full_answer_is_followed_by_one_request_for_the_rest(client_was_first):
     ring, faulty = cluster_with_faulty_node()
-    ring.feed(0, faulty.says(faulty.offer(bytes(2**20), b"rest")))
-    effects = ring.feed(0, faulty.says(Bodies((bytes(2**20),))))
-    assert sent(ring.cluster, effects, Want) == [Want(sha256(b"rest").digest())]
+    large = bytes(2**20)
+    ring.feed(0, faulty.says(faulty.offer(large, b"rest")))
+    if client_was_first:
+        ring.feed(0, Submit((large,)))
+    for _ in range(2):
+        ring.feed(0, faulty.says(Bodies((large,))))
+    assert sent(ring.cluster, ring.effects[0], Want)[1:] == [Want(sha256(b"rest").digest())]
 
 
 def test_after_a_short_answer_the_rest_is_asked_for_in_time():

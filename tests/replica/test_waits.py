@@ -1,10 +1,13 @@
 """The waits that save processor time stay brief, however long the load lasts."""
 
 from functools import partial
+from hashlib import sha256
 
 import pytest
 
 from qofab import Settings
+from qofab._ids import split_ids
+from qofab._wire import from_frame
 from qofab.testing import Simulator
 from qofab.testing.clients import steady_client
 
@@ -32,9 +35,18 @@ def test_a_busy_node_broadcasts_its_own_payload_while_the_load_lasts(consensus, 
         assert payload in sim.delivered(0)
 
 
+def falling_behind(at):
+    return min(0.3, 0.05 + at / 3)
+
+
+def creeping(at):
+    """Each body comes soon after the last, so no single wait runs out."""
+    return 0.01 + max(at - 0.5, 0) / 2
+
+
 def with_a_late_client(lag, *, distance=0.0005, answers=range(4)):
-    """Returns the slow node's latencies and requests, once it has learnt to wait for its client."""
-    sent, latencies, requests = {}, [], []
+    """Once the slow node has learnt to wait: its latencies, and the ages of what it asks for."""
+    sent, by_id, latencies, ages = {}, {}, [], []
 
     def on_deliver(node, delivery):
         if node == SLOW and sim.now > 0.5:
@@ -42,7 +54,8 @@ def with_a_late_client(lag, *, distance=0.0005, answers=range(4)):
 
     def schedule(packet):
         if packet.kind == "Want" and packet.sender == SLOW and sim.now > 0.5:
-            requests.append(packet)
+            ids = split_ids(from_frame(sim.cluster, packet.frame).ids)
+            ages.extend(sim.now - sent[by_id[id]] for id in ids)
         if packet.kind == "Bodies" and packet.sender not in answers:
             return 2
         return distance if SLOW in (packet.sender, packet.to) else packet.delay
@@ -50,20 +63,50 @@ def with_a_late_client(lag, *, distance=0.0005, answers=range(4)):
     sim = Simulator(4, seed=1, delay=0.0005, on_deliver=on_deliver, scheduler=schedule)
     for number in range(200):
         payload, at = b"%d" % number, number / 200
-        sent[payload] = at
+        sent[payload], by_id[sha256(payload).digest()] = at, payload
         sim.at(at, partial(sim.submit, payload, to=range(SLOW)))
-        sim.at(at + min(lag, 0.05 + at / 3), partial(sim.submit, payload, to=[SLOW]))
+        sim.at(at + lag(at), partial(sim.submit, payload, to=[SLOW]))
     sim.settle()
     assert len(sim.delivered(SLOW)) == len(sent)
-    return latencies, requests
+    return latencies, ages
 
 
+@pytest.mark.parametrize("lag", [falling_behind, creeping])
 @pytest.mark.parametrize("network", [{}, {"distance": 0.005}, {"answers": [0, 2]}])
-def test_waits_for_a_late_client_do_not_add_up_over_rounds(network):
-    latencies, _ = with_a_late_client(0.3, **network)
+def test_waits_for_a_late_client_do_not_add_up_over_rounds(lag, network):
+    latencies, _ = with_a_late_client(lag, **network)
     assert max(latencies) < 5 * Settings().body_wait
 
 
 def test_no_body_crosses_while_the_client_is_less_late_than_the_wait():
-    _, requests = with_a_late_client(0.75 * Settings().body_wait)
+    _, ages = with_a_late_client(lambda at: 0.75 * Settings().body_wait)
+    assert ages == []
+
+
+def test_a_body_is_not_asked_for_before_its_own_wait_has_ended():
+    _, ages = with_a_late_client(falling_behind)
+    assert min(ages) >= Settings().body_wait
+
+
+def test_a_request_under_way_is_not_repeated_for_each_round_that_a_client_completes():
+    early = [b"%d" % number for number in range(20)]
+    requests = []
+
+    def schedule(packet):
+        if packet.kind == "Want" and packet.sender == SLOW and sim.now > 6:
+            requests.append(packet)
+        return None if (packet.kind, packet.to) == ("Bodies", SLOW) else packet.delay
+
+    sim = Simulator(4, seed=1, delay=0.0005, consensus="async", scheduler=schedule)
+    for payload in early:
+        sim.submit(payload, to=range(SLOW))
+        sim.run(0.1)
+    sim.run(6 - sim.now)
+    sim.submit(early[0], to=[SLOW])
+    sim.run(1.5 * Settings().body_wait)
+    requests.clear()
+    for payload in early[1:]:
+        sim.submit(payload, to=[SLOW])
+        sim.run(0.0002)
+    assert list(sim.delivered(SLOW)) == early
     assert requests == []

@@ -27,6 +27,8 @@ class Wish:
     lacking: dict[bytes, None] = attrs.Factory(dict)
     timed: bool = False
     due: bool = False
+    first_asked: bytes = b""
+    """The id with which the latest request began, and so its answer."""
     spoilt: bool = False
     """One of the bodies has turned out to be invalid."""
 
@@ -68,9 +70,12 @@ class Exchange:
         self._patience.submitted(ids)
 
     def want_for_delivery(self, ids: Collection[bytes]) -> None:
-        """One wait serves all that was certified when it began, so the rounds' do not add up."""
+        """One wait serves all that was certified when it began, so the rounds' do not add up.
+
+        An answer that is under way gets a wait of its own, or each round would ask for it again.
+        """
         wish = self.for_delivery
-        timed, due = wish.timed, wish.due
+        timed, due = wish.timed and not wish.request.unanswered, wish.due
         wish.renew(ids)
         if timed and not self._awaited.isdisjoint(ids):
             wish.timed, wish.due = timed, due
@@ -115,9 +120,9 @@ class Exchange:
             if self._patience.pays:
                 later = filter(self._awaited.__contains__, later)
             ids |= dict.fromkeys(islice(filterfalse(ids.__contains__, later), MAX_ITEMS - len(ids)))
-        wish.due = True
+        wish.due, wish.first_asked = True, next(iter(ids))
         self._last_asked = set(ids)
-        self._patience.asked(next(iter(ids)))
+        self._patience.asked(wish.first_asked)
         self._context.send((peer,), Want(b"".join(ids)))
 
     def _has_spare_room(self) -> bool:
@@ -126,8 +131,8 @@ class Exchange:
     def _on_bodies(self, sender: int, answer: Bodies) -> None:
         for_echo, for_delivery = self.for_echo[sender], self.for_delivery
         spare_room = self._has_spare_room()
-        certified, unproven = {}, {}
-        for id, body in zip(ids_of(answer.bodies), answer.bodies, strict=True):
+        ids, certified, unproven = ids_of(answer.bodies), {}, {}
+        for id, body in zip(ids, answer.bodies, strict=True):
             if id in self._pool.bodies or id in unproven:
                 continue
             if id in for_delivery.lacking or (spare_room and id in self._certified):
@@ -142,7 +147,7 @@ class Exchange:
             for_delivery.request.answered(sender)
         # Only the sender is asked for these. Asked again after a short answer, it could draw a
         # request for the whole batch with each single body.
-        if unproven and sum(map(len, answer.bodies)) >= PIECE_BYTES:
+        if sum(map(len, answer.bodies)) >= PIECE_BYTES and ids[0] == for_echo.first_asked:
             for_echo.request.answered(sender)
         # Stored apart, so that a body which is never certified keeps no others on the disk.
         self.hold(certified)
