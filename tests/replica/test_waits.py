@@ -93,7 +93,7 @@ def test_a_request_under_way_is_not_repeated_for_each_round_that_a_client_comple
     requests = []
 
     def schedule(packet):
-        if packet.kind == "Want" and packet.sender == SLOW and sim.now > 6:
+        if packet.kind == "Want" and packet.sender == SLOW:
             requests.append(packet)
         return None if (packet.kind, packet.to) == ("Bodies", SLOW) else packet.delay
 
@@ -101,12 +101,12 @@ def test_a_request_under_way_is_not_repeated_for_each_round_that_a_client_comple
     for payload in early:
         sim.submit(payload, to=range(SLOW))
         sim.run(0.1)
-    sim.run(6 - sim.now)
+    sim.run(4)
+    requests.clear()
     sim.submit(early[0], to=[SLOW])
     sim.run(1.5 * Settings().body_wait)
-    requests.clear()
     for payload in early[1:]:
         sim.submit(payload, to=[SLOW])
         sim.run(0.0002)
     assert list(sim.delivered(SLOW)) == early
-    assert requests == []
+    assert len(requests) == 1
