@@ -9,7 +9,7 @@ in which a correct node gave out its coin share, up to the decision.
 import argparse
 import statistics
 
-from qofab._wire import from_frame
+from qofab._kernel.wire import from_frame
 from qofab.testing import Simulator
 from qofab.testing.adversaries import DoubleVoter, Silent
 

@@ -16,7 +16,7 @@ sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
 with atheris.instrument_imports(include=["qofab"]):
     from victim import PROTOCOLS, Victim
 
-    from qofab._wire import HEADER_SIZE, from_frame
+    from qofab._kernel.wire import HEADER_SIZE, from_frame
     from qofab.testing.adversaries._noise import mutate
 
 

@@ -7,8 +7,8 @@ from types import FunctionType, ModuleType
 
 import attrs
 
-from qofab._signing import Signer, Vote
-from qofab._wire import from_frame, to_frame
+from qofab._kernel.signing import Signer, Vote
+from qofab._kernel.wire import from_frame, to_frame
 from qofab.bcch._messages import NO_BATCH, OWN, Batch, Offer
 from qofab.cluster import Cluster
 from qofab.events import Received, Send

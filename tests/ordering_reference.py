@@ -3,6 +3,8 @@
 from functools import cache
 from math import inf
 
+from qofab.ordering._stream import plain
+
 
 class PlainRule:
     def __init__(self, n, f, kappa):
@@ -34,35 +36,7 @@ class PlainRule:
 
 class PlainStream(PlainRule):
     def order(self, positions, count, votes):
-        n, f, kappa = self.n, self.f, self.kappa
-
-        def blocks(p, m):
-            return p != m and 2 * votes(m, p) < n - f
-
-        def rank(m):
-            return sorted(positions[m])[n - f - 1], sorted(positions[m])[f], m
-
-        pending, path, ids, set_ends = sorted(positions, key=rank), [], [], []
-        while pending:
-            path = path or [pending[0]]
-            m = path[-1]
-            if count(m) < n - f:
-                break
-            blockers = (p for p in pending if blocks(p, m))
-            p = next(blockers, None)
-            if p in path:
-                free = (p for p in blockers if not any(x == p or blocks(x, p) for x in path))
-                p = next(free, None)
-            if p is not None:
-                path.append(p)
-                continue
-            ids.append(path.pop())
-            pending.remove(m)
-            self.owed.discard(m)
-            self.owed.update(p for p in pending if 2 * votes(m, p) < n - f - kappa)
-            if not self.owed:
-                set_ends.append(len(ids))
-        return ids, set_ends
+        return plain.step(self.n, self.f, self.kappa, self.lists, self.owed)
 
 
 class PlainPaper(PlainRule):

@@ -9,8 +9,8 @@ import attrs
 import pytest
 
 import qofab
-from qofab import _limits
-from qofab._wire import TYPES
+from qofab._base import limits as _limits
+from qofab._kernel.wire import TYPES
 from qofab.testing import adversaries
 
 ROOT = Path(__file__).parent.parent

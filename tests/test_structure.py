@@ -18,13 +18,19 @@ LAYERS = [
     ["cli"],
     ["testing", "audit", "_bench"],
     ["node"],
-    ["_driver"],
-    ["transports", "_files", "_keygen"],
-    ["_log", "_sleeper"],
+    ["_host"],
+    ["transports"],
+    ["_system"],
     ["replica"],
+    ["_chain"],
     ["bcch", "vbc", "ordering"],
+    ["_kernel"],
+    ["storage"],
+    ["events", "cluster"],
+    ["_base"],
+    ["errors"],
 ]
-CORE = 7
+CORE = LAYERS.index(["replica"])
 PURE = {
     *("attrs", "msgpack", "nacl", "networkx", "numpy", "qofab"),
     *(
@@ -47,7 +53,7 @@ def part_of(module):
 
 
 def layer_of(module):
-    return next((i for i, parts in enumerate(LAYERS) if part_of(module) in parts), len(LAYERS))
+    return next(i for i, parts in enumerate(LAYERS) if part_of(module) in parts)
 
 
 def imports_of(module):
@@ -67,14 +73,14 @@ def test_imports_run_one_way():
         or (
             imported.startswith("qofab.")
             and part_of(imported) != part_of(module)
-            and layer_of(imported) <= min(layer_of(module), len(LAYERS) - 1)
+            and layer_of(imported) <= layer_of(module)
         )
     ]
     assert wrong == []
 
 
 def test_the_core_imports_nothing_that_does_io_tells_time_or_draws_lots():
-    core = [name for name in MODULES if layer_of(name) >= CORE and name != "qofab"]
+    core = [name for name in MODULES if name != "qofab" and layer_of(name) >= CORE]
     core = [name for name in core if part_of(name) != "storage"] + ["qofab.storage._memory"]
     assert {imported.split(".")[0] for name in core for imported in imports_of(name)} <= PURE
 

@@ -6,8 +6,8 @@ from random import Random
 import attrs
 
 import qofab
-from qofab._signing import Signer, certificate_of
-from qofab._wire import from_frame, to_frame
+from qofab._kernel.signing import Signer, certificate_of
+from qofab._kernel.wire import from_frame, to_frame
 from qofab.events import Fault, Halt, Persist, Propose, Received, Send, SetTimer, Start, TimerFired
 from qofab.storage import MemoryStore
 from qofab.vbc import Decided, Vbc, verify_decision

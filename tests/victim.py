@@ -7,7 +7,7 @@ import tracemalloc
 from forgery import Member
 
 import qofab
-from qofab._wire import BadFrameError, from_frame
+from qofab._kernel.wire import BadFrameError, from_frame
 from qofab.events import Fault, Persist, Received, Start, Submit, TimerFired
 from qofab.testing import Simulator
 from qofab.testing.clients import partial_client

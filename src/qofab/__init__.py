@@ -2,11 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from qofab._files import load_cluster, load_key, load_member, save_cluster, save_key, save_member
-from qofab._keygen import generate_cluster, generate_key, make_member
-from qofab._settings import Settings
-from qofab._signing import verify_evidence
-from qofab._statistics import PeerStatistics, Statistics
+from qofab._base.settings import Settings
+from qofab._base.statistics import PeerStatistics, Statistics
+from qofab._kernel.signing import verify_evidence
+from qofab._system.files import (
+    load_cluster,
+    load_key,
+    load_member,
+    save_cluster,
+    save_key,
+    save_member,
+)
+from qofab._system.keygen import generate_cluster, generate_key, make_member
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import QofabError
 from qofab.ordering._cuts import is_valid_proposal

@@ -8,9 +8,9 @@ import attrs
 import msgpack
 from nacl import bindings as sodium
 
-from qofab._address import split_address
-from qofab._limits import Limits, frame_limit
-from qofab._parameters import PROTOCOLS, check_choice, check_parameters
+from qofab._base.address import split_address
+from qofab._base.limits import Limits, frame_limit
+from qofab._base.parameters import PROTOCOLS, check_choice, check_parameters
 from qofab.errors import ConfigError
 
 __all__ = ["Cluster", "Limits", "Member", "NodeKey"]

@@ -5,11 +5,11 @@ from contextlib import asynccontextmanager
 
 import trio
 
-from qofab._driver.history import Deliveries, History
-from qofab._driver.loop import Loop
-from qofab._misuse import check_payloads
-from qofab._settings import Settings
-from qofab._statistics import Statistics
+from qofab._base.settings import Settings
+from qofab._base.statistics import Statistics
+from qofab._host.history import Deliveries, History
+from qofab._host.loop import Loop
+from qofab._kernel.misuse import check_payloads
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
 from qofab.events import Deliver

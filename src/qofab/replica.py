@@ -3,15 +3,15 @@
 from collections.abc import Callable, Iterable
 from functools import partial
 
-from qofab._context import Context
-from qofab._settings import Settings
-from qofab._statistics import PeerStatistics, Statistics
+from qofab._base.settings import Settings
+from qofab._base.statistics import PeerStatistics, Statistics
+from qofab._chain.ledger import Ledger
+from qofab._kernel.context import Context
 from qofab.bcch._channel import Channel
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Decide, Effect, Event, Received, Submit
 from qofab.ordering._cuts import is_valid_proposal
-from qofab.ordering._ledger import Ledger
 from qofab.ordering._rounds import Rounds
 from qofab.storage import Store
 from qofab.vbc._host import HostEngine

@@ -8,11 +8,11 @@ import pytest
 from cli_processes import PATIENCE, QOFAB, eventually
 
 import qofab
-from qofab._ids import ids_of
+from qofab._base.ids import ids_of
 from qofab.cli import main
-from qofab.cli._demo_cluster import Record
-from qofab.cli._demo_input import from_file
-from qofab.cli._demo_report import report
+from qofab.cli._demo.cluster import Record
+from qofab.cli._demo.input import from_file
+from qofab.cli._demo.report import report
 from qofab.events import Deliver
 
 

@@ -6,8 +6,8 @@ from itertools import pairwise
 import pytest
 from ordering_reference import PlainPaper, PlainStream, draw_cuts, draw_lists, draw_parameters
 
-from qofab.ordering import _rows, _stream, _window
 from qofab.ordering._rules import make_rule
+from qofab.ordering._stream import fast, rows, window
 
 PLAIN = {"stream": PlainStream, "paper": PlainPaper}
 
@@ -51,12 +51,12 @@ def test_any_tuning_gives_the_same_order(seed, monkeypatch):
     """Tiny windows and caches make a few dozen ids cross every boundary that thousands would."""
     rng = random.Random(seed)
     for _ in range(30):
-        monkeypatch.setattr(_stream, "FEW_ENTRIES", rng.choice([0, 0, 0, 40]))
-        monkeypatch.setattr(_window, "STRIDE", rng.choice([1, 2, 8, 64]))
-        monkeypatch.setattr(_rows, "BATCH_CELLS", rng.choice([1, 400, 100_000]))
-        monkeypatch.setattr(_rows, "WIDE", rng.choice([0, 20, 1000]))
-        monkeypatch.setattr(_rows, "DIGIT", rng.choice([2, 7, 256]))
-        for module in _rows, _window:
+        monkeypatch.setattr(fast, "FEW_ENTRIES", rng.choice([0, 0, 0, 40]))
+        monkeypatch.setattr(window, "STRIDE", rng.choice([1, 2, 8, 64]))
+        monkeypatch.setattr(rows, "BATCH_CELLS", rng.choice([1, 400, 100_000]))
+        monkeypatch.setattr(rows, "WIDE", rng.choice([0, 20, 1000]))
+        monkeypatch.setattr(rows, "DIGIT", rng.choice([2, 7, 256]))
+        for module in rows, window:
             monkeypatch.setattr(module, "CACHE_BITS", rng.choice([100, 500, 100_000]))
         compare_drawn(rng, "stream", rng.randint(1, 60))
 
@@ -93,21 +93,21 @@ def test_bursts_that_overtake_each_other(burst, most_late, size, seed):
 @pytest.mark.parametrize("seed", range(10))
 def test_short_bursts_whose_ranks_interleave(seed, monkeypatch):
     rng = random.Random(seed)
-    monkeypatch.setattr(_stream, "FEW_ENTRIES", 0)
+    monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
     for _ in range(20):
-        monkeypatch.setattr(_window, "STRIDE", rng.choice([1, 4, 64]))
+        monkeypatch.setattr(window, "STRIDE", rng.choice([1, 4, 64]))
         cuts = draw_burst_cuts(rng, 24, rng.randint(2, 4), rng.choice([4, 8, 24]), 50)
         compare(rng, "stream", (4, 1, rng.randrange(2)), cuts)
 
 
 def test_an_id_that_the_longest_list_lacks_does_not_follow_its_last(monkeypatch):
-    monkeypatch.setattr(_stream, "FEW_ENTRIES", 0)
+    monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
     lists = [[b"x", b"a"], [b"a", b"b"], [b"a", b"b"], []]
     assert make_rule(4, 1, 0, "stream").step(lists) == ([b"a"], [1])
 
 
 def test_a_fair_set_ends_with_the_last_owed_id_of_interleaved_runs(monkeypatch):
-    monkeypatch.setattr(_stream, "FEW_ENTRIES", 0)
+    monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
     words = "fgijadhceb", "gidjehcbfa", "adgihcjbef", "ebfadhcgij"
     lists = [[letter.encode() for letter in word] for word in words]
     compare(random.Random(0), "stream", (4, 1, 0), [lists])
@@ -115,10 +115,10 @@ def test_a_fair_set_ends_with_the_last_owed_id_of_interleaved_runs(monkeypatch):
 
 def test_a_wide_band_gives_the_same_order_either_way(monkeypatch):
     rng = random.Random(0)
-    ids = [rng.randbytes(32) for _ in range(2 * _rows.WIDE)]
+    ids = [rng.randbytes(32) for _ in range(2 * rows.WIDE)]
     lists = [rng.sample(ids, len(ids) - node // 4) for node in range(5)]
     from_digits = make_rule(5, 1, 1, "stream").step(lists)
-    monkeypatch.setattr(_rows, "WIDE", len(ids))
+    monkeypatch.setattr(rows, "WIDE", len(ids))
     assert make_rule(5, 1, 1, "stream").step(lists) == from_digits
     assert len(from_digits[0]) == len(ids)
 

@@ -4,7 +4,7 @@ import msgpack
 import pytest
 from victim import FAULTY, PROTOCOLS, Victim
 
-from qofab._wire import HEADER_SIZE, TYPES, from_frame
+from qofab._kernel.wire import HEADER_SIZE, TYPES, from_frame
 from qofab.events import Fault
 from qofab.testing.adversaries._noise import mutate
 

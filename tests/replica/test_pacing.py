@@ -4,7 +4,7 @@ import pytest
 from by_hand import Ring
 
 from qofab import Settings
-from qofab._wire import from_frame
+from qofab._kernel.wire import from_frame
 from qofab.events import Deliver, SetTimer, TimerFired
 
 LINGER = 0.0123

@@ -3,9 +3,9 @@
 import pytest
 from by_hand import Ring
 
-from qofab._codec import decode
-from qofab._limits import HELD_RECORDS
-from qofab._wire import from_frame, to_frame
+from qofab._base.codec import decode
+from qofab._base.limits import HELD_RECORDS
+from qofab._kernel.wire import from_frame, to_frame
 from qofab.bcch import Bcch, Certified
 from qofab.events import Persist, Received, Send, SetTimer, Submit, TimerFired
 from qofab.vbc._decision import Decision, decision_key

@@ -6,8 +6,8 @@ from hashlib import sha256
 import pytest
 
 from qofab import Settings
-from qofab._ids import split_ids
-from qofab._wire import from_frame
+from qofab._base.ids import split_ids
+from qofab._kernel.wire import from_frame
 from qofab.testing import Simulator
 from qofab.testing.clients import steady_client
 

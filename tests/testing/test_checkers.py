@@ -7,12 +7,12 @@ import attrs
 import pytest
 
 from qofab import Cluster
-from qofab._context import Context
-from qofab._journal import Journal
+from qofab._kernel.context import Context
+from qofab._kernel.journal import Journal
 from qofab.bcch._lane import Lane
 from qofab.bcch._sender import Sender
 from qofab.ordering import _ledger
-from qofab.ordering._stream import StreamRule
+from qofab.ordering._stream.fast import StreamRule
 from qofab.testing import Adversary, SimulationError, Simulator
 from qofab.testing._fairness import broken_promise
 from qofab.testing.adversaries import EquivocatingLeader, Silent

@@ -25,7 +25,7 @@ from transport_tools import (
 )
 
 import qofab
-from qofab._limits import HANDSHAKES
+from qofab._base.limits import HANDSHAKES
 from qofab.transports._choice import free_ports
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport

@@ -2,7 +2,7 @@ import subprocess
 import sys
 import time
 
-from qofab._log import RateLimitedLog
+from qofab._system.log import RateLimitedLog
 
 
 def test_repeats_are_counted_and_not_written(caplog, monkeypatch):
@@ -21,5 +21,7 @@ def test_a_peer_cannot_forge_a_line_or_steer_a_terminal(caplog):
 
 
 def test_logging_is_silent_until_the_host_asks():
-    script = "from qofab._log import RateLimitedLog; RateLimitedLog('qofab.test').warning('x')"
+    script = (
+        "from qofab._system.log import RateLimitedLog; RateLimitedLog('qofab.test').warning('x')"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], stderr=subprocess.STDOUT) == b""

@@ -4,7 +4,7 @@ import attrs
 import pytest
 from vbc_network import PROTOCOLS, Net, cluster_of, is_valid
 
-from qofab._limits import DECISIONS_A_PIECE, value_limit
+from qofab._base.limits import DECISIONS_A_PIECE, value_limit
 from qofab.errors import UsageError
 from qofab.events import Propose, Received, Start
 from qofab.vbc import Decided, Vbc, verify_decision

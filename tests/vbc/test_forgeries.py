@@ -15,8 +15,8 @@ from nacl import bindings as sodium
 from vbc_network import PROTOCOLS, Net
 
 from qofab import Cluster
-from qofab._signing import Vote, _signed_bytes, verify
-from qofab._wire import to_frame
+from qofab._kernel.signing import Vote, _signed_bytes, verify
+from qofab._kernel.wire import to_frame
 from qofab.events import Received
 from qofab.testing.adversaries._noise import mutate
 from qofab.vbc._decision import Decision, commit_statement, value_digest

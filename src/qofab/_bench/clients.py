@@ -16,8 +16,8 @@ import numpy as np
 import trio
 from numpy.typing import NDArray
 
+from qofab._base.limits import MIB
 from qofab._bench.plan import Plan
-from qofab._limits import MIB
 from qofab.node import Node
 
 STAMPS = 2**20

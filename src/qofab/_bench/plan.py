@@ -4,8 +4,8 @@ import math
 
 import attrs
 
-from qofab._limits import MIB
-from qofab._parameters import check_size
+from qofab._base.limits import MIB
+from qofab._base.parameters import check_size
 from qofab.errors import ConfigError
 
 _RANGES = {

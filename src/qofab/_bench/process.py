@@ -19,7 +19,7 @@ from qofab._bench.baseline import leave_out_fairness
 from qofab._bench.clients import Clients, payloads_of
 from qofab._bench.plan import Plan
 from qofab._bench.unit import verification_seconds
-from qofab._files import load_cluster, load_key
+from qofab._system.files import load_cluster, load_key
 from qofab.errors import QofabError
 from qofab.node import Node, open_node
 from qofab.storage import SqliteStore

@@ -17,8 +17,8 @@ from qofab._bench import process
 from qofab._bench.clients import STAMPS
 from qofab._bench.plan import Plan
 from qofab._bench.process import LATENCY_BINS, Report
-from qofab._files import save_cluster, save_key
-from qofab._keygen import generate_cluster
+from qofab._system.files import save_cluster, save_key
+from qofab._system.keygen import generate_cluster
 from qofab.errors import QofabError
 from qofab.transports._choice import free_addresses
 

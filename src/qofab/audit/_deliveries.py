@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from qofab._ids import ids_of
-from qofab._limits import MAX_ITEMS
+from qofab._base.ids import ids_of
+from qofab._base.limits import MAX_ITEMS
+from qofab._chain.deliveries import GENESIS, next_delivery
 from qofab.audit._evidence import FindingError, reading
 from qofab.events import Deliver
-from qofab.ordering._deliveries import GENESIS, next_delivery
 from qofab.storage import Store
 
 (_EMPTY_ID,) = ids_of([b""])

@@ -4,9 +4,9 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from qofab._codec import decode
-from qofab._journal import Journal
-from qofab._limits import BATCHES_AHEAD, DECISIONS_A_PIECE
+from qofab._base.codec import decode
+from qofab._base.limits import BATCHES_AHEAD, DECISIONS_A_PIECE
+from qofab._kernel.journal import Journal
 from qofab.audit._results import Record
 from qofab.bcch._lane import proof_key
 from qofab.bcch._messages import NO_BATCH, Batch, Proof, proves

@@ -2,8 +2,8 @@
 
 from bisect import bisect_right
 
-from qofab._ids import ID_SIZE, ids_of
-from qofab._misuse import check_payloads
+from qofab._base.ids import ID_SIZE, ids_of
+from qofab._kernel.misuse import check_payloads
 from qofab.audit._replay import Progress, Watcher, replay
 from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster

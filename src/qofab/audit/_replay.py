@@ -10,10 +10,11 @@ from contextlib import ExitStack
 from itertools import compress
 from typing import TypeAlias
 
-from qofab._ids import split_ids
-from qofab._journal import Journal
-from qofab._limits import BATCHES_AHEAD, MAX_ITEMS
-from qofab._owner import OWNER_KEY, Owner, check_owner
+from qofab._base.ids import split_ids
+from qofab._base.limits import BATCHES_AHEAD, MAX_ITEMS
+from qofab._chain.ledger import LEDGER_KEY, StoredLedger
+from qofab._kernel.journal import Journal
+from qofab._kernel.owner import OWNER_KEY, Owner, check_owner
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
 from qofab.audit._results import Audit, Finding, Record
@@ -22,7 +23,6 @@ from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._cuts import next_cut
-from qofab.ordering._ledger import LEDGER_KEY, StoredLedger
 from qofab.ordering._rules import Rule, make_rule
 from qofab.storage import Store
 

@@ -6,7 +6,7 @@ from itertools import chain, filterfalse
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from qofab._limits import AUDIT_IDS, MAX_ITEMS
+from qofab._base.limits import AUDIT_IDS, MAX_ITEMS
 from qofab.events import Deliver, Persist
 from qofab.storage import SqliteStore
 

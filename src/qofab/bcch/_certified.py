@@ -1,6 +1,6 @@
 """The ids that have turned up in certified batches."""
 
-from qofab._journal import Journal
+from qofab._kernel.journal import Journal
 
 _KEY = b"s/certified"
 

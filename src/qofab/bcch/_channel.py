@@ -3,10 +3,10 @@
 from collections.abc import Callable, Sequence
 from itertools import chain, filterfalse
 
-from qofab._context import Context
-from qofab._gossip import Gossip
-from qofab._ids import split_ids
-from qofab._signing import Statement, equivocation
+from qofab._base.ids import split_ids
+from qofab._kernel.context import Context
+from qofab._kernel.gossip import Gossip
+from qofab._kernel.signing import Statement, equivocation
 from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._echoer import Echoer
 from qofab.bcch._exchange import Exchange

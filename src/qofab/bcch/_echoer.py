@@ -12,10 +12,10 @@ from collections.abc import Collection
 from itertools import compress, filterfalse
 from operator import not_
 
-from qofab._context import Context
-from qofab._gossip import Gossip
-from qofab._limits import BATCHES_IN_FLIGHT
-from qofab._signing import equivocation
+from qofab._base.limits import BATCHES_IN_FLIGHT
+from qofab._kernel.context import Context
+from qofab._kernel.gossip import Gossip
+from qofab._kernel.signing import equivocation
 from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._lane import Candidate, Lane

@@ -6,11 +6,11 @@ from itertools import filterfalse, islice
 
 import attrs
 
-from qofab._context import Context
-from qofab._ids import ID_SIZE, ids_of, split_ids
-from qofab._limits import MAX_ITEMS, PIECE_BYTES
-from qofab._request import Request
-from qofab._wire import one_piece
+from qofab._base.ids import ID_SIZE, ids_of, split_ids
+from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
+from qofab._kernel.context import Context
+from qofab._kernel.request import Request
+from qofab._kernel.wire import one_piece
 from qofab.bcch._messages import Bodies, Want
 from qofab.bcch._patience import Patience
 from qofab.bcch._pool import Pool

@@ -6,8 +6,8 @@ from inspect import iscoroutinefunction
 from itertools import accumulate, filterfalse
 from typing import Literal
 
-from qofab._context import Context
-from qofab._ids import ids_of
+from qofab._base.ids import ids_of
+from qofab._kernel.context import Context
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._pool import Pool
 from qofab.bcch._sender import Sender

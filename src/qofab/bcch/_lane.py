@@ -2,11 +2,11 @@
 
 import attrs
 
-from qofab._codec import Digest
-from qofab._ids import split_ids
-from qofab._journal import Journal, numbered
-from qofab._limits import BATCHES_AHEAD
-from qofab._signing import Statement
+from qofab._base.codec import Digest
+from qofab._base.ids import split_ids
+from qofab._base.limits import BATCHES_AHEAD
+from qofab._kernel.journal import Journal, numbered
+from qofab._kernel.signing import Statement
 from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, Offer, Proof
 
 

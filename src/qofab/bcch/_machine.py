@@ -5,12 +5,12 @@ from itertools import filterfalse, islice
 
 import attrs
 
-from qofab._codec import MalformedError, decode, encode
-from qofab._context import Context
-from qofab._ids import split_ids
-from qofab._limits import MAX_ITEMS
-from qofab._settings import Settings
-from qofab._wire import VERSION
+from qofab._base.codec import MalformedError, decode, encode
+from qofab._base.ids import split_ids
+from qofab._base.limits import MAX_ITEMS
+from qofab._base.settings import Settings
+from qofab._kernel.context import Context
+from qofab._kernel.wire import VERSION
 from qofab.bcch._channel import Channel
 from qofab.bcch._messages import Proof, proves
 from qofab.cluster import Cluster, NodeKey

@@ -4,12 +4,12 @@ from hashlib import sha256
 
 import attrs
 
-from qofab._codec import Digest, Signature, encode
-from qofab._gossip import Progress
-from qofab._ids import ID_SIZE
-from qofab._limits import BATCH_ENTRIES
-from qofab._signing import Certificate, Statement, certifies
-from qofab._wire import message
+from qofab._base.codec import Digest, Signature, encode
+from qofab._base.ids import ID_SIZE
+from qofab._base.limits import BATCH_ENTRIES
+from qofab._kernel.gossip import Progress
+from qofab._kernel.signing import Certificate, Statement, certifies
+from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 
 NO_BATCH = bytes(32)

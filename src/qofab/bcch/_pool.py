@@ -5,10 +5,10 @@ from itertools import repeat
 
 import attrs
 
-from qofab._ids import ids_of
-from qofab._journal import Journal, numbered
-from qofab._limits import MAX_ITEMS, PIECE_BYTES
-from qofab._wire import one_piece
+from qofab._base.ids import ids_of
+from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
+from qofab._kernel.journal import Journal, numbered
+from qofab._kernel.wire import one_piece
 
 _PACKS = b"s/pack/"
 

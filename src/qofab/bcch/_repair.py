@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 
-from qofab._context import Context
-from qofab._gossip import Gossip
-from qofab._limits import BATCHES_AHEAD
-from qofab._request import Request
-from qofab._wire import one_piece
+from qofab._base.limits import BATCHES_AHEAD
+from qofab._kernel.context import Context
+from qofab._kernel.gossip import Gossip
+from qofab._kernel.request import Request
+from qofab._kernel.wire import one_piece
 from qofab.bcch._lane import Lane
 from qofab.bcch._messages import Missing, Proof, Resend
 

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 import attrs
 
-from qofab._context import Context
-from qofab._ids import split_ids
-from qofab._journal import numbered
-from qofab._limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT
-from qofab._signing import certificate_of
+from qofab._base.ids import split_ids
+from qofab._base.limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT
+from qofab._kernel.context import Context
+from qofab._kernel.journal import numbered
+from qofab._kernel.signing import certificate_of
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Final, Offer, Proof
 from qofab.bcch._pool import Pool

@@ -7,7 +7,7 @@ whichever order they are named.
 import argparse
 from pathlib import Path
 
-from qofab._files import load_member, save_cluster
+from qofab._system.files import load_member, save_cluster
 from qofab.cli import _options
 from qofab.cli._setup import report
 from qofab.cluster import Cluster

@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
-from qofab._files import load_cluster
+from qofab._system.files import load_cluster
 from qofab.audit import audit
 from qofab.cli._progress import Progress
 from qofab.cli._signals import tidy_exit

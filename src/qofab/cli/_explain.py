@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Iterator
 from pathlib import Path
 
-from qofab._files import load_cluster
+from qofab._system.files import load_cluster
 from qofab.audit import Explanation, explain
 from qofab.cli import _audit
 from qofab.cli._signals import tidy_exit

@@ -2,7 +2,7 @@
 
 import argparse
 
-from qofab._files import load_cluster
+from qofab._system.files import load_cluster
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from qofab._keygen import generate_cluster
-from qofab._parameters import check_size
+from qofab._base.parameters import check_size
+from qofab._system.keygen import generate_cluster
 from qofab.cli import _options
 from qofab.cli._setup import report, write_folder
 from qofab.errors import ConfigError

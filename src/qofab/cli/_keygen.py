@@ -3,8 +3,8 @@
 import argparse
 from pathlib import Path
 
-from qofab._files import save_key, save_member
-from qofab._keygen import generate_key, make_member
+from qofab._system.files import save_key, save_member
+from qofab._system.keygen import generate_key, make_member
 from qofab.cli._setup import all_or_nothing
 from qofab.errors import ConfigError
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from qofab._parameters import RULES
+from qofab._base.parameters import RULES
 from qofab.cluster import Limits
 
 OWN_PROTOCOLS = ("pbft", "async")

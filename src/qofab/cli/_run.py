@@ -8,8 +8,8 @@ from contextlib import ExitStack, asynccontextmanager
 
 import trio
 
-from qofab._files import load_cluster, load_key
-from qofab._settings import Settings
+from qofab._base.settings import Settings
+from qofab._system.files import load_cluster, load_key
 from qofab.cli import _lines, _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._tasks import until_signal

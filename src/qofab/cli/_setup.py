@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from qofab._files import save_cluster, save_key
+from qofab._system.files import save_cluster, save_key
 from qofab.cli._signals import tidy_exit
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError

@@ -7,7 +7,7 @@ import traceback
 from collections.abc import Iterator
 from functools import partial
 
-from qofab._parameters import PROTOCOLS
+from qofab._base.parameters import PROTOCOLS
 from qofab.cli._progress import Progress
 from qofab.errors import ConfigError
 from qofab.testing._scenario import Scenario

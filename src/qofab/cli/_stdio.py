@@ -20,7 +20,7 @@ from contextlib import contextmanager, suppress
 
 import trio
 
-from qofab._limits import MIB, WAITING_LOG_LINES
+from qofab._base.limits import MIB, WAITING_LOG_LINES
 from qofab.errors import QofabError
 
 _STDIN, _STDOUT, _STDERR = range(3)

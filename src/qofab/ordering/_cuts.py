@@ -5,10 +5,10 @@ from hashlib import sha256
 
 import attrs
 
-from qofab._codec import MalformedError, Signature, decode, encode
-from qofab._limits import clocks_limit
-from qofab._signing import Statement, verify
-from qofab._wire import message
+from qofab._base.codec import MalformedError, Signature, decode, encode
+from qofab._base.limits import clocks_limit
+from qofab._kernel.signing import Statement, verify
+from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 
 

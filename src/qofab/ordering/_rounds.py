@@ -4,12 +4,13 @@ A node starts a round only if it can deliver something, or joins one that f + 1 
 So an idle cluster runs no rounds, and faulty nodes cannot make it run empty ones for ever.
 """
 
-from qofab._codec import encode
-from qofab._context import Context
-from qofab._signing import equivocation
+from typing import Any
+
+from qofab._base.codec import encode
+from qofab._kernel.context import Context
+from qofab._kernel.signing import equivocation
 from qofab.events import SetTimer
 from qofab.ordering._cuts import Matrix, Row, Status, status_statement
-from qofab.ordering._ledger import Ledger
 from qofab.ordering._ports import Consensus, Lists
 
 _KEY = b"s/status"
@@ -17,9 +18,7 @@ _TIMER = "round"
 
 
 class Rounds:
-    def __init__(
-        self, context: Context, lists: Lists, consensus: Consensus, ledger: Ledger
-    ) -> None:
+    def __init__(self, context: Context, lists: Lists, consensus: Consensus, ledger: Any) -> None:
         self._context = context
         self._lists = lists
         self._consensus = consensus

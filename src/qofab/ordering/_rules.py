@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
-from qofab._parameters import check_parameters
-from qofab.ordering._stream import StreamRule
+from qofab._base.parameters import check_parameters
+from qofab.ordering._stream.fast import StreamRule
 
 
 class Rule(Protocol):

@@ -16,7 +16,7 @@ import attrs
 import numpy as np
 from numpy.typing import NDArray
 
-from qofab._ids import ID_SIZE, split_ids
+from qofab._base.ids import ID_SIZE, split_ids
 from qofab.storage._filter import WORD, Filter, Hashes
 from qofab.storage._tables import Database, Table
 

@@ -9,9 +9,9 @@ from typing import Self, TypeVar
 
 import attrs
 
-from qofab._codec import Digest, MalformedError, decode, encode
-from qofab._ids import ID_SIZE
-from qofab._limits import MAX_ITEMS
+from qofab._base.codec import Digest, MalformedError, decode, encode
+from qofab._base.ids import ID_SIZE
+from qofab._base.limits import MAX_ITEMS
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver, Persist
 from qofab.storage import _file

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Generic, TypeVar
 from zlib import crc32
 
-from qofab._limits import KIB, MIB
+from qofab._base.limits import KIB, MIB
 from qofab.storage import _file
 
 Key = TypeVar("Key", int, bytes)

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable, Iterable
 
-from qofab._codec import decode
-from qofab._ids import ids_of
-from qofab._signing import verify_evidence
-from qofab._wire import BadFrameError, from_frame
+from qofab._base.codec import decode
+from qofab._base.ids import ids_of
+from qofab._kernel.signing import verify_evidence
+from qofab._kernel.wire import BadFrameError, from_frame
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Effect, Fault, Halt, Listed, Persist, Send
 from qofab.testing._fairness import broken_promise

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from random import Random
 from typing import TypeAlias
 
-from qofab._files._disk import read
-from qofab._limits import FILE_BYTES
+from qofab._base.limits import FILE_BYTES
+from qofab._system.disk import read
 from qofab.errors import ConfigError
 
 Delay: TypeAlias = (

@@ -4,7 +4,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Hashable, Sequence
 from itertools import count
 
-from qofab._limits import MAX_ITEMS, QUEUED_FRAMES
+from qofab._base.limits import MAX_ITEMS, QUEUED_FRAMES
 from qofab.events import (
     Effect,
     Event,

@@ -7,7 +7,7 @@ from typing import TypeAlias
 
 import attrs
 
-from qofab._wire import HEADER_SIZE, TYPES
+from qofab._kernel.wire import HEADER_SIZE, TYPES
 from qofab.errors import ConfigError
 from qofab.testing._clock import Clock
 from qofab.testing._delays import Delay, delay_function

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import partial
 from random import Random
 
-from qofab._settings import Settings
+from qofab._base.settings import Settings
 from qofab.cluster import Limits
 from qofab.testing import adversaries
 from qofab.testing._adversary import Adversary

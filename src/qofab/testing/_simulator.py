@@ -4,11 +4,11 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
 from random import Random
 
-from qofab._ids import ids_of
-from qofab._keygen import generate_cluster
-from qofab._misuse import check_payloads
-from qofab._settings import Settings
-from qofab._statistics import Statistics
+from qofab._base.ids import ids_of
+from qofab._base.settings import Settings
+from qofab._base.statistics import Statistics
+from qofab._kernel.misuse import check_payloads
+from qofab._system.keygen import generate_cluster
 from qofab.cluster import Limits
 from qofab.errors import ConfigError, QofabError, UsageError
 from qofab.events import Decide, Deliver, Effect, Fault, Propose, Refused, Send

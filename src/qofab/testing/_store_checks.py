@@ -9,8 +9,8 @@ from hashlib import sha256
 from itertools import islice
 from typing import Any, TypeAlias
 
-from qofab._ids import ids_of
-from qofab._limits import MAX_ITEMS, MIB
+from qofab._base.ids import ids_of
+from qofab._base.limits import MAX_ITEMS, MIB
 from qofab.events import Deliver, Persist
 from qofab.storage import Store
 

@@ -12,8 +12,8 @@ from itertools import permutations
 import attrs
 import trio
 
-from qofab._keygen import generate_key, make_member
-from qofab._limits import KIB, MIB
+from qofab._base.limits import KIB, MIB
+from qofab._system.keygen import generate_key, make_member
 from qofab.testing._transport_rig import Endpoint, MakeTransport, Rig
 
 _MOST_QUEUED_MIB = 64

@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager, contextmanager
 
 import trio
 
-from qofab._keygen import generate_cluster
+from qofab._system.keygen import generate_cluster
 from qofab.cluster import Cluster, NodeKey
 from qofab.transports import Transport
 from qofab.transports._choice import free_addresses

@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import attrs
 
-from qofab._limits import HANDSHAKES
+from qofab._base.limits import HANDSHAKES
 
 PINGS_PER_TIMEOUT = 8
 

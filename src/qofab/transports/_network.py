@@ -16,14 +16,14 @@ from typing import Protocol
 
 import trio
 
-from qofab._address import split_address
-from qofab._log import RateLimitedLog
-from qofab._sleeper import Sleeper
+from qofab._base.address import split_address
+from qofab._base.queue import FrameQueue
+from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._framing import CredentialsError, LinkError, pack
 from qofab.transports._incoming import PINGS_PER_TIMEOUT, Incoming, Watch
-from qofab.transports._queue import FrameQueue
+from qofab.transports._sleeper import Sleeper
 
 _FIRST_REDIAL = 0.05
 _LONGEST_REDIAL = 1.0

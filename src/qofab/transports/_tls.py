@@ -16,7 +16,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from qofab._limits import KIB, READ_BYTES
+from qofab._base.limits import KIB, READ_BYTES
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._framing import VERSION, CredentialsError, LinkError

@@ -14,7 +14,7 @@ from typing import TypeAlias
 import trio
 import zmq
 
-from qofab._limits import KIB, WRITE_BYTES, ZMQ_MESSAGES
+from qofab._base.limits import KIB, WRITE_BYTES, ZMQ_MESSAGES
 
 Socket: TypeAlias = "zmq.Socket[bytes]"
 Context: TypeAlias = "zmq.Context[zmq.Socket[bytes]]"

@@ -10,10 +10,10 @@ from functools import partial
 
 import trio
 
+from qofab._base.queue import FrameQueue
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import TransportError
 from qofab.transports import Transport
-from qofab.transports._queue import FrameQueue
 
 __all__ = ["MemoryNetwork"]
 

@@ -14,7 +14,7 @@ import attrs
 import trio
 from nacl.bindings import crypto_scalarmult_base
 
-from qofab._limits import KIB, READ_BYTES
+from qofab._base.limits import KIB, READ_BYTES
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._framing import PING, VERSION, CredentialsError, LinkError, Unpacker

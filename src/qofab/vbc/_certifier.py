@@ -6,11 +6,11 @@ nodes knows it too. A quorum of these signatures is the certificate.
 
 import attrs
 
-from qofab._codec import Signature
-from qofab._context import Context
-from qofab._limits import value_limit
-from qofab._signing import Statement
-from qofab._wire import message
+from qofab._base.codec import Signature
+from qofab._base.limits import value_limit
+from qofab._kernel.context import Context
+from qofab._kernel.signing import Statement
+from qofab._kernel.wire import message
 from qofab.vbc._decision import Decision, commit_statement, value_digest
 from qofab.vbc._tally import Tally
 

@@ -4,8 +4,8 @@ from hashlib import sha256
 
 import attrs
 
-from qofab._journal import numbered
-from qofab._signing import Certificate, Statement, certifies
+from qofab._kernel.journal import numbered
+from qofab._kernel.signing import Certificate, Statement, certifies
 from qofab.cluster import Cluster
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from qofab._context import Context
+from qofab._kernel.context import Context
 from qofab.events import Propose
 from qofab.vbc._certifier import Attest, Certifier
 from qofab.vbc._decision import Decision

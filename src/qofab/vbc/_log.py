@@ -6,12 +6,12 @@ from typing import Any
 
 import attrs
 
-from qofab._codec import encode
-from qofab._context import Context
-from qofab._gossip import Gossip, Progress
-from qofab._limits import DECISIONS_A_PIECE, EARLY_MESSAGES, value_limit
-from qofab._request import Request
-from qofab._wire import message, one_piece
+from qofab._base.codec import encode
+from qofab._base.limits import DECISIONS_A_PIECE, EARLY_MESSAGES, value_limit
+from qofab._kernel.context import Context
+from qofab._kernel.gossip import Gossip, Progress
+from qofab._kernel.request import Request
+from qofab._kernel.wire import message, one_piece
 from qofab.vbc._decision import Decision, decision_key
 from qofab.vbc._engine import Engine, Predicate
 

@@ -2,11 +2,11 @@
 
 import attrs
 
-from qofab._codec import MalformedError, decode, encode
-from qofab._context import Context
-from qofab._limits import value_limit
-from qofab._settings import Settings
-from qofab._wire import VERSION
+from qofab._base.codec import MalformedError, decode, encode
+from qofab._base.limits import value_limit
+from qofab._base.settings import Settings
+from qofab._kernel.context import Context
+from qofab._kernel.wire import VERSION
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Effect, Propose, Received, Start, TimerFired

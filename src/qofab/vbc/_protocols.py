@@ -1,6 +1,6 @@
 """The engine for each value of `Cluster.consensus`."""
 
-from qofab._context import Context
+from qofab._kernel.context import Context
 from qofab.vbc._async import Smvba
 from qofab.vbc._engine import Engine, Predicate
 from qofab.vbc._host import HostEngine

@@ -1,7 +1,7 @@
 """Counting signed votes of one kind."""
 
-from qofab._context import Context
-from qofab._signing import Certificate, Statement, certificate_of, equivocation
+from qofab._kernel.context import Context
+from qofab._kernel.signing import Certificate, Statement, certificate_of, equivocation
 
 
 class Tally:

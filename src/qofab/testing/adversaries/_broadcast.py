@@ -5,9 +5,9 @@ from functools import partial
 
 import attrs
 
-from qofab._gossip import Progress
-from qofab._ids import ID_SIZE
-from qofab._signing import certificate_of
+from qofab._base.ids import ID_SIZE
+from qofab._kernel.gossip import Progress
+from qofab._kernel.signing import certificate_of
 from qofab.bcch._messages import NO_BATCH, Bodies, Echo, Final, Offer, Resend
 from qofab.ordering._cuts import Status
 from qofab.testing.adversaries._forger import Forger

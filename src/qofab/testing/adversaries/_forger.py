@@ -5,7 +5,7 @@ from typing import Any
 
 import attrs
 
-from qofab._wire import BadFrameError, from_frame, to_frame
+from qofab._kernel.wire import BadFrameError, from_frame, to_frame
 from qofab.testing._adversary import Adversary
 
 

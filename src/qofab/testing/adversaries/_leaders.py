@@ -2,7 +2,7 @@
 
 from functools import partial
 
-from qofab._codec import decode, encode
+from qofab._base.codec import decode, encode
 from qofab.ordering._cuts import Matrix, Row, Status
 from qofab.testing.adversaries._forger import Forger
 from qofab.vbc._decision import value_digest

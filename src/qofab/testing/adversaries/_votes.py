@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from qofab._signing import Certificate, certificate_of
+from qofab._kernel.signing import Certificate, certificate_of
 from qofab.testing.adversaries._forger import Forger
 from qofab.vbc._async._messages import (
     Confirm,

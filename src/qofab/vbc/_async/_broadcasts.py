@@ -5,9 +5,9 @@ from functools import cached_property
 
 import attrs
 
-from qofab._context import Context
-from qofab._journal import numbered
-from qofab._signing import Certificate, equivocation
+from qofab._kernel.context import Context
+from qofab._kernel.journal import numbered
+from qofab._kernel.signing import Certificate, equivocation
 from qofab.vbc._async._messages import (
     Confirm,
     Finish,

@@ -15,7 +15,7 @@ import attrs
 from nacl import bindings as sodium
 from nacl.exceptions import CryptoError
 
-from qofab._codec import encode
+from qofab._base.codec import encode
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError
 

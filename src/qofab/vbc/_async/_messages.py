@@ -6,9 +6,9 @@ from typing import TypeAlias
 
 import attrs
 
-from qofab._codec import Digest, Signature
-from qofab._signing import Certificate, Statement, certifies
-from qofab._wire import message
+from qofab._base.codec import Digest, Signature
+from qofab._kernel.signing import Certificate, Statement, certifies
+from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 from qofab.vbc._async._coin import Share
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from qofab._context import Context
+from qofab._kernel.context import Context
 from qofab.vbc._async._coin import secret_of
 from qofab.vbc._async._messages import (
     Confirm,

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import attrs
 
-from qofab._context import Context
-from qofab._signing import Certificate, certificate_of
+from qofab._kernel.context import Context
+from qofab._kernel.signing import Certificate, certificate_of
 from qofab.vbc._async._broadcasts import Broadcasts
 from qofab.vbc._async._coin import Coin, Share
 from qofab.vbc._async._messages import (

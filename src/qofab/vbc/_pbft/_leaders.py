@@ -7,7 +7,7 @@ row. So a dead node costs a timeout rarely. This depends on decisions alone, so 
 
 import attrs
 
-from qofab._context import Context
+from qofab._kernel.context import Context
 from qofab.vbc._decision import Decision
 
 _KEY = b"s/leaders"

@@ -4,9 +4,9 @@ from hashlib import sha256
 
 import attrs
 
-from qofab._codec import Digest, Signature, encode
-from qofab._signing import Certificate, Statement, certifies, verify
-from qofab._wire import message
+from qofab._base.codec import Digest, Signature, encode
+from qofab._kernel.signing import Certificate, Statement, certifies, verify
+from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 from qofab.vbc._decision import commit_statement, value_digest
 

@@ -2,8 +2,8 @@
 
 import attrs
 
-from qofab._context import Context
-from qofab._signing import equivocation
+from qofab._kernel.context import Context
+from qofab._kernel.signing import equivocation
 from qofab.vbc._decision import Decision, commit_statement, value_digest
 from qofab.vbc._engine import Predicate
 from qofab.vbc._pbft._leaders import Leaders

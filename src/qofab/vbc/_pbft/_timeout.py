@@ -1,6 +1,6 @@
 """How long to wait for a leader."""
 
-from qofab._context import Context
+from qofab._kernel.context import Context
 from qofab.events import SetTimer
 
 _TIMER = "view"

@@ -1,0 +1,33 @@
+"""Which values of n, f, kappa and the ordering rule make sense together."""
+
+from collections.abc import Collection
+
+from qofab._base.limits import MAX_ITEMS
+from qofab.errors import ConfigError
+
+RULES = ("stream", "paper")
+PROTOCOLS = ("pbft", "async", "host")
+
+
+def check_parameters(n: int, f: int, kappa: int, rule: str) -> None:
+    check_size(n)
+    for name, value in (("f", f), ("kappa", kappa)):
+        if type(value) is not int or value < 0:
+            raise ConfigError(f"{name} must be a whole number, 0 or more, not {value!r}")
+    if n <= 3 * f:
+        raise ConfigError(f"f={f} is too large for n={n}: n must be greater than 3f")
+    if kappa >= n - 2 * f:
+        raise ConfigError(
+            f"kappa={kappa} is too large for n={n} and f={f}: it must be less than n - 2f"
+        )
+    check_choice("rule", rule, RULES)
+
+
+def check_size(n: int) -> None:
+    if type(n) is not int or not 1 <= n <= MAX_ITEMS:
+        raise ConfigError(f"n, the number of nodes, must be from 1 to {MAX_ITEMS}, not {n!r}")
+
+
+def check_choice(name: str, value: str, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ConfigError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")

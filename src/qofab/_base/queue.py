@@ -1,0 +1,33 @@
+"""The bounded queue in which frames wait for one peer."""
+
+from collections import deque
+
+from qofab._base.limits import QUEUED_BYTES, QUEUED_FRAMES, WRITE_BYTES
+
+
+class FrameQueue:
+    """First in, first out. It drops a frame that is over `max_frame` or that finds it full."""
+
+    def __init__(self, max_frame: int) -> None:
+        self._max_frame = max_frame
+        self._frames: deque[bytes] = deque()
+        self._size = 0
+
+    def __len__(self) -> int:
+        return len(self._frames)
+
+    def put(self, frame: bytes) -> None:
+        full = self._size >= QUEUED_BYTES or len(self._frames) >= QUEUED_FRAMES
+        if not full and len(frame) <= self._max_frame:
+            self._frames.append(frame)
+            self._size += len(frame)
+
+    def take(self, most: int = QUEUED_FRAMES) -> list[bytes]:
+        """The oldest frames: as many as go in one write, and no more than `most`."""
+        taken: list[bytes] = []
+        size = 0
+        while self._frames and size < WRITE_BYTES and len(taken) < most:
+            taken.append(self._frames.popleft())
+            size += len(taken[-1])
+        self._size -= size
+        return taken

@@ -1,0 +1,1 @@
+"""What follows from the decisions: the ledger and its deliveries."""

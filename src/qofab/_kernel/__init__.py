@@ -1,0 +1,1 @@
+"""What every part of a node stands on: frames, signatures, records, and the shell."""

@@ -1,0 +1,51 @@
+"""Checks on what the host passes in. They come before anything changes."""
+
+from collections.abc import Collection, Iterable, Sequence
+
+from qofab._base.settings import Settings
+from qofab.cluster import Cluster
+from qofab.errors import UsageError
+from qofab.events import Received, Start, Submit, TimerFired
+
+
+def check_arguments(cluster: object, store: object, settings: object) -> None:
+    if not isinstance(cluster, Cluster):
+        raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
+    if isinstance(store, type) or not hasattr(store, "heights"):
+        raise UsageError(f"store must be a store such as MemoryStore(), not {store!r}")
+    if not isinstance(settings, Settings | None):
+        raise UsageError(f"settings must be a Settings object, not {type(settings).__name__}")
+
+
+def check_events(
+    events: Iterable[object], own_types: tuple[type, ...], peers: Collection[int], *, started: bool
+) -> None:
+    """All machines take `Start`, `Received` and `TimerFired`, and each has its `own_types`."""
+    for event in events:
+        if isinstance(event, Received):
+            _check_received(event, peers)
+        elif isinstance(event, Submit) and Submit in own_types:
+            check_payloads(event.payloads)
+        elif not isinstance(event, (Start, TimerFired, *own_types)):
+            raise UsageError(f"this machine does not take {type(event).__name__} as an event")
+        if isinstance(event, Start) == started:
+            raise UsageError("Start() must be the first event, and must come only once")
+        started = True
+
+
+def check_payloads(payloads: Sequence[bytes]) -> None:
+    if not isinstance(payloads, Sequence) or isinstance(payloads, str | bytes | bytearray):
+        raise UsageError(
+            f"payloads must be a sequence of bytes, like [payload], not {type(payloads).__name__}"
+        )
+    if wrong := set(map(type, payloads)) - {bytes}:
+        name = min(kind.__name__ for kind in wrong)
+        cure = "encode it first" if name == "str" else "convert it with bytes()"
+        raise UsageError(f"a payload must be bytes, not {name}: {cure}")
+
+
+def _check_received(event: Received, peers: Collection[int]) -> None:
+    if type(event.sender) is not int or event.sender not in peers:
+        raise UsageError(f"the sender must be the number of another member, not {event.sender!r}")
+    if type(event.frame) is not bytes:
+        raise UsageError(f"a frame must be bytes, not {type(event.frame).__name__}")

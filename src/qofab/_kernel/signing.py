@@ -1,0 +1,120 @@
+"""Signatures, certificates and evidence.
+
+Everything that a node signs is a `Statement`: for this purpose, in this slot, I back the content
+with this digest. A correct node signs one digest a slot, so any two that differ are evidence
+against their signer, whichever protocol they come from.
+"""
+
+from collections.abc import Mapping
+from hashlib import sha256
+from typing import TypeAlias
+
+import attrs
+from nacl import bindings as sodium
+from nacl.exceptions import BadSignatureError
+
+from qofab._base.codec import Digest, MalformedError, Signature, decode, encode
+from qofab._kernel.wire import VERSION
+from qofab.cluster import Cluster, NodeKey
+from qofab.events import Fault
+
+_EPOCH = 0  # Reserved for changes of membership.
+_REMEMBERED = 8192
+
+
+@attrs.frozen
+class Statement:
+    purpose: bytes
+    slot: tuple[int, ...]
+    digest: Digest
+
+
+@attrs.frozen
+class Vote:
+    signer: int
+    signature: Signature
+
+
+Certificate: TypeAlias = tuple[Vote, ...]
+
+
+@attrs.frozen
+class _Exhibit:
+    version: int
+    statement: Statement
+    signature: Signature
+
+
+class Signer:
+    def __init__(self, cluster: Cluster, key: NodeKey) -> None:
+        self._cluster = cluster
+        self._public_key, self._secret_key = sodium.crypto_sign_seed_keypair(key.derive("signing"))
+
+    def sign(self, statement: Statement) -> bytes:
+        signed = sodium.crypto_sign(_signed_bytes(self._cluster, statement), self._secret_key)
+        _remember(self._cluster, self._public_key + signed)
+        return signed[:64]
+
+
+def verify(cluster: Cluster, statement: Statement, signer: int, signature: bytes) -> bool:
+    return _verify(cluster, _signed_bytes(cluster, statement), signer, signature)
+
+
+def certifies(cluster: Cluster, statement: Statement, certificate: Certificate) -> bool:
+    """Whether the certificate is a quorum of distinct members who all signed the statement."""
+    if not cluster.quorum <= len({vote.signer for vote in certificate}) == len(certificate):
+        return False
+    content = _signed_bytes(cluster, statement)
+    return all(_verify(cluster, content, vote.signer, vote.signature) for vote in certificate)
+
+
+def certificate_of(signatures: Mapping[int, bytes]) -> Certificate:
+    return tuple(Vote(signer, signatures[signer]) for signer in sorted(signatures))
+
+
+def equivocation(node: int, *signed: tuple[Statement, bytes]) -> Fault:
+    """The fault of having signed two statements for one slot."""
+    return Fault(node, "equivocation", tuple(encode(_Exhibit(VERSION, *each)) for each in signed))
+
+
+def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
+    """Whether `fault` proves that its node signed two different things for one slot."""
+    try:
+        first, second = (decode(_Exhibit, each) for each in fault.evidence)
+    except (MalformedError, TypeError, ValueError):
+        return False
+    return (
+        fault.kind == "equivocation"
+        and type(fault.node) is int
+        and first.version == second.version == VERSION
+        and first.statement.purpose == second.statement.purpose
+        and first.statement.slot == second.statement.slot
+        and first.statement.digest != second.statement.digest
+        and all(verify(cluster, e.statement, fault.node, e.signature) for e in (first, second))
+    )
+
+
+def _signed_bytes(cluster: Cluster, statement: Statement) -> bytes:
+    facts = (statement.purpose, statement.slot, statement.digest)
+    return sha256(encode((b"qofab", VERSION, cluster.identity, _EPOCH, *facts))).digest()
+
+
+def _verify(cluster: Cluster, content: bytes, signer: int, signature: bytes) -> bool:
+    if not 0 <= signer < cluster.n or len(signature) != 64:
+        return False
+    public_key = cluster.members[signer].public_key
+    entry = public_key + signature + content
+    if entry not in cluster._verified:
+        try:
+            sodium.crypto_sign_open(signature + content, public_key)
+        except BadSignatureError:
+            return False
+        _remember(cluster, entry)
+    return True
+
+
+def _remember(cluster: Cluster, entry: bytes) -> None:
+    """Note a good signature under its key and content: most are met again in a certificate."""
+    if len(cluster._verified) >= _REMEMBERED:
+        cluster._verified.clear()
+    cluster._verified.add(entry)

@@ -1,0 +1,1 @@
+"""What touches the machine, apart from stores and transports: files, new keys and the log."""

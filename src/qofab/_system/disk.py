@@ -1,0 +1,86 @@
+"""Reading files however an editor saved them, and writing files that replace nothing."""
+
+import codecs
+import os
+from contextlib import suppress
+from typing import TypeAlias
+
+from qofab._base.limits import MIB
+from qofab.errors import ConfigError
+
+FilePath: TypeAlias = str | os.PathLike[str]
+
+_MARKS = {  # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
+    codecs.BOM_UTF32_LE: "UTF-32LE",
+    codecs.BOM_UTF32_BE: "UTF-32BE",
+    codecs.BOM_UTF16_LE: "UTF-16LE",
+    codecs.BOM_UTF16_BE: "UTF-16BE",
+}
+
+
+def read(path: FilePath, limit: int) -> bytes:
+    """The content of a file of at most `limit` bytes: UTF-16 and UTF-32 as UTF-8, and no mark."""
+    try:
+        with open(_checked(path), "rb") as file:
+            data = file.read(limit + 1)
+    except OSError as error:
+        raise ConfigError(f"cannot read {path}: {error.strerror}") from None
+    if len(data) > limit:
+        raise ConfigError(f"cannot read {path}: it is larger than {limit // MIB} MiB")
+    if encoding := _wide_encoding(data):
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeDecodeError as error:
+            raise ConfigError(
+                f"cannot read {path}: it starts as {encoding} text, but byte {error.start} is "
+                "not valid in that encoding; save it as UTF-8"
+            ) from None
+    return data.removeprefix(codecs.BOM_UTF8)
+
+
+def _wide_encoding(data: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if data.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows in the zero half of each Latin character.
+    even, odd = data[:4096:2], data[1:4096:2]
+    for encoding, low, high in (("UTF-16LE", even, odd), ("UTF-16BE", odd, even)):
+        if len(data) % 2 == 0 and 2 * (high.count(0) - low.count(0)) > len(high):
+            return encoding
+    return None
+
+
+def create(path: FilePath, text: str, mode: int = 0o666) -> None:
+    """Write a new file durably, with `mode` from its first moment. A failure leaves no file."""
+    try:
+        descriptor = os.open(_checked(path), os.O_WRONLY | os.O_CREAT | os.O_EXCL, mode)
+        try:
+            with open(descriptor, "wb") as file:
+                file.write(text.encode())
+                file.flush()
+                os.fsync(descriptor)
+            _sync_folder(os.path.dirname(path) or os.curdir)
+        except BaseException:
+            os.unlink(path)
+            raise
+    except FileExistsError:
+        raise ConfigError(f"{path} already exists, and qofab never overwrites a file") from None
+    except OSError as error:
+        raise ConfigError(f"cannot write {path}: {error.strerror}") from None
+
+
+def _sync_folder(folder: str) -> None:
+    with suppress(OSError):  # Not every system can, and the file itself is written.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+
+def _checked(path: FilePath) -> FilePath:
+    if not isinstance(path, str | os.PathLike):
+        raise ConfigError(f"the path must be a str or a Path, not {type(path).__name__}")
+    if "\0" in os.fsdecode(path):
+        raise ConfigError("the path holds a NUL character")
+    return path

@@ -1,0 +1,157 @@
+"""The demo's four processes: starting, feeding, killing one, and collecting what they print."""
+
+import binascii
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from contextlib import AsyncExitStack, suppress
+from pathlib import Path
+
+import attrs
+import trio
+
+from qofab._base.ids import ID_SIZE, split_ids
+from qofab._base.limits import MIB
+from qofab.cli._demo.input import as_received
+from qofab.errors import QofabError
+from qofab.events import Deliver
+
+NODES = 4
+VICTIM = 3
+
+_PATIENCE = 60
+"""Seconds without any progress after which the demo gives up."""
+_PROGRESS_INTERVAL = 2
+
+
+@attrs.define
+class Record:
+    """What one node did."""
+
+    deliveries: list[Deliver] = attrs.Factory(list)
+    delivered: int = 0
+    received: list[bytes] = attrs.Factory(list)
+
+
+class Demo:
+    """One run on the cluster whose files are in `folder`.
+
+    The victim is killed when it has delivered a third of the payloads. The second half of the
+    input is held back until then, so that the survivors have work left however short it is.
+    """
+
+    def __init__(self, folder: Path, transport: str, payloads: Sequence[bytes]) -> None:
+        self.records = [Record() for _ in range(NODES)]
+        self.seconds = 0.0
+        self._folder = folder
+        self._transport = transport
+        self._total = len(payloads)
+        self._inputs = [as_received(payloads, node) for node in range(NODES)]
+        self._ready = [trio.Event() for _ in range(NODES)]
+        self._finished = [trio.Event() for _ in range(NODES)]
+        self._killed = trio.Event()
+
+    async def run(self) -> None:
+        async with AsyncExitStack() as stack:
+            processes = [await self._spawn(node, stack) for node in range(NODES)]
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(self._watch)
+                for node, process in enumerate(processes):
+                    nursery.start_soon(self._collect, node, process)
+                for ready in self._ready:
+                    await ready.wait()
+                began = trio.current_time()
+                for node, process in enumerate(processes):
+                    nursery.start_soon(self._feed, node, process)
+                for finished in self._finished:
+                    await finished.wait()
+                self.seconds = trio.current_time() - began
+                nursery.cancel_scope.cancel()
+        for node, record in enumerate(self.records):
+            joined = (self._folder / f"node{node}.order").read_bytes()
+            record.received = split_ids(joined[: len(joined) // ID_SIZE * ID_SIZE])
+
+    async def _spawn(self, node: int, stack: AsyncExitStack) -> trio.Process:
+        files = self._folder / f"node{node}"
+        command = [
+            *(sys.executable, "-P", "-m", "qofab.cli._demo.node"),
+            *(str(self._folder / "cluster.toml"), f"{files}.key", f"--transport={self._transport}"),
+            *(f"--receive-order={files}.order", f"--parent={os.getpid()}"),
+        ]
+        with open(f"{files}.log", "wb") as log:
+            process = await trio.lowlevel.open_process(
+                command,
+                stdin=subprocess.PIPE,
+                stdout=subprocess.PIPE,
+                stderr=log,
+                start_new_session=True,  # Ctrl-C reaches the demo alone, which ends the nodes.
+            )
+        stack.push_async_callback(_end, process)
+        return process
+
+    async def _feed(self, node: int, process: trio.Process) -> None:
+        assert process.stdin is not None
+        lines, half = self._inputs[node], (self._total + 1) // 2
+        with suppress(trio.BrokenResourceError):  # `_collect` reports a node that has died.
+            await process.stdin.send_all(b"\n".join([*lines[:half], b""]))
+            await self._killed.wait()
+            await process.stdin.send_all(b"\n".join([*lines[half:], b""]))
+
+    async def _collect(self, node: int, process: trio.Process) -> None:
+        assert process.stdout is not None
+        record, unread = self.records[node], bytearray()
+        goal = (self._total + 2) // 3 if node == VICTIM else self._total
+        while record.delivered < goal:
+            chunk = await process.stdout.receive_some(MIB)
+            if not chunk:
+                status = await process.wait()
+                raise QofabError(f"node {node} ended with status {status}{self._last_words(node)}")
+            self._ready[node].set()
+            unread += chunk
+            if b"\n" in chunk:
+                *lines, unread = unread.split(b"\n")
+                for delivery in map(_parse, filter(None, lines)):
+                    record.deliveries.append(delivery)
+                    record.delivered += len(delivery.payloads)
+        if node == VICTIM:
+            process.kill()
+            await process.wait()
+            print(f"Killed node {node} with SIGKILL, after {record.delivered:,} payloads.")
+            self._killed.set()
+        self._finished[node].set()
+
+    async def _watch(self) -> None:
+        least, since = 0, trio.current_time()
+        while trio.current_time() - since < _PATIENCE:
+            await trio.sleep(_PROGRESS_INTERVAL)
+            counts = [record.delivered for record in self.records]
+            del counts[VICTIM]
+            if min(counts) > least:
+                least, since = min(counts), trio.current_time()
+                print(f"  {least:,} of {self._total:,} delivered")
+        logs = "".join(map(self._last_words, range(NODES)))
+        raise QofabError(f"no progress for {_PATIENCE} seconds, at {least:,} payloads{logs}")
+
+    def _last_words(self, node: int) -> str:
+        lines = (self._folder / f"node{node}.log").read_text(errors="replace").splitlines()
+        return "".join(f"\n  node {node}: {line}" for line in lines[-5:])
+
+
+async def _end(process: trio.Process) -> None:
+    process.kill()
+    with trio.CancelScope(shield=True):
+        await process.wait()
+        for pipe in filter(None, (process.stdin, process.stdout)):
+            await pipe.aclose()
+
+
+def _parse(line: bytearray) -> Deliver:
+    fields = json.loads(line)
+    return Deliver(
+        fields["height"],
+        tuple(map(binascii.a2b_base64, fields["payloads"])),
+        tuple(fields["set_ends"]),
+        bytes.fromhex(fields["digest"]),
+    )

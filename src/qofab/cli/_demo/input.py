@@ -1,0 +1,63 @@
+"""The demo's payloads: a file as someone saved it, or made-up trades."""
+
+import random
+from collections.abc import Sequence
+
+from qofab._base.limits import DEMO_FILE_BYTES
+from qofab._system.disk import read
+from qofab.errors import ConfigError
+
+_TRADES = 20_000
+_SPREAD = 4
+"""A payload reaches a node up to this many places late."""
+
+
+def from_file(path: str, limit: int) -> tuple[list[bytes], list[str]]:
+    """The distinct payloads of a file, and a note on each kind of line that needs one."""
+    payloads: dict[bytes, None] = {}
+    remarks: dict[str, list[int]] = {}
+    for number, line in enumerate(read(path, DEMO_FILE_BYTES).splitlines(), 1):
+        payload = line.rstrip()
+        if not payload:
+            continue
+        if payload.lstrip().startswith(b"#"):
+            remark = "left out as a comment, starting with #"
+        elif len(payload) > limit:
+            remark = f"left out as too large, over the limit of {limit} bytes"
+        elif payload in payloads:
+            remark = "a repeat of an earlier line, and a payload is delivered only once"
+        else:
+            payloads[payload] = None
+            if _is_text(payload):
+                continue
+            remark = "not UTF-8 text, so its bytes are ordered as they are"
+        remarks.setdefault(remark, []).append(number)
+    notes = [f"{_name(numbers)}: {remark}" for remark, numbers in remarks.items()]
+    if not payloads:
+        raise ConfigError("; ".join([f"{path} holds no payload: it needs one a line", *notes]))
+    return list(payloads), notes
+
+
+def trades() -> list[bytes]:
+    pick = random.Random(0)
+    prices = {"BTC": 64_000, "ETH": 3_200, "SOL": 150}
+    return [
+        f"trade {number}: {pick.choice(('buy', 'sell'))} {pick.randint(1, 99)} {coin} "
+        f"at {prices[coin] * pick.uniform(0.99, 1.01):.2f}".encode()
+        for number, coin in enumerate(pick.choices(list(prices), k=_TRADES), 1)
+    ]
+
+
+def as_received(payloads: Sequence[bytes], node: int) -> list[bytes]:
+    """The payloads in the slightly different order in which they reach `node`."""
+    pick = random.Random(node)
+    arrivals = [place + _SPREAD * pick.random() for place in range(len(payloads))]
+    return [payloads[place] for place in sorted(range(len(payloads)), key=arrivals.__getitem__)]
+
+
+def _is_text(payload: bytes) -> bool:
+    return 0 not in payload and payload.decode(errors="replace").encode() == payload
+
+
+def _name(numbers: list[int]) -> str:
+    return f"line {numbers[0]}" + (f" and {len(numbers) - 1:,} more" if numbers[1:] else "")

@@ -1,0 +1,88 @@
+"""A step of the rule "stream" on many ids: the walk sees their runs a window at a time.
+
+Let `late` and `early` be the two positions in a rank. An id `m` that can be delivered stands no
+later than `late(m)` in `n - f` lists. A blocker `p` comes before it in over half of those, so in
+more than `f`, and hence `early(p) < late(m)`. A window that serves the runs up to some rank thus
+needs only those whose `early` is within that rank's `late`. The excess is a band as wide as the
+correct lists' disagreement, whatever the faulty lists hold.
+"""
+
+import numpy as np
+
+from qofab.ordering._stream.ranking import Ranking
+from qofab.ordering._stream.rows import CACHE_BITS, comparer, pack, unpack
+from qofab.ordering._stream.walk import Walk
+from qofab.ordering._table import Ints, Table, as_array
+
+STRIDE = 256
+"""The runs that a window serves beyond the one that it is opened for."""
+
+
+def order_many(
+    n: int, f: int, kappa: int, table: Table, owed_numbers: Ints
+) -> tuple[Ints, list[int], Ints]:
+    """Return the numbers of the ids delivered, the fair sets' ends and the numbers still owed."""
+    ranking = Ranking(table, n, f, owed_numbers)
+    ranks, owed, head = ranking.ranks, ranking.owed.copy(), ranking.start.copy()
+    pending = np.ones(len(owed), bool)
+    path = head[:0]
+    delivered: list[int] = []
+    set_ends: list[int] = []
+
+    while len(left := pending.nonzero()[0]):
+        needed = int(path.max() if len(path) else left[0]) + 1
+        if needed > ranking.ready:
+            break
+        # A window serves at least as many runs as it must hold anyway, so opening it is worthwhile.
+        band = np.count_nonzero((ranking.early <= ranking.late[needed - 1]) & pending)
+        served = min(ranking.ready, needed + max(STRIDE, int(band)))
+        # Owed runs are always in view, since any of them keeps the fair set open. So is the first
+        # that is not served, since it may outrank the later ids of one that is.
+        in_view = (ranking.early <= ranking.late[served - 1]) & pending | owed
+        floor = int(left.searchsorted(served))
+        in_view[left[floor : floor + 1]] = True
+        ascending = in_view.nonzero()[0]
+        runs, size = ascending[::-1].copy(), len(ascending)
+
+        walk = _open(ranking, runs, n - f, kappa, floor=size - floor)
+        walk.owed, walk.head = pack(owed.take(runs)), head.take(runs).tolist()
+        walk.path = (size - 1 - ascending.searchsorted(path)).tolist()
+        walk.delivered, walk.set_ends = delivered, set_ends
+        # Once much of a wide window is delivered, a narrower one is cheaper.
+        share = max(2 * STRIDE, size // 4) * len(ranks) // len(pending)
+        walk.advance(goal=len(delivered) + share)
+
+        pending[runs], owed[runs] = unpack(walk.pending, size), unpack(walk.owed, size)
+        if walk.long:
+            head[runs] = walk.head
+        path = runs.take(np.array(walk.path, np.intp))
+    spans = zip(head[owed].tolist(), ranking.end[owed].tolist(), strict=True)
+    still_owed = as_array([rank for start, end in spans for rank in ranks[start:end]])
+    return ranking.numbers.take(as_array(delivered)), set_ends, ranking.numbers.take(still_owed)
+
+
+def _open(ranking: Ranking, runs: Ints, quorum: int, kappa: int, floor: int) -> Walk:
+    """A walk on which `runs[m]` has the number `m`."""
+    size, end = len(runs), ranking.end.take(runs)
+    positions = ranking.positions.take(runs, axis=1)
+    rows = comparer(positions)
+    # By list and run: the list votes for the run against those past `ahead_of`, and those past
+    # `not_behind` get no vote against it. Both take in the run itself, so it is never its own
+    # blocker and is always in its own shadow.
+    ahead_of, not_behind = positions - (positions != ranking.missing), positions - 1
+    half = (quorum + 1) // 2
+    blockers = rows.behind(ahead_of, half, fewer=True)
+    return Walk(
+        blockers=blockers,
+        owes=rows.behind(ahead_of, (quorum - kappa + 1) // 2, fewer=True) if kappa else blockers,
+        # A run has fewer than `half` votes against another if in all other lists it is not ahead.
+        blocked=rows.behind(not_behind, len(positions) - half + 1),
+        floor=floor,
+        pending=(1 << size) - 1,
+        owed=0,
+        first=ranking.first.take(runs).tolist(),
+        long=set((end - ranking.start.take(runs) > 1).nonzero()[0].tolist()),
+        ranks=ranking.ranks,
+        end=end.tolist(),
+        shadow_spacing=1 + size * size // (2 * CACHE_BITS),
+    )
