@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
+from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
 from qofab._system.files import (
     load_cluster,
@@ -14,6 +15,7 @@ from qofab._system.files import (
     save_member,
 )
 from qofab._system.keygen import generate_cluster, generate_key, make_member
+from qofab._system.seal import seal
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import QofabError
 from qofab.ordering._cuts import is_valid_proposal
@@ -32,15 +34,18 @@ __all__ = [
     "Statistics",
     "generate_cluster",
     "generate_key",
+    "is_envelope",
     "is_valid_proposal",
     "load_cluster",
     "load_key",
     "load_member",
     "make_member",
     "open_node",
+    "read_label",
     "save_cluster",
     "save_key",
     "save_member",
+    "seal",
     "verify_evidence",
 ]
 

@@ -145,6 +145,11 @@ class Cluster:
         return hashlib.sha256(msgpack.packb(["qofab cluster", 1, *facts])).digest()
 
     @property
+    def chain(self) -> bytes:
+        """The identity of the chain's first cluster."""
+        return self.identity
+
+    @property
     def fingerprint(self) -> str:
         """The start of `identity`, for operators to compare."""
         return self.identity[:16].hex("-", 2)

@@ -1,0 +1,279 @@
+"""The bytes of a sealed payload, and the function that gives its verdict.
+
+Everything in an envelope follows from its payload, its label and one seed. So whoever learns the
+seed can seal the payload again and compare. An envelope *opens* if some seed gives its very bytes,
+and is *void* otherwise. That depends on the envelope and the committee alone, which is why nodes
+need no consensus on it. docs/sealing.md gives the format.
+
+Nothing here keeps state, so any thread may call it.
+"""
+
+from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from hashlib import sha256
+from math import prod
+
+import attrs
+from nacl import bindings as sodium
+from nacl.exceptions import CryptoError
+
+from qofab.cluster import Cluster
+from qofab.errors import UsageError
+
+TAG = b"\x00qofab\x00\x01"
+PRIME = 2**255 - 19
+MAX_LABEL = 2**16 - 1
+
+_COMMITTEE = slice(8, 40)
+_SIGNER = slice(40, 72)
+_POINT = slice(72, 104)
+_SLOTS_AT = 104
+_SLOT_SIZE = 64
+_MAC_SIZE = 16
+_SIGNATURE_SIZE = 64
+_NONCE = bytes(12)  # Each key encrypts one payload only.
+
+
+@attrs.frozen
+class Committee:
+    """Those among whom a seed is shared. Any f + 1 of them can recover it."""
+
+    chain: bytes
+    f: int
+    curve_keys: tuple[bytes, ...]
+    identity: bytes = attrs.field(init=False)
+
+    @identity.default
+    def _identity(self) -> bytes:
+        return hashed(b"committee", self.chain, _short(self.f), *self.curve_keys)
+
+    @property
+    def overhead(self) -> int:
+        """How much longer an envelope is than its payload and label."""
+        return _SLOTS_AT + _SLOT_SIZE * len(self.curve_keys) + 2 + _MAC_SIZE + _SIGNATURE_SIZE
+
+
+@attrs.frozen
+class Envelope:
+    """An envelope cut into its fields. Its signature has not been checked."""
+
+    head: bytes
+    label: bytes
+    body: bytes
+    signature: bytes
+
+    @property
+    def signer(self) -> bytes:
+        return self.head[_SIGNER]
+
+    @property
+    def point(self) -> bytes:
+        return self.head[_POINT]
+
+    def slot(self, node: int) -> tuple[bytes, bytes]:
+        """The node's wrapped share, and the hash of the share."""
+        start = _SLOTS_AT + _SLOT_SIZE * node
+        return self.head[start : start + 32], self.head[start + 32 : start + _SLOT_SIZE]
+
+
+def committee_of(cluster: Cluster) -> Committee:
+    if not isinstance(cluster, Cluster):
+        raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
+    return Committee(cluster.chain, cluster.f, tuple([each.curve_key for each in cluster.members]))
+
+
+def is_envelope(payload: bytes) -> bool:
+    """Whether the payload begins with the tag of an envelope. It may still be void."""
+    return payload[:8] == TAG
+
+
+def is_for_another(committee: Committee, payload: bytes) -> bool:
+    """Whether the payload is an envelope that does not name this committee."""
+    return is_envelope(payload) and payload[_COMMITTEE] != committee.identity
+
+
+def read_label(cluster: Cluster, envelope: bytes) -> tuple[bytes, bytes] | None:
+    """The signer and the label of an envelope for this cluster whose signature holds, or None.
+
+    Only whoever sealed the envelope can sign as that signer, so a voucher in the label that names
+    the signer cannot be moved to another envelope. The envelope may still turn out void.
+    """
+    if not isinstance(envelope, bytes):
+        raise UsageError(f"an envelope must be bytes, not {type(envelope).__name__}")
+    found = parse(committee_of(cluster), envelope)
+    return (found.signer, found.label) if found and is_signed(found) else None
+
+
+# Sealing
+
+
+def seal_with(committee: Committee, seed: bytes, payload: bytes, label: bytes = b"") -> bytes:
+    """The envelope that follows from `seed`, which must never be used for another."""
+    signer, signing_key = signer_of(seed)
+    head = make_head(committee, seed, signer, split(committee, seed), label)
+    body = encrypt(seed, head, payload)
+    return head + body + sign(signing_key, head, body)
+
+
+def split(committee: Committee, seed: bytes) -> list[bytes]:
+    """Shamir's shares of the seed: node i gets the polynomial's value at i + 1."""
+    terms = [hashed(b"term", seed, _short(power)) for power in range(committee.f, 0, -1)]
+    coefficients = [int.from_bytes(term) for term in (*terms, seed)]
+    shares = []
+    for x in range(1, len(committee.curve_keys) + 1):
+        y = 0
+        for coefficient in coefficients:
+            y = (y * x + coefficient) % PRIME
+        shares.append(y.to_bytes(32))
+    return shares
+
+
+def signer_of(seed: bytes) -> tuple[bytes, bytes]:
+    """The public and the secret key that sign the envelope."""
+    return sodium.crypto_sign_seed_keypair(hashed(b"signer", seed))
+
+
+def make_head(
+    committee: Committee, seed: bytes, signer: bytes, shares: Sequence[bytes], label: bytes
+) -> bytes:
+    ephemeral = hashed(b"ephemeral", seed)
+    point = sodium.crypto_scalarmult_base(ephemeral)
+    parts = [TAG, committee.identity, signer, point]
+    for node, (share, curve_key) in enumerate(zip(shares, committee.curve_keys, strict=True)):
+        mask = pad(committee, signer, point, node, exchange(ephemeral, curve_key))
+        parts += _xor(share, mask), share_hash(node, share)
+    return b"".join([*parts, _short(len(label)), label])
+
+
+def encrypt(seed: bytes, head: bytes, payload: bytes) -> bytes:
+    key = hashed(b"key", seed)
+    return sodium.crypto_aead_chacha20poly1305_ietf_encrypt(payload, head, _NONCE, key)
+
+
+def sign(signing_key: bytes, head: bytes, body: bytes) -> bytes:
+    return sodium.crypto_sign(hashed(b"envelope", head, body), signing_key)[:_SIGNATURE_SIZE]
+
+
+# Opening
+
+
+def parse(committee: Committee, data: bytes) -> Envelope | None:
+    """The fields of an envelope for this committee, unless it is none or is cut short."""
+    if not data.startswith(TAG + committee.identity):
+        return None
+    label_at = _SLOTS_AT + _SLOT_SIZE * len(committee.curve_keys) + 2
+    body_at = label_at + int.from_bytes(data[label_at - 2 : label_at])
+    signature_at = len(data) - _SIGNATURE_SIZE
+    if signature_at - body_at < _MAC_SIZE:
+        return None
+    head, body = data[:body_at], data[body_at:signature_at]
+    return Envelope(head, head[label_at:], body, data[signature_at:])
+
+
+def is_signed(envelope: Envelope) -> bool:
+    digest = hashed(b"envelope", envelope.head, envelope.body)
+    try:
+        sodium.crypto_sign_open(envelope.signature + digest, envelope.signer)
+    except CryptoError:
+        return False
+    return True
+
+
+def unwrap(committee: Committee, envelope: Envelope, node: int, secret: bytes) -> bytes | None:
+    """The share of the node whose X25519 key is `secret`, or None if the envelope is void.
+
+    The signature comes first. Otherwise a thief could change one byte of a waiting envelope, have
+    the copy ordered, and open the original with the shares that the nodes then publish.
+    """
+    if not is_signed(envelope):
+        return None
+    signer, point = envelope.signer, envelope.point
+    mask = pad(committee, signer, point, node, exchange(secret, point))
+    share = _xor(envelope.slot(node)[0], mask)
+    return share if is_share(envelope, node, share) else None
+
+
+def is_share(envelope: Envelope, node: int, share: bytes) -> bool:
+    return share_hash(node, share) == envelope.slot(node)[1]
+
+
+def combine(shares: Mapping[int, bytes]) -> bytes:
+    """The seed that the shares of f + 1 nodes give."""
+    nodes = tuple(sorted(shares))
+    values = [int.from_bytes(shares[node]) for node in nodes]
+    total = sum(value * weight for value, weight in zip(values, _weights(nodes), strict=True))
+    return (total % PRIME).to_bytes(32)
+
+
+def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
+    """The payload, if the body decrypts. Only `open_with` says whether the envelope opens."""
+    key = hashed(b"key", seed)
+    try:
+        return sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
+            envelope.body, envelope.head, _NONCE, key
+        )
+    except CryptoError:
+        return None
+
+
+def open_with(committee: Committee, envelope: Envelope, seed: bytes) -> bytes | None:
+    """The payload, if sealing it again with `seed` gives this very envelope."""
+    if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
+        return None
+    payload = decrypt(envelope, seed)
+    if payload is None:
+        return None
+    # The body decrypted under this head and key, so encrypting it again would give the same body.
+    signer, signing_key = signer_of(seed)
+    head = make_head(committee, seed, signer, split(committee, seed), envelope.label)
+    same = head == envelope.head and sign(signing_key, head, envelope.body) == envelope.signature
+    return payload if same else None
+
+
+def unseal(committee: Committee, data: bytes, seed: bytes) -> bytes | None:
+    """`open_with` for any bytes at all: for those who check a seed that a stranger gave them."""
+    envelope = parse(committee, data)
+    return open_with(committee, envelope, seed) if envelope else None
+
+
+# The parts that both directions share
+
+
+def hashed(name: bytes, *parts: bytes) -> bytes:
+    return sha256(b"".join([b"qofab seal ", name, b"\0", *parts])).digest()
+
+
+def exchange(secret: bytes, public: bytes) -> bytes:
+    """X25519. libsodium refuses a point of low order, for which the result is zero."""
+    try:
+        return sodium.crypto_scalarmult(secret, public)
+    except CryptoError:
+        return bytes(32)
+
+
+def pad(committee: Committee, signer: bytes, point: bytes, node: int, shared: bytes) -> bytes:
+    """It covers the signer, so that slots copied under a thief's signature unwrap to noise."""
+    return hashed(b"pad", committee.identity, signer, point, _short(node), shared)
+
+
+def share_hash(node: int, share: bytes) -> bytes:
+    return hashed(b"share", _short(node), share)
+
+
+@lru_cache(maxsize=256)
+def _weights(nodes: tuple[int, ...]) -> list[int]:
+    """Lagrange's coefficients at zero."""
+    return [
+        prod(other + 1 for other in nodes if other != node)
+        * pow(prod(other - node for other in nodes if other != node), -1, PRIME)
+        % PRIME
+        for node in nodes
+    ]
+
+
+def _short(number: int) -> bytes:
+    return number.to_bytes(2)
+
+
+def _xor(first: bytes, second: bytes) -> bytes:
+    return (int.from_bytes(first) ^ int.from_bytes(second)).to_bytes(32)
