@@ -1,78 +1,84 @@
-"""A host on plain asyncio. `Replica` does no I/O, so any event loop can drive it, without trio.
+"""An exchange's front door on asyncio: clients send orders as lines, and read the agreed order.
 
-The four nodes share this process, and queues stand in for the network. Over real sockets the host
-must also authenticate each frame's sender.
+Four nodes share this process. They talk over TLS on loopback and keep SQLite stores, as four
+machines would. A web framework's handler would do what `serve_client` does.
 """
 
 import asyncio
-import sys
-from contextlib import suppress
+from contextlib import AsyncExitStack
+from functools import partial
+from pathlib import Path
+from socket import create_server
+from tempfile import TemporaryDirectory
 
 import qofab
-from qofab import events
-from qofab.storage import MemoryStore
+from qofab.aio import open_node
+from qofab.errors import RefusedError
+from qofab.storage import SqliteStore
+from qofab.transports.tcp import TcpTransport
+
+ORDERS = [b"order %d\n" % number for number in range(100)]
 
 
-class Host:
-    def __init__(self, cluster, key, hosts):
-        self.me, self.hosts, self.store = cluster.index(key), hosts, MemoryStore()
-        self.replica = qofab.Replica(cluster, key, self.store)
-        self.inbox, self.deliveries, self.timers = asyncio.Queue(4096), asyncio.Queue(), {}
-        self.inbox.put_nowait(events.Start())
-
-    async def run(self):
-        while True:
-            ready = [await self.inbox.get()]
-            ready += [self.inbox.get_nowait() for _ in range(self.inbox.qsize())]
-            for effect in self.replica.handle_all(ready):
-                await self.perform(effect)
-
-    async def perform(self, effect):
-        match effect:
-            case events.Persist():  # It must be stored before any later effect is acted on.
-                await asyncio.to_thread(self.store.write, effect)
-            case events.Send(to, frame):
-                for peer in to:
-                    with suppress(asyncio.QueueFull):  # The replica resends what is lost.
-                        self.hosts[peer].inbox.put_nowait(events.Received(self.me, frame))
-            case events.SetTimer(timer, delay):
-                if timer in self.timers:
-                    self.timers[timer].cancel()
-                self.timers[timer] = asyncio.create_task(self.fire(timer, delay))
-            case events.Deliver():
-                self.deliveries.put_nowait(effect)
-            case events.Refused(_, reason) | events.Halt(reason):
-                raise RuntimeError(f"node {self.me}: {reason}")
-
-    async def fire(self, timer, delay):
-        await asyncio.sleep(delay)
-        await self.inbox.put(events.TimerFired(timer))
-
-    async def collect(self, count):
-        payloads = []
-        while len(payloads) < count:
-            payloads += (await self.deliveries.get()).payloads
-        return payloads
+def is_order(payload):
+    return payload.startswith(b"order ") and payload.index(b"\n") == len(payload) - 1
 
 
-async def main():
-    cluster, keys = qofab.generate_cluster(4)
-    payloads = [b"order %d" % number for number in range(100)]
-    hosts = []
-    hosts += [Host(cluster, key, hosts) for key in keys]
-    async with asyncio.timeout(60), asyncio.TaskGroup() as group:
-        tasks = [group.create_task(host.run()) for host in hosts]
-        for start in range(0, len(payloads), 10):
-            for host in hosts:  # A client sends to all nodes.
-                await host.inbox.put(events.Submit(payloads[start : start + 10]))
-            await asyncio.sleep(0.01)
-        orders = [await host.collect(len(payloads)) for host in hosts]
-        for task in tasks:
-            task.cancel()
-    assert orders == [payloads] * len(hosts)
-    assert "trio" not in sys.modules
-    print(f"{len(hosts)} nodes delivered {len(payloads)} payloads in the order sent, without trio")
+async def serve_client(node, reader, writer):
+    async def report():
+        async for delivery in node.deliveries():
+            writer.writelines(delivery.payloads)
+            await writer.drain()
+
+    async with asyncio.TaskGroup() as group:
+        reporting = group.create_task(report())
+        async for line in reader:
+            try:
+                await node.submit(line)
+            except RefusedError:
+                writer.write(b"refused\n")
+        reporting.cancel()
+    writer.close()
+
+
+async def client(port):
+    reader, writer = await asyncio.open_connection("127.0.0.1", port)
+    writer.write(b"nonsense\n")
+    assert await reader.readline() == b"refused\n"
+    writer.writelines(ORDERS)
+    agreed = [await reader.readline() for _ in ORDERS]
+    writer.write_eof()
+    await reader.read()
+    writer.close()
+    return agreed
+
+
+def free_addresses(count):
+    sockets = [create_server(("127.0.0.1", 0)) for _ in range(count)]
+    addresses = [f"127.0.0.1:{each.getsockname()[1]}" for each in sockets]
+    for each in sockets:
+        each.close()
+    return addresses
+
+
+async def main(folder):
+    cluster, keys = qofab.generate_cluster(4, addresses=free_addresses(4))
+    async with asyncio.timeout(120), AsyncExitStack() as stack:
+        nodes = []
+        for number, key in enumerate(keys):
+            store = stack.enter_context(SqliteStore(folder / f"node{number}.db"))
+            opening = open_node(cluster, key, TcpTransport(cluster, key), store, validate=is_order)
+            nodes.append(await stack.enter_async_context(opening))
+        ports = []
+        for node in nodes:
+            door = await asyncio.start_server(partial(serve_client, node), "127.0.0.1", 0)
+            stack.callback(door.close)
+            ports.append(door.sockets[0].getsockname()[1])
+        orders = await asyncio.gather(*map(client, ports))  # A client sends to all nodes.
+    assert orders == [ORDERS] * cluster.n
+    print(f"{cluster.n} nodes delivered {len(ORDERS)} orders over TCP, in the order sent")
 
 
 if __name__ == "__main__":
-    asyncio.run(main())
+    with TemporaryDirectory() as name:
+        asyncio.run(main(Path(name)))

@@ -59,8 +59,8 @@ def test_the_papers_example_delivers_its_cycle_in_the_second_round():
     ]
 
 
-def test_the_asyncio_host_loads_no_trio():
-    done = run("asyncio_host.py", "-X", "importtime")
+def test_a_bare_replica_loads_no_trio():
+    done = run("bare_replica.py", "-X", "importtime")
     modules = set(re.findall(r"\| +([\w.]+)$", done.stderr, re.MULTILINE))
     assert "qofab.replica" in modules
     assert "trio" not in modules

@@ -16,7 +16,7 @@ MODULES = {
 LAYERS = [
     ["__main__"],
     ["cli"],
-    ["testing", "audit", "_bench"],
+    ["testing", "audit", "_bench", "aio"],
     ["node"],
     ["_host"],
     ["transports"],

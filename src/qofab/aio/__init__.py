@@ -1,0 +1,22 @@
+"""The node under asyncio: the arguments and methods of `qofab.open_node` and `qofab.Node`.
+
+The trio driver runs as a guest of the asyncio loop, on its thread. So the transports and stores are
+the same, and callbacks may touch the application's state without locks.
+"""
+
+from qofab.aio._proxy import Proxy, awaited, direct, iterated, opener
+from qofab.node import Node as TrioNode
+from qofab.node import open_node as open_trio_node
+
+__all__ = ["Node", "open_node"]
+
+
+class Node(Proxy[TrioNode]):
+    """A running node, from `open_node`. Any number of the loop's tasks may use it at once."""
+
+    submit = awaited(TrioNode.submit)
+    deliveries = iterated(TrioNode.deliveries)
+    statistics = direct(TrioNode.statistics)
+
+
+open_node = opener(open_trio_node, Node)
