@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel oldest
+.PHONY: demo test lint wheel compat oldest
 
 demo: $(VENV)/.runtime
 	$(BIN)/qofab demo $(if $(FILE),"$(FILE)")
@@ -17,6 +17,9 @@ lint: $(VENV)/.dev
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel
+
+compat: $(VENV)/.runtime
+	.ci/compat $(BIN)/python $(VENV)/release
 
 oldest:
 	$(PYTHON) -m venv $(VENV)/oldest
