@@ -4,6 +4,8 @@ from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
+from qofab._chain.block import Block
+from qofab._chain.receipt import Receipt, verify_receipt
 from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
 from qofab._system.files import (
@@ -22,6 +24,7 @@ from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 
 __all__ = [
+    "Block",
     "Cluster",
     "Limits",
     "Member",
@@ -29,6 +32,7 @@ __all__ = [
     "NodeKey",
     "PeerStatistics",
     "QofabError",
+    "Receipt",
     "Replica",
     "Settings",
     "Statistics",
@@ -47,6 +51,7 @@ __all__ = [
     "save_member",
     "seal",
     "verify_evidence",
+    "verify_receipt",
 ]
 
 if TYPE_CHECKING:

@@ -83,7 +83,8 @@ def _coin_keys(keys: Iterable[bytes]) -> tuple[bytes, ...]:
 class Cluster:
     """The members, numbered from 0 in the order given, and the parameters that they share.
 
-    `f` defaults to the largest number of faulty nodes that n allows.
+    `f` defaults to the largest number of faulty nodes that n allows. With `timestamps`, the nodes
+    agree on a time for each block.
     """
 
     members: tuple[Member, ...] = attrs.field(converter=_members)
@@ -95,6 +96,7 @@ class Cluster:
     coin_keys: tuple[bytes, ...] = attrs.field(
         default=(), converter=_coin_keys, kw_only=True, repr=False
     )
+    timestamps: bool = attrs.field(default=False, kw_only=True)
 
     @f.default
     def _largest_f(self) -> int:
@@ -105,6 +107,8 @@ class Cluster:
         check_choice("consensus", self.consensus, PROTOCOLS)
         if not isinstance(self.limits, Limits):
             raise ConfigError(f"limits must be a Limits object, not {type(self.limits).__name__}")
+        if type(self.timestamps) is not bool:
+            raise ConfigError(f"timestamps must be True or False, not {self.timestamps!r}")
         for name in (*_MEMBER_KEYS, "address"):
             seen: dict[object, int] = {}
             for node, member in enumerate(self.members):
@@ -142,7 +146,14 @@ class Cluster:
         members = [[getattr(member, name) for name in _MEMBER_KEYS] for member in self.members]
         limits = [self.limits.max_payload, self.limits.pending_payloads, self.limits.pending_bytes]
         facts = [members, self.f, self.kappa, self.rule, self.consensus, limits, self.coin_keys]
+        if self._options:
+            facts.append(sorted(self._options.items()))
         return hashlib.sha256(msgpack.packb(["qofab cluster", 1, *facts])).digest()
+
+    @property
+    def _options(self) -> dict[str, int]:
+        """The optional parameters in use. Those not in use leave no trace in identity or file."""
+        return {"timestamps": True} if self.timestamps else {}
 
     @property
     def chain(self) -> bytes:

@@ -2,6 +2,7 @@
 
 __all__ = [
     "ConfigError",
+    "FormatError",
     "HaltedError",
     "QofabError",
     "RefusedError",
@@ -29,6 +30,10 @@ class RefusedError(QofabError, ValueError):
     def __init__(self, message: str, payloads: tuple[bytes, ...] = ()) -> None:
         super().__init__(message)
         self.payloads = payloads
+
+
+class FormatError(QofabError, ValueError):
+    """Bytes that should hold a receipt or a block do not."""
 
 
 class StoreError(QofabError):

@@ -20,5 +20,9 @@ def next_delivery(
     if sum(map(len, bodies)) > DELIVERY_BYTES:
         count = bisect_left(list(accumulate(map(len, bodies))), DELIVERY_BYTES) + 1
     set_ends = tuple(ends[: bisect_right(ends, count)])
-    chained = sha256(encode((digest, height + 1, b"".join(ids[:count]), set_ends))).digest()
+    chained = next_digest(digest, height + 1, b"".join(ids[:count]), set_ends)
     return Deliver(height + 1, tuple(bodies[:count]), set_ends, chained)
+
+
+def next_digest(before: bytes, height: int, ids: bytes, set_ends: Sequence[int]) -> bytes:
+    return sha256(encode((before, height, ids, set_ends))).digest()

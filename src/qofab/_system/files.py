@@ -11,6 +11,7 @@ from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import ConfigError
 
 _PARAMETERS = {"n": int, "f": int, "kappa": int, "rule": str, "consensus": str}
+_OPTIONS = {"timestamps": bool}
 _LIMITS = dict.fromkeys(attrs.fields_dict(Limits), int)
 _MEMBER = {"address": str, "public_key": bytes, "curve_key": bytes, "certificate": bytes}
 _KEY = {"secret": bytes, "coin_share": bytes}
@@ -19,9 +20,10 @@ _KEY = {"secret": bytes, "coin_share": bytes}
 def save_cluster(cluster: Cluster, path: FilePath) -> None:
     """Write a new cluster file. It holds no secret."""
     _check_type(cluster, Cluster)
+    comment = "Public. All but the addresses must be the same on every node."
     parts = [
-        head("cluster", "Public. All but the addresses must be the same on every node."),
-        lines(_pick(cluster, _PARAMETERS)),
+        head("cluster", comment, version=2 if cluster._options else 1),
+        lines(_pick(cluster, _PARAMETERS) | cluster._options),
         "[limits]\n" + lines(_pick(cluster.limits, _LIMITS)),
     ]
     for node, member in enumerate(cluster.members):
@@ -33,7 +35,7 @@ def save_cluster(cluster: Cluster, path: FilePath) -> None:
 def load_cluster(path: FilePath) -> Cluster:
     """Read a cluster file."""
     with document(path, "cluster") as table:
-        settings = take(table, _PARAMETERS | {"limits": dict, "member": list})
+        settings = take(table, _PARAMETERS | _OPTIONS | {"limits": dict, "member": list}, _OPTIONS)
         with inside("[limits]"):
             limits = Limits(**take(settings.pop("limits"), _LIMITS))
         members, coin_keys = [], []

@@ -32,6 +32,7 @@ def generate_cluster(
     addresses: Sequence[str] | None = None,
     *,
     limits: Limits | None = None,
+    timestamps: bool = False,
     seed: int | None = None,
 ) -> tuple[Cluster, list[NodeKey]]:
     """A cluster of `n` nodes and their keys. The caller learns every secret.
@@ -58,6 +59,7 @@ def generate_cluster(
         consensus=consensus,
         limits=Limits() if limits is None else limits,
         coin_keys=map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares),
+        timestamps=timestamps,
     )
     return cluster, keys
 

@@ -16,15 +16,17 @@ from qofab._base.limits import FILE_BYTES
 from qofab._system.disk import FilePath, read
 from qofab.errors import ConfigError
 
-VERSION = 1
+_NEWEST = {"cluster": 2, "key": 1, "member": 1}
+"""A file is written in the oldest version that can hold it, so that older nodes read it too."""
 
 Table: TypeAlias = dict[str, Any]
 
-_KINDS = {f"qofab {kind}": kind for kind in ("cluster", "key", "member")}
+_KINDS = {f"qofab {kind}": kind for kind in _NEWEST}
 _MAYBE_SECRET = re.compile(r"(?:[0-9A-Fa-f][ _-]?){12,}")
 _CODE_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _TYPES = {
     int: "a whole number without quotes",
+    bool: "true or false, without quotes",
     str: "text in quotes",
     bytes: "an even number of hex digits in quotes",
     dict: "a [section]",
@@ -32,8 +34,8 @@ _TYPES = {
 }
 
 
-def head(kind: str, comment: str) -> str:
-    return f"# {comment}\n" + lines({"format": f"qofab {kind}", "version": VERSION})
+def head(kind: str, comment: str, version: int = 1) -> str:
+    return f"# {comment}\n" + lines({"format": f"qofab {kind}", "version": version})
 
 
 def lines(settings: Mapping[str, int | str | bytes | None]) -> str:
@@ -63,9 +65,9 @@ def document(path: FilePath, kind: str) -> Iterator[Table]:
         version = table.pop("version")
         if type(version) is not int or version < 1:
             raise ConfigError("the setting version must be a whole number from 1, without quotes")
-        if version > VERSION:
+        if version > _NEWEST[kind]:
             raise ConfigError(
-                f"its format version {version} is newer than version {VERSION}, "
+                f"its format version {version} is newer than version {_NEWEST[kind]}, "
                 "which this qofab reads: upgrade qofab"
             )
         yield table

@@ -37,12 +37,16 @@ def add_parameters(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--rule", choices=RULES, default="stream", help="the ordering rule (default: stream)"
     )
+    parser.add_argument(
+        "--timestamps", action="store_true", help="have the nodes agree on a time for each block"
+    )
     add_fields(parser, Limits)
 
 
 def parameters(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of a cluster."""
-    chosen = {"kappa": args.kappa, "rule": args.rule, "limits": Limits(**fields(args, Limits))}
+    chosen = {name: getattr(args, name) for name in ("kappa", "rule", "timestamps")}
+    chosen["limits"] = Limits(**fields(args, Limits))
     return chosen if args.f is None else chosen | {"f": args.f}
 
 

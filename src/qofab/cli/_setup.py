@@ -42,6 +42,7 @@ def describe(cluster: Cluster) -> str:
     return (
         f"n={cluster.n}, f={cluster.f}, kappa={cluster.kappa}, "
         f"rule {cluster.rule}, consensus {cluster.consensus}"
+        f"{', timestamps' if cluster.timestamps else ''}"
     )
 
 

@@ -1,0 +1,119 @@
+"""A block's header, and the f + 1 signatures that prove it.
+
+Two hashes chain a header to all before it. `digest` is the delivery's own, and covers every id so
+far. `trail` covers the rest: the times and the void envelopes. It stays zero while there are none,
+so the header of a plain block follows from its delivery alone, however old that is.
+"""
+
+import struct
+from functools import cached_property
+from hashlib import sha256
+from itertools import pairwise
+
+import attrs
+
+from qofab._base.limits import MAX_ITEMS
+from qofab._chain.block import Block
+from qofab._chain.layout import Reader, opening, sized
+from qofab._kernel.signing import Certificate, Statement, Vote, verify
+from qofab.cluster import Cluster
+from qofab.errors import FormatError
+
+NO_TRAIL = bytes(32)
+
+_FIELDS = struct.Struct(">QQBBQH32s32s32s")
+
+
+@attrs.frozen(slots=False)
+class Header:
+    epoch: int
+    height: int
+    ends_epoch: bool
+    time_ms: int | None
+    count: int
+    """How many payloads the delivery holds, void envelopes among them."""
+    digest: bytes
+    root: bytes
+    trail: bytes
+    """The hash of the times and void envelopes of all earlier blocks."""
+    void: int
+    """Bit i is set if the payload at position i of the delivery is a void envelope."""
+
+    @classmethod
+    def of(cls, block: Block, root: bytes, trail: bytes) -> "Header":
+        count, digest = len(block.delivery.payloads), block.delivery.digest
+        place = (block.epoch, block.height, block.ends_epoch, block.time_ms)
+        return cls(*place, count, digest, root, trail, void_bits(block))
+
+    @classmethod
+    def read(cls, reader: Reader) -> "Header":
+        reader.opening(b"H")
+        epoch, height, ends_epoch = reader.number(8), reader.number(8), reader.flag()
+        has_time, time_ms, count = reader.flag(), reader.number(8), reader.number(2)
+        digest, root, trail = reader.take(32), reader.take(32), reader.take(32)
+        bitmap = reader.sized(2)
+        void = int.from_bytes(bitmap, "little")
+        if count > MAX_ITEMS or void >> count or bitmap != _bitmap(void):
+            raise FormatError("its header counts the payloads wrongly")
+        if time_ms and not has_time:
+            raise FormatError("its header has a time and says that it has none")
+        time = time_ms if has_time else None
+        return cls(epoch, height, ends_epoch, time, count, digest, root, trail, void)
+
+    def __bytes__(self) -> bytes:
+        place = (self.epoch, self.height, self.ends_epoch)
+        time = (self.time_ms is not None, self.time_ms or 0)
+        fields = _FIELDS.pack(*place, *time, self.count, self.digest, self.root, self.trail)
+        return opening(b"H") + fields + sized(_bitmap(self.void), 2)
+
+    @cached_property
+    def statement(self) -> Statement:
+        return Statement(b"header", (self.height,), sha256(bytes(self)).digest())
+
+    def is_void(self, position: int) -> bool:
+        return bool(self.void >> position & 1)
+
+
+@attrs.frozen
+class SignedHeader:
+    header: Header
+    votes: Certificate
+    """In the order of their signers."""
+
+    @classmethod
+    def read(cls, reader: Reader) -> "SignedHeader":
+        header = Header.read(reader)
+        votes = tuple([Vote(reader.number(2), reader.take(64)) for _ in range(reader.number(2))])
+        if reader.number(2):
+            raise FormatError("it holds closing certificates, which only a newer qofab reads")
+        return cls(header, votes)
+
+    def __bytes__(self) -> bytes:
+        votes = [vote.signer.to_bytes(2) + vote.signature for vote in self.votes]
+        closing_certificates = bytes(2)  # Their count: the first epoch has none before it.
+        return b"".join([bytes(self.header), len(votes).to_bytes(2), *votes, closing_certificates])
+
+    def verify(self, cluster: Cluster) -> bool:
+        """Whether more than f members signed it. One of them is correct, so it is the block's."""
+        statement = self.header.statement
+        return (
+            self.header.epoch == 0
+            and len(self.votes) > cluster.f
+            and all(first.signer < second.signer for first, second in pairwise(self.votes))
+            and all(verify(cluster, statement, vote.signer, vote.signature) for vote in self.votes)
+        )
+
+
+def void_bits(block: Block) -> int:
+    return sum(1 << position for position, opened in block.verdicts.items() if opened is None)
+
+
+def next_trail(trail: bytes, height: int, time_ms: int | None, void: int) -> bytes:
+    """The trail of the header after the one with these fields."""
+    if time_ms is None and not void:
+        return trail
+    return sha256(trail + height.to_bytes(8) + (time_ms or 0).to_bytes(8) + _bitmap(void)).digest()
+
+
+def _bitmap(bits: int) -> bytes:
+    return bits.to_bytes((bits.bit_length() + 7) // 8, "little")
