@@ -9,6 +9,7 @@ import msgpack
 from nacl import bindings as sodium
 
 from qofab._base.address import split_address
+from qofab._base.group import is_point
 from qofab._base.limits import Limits, frame_limit
 from qofab._base.parameters import PROTOCOLS, check_choice, check_parameters
 from qofab.errors import ConfigError
@@ -20,10 +21,6 @@ _MEMBER_KEYS = ("public_key", "certificate", "curve_key")
 
 def _is_key(value: object) -> bool:
     return type(value) is bytes and len(value) == 32
-
-
-def _is_point(value: bytes) -> bool:
-    return _is_key(value) and bool(sodium.crypto_core_ed25519_is_valid_point(value))
 
 
 @attrs.frozen
@@ -57,7 +54,7 @@ class Member:
     address: str | None = None
 
     def __attrs_post_init__(self) -> None:
-        if not _is_point(self.public_key):
+        if not is_point(self.public_key):
             raise ConfigError("public_key is not a valid Ed25519 public key of 32 bytes")
         if type(self.certificate) is not bytes or not self.certificate:
             raise ConfigError("certificate must be the bytes of a DER certificate")
@@ -120,7 +117,7 @@ class Cluster:
         if self.consensus != "async":
             if self.coin_keys:
                 raise ConfigError('only a cluster with consensus "async" has coin keys')
-        elif len(self.coin_keys) != self.n or not all(map(_is_point, self.coin_keys)):
+        elif len(self.coin_keys) != self.n or not all(map(is_point, self.coin_keys)):
             raise ConfigError(
                 'consensus "async" needs a valid coin key for each member, from a dealer: '
                 "make the cluster with generate_cluster or `qofab init --consensus async`"

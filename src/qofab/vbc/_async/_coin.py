@@ -13,13 +13,11 @@ from typing import Annotated, TypeAlias
 
 import attrs
 from nacl import bindings as sodium
-from nacl.exceptions import CryptoError
 
 from qofab._base.codec import encode
+from qofab._base.group import ORDER, is_point, point_from
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError
-
-ORDER = 2**252 + 27742317777372353535851937790883648493
 
 Point: TypeAlias = Annotated[bytes, 32]
 Scalar: TypeAlias = Annotated[bytes, 32]
@@ -41,8 +39,7 @@ class Coin:
     def __init__(self, cluster: Cluster, round: int, view: int) -> None:
         self._cluster = cluster
         name = _hash(b"name", cluster.identity, round, view)
-        halves = map(sodium.crypto_core_ed25519_from_uniform, (name[:32], name[32:]))
-        self._base = sodium.crypto_core_ed25519_add(*halves)
+        self._base = sodium.crypto_core_ed25519_add(point_from(name[:32]), point_from(name[32:]))
 
     def share(self, node: int, secret: bytes) -> Share:
         """The nonce depends on the secret and the name alone, so a share is always the same."""
@@ -54,13 +51,9 @@ class Coin:
 
     def accepts(self, node: int, share: Share) -> bool:
         challenge, response = share.challenge, share.response
-        if not (_is_scalar(challenge) and _is_scalar(response)):
+        if not (_is_scalar(challenge) and _is_scalar(response) and is_point(share.point)):
             return False
-        try:
-            # libsodium multiplies only a canonical point of the group, and not the neutral one.
-            claimed = _times(challenge, share.point)
-        except CryptoError:
-            return False
+        claimed = _times(challenge, share.point)
         known = _times(challenge, self._cluster.coin_keys[node])
         first = sodium.crypto_core_ed25519_sub(_times_g(response), known)
         second = sodium.crypto_core_ed25519_sub(_times(response, self._base), claimed)
