@@ -2,9 +2,11 @@
 
 import binascii
 import codecs
+import json
 import logging
 from collections.abc import Iterable, Iterator
 
+from qofab._chain.block import Block
 from qofab.events import Deliver
 
 _log = logging.getLogger("qofab.run")
@@ -58,6 +60,20 @@ def delivery_line(delivery: Deliver) -> bytes:
         list(delivery.set_ends),
         binascii.hexlify(delivery.digest),
     )
+
+
+def block_line(block: Block) -> bytes:
+    """Like a delivery's line. `void` has the positions, in the delivery, of what was left out."""
+    line = {
+        "height": block.height,
+        "time": block.time,
+        "epoch": block.epoch,
+        "ends_epoch": block.ends_epoch,
+        "payloads": [binascii.b2a_base64(each, newline=False).decode() for each in block.payloads],
+        "void": sorted(position for position, opened in block.verdicts.items() if not opened),
+        "digest": block.delivery.digest.hex(),
+    }
+    return json.dumps(line).encode() + b"\n"
 
 
 def _split(chunks: Iterable[bytes], limit: int) -> Iterator[tuple[int, list[bytes]]]:
