@@ -3,7 +3,7 @@
 from qofab.testing._adversary import Adversary
 from qofab.testing._consensus_checks import CONSENSUS_CHECKS
 from qofab.testing._delays import read_latencies
-from qofab.testing._network import Network, Packet
+from qofab.testing._network import Network, Packet, Traffic
 from qofab.testing._simulator import SimulationError, Simulator
 from qofab.testing._store_checks import STORE_CHECKS
 from qofab.testing._transport_checks import TRANSPORT_CHECKS
@@ -17,5 +17,6 @@ __all__ = [
     "Packet",
     "SimulationError",
     "Simulator",
+    "Traffic",
     "read_latencies",
 ]
