@@ -1,8 +1,11 @@
+import shutil
 import signal
 
+import pytest
 from cli_processes import lines
 
 import qofab
+from qofab.storage import SqliteStore
 
 
 def test_from_height_prints_the_stored_deliveries_and_then_the_live_ones(site):
@@ -53,6 +56,34 @@ def test_a_node_that_lost_its_store_stops_and_says_why(site):
     again = site.run(1)
     assert again.finish() == 1
     assert "store" in again.log.splitlines()[-1]
+
+
+def test_no_create_starts_only_on_a_store_that_is_there(site):
+    site.create(1)
+    missing, in_memory = site.run(0, "--no-create", data=True), site.run(0, "--no-create")
+    assert missing.finish() == 1 and "there is no store" in missing.log
+    assert in_memory.finish() == 1 and "needs --data" in in_memory.log
+    assert not list(site.folder.glob("node0.db*"))
+    SqliteStore(site.folder / "node0.db").close()
+    node = site.run(0, "--no-create", data=True)
+    node.feed(b"a\n")
+    assert node.delivers(1) == [b"a"]
+
+
+@pytest.mark.parametrize("then", ["input", "nothing", "signal"])
+def test_a_node_whose_folder_is_deleted_stops_and_says_why(site, then):
+    site.create(1)
+    folder = site.folder / "data"
+    folder.mkdir()
+    node = site.run(0, "--data", folder / "node.db")
+    node.feed(b"a\n")
+    node.delivers(1)
+    shutil.rmtree(folder)
+    if then == "input":
+        node.feed(b"b\n")
+    assert node.finish(signal.SIGTERM if then == "signal" else None) == 1
+    assert "was deleted or moved" in node.log.splitlines()[-1]
+    assert node.payloads == [b"a"]
 
 
 def test_repeated_kills_under_load_lose_and_repeat_nothing(site):

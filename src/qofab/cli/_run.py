@@ -4,7 +4,7 @@ import argparse
 import logging
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import ExitStack, asynccontextmanager
+from contextlib import AsyncExitStack, asynccontextmanager
 
 import trio
 
@@ -24,6 +24,7 @@ _log = logging.getLogger("qofab.run")
 _FORMATS = {"raw": _lines.raw_payloads, "base64": _lines.base64_payloads}
 _WAITING_DELIVERIES = 16
 """Deliveries that gather for the next write. A slower reader is served from the store."""
+_STORE_CHECK_INTERVAL = 1.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,6 +34,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--data",
         metavar="PATH",
         help="the node's store, an SQLite file (default: memory, so the node cannot restart)",
+    )
+    parser.add_argument(
+        "--no-create",
+        action="store_true",
+        help="refuse to start if the store is not there; use it for every start but the first",
     )
     parser.add_argument(
         "--from-height",
@@ -76,6 +82,8 @@ async def start(
     """Open the node. Whatever can be checked without a store is checked before one is made."""
     if args.from_height < 1:
         raise ConfigError(f"heights start at 1, so --from-height cannot be {args.from_height}")
+    if args.no_create and args.data is None:
+        raise ConfigError("--no-create needs --data: without it, every start is on a new store")
     settings = Settings(**_options.fields(args, Settings))
     cluster, key = load_cluster(args.cluster), load_key(args.key)
     if cluster.consensus not in _options.OWN_PROTOCOLS:
@@ -86,8 +94,11 @@ async def start(
     transport = make_transport(args.transport, cluster, key, args.listen)
     if os.stat(args.key).st_mode & 0o077:
         _log.warning("other users have access to the secret in %s: chmod 600 it", args.key)
-    with ExitStack() as stack:
-        store = None if args.data is None else stack.enter_context(SqliteStore(args.data))
+    async with AsyncExitStack() as stack:
+        store = None
+        if args.data is not None:
+            store = stack.enter_context(SqliteStore(args.data, create=not args.no_create))
+            await stack.enter_async_context(_watching(store))
         async with open_node(
             cluster, key, transport, store=store, settings=settings, on_list=on_list
         ) as node:
@@ -99,6 +110,25 @@ async def start(
             if store is None:
                 _log.info("without --data nothing is stored, and this node cannot be restarted")
             yield cluster, node
+
+
+@asynccontextmanager
+async def _watching(store: SqliteStore) -> AsyncIterator[None]:
+    """A write notices that the store's files are gone, but an idle node makes none."""
+
+    async def watch() -> None:
+        try:
+            while True:
+                await trio.sleep(_STORE_CHECK_INTERVAL)
+                await trio.to_thread.run_sync(store._check_in_place)
+        except trio.Cancelled:
+            store._check_in_place()
+            raise
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(watch)
+        yield
+        nursery.cancel_scope.cancel()
 
 
 async def serve(args: argparse.Namespace, cluster: Cluster, node: Node) -> None:

@@ -1,12 +1,14 @@
-"""A store's files: making them, recognising them, and keeping a second writer out.
+"""A store's files: making, recognising and following them, and keeping a second writer out.
 
 Nothing here opens an existing database except through SQLite. Closing any other descriptor of
 that file would drop the POSIX locks that SQLite holds on it for the rest of the process.
 """
 
 import fcntl
+import logging
 import os
 import sqlite3
+from collections.abc import Callable
 from contextlib import closing, suppress
 from pathlib import Path
 from zlib import crc32
@@ -17,9 +19,21 @@ APPLICATION_ID = int.from_bytes(b"qofb")
 FORMAT = 1
 PAGE_SIZE = 8192
 
+_PRIVATE = 0o600
+"""SQLite gives the log and its index the mode of the database."""
+_WAL_MODE_AT = 18
+"""Where an SQLite header has two bytes that are both 2 in WAL mode."""
+
+_log = logging.getLogger("qofab.storage")
+_log.addHandler(logging.NullHandler())
+
 
 def beside(path: Path, suffix: str) -> Path:
     return path.with_name(f"{path.name}-{suffix}")
+
+
+def _companions(path: Path) -> list[Path]:
+    return [beside(path, suffix) for suffix in ("wal", "shm", "lock")]
 
 
 def connect(path: Path, options: str) -> sqlite3.Connection:
@@ -69,7 +83,7 @@ def has_log(path: Path) -> bool:
         return False
 
 
-def create(path: Path, image: bytes) -> None:
+def create(path: Path, fill: Callable[[sqlite3.Connection], None]) -> None:
     """The file appears whole or not at all, so an empty one is never taken for a new store."""
     if has_log(path):
         raise StoreError(
@@ -77,19 +91,72 @@ def create(path: Path, image: bytes) -> None:
             "put the store back"
         )
     draft = beside(path, "new")
+    draft.unlink(missing_ok=True)
     try:
-        with draft.open("wb") as file:
-            file.write(image)
-            file.flush()
+        draft.touch(_PRIVATE, exist_ok=False)
+        with closing(connect(draft, "mode=rw")) as connection:
+            connection.execute("PRAGMA journal_mode = OFF")
+            connection.execute("PRAGMA synchronous = OFF")
+            fill(connection)
+        with draft.open("r+b", buffering=0) as file:
+            file.seek(_WAL_MODE_AT)
+            file.write(b"\2\2")
             os.fsync(file.fileno())
+        for leftover in _companions(path):
+            with suppress(FileNotFoundError, PermissionError):
+                leftover.chmod(_PRIVATE)
         draft.rename(path)
     finally:
         draft.unlink(missing_ok=True)
-    directory = os.open(path.parent, os.O_RDONLY)
+    sync(path.parent)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
     try:
-        os.fsync(directory)
+        os.fsync(descriptor)
     finally:
-        os.close(directory)
+        os.close(descriptor)
+
+
+class OpenFiles:
+    """The files that a writer has open, which must stay where its next start will look for them.
+
+    The system lets a process write on to a file that has lost its name, and reports no error.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._seen = {file: file.stat() for file in (path, *_companions(path))}
+
+    def warn_if_exposed(self) -> None:
+        exposed = [file.name for file, status in self._seen.items() if status.st_mode & 0o077]
+        if exposed:
+            _log.warning(
+                "other users have access to the store %s, which holds payloads that are not yet "
+                "ordered: chmod 600 %s",
+                *(self._path, " ".join(exposed)),
+            )
+
+    def check_in_place(self) -> None:
+        for file, before in self._seen.items():
+            try:
+                now = os.stat(file)
+            except PermissionError:  # The host may give up its privileges after the opening.
+                continue
+            except (FileNotFoundError, NotADirectoryError):
+                raise self._lost(file, "deleted or moved") from None
+            if not os.path.samestat(before, now):
+                raise self._lost(file, "replaced")
+            if file is self._path and now.st_size < before.st_size:  # A database only grows.
+                raise self._lost(file, "overwritten or cut short")
+            self._seen[file] = now
+
+    def _lost(self, file: Path, how: str) -> StoreError:
+        return StoreError(
+            f"the store {self._path} is no longer in its place: {file.name} was {how} while it "
+            "was open, so a restart might not find what is written now"
+        )
 
 
 class WriterLock:
@@ -100,12 +167,12 @@ class WriterLock:
     """
 
     def __init__(self, path: Path) -> None:
-        descriptor = os.open(beside(path, "lock"), os.O_RDWR | os.O_CREAT, 0o644)
+        descriptor = os.open(beside(path, "lock"), os.O_RDWR | os.O_CREAT, _PRIVATE)
         self._file = os.fdopen(descriptor, "r+b", buffering=0)
         try:
             fcntl.flock(self._file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except OSError as error:
-            self.close()
+            self._file.close()
             if isinstance(error, BlockingIOError):
                 raise StoreError(
                     f"the store {path} is in use: another process or SqliteStore has it open "
@@ -124,6 +191,12 @@ class WriterLock:
         return writes if note == _note(salt, writes) else 0
 
     def close(self) -> None:
+        with suppress(OSError):  # Closing alone would leave the lock to a child that has a copy.
+            fcntl.flock(self._file, fcntl.LOCK_UN)
+        self._file.close()
+
+    def disown(self) -> None:
+        """Close a child's copy. The parent keeps the lock."""
         self._file.close()
 
 

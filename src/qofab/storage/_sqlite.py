@@ -4,6 +4,7 @@ import os
 import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -14,11 +15,11 @@ from qofab._base.ids import ID_SIZE
 from qofab._base.limits import MAX_ITEMS
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver, Persist
-from qofab.storage import _file
+from qofab.storage import _file, _forks
 from qofab.storage._contract import check_height
 from qofab.storage._index import Index, Progress
 from qofab.storage._records import Records
-from qofab.storage._tables import DamageError, Database, Table, new_image
+from qofab.storage._tables import DamageError, Database, Table, lay_out
 
 T = TypeVar("T")
 
@@ -78,26 +79,32 @@ class _Contents:
 
 
 class SqliteStore:
-    """A durable store in the file `path`, which is made if it is not there.
+    """A durable store in the file `path`, which is made if it is not there and `create` is true.
 
     One object at a time can have a store open for writing. With `read_only=True` any number can
     read beside it, and each sees the store as it was when it was opened. Whatever is wrong with
     the file raises `StoreError`, at the opening or when the damaged part is read.
     """
 
-    def __init__(self, path: str | os.PathLike[str], *, read_only: bool = False) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], *, read_only: bool = False, create: bool = True
+    ) -> None:
         try:
             self._path = Path(os.path.realpath(path))
         except (TypeError, ValueError):
             raise UsageError(f"path must be the name of a file, not {path!r}") from None
         if path in ("", ":memory:"):
             raise UsageError(f"path must name a file, not {path!r}: for none, use MemoryStore()")
-        self._mutex = threading.Lock()
+        self._mutex = threading.RLock()
         self._lock: _file.WriterLock | None = None
         self._database: Database | None = None
         self._contents: _Contents | None = None
+        self._files: _file.OpenFiles | None = None
+        self._why_closed = "it is closed"
+        _forks.guard(self)
         try:
-            self._open(read_only)
+            with self._mutex:
+                self._open(read_only, create)
         except BaseException as error:
             self.close()
             if isinstance(error, _FAILURES):
@@ -125,10 +132,10 @@ class SqliteStore:
         """Let go of the file. Closing again does nothing."""
         with self._mutex:
             if self._database:
-                self._database.connection.close()
+                self._database.close()
             if self._lock:
                 self._lock.close()
-            self._database = self._contents = self._lock = None
+            self._database = self._contents = self._lock = self._files = None
 
     def __enter__(self) -> Self:
         return self
@@ -136,12 +143,14 @@ class SqliteStore:
     def __exit__(self, *exception: object) -> None:
         self.close()
 
-    def _open(self, read_only: bool) -> None:
-        _file.check_path(self._path, must_exist=read_only)
+    def _open(self, read_only: bool, create: bool) -> None:
+        _forks.close_inherited()
+        _file.check_path(self._path, must_exist=read_only or not create)
         if not read_only:
             self._lock = _file.WriterLock(self._path)
-            if not self._path.exists():
-                _file.create(self._path, new_image(encode(_Head(salt=os.urandom(ID_SIZE)))))
+            if create and not self._path.exists():
+                first = encode(_Head(salt=os.urandom(ID_SIZE)))
+                _file.create(self._path, partial(lay_out, head=first))
         self._database = Database(self._path)
         self._database.check()
         self._contents = _Contents(self._database)
@@ -153,9 +162,24 @@ class SqliteStore:
                     "damaged, or an older copy was put in its place"
                 )
             self._database.allow_writes()
+            self._files = _file.OpenFiles(self._path)
+            self._files.warn_if_exposed()
+
+    def _disown(self) -> Callable[[], None]:
+        database = self._database
+        if self._lock:
+            self._lock.disown()
+        self._database = self._contents = self._lock = self._files = None
+        self._why_closed = "it was opened before this process was forked; open it anew here"
+        return database.close_inherited if database else lambda: None
+
+    def _check_in_place(self) -> None:
+        """For a host that wants to hear of lost files before the next write."""
+        if files := self._files:
+            self._call("find", lambda _: files.check_in_place())
 
     def _commit(self, contents: _Contents, effect: Persist) -> None:
-        if not (self._database and self._lock):
+        if not (self._database and self._lock and self._files):
             raise StoreError(f"cannot write to the store {self._path}: it was opened read-only")
         _check_effect(effect, contents.head.height)
         with self._database.connection as connection:
@@ -165,6 +189,7 @@ class SqliteStore:
             contents.write(effect)
         self._contents = contents
         self._lock.note(contents.head.salt, contents.head.writes)
+        self._files.check_in_place()  # Last, so that it covers the time of the write too.
 
     def _deliveries_from(self, height: int) -> Iterator[Deliver]:
         def read(contents: _Contents) -> Deliver | None:
@@ -177,7 +202,7 @@ class SqliteStore:
     def _call(self, verb: str, action: Callable[[_Contents], T]) -> T:
         with self._mutex:
             if not self._database:
-                raise StoreError(f"cannot {verb} the store {self._path}: it is closed")
+                raise StoreError(f"cannot {verb} the store {self._path}: {self._why_closed}")
             try:
                 if not self._contents:
                     self._database.connection.rollback()
@@ -196,7 +221,7 @@ class SqliteStore:
             return StoreError(f"the store {self._path} is damaged: {error}")
         if isinstance(error, _UNDECODABLE):
             return StoreError(f"the store {self._path} is damaged: a row cannot be decoded")
-        hint = " (is the disk full?)" if code == sqlite3.SQLITE_IOERR else ""
+        hint = " (is the disk full or failing?)" if code == sqlite3.SQLITE_IOERR else ""
         return StoreError(f"cannot {verb} the store {self._path}: {error}{hint}")
 
 

@@ -30,27 +30,25 @@ _SCHEMA = [
     + (" WITHOUT ROWID" if name == "history_keys" else "")
     for name, kind in _KEY_TYPES.items()
 ]
-_WAL_MODE = slice(18, 20)
-"""The bytes of an SQLite header that are both 2 in WAL mode."""
+_READ_SCHEMA = "SELECT sql FROM sqlite_master WHERE sql NOT NULL AND name NOT GLOB 'sqlite_stat*'"
+"""ANALYZE adds tables of statistics, which change no answer."""
 
 
 class DamageError(Exception):
     """The file does not hold what was written to it."""
 
 
-def new_image(head: bytes) -> bytes:
-    """The file of a store that holds nothing but `head`."""
-    with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
-        connection.execute(f"PRAGMA page_size = {_file.PAGE_SIZE}")
-        connection.execute("PRAGMA auto_vacuum = NONE")
-        connection.execute(f"PRAGMA application_id = {_file.APPLICATION_ID}")
-        connection.execute(f"PRAGMA user_version = {_file.FORMAT}")
-        for statement in _SCHEMA:
-            connection.execute(statement)
-        connection.execute("INSERT INTO head VALUES (0, ?, ?)", (_checksum("head", 0, head), head))
-        image = bytearray(connection.serialize())
-    image[_WAL_MODE] = b"\2\2"
-    return bytes(image)
+def lay_out(connection: sqlite3.Connection, head: bytes) -> None:
+    """Turn an empty database into a store that holds nothing but `head`."""
+    connection.execute(f"PRAGMA page_size = {_file.PAGE_SIZE}")
+    connection.execute("PRAGMA auto_vacuum = NONE")
+    connection.execute("BEGIN")
+    connection.execute(f"PRAGMA application_id = {_file.APPLICATION_ID}")
+    connection.execute(f"PRAGMA user_version = {_file.FORMAT}")
+    for statement in _SCHEMA:
+        connection.execute(statement)
+    connection.execute("INSERT INTO head VALUES (0, ?, ?)", (_checksum("head", 0, head), head))
+    connection.execute("COMMIT")
 
 
 class Database:
@@ -58,31 +56,59 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.connection = _file.connect(path, "mode=ro")
+        self.connection = self._reader = _file.connect(path, "mode=ro")
 
     def check(self) -> None:
         """Take the snapshot, and see that it has this format's tables and no others."""
         self.connection.execute("BEGIN")
         _file.check_format(self._path, self.connection)
-        if self._path.stat().st_size % _file.PAGE_SIZE and not _file.has_log(self._path):
+        (page_size,) = self.connection.execute("PRAGMA page_size").fetchone()
+        if self._path.stat().st_size % page_size and not _file.has_log(self._path):
             raise DamageError("it ends inside a page, so it has been truncated")
-        schema = self.connection.execute("SELECT sql FROM sqlite_master WHERE sql NOT NULL")
+        schema = self.connection.execute(_READ_SCHEMA)
         if {sql for (sql,) in schema} != {statement.encode() for statement in _SCHEMA}:
             raise DamageError("its tables are not those of a store")
 
     def allow_writes(self) -> None:
-        self.connection.close()
+        self._reader.close()
         self.connection = _file.connect(self._path, "mode=rw")
         for setting in (
             "journal_mode = WAL",
             "synchronous = FULL",
             "fullfsync = ON",
             "secure_delete = OFF",
+            "temp_store = MEMORY",  # A temporary file would need a descriptor in mid-write.
             f"cache_size = -{_CACHE_BYTES // KIB}",
             f"wal_autocheckpoint = {_LOG_BYTES // _file.PAGE_SIZE}",
             f"journal_size_limit = {2 * _LOG_BYTES}",
         ):
             self.connection.execute(f"PRAGMA {setting}")
+        self._reader = _file.connect(self._path, "mode=ro")  # Idle; see `close_inherited`.
+        for connection in (self.connection, self._reader):
+            _file.check_format(self._path, connection)  # The first read opens the log.
+        self._settle()
+
+    def close(self) -> None:
+        """The last connection to close, if it can write, moves the log into the database."""
+        self._reader.close()
+        self.connection.close()
+
+    def close_inherited(self) -> None:
+        """Close a forked child's copy. The reader goes last, so that no file is changed.
+
+        The log that the child knows may be long gone, and SQLite would delete its successor.
+        """
+        self.connection.close()
+        self._reader.close()
+
+    def _settle(self) -> None:
+        """Make durable a last write whose sync failed or was cut off, before a node acts on it.
+
+        After a failed sync the system may skip those pages, so they are copied to the database.
+        """
+        if _file.has_log(self._path):
+            _file.sync(_file.beside(self._path, "wal"))
+            self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
 class Table(Generic[Key]):
