@@ -3,6 +3,9 @@
 Four validators run in one process, each with qofab's store and a block file of its own. This
 script starts that process, kills it part-way, and starts it again. Each validator then asks for
 the deliveries after its last block, so every transfer is applied exactly once.
+
+qofab delivers equal bytes only once, but only within one cluster: after a move to a new one, anyone
+can send an old transfer again. So the chain's own state guards against replays, with nonces.
 """
 
 import json
@@ -25,9 +28,16 @@ from qofab.storage import SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
 ACCOUNTS = [SigningKey(bytes([number]) * 32) for number in range(3)]  # guessable: a demo only
-TRANSFER = struct.Struct(">BBQQ")  # payer, payee, amount, serial number
-GENESIS = {"height": 0, "balances": [100, 100, 100], "seen": 0, "rejected": 0, "hash": ""}
-PLAN = [(i % 3, (i + 1) % 3, 1000 if i == 20 else i % 7, i) for i in range(30)]
+TRANSFER = struct.Struct(">BBQQ")  # payer, payee, amount, the payer's nonce
+GENESIS = {
+    "height": 0,
+    "balances": [100, 100, 100],
+    "nonces": [0, 0, 0],  # The least that each account may still use.
+    "seen": 0,
+    "rejected": 0,
+    "hash": "",
+}
+PLAN = [(i % 3, (i + 1) % 3, 1000 if i == 20 else i % 7, i // 3) for i in range(30)]
 
 
 def sign(fields, account):
@@ -35,7 +45,7 @@ def sign(fields, account):
 
 
 def validate(payload):
-    """It must give the same answer everywhere and always, so it cannot look at balances."""
+    """It must give the same answer everywhere and always, so it cannot look at the state."""
     with suppress(struct.error, IndexError, CryptoError):
         payer, payee, _, _ = TRANSFER.unpack(payload[64:])
         ACCOUNTS[payer].verify_key.verify(payload)
@@ -44,17 +54,20 @@ def validate(payload):
 
 
 def next_block(block, delivery):
-    """qofab delivers equal bytes only once, so nobody can replay a signed transfer."""
-    balances, rejected = list(block["balances"]), block["rejected"]
+    """A payer's nonces must rise. A failed transfer uses up its own, so it cannot succeed later."""
+    balances, nonces, rejected = list(block["balances"]), list(block["nonces"]), block["rejected"]
     for payload in delivery.payloads:
-        payer, payee, amount, _ = TRANSFER.unpack(payload[64:])
-        if balances[payer] >= amount:
+        payer, payee, amount, nonce = TRANSFER.unpack(payload[64:])
+        is_new = nonce >= nonces[payer]
+        nonces[payer] = max(nonces[payer], nonce + 1)
+        if is_new and balances[payer] >= amount:
             balances[payer] -= amount
             balances[payee] += amount
         else:
             rejected += 1
     seen = block["seen"] + len(delivery.payloads)
-    state = {"height": delivery.height, "balances": balances, "seen": seen, "rejected": rejected}
+    state = {"height": delivery.height, "balances": balances, "nonces": nonces}
+    state |= {"seen": seen, "rejected": rejected}
     content = json.dumps([block["hash"], delivery.digest.hex(), state])
     return state | {"hash": sha256(content.encode()).hexdigest()}
 

@@ -1,7 +1,9 @@
 """Every script in examples/ runs by itself, checks its own outcome and ends."""
 
 import ast
+import json
 import re
+import runpy
 import subprocess
 import sys
 from functools import cache
@@ -9,6 +11,8 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import pytest
+
+from qofab.events import Deliver
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 NAMES = sorted(path.name for path in EXAMPLES.glob("*.py"))
@@ -47,6 +51,21 @@ def test_the_chain_resumes_and_applies_each_transfer_once():
         balances[i % 3] -= i % 7
         balances[(i + 1) % 3] += i % 7
     assert f"balances {balances}, 1 rejected" in output
+
+
+def test_the_chain_runs_no_transfer_twice_when_a_new_cluster_delivers_it_again():
+    chain = runpy.run_path(EXAMPLES / "chain.py")
+
+    def after(block, *transfers):
+        payloads = tuple(chain["sign"](fields, account=fields[0]) for fields in transfers)
+        return chain["next_block"](block, Deliver(1, payloads, (len(payloads),), bytes(32)))
+
+    paid, too_much, income = (0, 1, 10, 0), (2, 1, 120, 0), (1, 2, 50, 0)
+    moved = json.loads(json.dumps(after(chain["GENESIS"], paid, too_much, income)))
+    assert (moved["balances"], moved["rejected"]) == ([90, 60, 150], 1)
+    replayed = after(moved, paid, too_much, income)
+    assert (replayed["balances"], replayed["rejected"]) == ([90, 60, 150], 4)
+    assert after(replayed, (0, 1, 10, 1))["balances"] == [80, 70, 150]
 
 
 def test_the_papers_example_delivers_its_cycle_in_the_second_round():
