@@ -202,9 +202,11 @@ def main(consensus):
             for log in sorted(folder.glob("*.log")):
                 for line in log.read_text().splitlines()[-20:]:
                     print(f"node {log.stem}: {line[:200]}", file=sys.stderr)
-            print(f'FAILED  "{consensus}": {group.exceptions[0]}', file=sys.stderr)
-            raise SystemExit(1) from None
-    print(f'ok      "{consensus}": {accepted:,} accepted payloads, each once, in one order')
+            failure = f'FAILED  "{consensus}": {group.exceptions[0]}'
+        else:
+            print(f'ok      "{consensus}": {accepted:,} accepted payloads, each once, in one order')
+            return
+    sys.exit(failure)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import os
 import signal
 import subprocess
+import tracemalloc
 from contextlib import contextmanager
 
 import attrs
@@ -82,6 +83,39 @@ def test_a_file_without_payloads_is_an_error(tmp_path, capsys):
     (tmp_path / "file").write_text("\n \n")
     assert main(["demo", str(tmp_path / "file")]) == 1
     assert "holds no payload" in capsys.readouterr().err
+
+
+def test_a_file_with_too_many_payloads_is_refused_in_one_line(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("qofab.cli._demo.input.DEMO_PAYLOADS", 3)
+    (tmp_path / "file").write_text("a\nb\na\n\nc\nc\nd\ne\n")
+    assert main(["demo", str(tmp_path / "file")]) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert "at most 3 payloads, and line 7 is one more" in line
+
+
+def test_lines_that_are_left_out_take_no_memory(tmp_path, monkeypatch):
+    monkeypatch.setattr("qofab.cli._demo.input.DEMO_FILE_BYTES", 300_000)  # It is read at once.
+    (tmp_path / "file").write_bytes(b"ab\n# c\n\n" * 30_000)
+    tracemalloc.start()
+    try:
+        assert from_file(tmp_path / "file", 5)[0] == [b"ab"]
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 1_000_000
+
+
+@pytest.mark.parametrize("step", ["from_file", "cluster._parse"])
+def test_running_out_of_memory_is_one_line(tmp_path, capsys, monkeypatch, step):
+    def exhausted(*_):
+        raise MemoryError
+
+    (tmp_path / "file").write_text("a\nb\n")
+    monkeypatch.setattr(f"qofab.cli._demo.{step}", exhausted)
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))
+    assert main(["demo", str(tmp_path / "file")]) == 1
+    [line] = capsys.readouterr().err.splitlines()
+    assert "out of memory" in line and nodes_in(tmp_path) == []
 
 
 def record(*payloads):

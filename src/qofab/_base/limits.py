@@ -68,6 +68,9 @@ ZMQ_MESSAGES = 64
 FILE_BYTES = 16 * MIB
 """A cluster, key or member file."""
 
+DEMO_PAYLOADS = 1_000_000
+"""Distinct payloads in the demo's file. However short, each takes it over 1 kB of memory."""
+
 DEMO_FILE_BYTES = 256 * MIB
 """The demo's file of payloads, which each of its processes comes to hold in memory."""
 

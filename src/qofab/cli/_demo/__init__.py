@@ -13,6 +13,7 @@ from qofab.cli._demo.report import report
 from qofab.cli._setup import describe, write_folder
 from qofab.cli._tasks import until_signal
 from qofab.cluster import Cluster, Limits
+from qofab.errors import QofabError
 from qofab.transports._choice import free_addresses, make_transport
 
 
@@ -25,6 +26,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> int:
+    try:
+        return _demonstrate(args)
+    except* MemoryError:
+        pass  # Leaving this block frees the memory that the message needs.
+    raise QofabError("out of memory: the demo holds several copies of its input, so give it less")
+
+
+def _demonstrate(args: argparse.Namespace) -> int:
     if args.file is None:
         payloads = trades()
     else:

@@ -1,9 +1,11 @@
 """The demo's payloads: a file as someone saved it, or made-up trades."""
 
+import io
 import random
+from collections import Counter
 from collections.abc import Sequence
 
-from qofab._base.limits import DEMO_FILE_BYTES
+from qofab._base.limits import DEMO_FILE_BYTES, DEMO_PAYLOADS
 from qofab._system.disk import read
 from qofab.errors import ConfigError
 
@@ -15,8 +17,10 @@ _SPREAD = 4
 def from_file(path: str, limit: int) -> tuple[list[bytes], list[str]]:
     """The distinct payloads of a file, and a note on each kind of line that needs one."""
     payloads: dict[bytes, None] = {}
-    remarks: dict[str, list[int]] = {}
-    for number, line in enumerate(read(path, DEMO_FILE_BYTES).splitlines(), 1):
+    first_lines: dict[str, int] = {}
+    remarks: Counter[str] = Counter()
+    text = read(path, DEMO_FILE_BYTES).replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    for number, line in enumerate(io.BytesIO(text), 1):
         payload = line.rstrip()
         if not payload:
             continue
@@ -26,13 +30,19 @@ def from_file(path: str, limit: int) -> tuple[list[bytes], list[str]]:
             remark = f"left out as too large, over the limit of {limit} bytes"
         elif payload in payloads:
             remark = "a repeat of an earlier line, and a payload is delivered only once"
+        elif len(payloads) == DEMO_PAYLOADS:
+            raise ConfigError(
+                f"{path}: the demo orders at most {DEMO_PAYLOADS:,} payloads, and line {number} "
+                "is one more; `qofab run` has no such limit"
+            )
         else:
             payloads[payload] = None
             if _is_text(payload):
                 continue
             remark = "not UTF-8 text, so its bytes are ordered as they are"
-        remarks.setdefault(remark, []).append(number)
-    notes = [f"{_name(numbers)}: {remark}" for remark, numbers in remarks.items()]
+        first_lines.setdefault(remark, number)
+        remarks[remark] += 1
+    notes = [f"{_name(first, remarks[remark])}: {remark}" for remark, first in first_lines.items()]
     if not payloads:
         raise ConfigError("; ".join([f"{path} holds no payload: it needs one a line", *notes]))
     return list(payloads), notes
@@ -59,5 +69,5 @@ def _is_text(payload: bytes) -> bool:
     return 0 not in payload and payload.decode(errors="replace").encode() == payload
 
 
-def _name(numbers: list[int]) -> str:
-    return f"line {numbers[0]}" + (f" and {len(numbers) - 1:,} more" if numbers[1:] else "")
+def _name(first: int, count: int) -> str:
+    return f"line {first}" + (f" and {count - 1:,} more" if count > 1 else "")

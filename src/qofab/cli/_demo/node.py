@@ -36,8 +36,12 @@ if __name__ == "__main__":
     parser.add_argument("--receive-order", required=True)
     parser.add_argument("--parent", type=int, required=True)
     _stdio.prepare()
+    failure = None
     try:
         with _stdio.logging_to_stderr("WARNING"):
             until_signal(lambda: _main(parser.parse_args()))
-    except (QofabError, OSError) as error:
-        sys.exit(str(error))
+    except* (QofabError, OSError) as errors:
+        failure = str(errors.exceptions[0])
+    except* MemoryError:
+        failure = "out of memory"
+    sys.exit(failure)
