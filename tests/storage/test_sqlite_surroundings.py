@@ -10,6 +10,7 @@ from contextlib import closing
 import pytest
 import store_samples
 from store_samples import assert_holds, effect, fill, stored_height
+from troubled_host import no_descriptors
 
 from qofab.errors import StoreError
 from qofab.storage import SqliteStore
@@ -124,6 +125,13 @@ def test_a_store_works_after_routine_maintenance(path, script):
     with SqliteStore(path) as store:
         store.write(effect(4))
         assert_holds(store, 4)
+
+
+def test_an_open_store_needs_no_more_descriptors(path):
+    with SqliteStore(path) as store, no_descriptors():
+        for height in range(1, 35):  # The index makes a run at 32.
+            store.write(effect(height, 4096))
+        assert_holds(store, 34, 4096)
 
 
 def test_a_store_is_made_where_sqlite3_has_no_serialize(path, monkeypatch):

@@ -47,4 +47,5 @@ class RateLimitedLog:
 def _printable(value: object) -> object:
     if isinstance(value, int | float):
         return value
-    return str(value)[:_LONGEST_ARGUMENT].encode("unicode_escape").decode()
+    # Not with a codec: its first use opens a file, and the news may be that none can be opened.
+    return ascii(str(value)[:_LONGEST_ARGUMENT])[1:-1]

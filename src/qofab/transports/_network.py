@@ -11,7 +11,7 @@ import os
 import socket
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Protocol
 
 import trio
@@ -21,9 +21,9 @@ from qofab._base.queue import FrameQueue
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, TransportError
+from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import CredentialsError, LinkError, pack
 from qofab.transports._incoming import PINGS_PER_TIMEOUT, Incoming, Watch
-from qofab.transports._sleeper import Sleeper
 
 _FIRST_REDIAL = 0.05
 _LONGEST_REDIAL = 1.0
@@ -73,13 +73,13 @@ class Burst:
 
     def __init__(self) -> None:
         self._unflushed: set[Outbox] = set()
-        self._sleeper = Sleeper()
+        self._flusher = trio.lowlevel.ParkingLot()
         self._in_block = False
 
     def add(self, outbox: Outbox) -> None:
         self._unflushed.add(outbox)
-        if not self._in_block:
-            self._sleeper.wake()
+        if not self._in_block and self._flusher:
+            self._flusher.unpark()
 
     def __enter__(self) -> None:
         self._in_block = True
@@ -91,7 +91,7 @@ class Burst:
     async def run(self) -> None:
         while True:
             self._flush()
-            await self._sleeper.sleep()
+            await self._flusher.park()
 
     def _flush(self) -> None:
         while self._unflushed:
@@ -119,6 +119,7 @@ class NetworkTransport(ABC):
         peers = [node for node in range(cluster.n) if node != self._node]
         self._outboxes = {peer: Outbox(cluster.max_frame) for peer in peers}
         self._redial = {peer: trio.Event() for peer in peers}
+        self._reached: set[int] = set()
         self._burst = Burst()
         self._incoming = Incoming()
 
@@ -133,6 +134,10 @@ class NetworkTransport(ABC):
     async def _dial(self, peer: int, host: str, port: int) -> None:
         """Connect, and run `_serve` until the link fails. Returning means that it fell silent."""
 
+    def _hosts_to_dial(self, name: str, numeric: list[str]) -> list[str]:
+        """What to give `_dial`, in turn, for a host name with these IP addresses."""
+        return numeric
+
     def _start_sending(self, nursery: trio.Nursery) -> None:
         nursery.start_soon(self._burst.run)
         for peer in self._outboxes:
@@ -141,31 +146,49 @@ class NetworkTransport(ABC):
     async def _serve(self, peer: int, link: Link) -> None:
         """Send on a link that the peer has accepted."""
         self._log.info("the link to node %d is up", peer, about=peer)
+        self._reached.add(peer)
         await self._outboxes[peer].serve(link)
 
     async def _keep_dialling(self, peer: int) -> None:
-        address, pause = self._addresses[peer], _FIRST_REDIAL
+        pause = _FIRST_REDIAL
         while True:
             began = trio.current_time()
             self._redial[peer] = trio.Event()
-            try:
-                await self._dial(peer, *split_address(address))
-                raise LinkError("it does not answer")
-            except* CredentialsError as errors:
-                self._log.warning(
-                    "no link to node %d at %s: %s. The cluster files may differ; "
-                    "the fingerprint of ours is %s",
-                    *(peer, address, errors.exceptions[0], self._cluster.fingerprint),
-                    about=peer,
-                )
-            except* (LinkError, OSError, UnicodeError) as errors:
-                why = errors.exceptions[0]
-                self._log.info("no link to node %d at %s: %s", peer, address, why, about=peer)
+            with self._logging_failure(peer):
+                await self._dial_each_address(peer)
             if trio.current_time() - began > _LONGEST_REDIAL:
                 pause = _FIRST_REDIAL
             with trio.move_on_after(pause):
                 await self._redial[peer].wait()
             pause = min(2 * pause, _LONGEST_REDIAL)
+
+    async def _dial_each_address(self, peer: int) -> None:
+        """Go on to the next address, however one fails, until a link has been up."""
+        name, port = split_address(self._addresses[peer])
+        numeric = [_numeric_host(address) for _, address in await resolve(name, port)]
+        self._reached.discard(peer)
+        for host in self._hosts_to_dial(name, numeric):
+            with self._logging_failure(peer):
+                await self._dial(peer, host, port)
+                raise LinkError("it does not answer")
+            if peer in self._reached:
+                return
+
+    @contextmanager
+    def _logging_failure(self, peer: int) -> Iterator[None]:
+        address = self._addresses[peer]
+        try:
+            yield
+        except* CredentialsError as errors:
+            self._log.warning(
+                "no link to node %d at %s: %s. The cluster files may differ; "
+                "the fingerprint of ours is %s",
+                *(peer, address, errors.exceptions[0], self._cluster.fingerprint),
+                about=peer,
+            )
+        except* (LinkError, OSError, UnicodeError) as errors:
+            why = errors.exceptions[0]
+            self._log.info("no link to node %d at %s: %s", peer, address, why, about=peer)
 
     def _admit(self, connection: Watch, peer: int) -> bool:
         """A peer that has just reached us is up, so dial it without further pause."""
@@ -195,15 +218,34 @@ class NetworkTransport(ABC):
                     absent = error
                 else:
                     listener.setblocking(False)
-                    listeners.append(stack.enter_context(listener))
+                    listeners.append(stack.enter_context(_holding_port(listener)))
             if not listeners:
                 raise absent
         return listeners
 
 
 async def resolve(host: str, port: int) -> list[tuple[socket.AddressFamily, tuple[str, int]]]:
-    found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    try:
+        found = await trio.socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
+    except RuntimeError as error:  # A look-up needs a thread, and the system may have none.
+        raise OSError(f"cannot look up {host}: {error}") from error
     return list(dict.fromkeys((entry[0], entry[4]) for entry in found))  # type: ignore[misc]
+
+
+def _numeric_host(address: tuple[object, ...]) -> str:
+    """The host of a socket address, with its zone if it is a link-local IPv6 one."""
+    host, _, *ipv6 = address
+    return f"{host}%{ipv6[1]}" if ipv6 and ipv6[1] else str(host)
+
+
+@contextmanager
+def _holding_port(listener: socket.socket) -> Iterator[socket.socket]:
+    with listener, withheld_from_children(listener.fileno()):
+        try:
+            yield listener
+        finally:
+            with suppress(OSError):  # On Linux this frees the port even if a child has a copy.
+                listener.shutdown(socket.SHUT_RDWR)
 
 
 @contextmanager

@@ -23,6 +23,11 @@ from qofab.transports._framing import VERSION, CredentialsError, LinkError
 
 _RECORD_BYTES = 16 * KIB
 _REFUSALS = ("ALERT_UNKNOWN_CA", "ALERT_BAD_CERTIFICATE", "ALERT_DECRYPT_ERROR")
+_NO_CHECK_TIME = 0x200000
+"""OpenSSL's X509_V_FLAG_NO_CHECK_TIME, for which the ssl module has no name.
+
+A certificate is pinned by the cluster file, so its dates add nothing but a need for a true clock.
+"""
 
 
 def make_contexts(cluster: Cluster, key: NodeKey) -> tuple[ssl.SSLContext, ssl.SSLContext]:
@@ -53,6 +58,7 @@ def make_contexts(cluster: Cluster, key: NodeKey) -> tuple[ssl.SSLContext, ssl.S
         context.minimum_version = ssl.TLSVersion.TLSv1_3
         context.check_hostname = False
         context.verify_mode = ssl.CERT_REQUIRED
+        context.verify_flags |= _NO_CHECK_TIME
         context.load_verify_locations(cadata=b"".join(m.certificate for m in cluster.members))
         context.set_alpn_protocols([VERSION])
     return contexts

@@ -5,12 +5,12 @@ closed a descriptor since, and the number may be in other use, so we look at bot
 """
 
 import socket
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, suppress
 from functools import partial
 
 import attrs
 
+from qofab.transports._descriptors import borrowed, withheld_from_children
 from qofab.transports._incoming import Incoming, Watch
 
 _Ends = tuple[tuple[str, int], tuple[str, int]]
@@ -20,6 +20,7 @@ _Ends = tuple[tuple[str, int], tuple[str, int]]
 class _Connection:
     ends: _Ends
     watch: Watch
+    withheld: ExitStack = attrs.Factory(ExitStack)
 
 
 class Accepted:
@@ -31,7 +32,7 @@ class Accepted:
     def watch(self, descriptor: int, host: str | None = None) -> Watch | None:
         """The watch on `descriptor`, if that is now a connection to us, and from `host`."""
         try:
-            with _borrowed(descriptor) as sock:
+            with borrowed(descriptor) as sock:
                 ends = (local, port), (remote, _) = _ends(sock)
         except OSError:
             return None
@@ -43,6 +44,7 @@ class Accepted:
             if known is not None:
                 known.watch.close()
             known = _Connection(ends, Watch(partial(self._close, descriptor, ends)))
+            known.withheld.enter_context(withheld_from_children(descriptor))
             self._connections[descriptor] = known
             self._incoming.add(known.watch, remote)
         return known.watch
@@ -51,23 +53,18 @@ class Accepted:
         for connection in list(self._connections.values()):
             connection.watch.tick()
 
+    def close(self) -> None:
+        for connection in list(self._connections.values()):
+            connection.watch.close()
+
     def _close(self, descriptor: int, ends: _Ends) -> None:
         known = self._connections.get(descriptor)
         if known is not None and known.ends == ends:
             self._incoming.remove(self._connections.pop(descriptor).watch)
-            with suppress(OSError), _borrowed(descriptor) as sock:
+            known.withheld.close()
+            with suppress(OSError), borrowed(descriptor) as sock:
                 if _ends(sock) == ends:
                     sock.shutdown(socket.SHUT_RDWR)
-
-
-@contextmanager
-def _borrowed(descriptor: int) -> Iterator[socket.socket]:
-    # Not a duplicate: were the number a database's by now, closing that would drop its locks.
-    sock = socket.socket(fileno=descriptor)
-    try:
-        yield sock
-    finally:
-        sock.detach()
 
 
 def _ends(sock: socket.socket) -> _Ends:

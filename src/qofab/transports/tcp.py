@@ -12,6 +12,7 @@ from functools import partial
 import trio
 
 from qofab.cluster import Cluster, NodeKey
+from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import PING, CredentialsError, LinkError, Unpacker
 from qofab.transports._incoming import Watch
 from qofab.transports._network import NetworkTransport
@@ -62,19 +63,21 @@ class TcpTransport(NetworkTransport):
         while True:
             await trio.lowlevel.wait_readable(listener)
             try:
-                sock, (host, *_) = listener.accept()
+                sock, address = listener.accept()
             except (BlockingIOError, ConnectionError):
                 continue
             except OSError as error:
                 self._log.warning("cannot accept a connection: %s", error)
                 await trio.sleep(_ACCEPT_PAUSE)
             else:
+                # The BSDs give no address for a caller that has already hung up.
+                host = address[0] if address else "an unknown host"
                 nursery.start_soon(self._answer, sock, host, receive)
 
     async def _answer(
         self, sock: socket.socket, host: str, receive: Callable[[int, bytes], None]
     ) -> None:
-        with sock:
+        with sock, withheld_from_children(sock.fileno()):
             async with trio.open_nursery() as nursery:
                 watch = Watch(nursery.cancel_scope.cancel)
                 self._incoming.add(watch, host)
@@ -116,10 +119,18 @@ class TcpTransport(NetworkTransport):
             for frame in frames:
                 receive(frame)
 
+    def _hosts_to_dial(self, name: str, numeric: list[str]) -> list[str]:
+        """Given the name, trio races the addresses, so one that drops packets costs little time.
+
+        The first to accept wins, and may then fail. That is most often the first, so it goes last.
+        """
+        return [name, *numeric[1:], numeric[0]] if len(numeric) > 1 else numeric
+
     async def _dial(self, peer: int, host: str, port: int) -> None:
         with ExitStack() as stack, trio.move_on_after(self._timeout) as opening:
             stream = await trio.open_tcp_stream(host, port)
             sock = stack.enter_context(socket.socket(fileno=stream.socket.detach()))
+            stack.enter_context(withheld_from_children(sock.fileno()))
             # The port that the system lent us may be one on which a node is about to listen.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             connection = TlsConnection(sock, self._client)

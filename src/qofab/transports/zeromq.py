@@ -17,9 +17,10 @@ from nacl.bindings import crypto_scalarmult_base
 from qofab._base.limits import KIB, READ_BYTES
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, TransportError
+from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import PING, VERSION, CredentialsError, LinkError, Unpacker
 from qofab.transports._incoming import Watch
-from qofab.transports._network import NetworkTransport, resolve
+from qofab.transports._network import NetworkTransport
 from qofab.transports._zmq_accepted import Accepted
 
 try:
@@ -49,7 +50,8 @@ __all__ = ["ZmqTransport"]
 _HELLO = VERSION.encode()
 _ROUTER_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _DEALER_EVENTS = (
-    zmq.EVENT_CLOSED
+    zmq.EVENT_CONNECTED
+    | zmq.EVENT_CLOSED
     | zmq.EVENT_DISCONNECTED
     | zmq.EVENT_HANDSHAKE_SUCCEEDED
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
@@ -106,6 +108,7 @@ class ZmqTransport(NetworkTransport):
         with ExitStack() as stack:
             listeners = await self._listen(stack)
             self._accepted = Accepted(listeners, self._incoming)
+            stack.callback(self._accepted.close)
             try:
                 self._context = stack.enter_context(zmq.Context())
                 self._context.set(zmq.MAX_SOCKETS, KIB + 8 * self._cluster.n)
@@ -113,8 +116,8 @@ class ZmqTransport(NetworkTransport):
                 zap.bind("inproc://zeromq.zap.01")
                 router = stack.enter_context(open_socket(self._context, zmq.ROUTER))
                 monitor = stack.enter_context(monitoring(router, _ROUTER_EVENTS))
-                self._bind(router, listeners)
-            except zmq.ZMQError as error:
+                self._bind(router, listeners, stack)
+            except (zmq.ZMQError, OSError) as error:
                 raise TransportError(f"ZeroMQ cannot start: {error}") from error
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._authenticate, zap)
@@ -124,14 +127,16 @@ class ZmqTransport(NetworkTransport):
                 self._start_sending(nursery)
                 task_status.started()
 
-    def _bind(self, router: Socket, listeners: list[socket.socket]) -> None:
+    def _bind(self, router: Socket, listeners: list[socket.socket], stack: ExitStack) -> None:
         router.curve_server = True
         router.curve_secretkey = self._secret
         router.zap_domain = b"qofab"
         for listener in listeners:
-            router.use_fd = listener.fileno()
-            router.bind(_endpoint(*listener.getsockname()[:2]))
-            listener.detach()
+            with listener.dup() as copy:  # libzmq closes what it is given.
+                stack.enter_context(withheld_from_children(copy.fileno()))
+                router.use_fd = copy.fileno()
+                router.bind(_endpoint(*listener.getsockname()[:2]))
+                copy.detach()
 
     async def _authenticate(self, zap: Socket) -> None:
         """Let members in. libzmq marks their messages with the "User-Id" that we give here."""
@@ -206,17 +211,16 @@ class ZmqTransport(NetworkTransport):
             self._callers[peer] = _Caller(route, watch, Unpacker(self._cluster.max_frame))
 
     async def _dial(self, peer: int, host: str, port: int) -> None:
-        for _, address in await resolve(host, port):
-            with ExitStack() as stack:
-                try:
-                    dealer = stack.enter_context(open_socket(self._context, zmq.DEALER))
-                    monitor = stack.enter_context(monitoring(dealer, _DEALER_EVENTS))
-                    self._connect(dealer, peer, _endpoint(*address[:2]))
-                except zmq.ZMQError as error:
-                    raise LinkError(str(error)) from error
-                if await self._handshake(monitor, peer):
-                    return await self._use(DealerLink(dealer), monitor, peer)
-        raise LinkError("it cannot be reached")
+        with ExitStack() as stack:
+            try:
+                dealer = stack.enter_context(open_socket(self._context, zmq.DEALER))
+                monitor = stack.enter_context(monitoring(dealer, _DEALER_EVENTS))
+                self._connect(dealer, peer, _endpoint(host, port))
+            except zmq.ZMQError as error:
+                raise LinkError(str(error)) from error
+            if not await self._handshake(monitor, peer, stack):
+                raise LinkError("it cannot be reached")
+            await self._use(DealerLink(dealer), monitor, peer)
 
     def _connect(self, dealer: Socket, peer: int, endpoint: str) -> None:
         dealer.curve_secretkey = self._secret
@@ -229,10 +233,13 @@ class ZmqTransport(NetworkTransport):
         dealer.handshake_ivl = 0
         dealer.connect(endpoint)
 
-    async def _handshake(self, monitor: Socket, peer: int) -> bool:
+    async def _handshake(self, monitor: Socket, peer: int, stack: ExitStack) -> bool:
         event = None
         with trio.move_on_after(self._timeout):
-            event, _ = await next_event(monitor)
+            event, descriptor = await next_event(monitor)
+            if event == zmq.EVENT_CONNECTED:
+                stack.enter_context(withheld_from_children(descriptor))
+                event, _ = await next_event(monitor)
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             raise CredentialsError("it refuses our key")
         if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
