@@ -38,6 +38,7 @@ PURE = {
         "bisect",
         "struct",
         "collections",
+        "enum",
         "functools",
         "hashlib",
         "heapq",

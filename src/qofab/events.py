@@ -6,11 +6,13 @@ from typing import Literal, TypeAlias
 import attrs
 
 __all__ = [
+    "CancelTimer",
     "Decide",
     "Deliver",
     "Effect",
     "Event",
     "Fault",
+    "FaultKind",
     "Halt",
     "Listed",
     "Persist",
@@ -104,11 +106,57 @@ class SetTimer:
 
 
 @attrs.frozen
+class CancelTimer:
+    """The timer is no longer needed. A host may ignore this, at the cost of a useless call."""
+
+    timer: Hashable
+
+
+@attrs.frozen
 class Refused:
     """These payloads were not taken. After "full", submit them again after a delivery."""
 
     payloads: tuple[bytes, ...]
     reason: Literal["too large", "invalid", "full", "halted"]
+
+
+class FaultKind:
+    """The values of `Fault.kind`, which are plain strings. Later releases may add some."""
+
+    MALFORMED = "malformed"
+    """The frame is no legal message."""
+    OTHER_VERSION = "other version"
+    """The frame has another version of the wire format."""
+    OTHER_CLUSTER = "other cluster"
+    """The sender's cluster file differs from this node's."""
+    BAD_SIGNATURE = "bad signature"
+    """A message does not bear its sender's signature."""
+    BAD_CERTIFICATE = "bad certificate"
+    """A certificate is not a quorum's signatures."""
+    EQUIVOCATION = "equivocation"
+    """The node signed two different things for one slot. This kind comes with evidence."""
+    BROKEN_CHAIN = "broken chain"
+    """A batch does not name the one before it."""
+    STALE_ENTRY = "stale entry"
+    """A batch lists a payload that its sender must already have delivered."""
+    REPEATED_ENTRY = "repeated entry"
+    """A list has more relayed entries than there are payloads."""
+    FALSE_SIZE = "false size"
+    """A batch's payloads are larger than it says."""
+    INVALID_PAYLOAD = "invalid payload"
+    """A batch lists a payload that is over the cluster's limit."""
+    NOT_THE_LEADER = "not the leader"
+    """A proposal or a vote names the wrong leader."""
+    UNJUSTIFIED_PROPOSAL = "unjustified proposal"
+    """A proposal lacks the votes that would allow it."""
+    UNJUSTIFIED_VIEW_CHANGE = "unjustified view change"
+    """A view change claims a lock that it cannot prove."""
+    UNJUSTIFIED_VOTE = "unjustified vote"
+    """A vote lacks the certificate that would allow it."""
+    INVALID_VALUE = "invalid value"
+    """A proposal fails the validity predicate."""
+    BAD_COIN_SHARE = "bad coin share"
+    """A share of the common coin fails its proof."""
 
 
 @attrs.frozen
@@ -153,4 +201,6 @@ class Halt:
 
 
 Event: TypeAlias = Start | Submit | Received | TimerFired | Decide
-Effect: TypeAlias = Persist | Send | SetTimer | Deliver | Refused | Fault | Listed | Propose | Halt
+Effect: TypeAlias = (
+    Persist | Send | SetTimer | CancelTimer | Deliver | Refused | Fault | Listed | Propose | Halt
+)

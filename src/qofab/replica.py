@@ -1,4 +1,15 @@
-"""One node of the cluster, as a pure state machine: broadcast, consensus and ordering, joined."""
+"""One node of the cluster, as a pure state machine: four parts in one shell.
+
+A payload's way from `Submit` to `Deliver`, and what each part owns:
+
+1. `bcch._channel` lists its id and broadcasts the list. It owns all lists and undelivered bodies.
+2. `ordering._rounds` signs how long the lists are here, and proposes n - f such vector clocks.
+3. `vbc._log` agrees on one proposal for each round. It owns the decisions.
+4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
+   rule, and delivers their bodies. It owns the height and the rule's state.
+
+`_kernel.outputs` holds all that the parts tell each other, and `_kernel.shell` routes it.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import partial
@@ -6,17 +17,18 @@ from functools import partial
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
 from qofab._chain.ledger import Ledger
-from qofab._kernel.context import Context
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.shell import Shell
 from qofab.bcch._channel import Channel
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Decide, Effect, Event, Received, Submit
-from qofab.ordering._cuts import is_valid_proposal
-from qofab.ordering._rounds import Rounds
+from qofab.ordering._cuts import check_decision, is_valid_proposal
+from qofab.ordering._rounds import RoundStarter
 from qofab.storage import Store
-from qofab.vbc._host import HostEngine
 from qofab.vbc._log import Log
-from qofab.vbc._protocols import make_engine
 
 __all__ = ["Replica"]
 
@@ -37,73 +49,55 @@ class Replica:
         *,
         settings: Settings | None = None,
     ) -> None:
-        self._context = Context(cluster, key, store, settings)
-        self._channel = Channel(self._context, validate)
-        self._log = Log(self._context, partial(is_valid_proposal, cluster), make_engine)
-        self._ledger = Ledger(self._context, self._channel, self._log)
-        self._rounds = Rounds(self._context, self._channel, self._log, self._ledger)
+        epoch = self._epoch = Epoch.of(cluster, key, settings)
+        outbox = self._outbox = Outbox(epoch, Journal(store))
+        self._channel = Channel(epoch, outbox, validate, paced=True)
+        self._log = Log(epoch, outbox, partial(is_valid_proposal, cluster))
+        self._ledger = Ledger(epoch, outbox)
+        # Last stage first: a cut frees the shares and the labels that the next batches need.
+        parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox)]
+        self._shell = Shell(epoch, outbox, parts, (Submit, Decide))
 
-    def handle(self, event: Event) -> list[Effect]:
-        return self.handle_all([event])
+    def handle(self, event: Event, *, now: float | None = None) -> list[Effect]:
+        """`now` is a monotonic time in seconds. Give it in every call, or in none."""
+        return self.handle_all([event], now=now)
 
-    def handle_all(self, events: Iterable[Event]) -> list[Effect]:
+    def handle_all(self, events: Iterable[Event], *, now: float | None = None) -> list[Effect]:
         """Handle events that are ready together. That costs less than one call for each."""
-        context, events = self._context, list(events)
-        decisions = [event for event in events if isinstance(event, Decide)]
-        host = self._host_engine(decisions) if decisions else None
-        context.begin(events, (Submit, Decide))
+        events, cluster = list(events), self._epoch.cluster
         for event in events:
-            if isinstance(event, Submit):
-                self._channel.submit(event.payloads)
-            elif isinstance(event, Decide) and host and not context.halted:
-                host.decide(event.round, event.value)
-            else:
-                context.dispatch(event)
-        while context.running:
-            self._log.advance()
-            self._ledger.advance()
-            self._channel.advance()
-            if not self._rounds.advance():
-                break
-        # To lose what frames alone have brought is to have lost the frames. A tick stores it.
-        return context.drain(may_hold={*map(type, events)} == {Received})
+            if isinstance(event, Decide):
+                if cluster.consensus != "host":
+                    raise UsageError('only a cluster with consensus "host" takes Decide')
+                check_decision(cluster, event)
+        # If only frames came, a crash before their records are stored is like losing the frames.
+        return self._shell.handle(events, now, may_hold={*map(type, events)} == {Received})
 
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""
         return self._channel.sender.room()[0]
 
     def statistics(self) -> Statistics:
-        context, log = self._context, self._log
+        log, sequencer = self._log, self._ledger.sequencer
         peers = [
             PeerStatistics(
                 node=peer,
                 lag=log.lag(peer),
-                frames_sent=context.sent[peer].frames,
-                frames_received=context.received[peer].frames,
-                bytes_sent=context.sent[peer].size,
-                bytes_received=context.received[peer].size,
-                faults=context.faults[peer],
+                frames_sent=link.sent.frames,
+                frames_received=link.received.frames,
+                bytes_sent=link.sent.size,
+                bytes_received=link.received.size,
+                faults=self._outbox.faults[peer],
             )
-            for peer in context.peers
+            for peer, link in self._outbox.links.items()
         ]
         return Statistics(
-            height=self._ledger.height,
+            height=sequencer.height,
             round=log.round,
             view=log.engine.view,
             leader=log.engine.leader,
             pending=len(self._channel.sender.listed),
             pending_bytes=self._channel.pool.size,
-            open_set=self._ledger.open_set,
+            open_set=sequencer.open_set,
             peers=tuple(peers),
         )
-
-    def _host_engine(self, decisions: list[Decide]) -> HostEngine:
-        if not isinstance(self._log.engine, HostEngine):
-            raise UsageError('only a cluster with consensus "host" takes Decide')
-        for each in decisions:
-            if type(each.value) is not bytes or not self._log.valid(each.round, each.value):
-                raise UsageError(
-                    f"the host's consensus decided a value for round {each.round!r} "
-                    "that fails the validity predicate"
-                )
-        return self._log.engine

@@ -7,11 +7,11 @@ import attrs
 import pytest
 
 from qofab import Cluster
-from qofab._kernel.context import Context
+from qofab._chain.sequencer import Sequencer
 from qofab._kernel.journal import Journal
+from qofab._kernel.outbox import Outbox
 from qofab.bcch._lane import Lane
 from qofab.bcch._sender import Sender
-from qofab.ordering import _ledger
 from qofab.ordering._stream.fast import StreamRule
 from qofab.testing import Adversary, SimulationError, Simulator
 from qofab.testing._fairness import broken_promise
@@ -112,15 +112,15 @@ def test_a_node_that_delivers_in_another_order():
         delivery = next_delivery(*arguments)
         return attrs.evolve(delivery, payloads=delivery.payloads[:: next(directions)])
 
-    next_delivery, directions = _ledger.next_delivery, itertools.cycle([1, -1])
-    assert caught(one_payload, _ledger, "next_delivery", shuffled) == "total order"
+    next_delivery, directions = Sequencer.next_delivery, itertools.cycle([1, -1])
+    assert caught(one_payload, Sequencer, "next_delivery", shuffled) == "total order"
 
 
 def test_a_node_that_blames_a_correct_one():
     def suspicious(self, sender, statement, signature):
         self.blame(sender, "bad signature")
 
-    assert caught(one_payload, Context, "authentic", suspicious) == "no blame"
+    assert caught(one_payload, Outbox, "authentic", suspicious) == "no blame"
 
 
 def test_a_batch_that_is_sent_but_not_stored():

@@ -117,6 +117,6 @@ def test_a_fixed_sample_of_seeds_has_no_violation(first, capsys):
 
 
 def test_the_command_reports_a_violation_and_how_to_repeat_it(monkeypatch, capsys):
-    monkeypatch.setattr("qofab.ordering._rounds.Rounds.advance", lambda self: False)
+    monkeypatch.setattr("qofab.ordering._rounds.RoundStarter.advance", lambda self: None)
     assert main(["simulate", "--seed", "1"]) == 1
     assert "to repeat it: qofab simulate --seed 1" in capsys.readouterr().out

@@ -1,124 +1,78 @@
-"""From decisions to deliveries: cut the lists, run the rule, fetch the bodies, deliver."""
+"""The part that turns decisions into deliveries, and owns the height and the rule's state.
 
-import attrs
+For each decided round it gets the value from consensus, the entries up to that value's cut from
+the channel, and then the bodies of what the rule has ordered.
+"""
 
-from qofab._base.codec import Digest
-from qofab._base.ids import split_ids
-from qofab._base.limits import MAX_ITEMS
-from qofab._chain.deliveries import GENESIS, next_delivery
-from qofab._kernel.context import Context
+from collections.abc import Iterator
+
+from qofab._chain.sequencer import Sequencer, StoredLedger
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import (
+    Agreed,
+    CutWanted,
+    Delivered,
+    Entries,
+    Finished,
+    Payloads,
+    PayloadsWanted,
+    Resumed,
+    Value,
+    ValueWanted,
+)
+from qofab._kernel.shell import Outputs, Part
 from qofab.ordering._cuts import next_cut
-from qofab.ordering._ports import Consensus, Lists
-from qofab.ordering._rules import make_rule
-
-LEDGER_KEY = b"s/ledger"
 
 
-@attrs.frozen
-class StoredLedger:
-    round: int
-    cut: tuple[int, ...]
-    fruitful_cut: tuple[int, ...]
-    height: int
-    digest: Digest
-    open_set: int
-    pending: tuple[bytes, ...]
-    owed: bytes
-    ordered: bytes
-    ends: bytes
-    """For each ordered id, 1 if a fair set ends after it, else 0."""
+class Ledger(Part):
+    inputs = (Agreed, Value, Entries, Payloads)
 
-
-class Ledger:
-    def __init__(self, context: Context, lists: Lists, consensus: Consensus) -> None:
-        self._context = context
-        self._lists = lists
-        self._consensus = consensus
-        cluster = context.cluster
-        self.rule = make_rule(cluster.n, cluster.f, cluster.kappa, cluster.rule)
-        self.round = 0
-        """The last round whose cut has gone through the rule."""
-        self.cut: tuple[int, ...] = (0,) * cluster.n
-        self.fruitful_cut = self.cut
-        """The last cut that ordered something."""
-        self.height = 0
-        self.open_set = 0
-        """Payloads delivered since a fair set last ended."""
-        self._digest = GENESIS
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        super().__init__(epoch, outbox)
+        self.sequencer = Sequencer(epoch.cluster)
+        self._agreed = 0
         self._next_cut: tuple[int, ...] | None = None
-        self._ordered: list[bytes] = []
-        self._ends: list[int] = []
-        context.starters.append(self._load)
 
-    @property
-    def is_current(self) -> bool:
-        """Whether all that is decided is delivered."""
-        return self.round == self._consensus.round - 1 and not self._ordered
+    def load(self) -> Outputs:
+        if stored := self._outbox.journal.get(keys.LEDGER, StoredLedger):
+            self.sequencer = Sequencer(self._epoch.cluster, stored)
+        return [Resumed(self.sequencer.cut), *self._finished()]
 
-    def advance(self) -> bool:
-        moved = False
-        while not self.is_current and (self._deliver() if self._ordered else self._order()):
-            moved = True
-        if moved:
-            self._save()
-        return moved
+    def take(self, input: object) -> Outputs:
+        sequencer = self.sequencer
+        match input:
+            case Agreed():
+                self._agreed = input.round
+            case Value():
+                self._next_cut = next_cut(self._epoch.cluster, sequencer.cut, input.value)
+            case Entries():
+                sequencer.order(input.cut, input.lists)
+                self._next_cut = None
+            case Payloads():
+                delivery = sequencer.next_delivery(input.bodies)
+                ids = sequencer.deliver(delivery)
+                self._outbox.journal.deliver(delivery, ids)
+                self._outbox.emit(delivery)
+                return [Delivered(sequencer.round, delivery, ids)]
+        return None
 
-    def _order(self) -> bool:
-        if self._next_cut is None:
-            value = self._consensus.value(self.round + 1)
-            self._next_cut = next_cut(self._context.cluster, self.cut, value)
-        entries = self._lists.take(self._next_cut, self.height)
-        if entries is None:
-            return False
-        self._ordered, self._ends = self.rule.step(entries)
-        self.round, self.cut, self._next_cut = self.round + 1, self._next_cut, None
-        if self._ordered:
-            self.fruitful_cut = self.cut
-        return True
+    def advance(self) -> Iterator[object]:
+        sequencer = self.sequencer
+        began, reached = (sequencer.round, sequencer.height), None
+        while reached != (reached := (sequencer.round, sequencer.height)):
+            if sequencer.ordered:
+                yield PayloadsWanted(sequencer.next_ids())
+            elif sequencer.round < self._agreed:
+                if self._next_cut is None:
+                    yield ValueWanted(sequencer.round + 1)
+                if self._next_cut is not None:
+                    yield CutWanted(self._next_cut, sequencer.height)
+        if reached != began:
+            self._outbox.journal.put(keys.LEDGER, sequencer.stored())
+            yield from self._finished()
 
-    def _deliver(self) -> bool:
-        ids = self._ordered[:MAX_ITEMS]
-        bodies = self._lists.bodies(ids)
-        if bodies is None:
-            return False
-        delivery = next_delivery(self.height, self._digest, ids, bodies, self._ends)
-        count = len(delivery.payloads)
-        self.height, self._digest = delivery.height, delivery.digest
-        self.open_set = (
-            count - delivery.set_ends[-1] if delivery.set_ends else self.open_set + count
-        )
-        self._ordered = self._ordered[count:]
-        self._ends = [end - count for end in self._ends[len(delivery.set_ends) :]]
-        self._context.journal.deliver(delivery, tuple(ids[:count]))
-        self._lists.release(ids[:count])
-        self._context.emit(delivery)
-        return True
-
-    def _save(self) -> None:
-        ends = bytearray(len(self._ordered))
-        for end in self._ends:
-            ends[end - 1] = 1
-        stored = StoredLedger(
-            self.round,
-            self.cut,
-            self.fruitful_cut,
-            self.height,
-            self._digest,
-            self.open_set,
-            tuple(map(b"".join, self.rule.lists())),
-            b"".join(self.rule.owed()),
-            b"".join(self._ordered),
-            bytes(ends),
-        )
-        self._context.journal.put(LEDGER_KEY, stored)
-
-    def _load(self) -> None:
-        if stored := self._context.journal.get(LEDGER_KEY, StoredLedger):
-            cluster = self._context.cluster
-            pending, owed = list(map(split_ids, stored.pending)), split_ids(stored.owed)
-            self.rule = make_rule(cluster.n, cluster.f, cluster.kappa, cluster.rule, pending, owed)
-            self.round, self.cut, self.fruitful_cut = stored.round, stored.cut, stored.fruitful_cut
-            self.height, self._digest, self.open_set = stored.height, stored.digest, stored.open_set
-            self._ordered = split_ids(stored.ordered)
-            self._ends = [count for count, is_end in enumerate(stored.ends, 1) if is_end]
-            self._lists.resume(self.cut)
+    def _finished(self) -> list[Finished]:
+        done = self.sequencer
+        return [] if done.ordered else [Finished(done.round, done.cut, done.productive_cut)]

@@ -8,7 +8,7 @@ import trio
 from qofab._base.statistics import Statistics
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster
-from qofab.events import Fault
+from qofab.events import Fault, FaultKind
 
 _FIRST_LOOK = 3.0
 _LATER_LOOKS = 10.0
@@ -23,7 +23,7 @@ class Watch:
         self._log = RateLimitedLog("qofab")
 
     def fault(self, fault: Fault) -> None:
-        if fault.kind == "other cluster":
+        if fault.kind == FaultKind.OTHER_CLUSTER:
             self._log.warning(
                 "node %d belongs to another cluster: its cluster file differs from node %d's, "
                 "whose fingerprint is %s",

@@ -5,26 +5,43 @@ from itertools import repeat
 from typing import TypeVar
 
 from qofab._base.codec import MalformedError, decode, encode
-from qofab.errors import StoreError
+from qofab._kernel import keys
+from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver, Persist
-from qofab.storage import Store
+from qofab.storage import MemoryStore, Store
 
 T = TypeVar("T")
-
-
-def numbered(prefix: bytes, *numbers: int) -> bytes:
-    """A key that sorts by its numbers."""
-    return prefix + b"".join([number.to_bytes(8) for number in numbers])
 
 
 class Journal:
     """Collects writes into one `Persist`, and shows them to reads meanwhile."""
 
     def __init__(self, store: Store) -> None:
+        if isinstance(store, type) or not hasattr(store, "heights"):
+            raise UsageError(f"store must be a store such as MemoryStore(), not {store!r}")
         self.store = store
+        self._writes_itself = False
+        self._writes = 0
+        self._last_written = b""
         self._records: dict[bytes, object] = {}
         self._deliveries: list[Deliver] = []
         self._ids: list[tuple[bytes, ...]] = []
+
+    @classmethod
+    def optional(cls, store: Store | None) -> "Journal":
+        """Without a store, the journal keeps one in memory, and the host may ignore `Persist`."""
+        journal = cls(MemoryStore() if store is None else store)
+        journal._writes_itself = store is None
+        return journal
+
+    def load(self) -> None:
+        """A write at every start also syncs one that a killed process left unsynced."""
+        self._writes = self.get(keys.WRITES, int) or 0
+        self.put(keys.WRITES, self._writes)
+
+    def is_written(self) -> bool:
+        """Whether the store ends with the last `Persist` of this journal."""
+        return self.store.get(keys.WRITES) == self._last_written
 
     @property
     def unwritten(self) -> int:
@@ -74,9 +91,14 @@ class Journal:
         return found
 
     def flush(self) -> Persist:
+        self._writes += 1
+        self._last_written = encode(self._writes)
+        self.put(keys.WRITES, self._writes)
         records = [(k, None if v is None else encode(v)) for k, v in self._records.items()]
         effect = Persist(tuple(records), tuple(self._deliveries), tuple(self._ids))
         self._records, self._deliveries, self._ids = {}, [], []
+        if self._writes_itself:
+            self.store.write(effect)
         return effect
 
 

@@ -1,20 +1,11 @@
 """Checks on what the host passes in. They come before anything changes."""
 
+import math
 from collections.abc import Collection, Iterable, Sequence
 
-from qofab._base.settings import Settings
-from qofab.cluster import Cluster
+from qofab._kernel.timers import Timers
 from qofab.errors import UsageError
 from qofab.events import Received, Start, Submit, TimerFired
-
-
-def check_arguments(cluster: object, store: object, settings: object) -> None:
-    if not isinstance(cluster, Cluster):
-        raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
-    if isinstance(store, type) or not hasattr(store, "heights"):
-        raise UsageError(f"store must be a store such as MemoryStore(), not {store!r}")
-    if not isinstance(settings, Settings | None):
-        raise UsageError(f"settings must be a Settings object, not {type(settings).__name__}")
 
 
 def check_events(
@@ -31,6 +22,15 @@ def check_events(
         if isinstance(event, Start) == started:
             raise UsageError("Start() must be the first event, and must come only once")
         started = True
+
+
+def check_time(now: object, timers: Timers, *, started: bool) -> None:
+    if started and (now is not None) != timers.exact:
+        raise UsageError("pass now= in every call of a machine, or in none")
+    if now is not None and not (isinstance(now, int | float) and math.isfinite(now)):
+        raise UsageError(f"now must be a number of seconds, not {now!r}")
+    if started and isinstance(now, int | float) and now < timers.now:
+        raise UsageError("now must not go back: take it from a monotonic clock")
 
 
 def check_payloads(payloads: Sequence[bytes]) -> None:

@@ -2,12 +2,12 @@
 
 import attrs
 
+from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab.cluster import Cluster
 from qofab.errors import StoreError
 
 RECORDS_VERSION = 1
-OWNER_KEY = b"s/owner"
 
 
 @attrs.frozen
@@ -19,7 +19,7 @@ class Owner:
 
 def check_owner(journal: Journal, cluster: Cluster, node: int | None = None) -> Owner | None:
     """Whose store this is, unless it is new. Refuses one that `cluster`, or `node`, cannot use."""
-    owner = journal.get(OWNER_KEY, Owner)
+    owner = journal.get(keys.OWNER, Owner)
     if owner and owner.version != RECORDS_VERSION:
         raise StoreError(
             f"the store's records have format {owner.version}, newer than this qofab's "
@@ -37,4 +37,4 @@ def check_owner(journal: Journal, cluster: Cluster, node: int | None = None) -> 
 
 def claim(journal: Journal, cluster: Cluster, node: int) -> None:
     if check_owner(journal, cluster, node) is None:
-        journal.put(OWNER_KEY, Owner(RECORDS_VERSION, cluster.identity, node))
+        journal.put(keys.OWNER, Owner(RECORDS_VERSION, cluster.identity, node))

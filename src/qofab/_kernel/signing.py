@@ -16,7 +16,7 @@ from nacl.exceptions import BadSignatureError
 from qofab._base.codec import Digest, MalformedError, Signature, decode, encode
 from qofab._kernel.wire import VERSION
 from qofab.cluster import Cluster, NodeKey
-from qofab.events import Fault
+from qofab.events import Fault, FaultKind
 
 _EPOCH = 0  # Reserved for changes of membership.
 _REMEMBERED = 8192
@@ -74,7 +74,9 @@ def certificate_of(signatures: Mapping[int, bytes]) -> Certificate:
 
 def equivocation(node: int, *signed: tuple[Statement, bytes]) -> Fault:
     """The fault of having signed two statements for one slot."""
-    return Fault(node, "equivocation", tuple(encode(_Exhibit(VERSION, *each)) for each in signed))
+    return Fault(
+        node, FaultKind.EQUIVOCATION, tuple(encode(_Exhibit(VERSION, *each)) for each in signed)
+    )
 
 
 def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
@@ -84,7 +86,7 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
     except (MalformedError, TypeError, ValueError):
         return False
     return (
-        fault.kind == "equivocation"
+        fault.kind == FaultKind.EQUIVOCATION
         and type(fault.node) is int
         and first.version == second.version == VERSION
         and first.statement.purpose == second.statement.purpose

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 from qofab._base.codec import MalformedError, decode, encode
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab.cluster import Cluster
+from qofab.events import FaultKind
 
 T = TypeVar("T")
 
@@ -37,16 +38,16 @@ def to_frame(cluster: Cluster, content: object) -> bytes:
 
 def from_frame(cluster: Cluster, frame: bytes) -> Any:
     if not HEADER_SIZE < len(frame) <= cluster.max_frame:
-        raise BadFrameError("malformed")
+        raise BadFrameError(FaultKind.MALFORMED)
     ours = frame.startswith(cluster.identity[:8], 1)
     if frame[0] != VERSION:
-        raise BadFrameError("other version" if ours else "malformed")
+        raise BadFrameError(FaultKind.OTHER_VERSION if ours else FaultKind.MALFORMED)
     if not ours:
-        raise BadFrameError("other cluster")
+        raise BadFrameError(FaultKind.OTHER_CLUSTER)
     try:
         return decode(TYPES[frame[HEADER_SIZE - 1]], frame[HEADER_SIZE:])
     except (KeyError, MalformedError):
-        raise BadFrameError("malformed") from None
+        raise BadFrameError(FaultKind.MALFORMED) from None
 
 
 def one_piece(items: Iterable[T], size: Callable[[T], int]) -> Iterator[T]:

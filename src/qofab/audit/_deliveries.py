@@ -3,8 +3,7 @@
 from collections.abc import Sequence
 
 from qofab._base.ids import ids_of
-from qofab._base.limits import MAX_ITEMS
-from qofab._chain.deliveries import GENESIS, next_delivery
+from qofab._chain.sequencer import Sequencer
 from qofab.audit._evidence import FindingError, reading
 from qofab.events import Deliver
 from qofab.storage import Store
@@ -13,10 +12,9 @@ from qofab.storage import Store
 
 
 class Deliveries:
-    def __init__(self, store: Store) -> None:
+    def __init__(self, store: Store, sequencer: Sequencer) -> None:
         self._stored = store.deliveries(1)
-        self.height = 0
-        self.digest = GENESIS
+        self._sequencer = sequencer
         self.payloads = 0
 
     def read(self) -> Deliver | None:
@@ -24,18 +22,17 @@ class Deliveries:
         with reading("delivery", "the delivery"):
             return next(self._stored, None)
 
-    def match(self, ordered: Sequence[bytes], ends: Sequence[int]) -> Deliver | None:
-        """The next one, if there is any. It must begin the ids `ordered`."""
+    def match(self) -> Deliver | None:
+        """The next one, if there is any. It must be the one that the sequencer makes next."""
         if (stored := self.read()) is None:
             return None
-        if problem := self._compare(stored, ordered[:MAX_ITEMS], ends):
+        if problem := self._compare(stored, self._sequencer.next_ids()):
             raise FindingError("delivery", f"the delivery {problem}")
-        self.height, self.digest = stored.height, stored.digest
         self.payloads += len(stored.payloads)
         return stored
 
-    def _compare(self, stored: Deliver, ids: Sequence[bytes], ends: Sequence[int]) -> str | None:
-        if stored.height != self.height + 1:
+    def _compare(self, stored: Deliver, ids: Sequence[bytes]) -> str | None:
+        if stored.height != self._sequencer.height + 1:
             return f"is replaced by that of height {stored.height}"
         found = ids_of(stored.payloads)
         for index, (id, due) in enumerate(zip(found, ids, strict=False)):
@@ -45,7 +42,7 @@ class Deliveries:
             return f"has {len(found)} payloads, where the order has {len(ids)}"
         # Where a delivery ends depends on the bodies after it only through their being empty.
         rest = [b"" if id == _EMPTY_ID else b"?" for id in ids[len(found) :]]
-        correct = next_delivery(self.height, self.digest, ids, [*stored.payloads, *rest], ends)
+        correct = self._sequencer.next_delivery([*stored.payloads, *rest])
         if len(found) < len(correct.payloads):
             return f"lacks the id {ids[len(found)].hex()} at index {len(found)}"
         if len(found) > len(correct.payloads):

@@ -11,10 +11,11 @@ from itertools import compress
 from typing import TypeAlias
 
 from qofab._base.ids import split_ids
-from qofab._base.limits import BATCHES_AHEAD, MAX_ITEMS
-from qofab._chain.ledger import LEDGER_KEY, StoredLedger
+from qofab._base.limits import BATCHES_AHEAD
+from qofab._chain.sequencer import Sequencer, StoredLedger
+from qofab._kernel import keys
 from qofab._kernel.journal import Journal
-from qofab._kernel.owner import OWNER_KEY, Owner, check_owner
+from qofab._kernel.owner import Owner, check_owner
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
 from qofab.audit._results import Audit, Finding, Record
@@ -23,7 +24,7 @@ from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._cuts import next_cut
-from qofab.ordering._rules import Rule, make_rule
+from qofab.ordering._rules import Rule
 from qofab.storage import Store
 
 Progress: TypeAlias = Callable[[int, int], object]
@@ -67,47 +68,42 @@ class _Replay:
         self._watcher = watcher
         self._seen = seen
         self._evidence = Evidence(cluster, self._journal)
-        self._deliveries = Deliveries(store)
-        self._rule = make_rule(cluster.n, cluster.f, cluster.kappa, cluster.rule)
+        self._sequencer = Sequencer(cluster)
+        self._deliveries = Deliveries(store, self._sequencer)
         self._node: int | None = None
-        self._round = 0
-        """The last round that has gone through the rule, with the cut `_cut`."""
-        self._cut: tuple[int, ...] = (0,) * cluster.n
-        self._undelivered: list[bytes] = []
-        """What that round ordered and the store has not delivered."""
         self._submitted: set[bytes] = set()
         """Undelivered ids whose bodies the node has signed that it holds."""
         self._lacking: tuple[Record, str] | None = None
         """The missing record at which the order stopped."""
 
     def run(self, progress: Progress | None) -> Audit:
-        evidence, deliveries, finding = self._evidence, self._deliveries, None
+        evidence, sequencer, finding = self._evidence, self._sequencer, None
         try:
             node = self._node = self._owner()
             total = evidence.estimate_rounds()
             while (value := evidence.next_value()) is not None:
                 if not self._lacking:
-                    self._order(next_cut(self._cluster, self._cut, value))
+                    self._order(next_cut(self._cluster, sequencer.cut, value))
                 if progress:
                     progress(evidence.rounds, max(total, evidence.rounds))
             self._check_end(node)
         except FindingError as error:
-            finding = Finding(deliveries.height + 1, *error.args)
+            finding = Finding(sequencer.height + 1, *error.args)
         return Audit(
             node=self._node,
-            height=deliveries.height,
-            digest=deliveries.digest,
-            payloads=deliveries.payloads,
+            height=sequencer.height,
+            digest=sequencer.digest,
+            payloads=self._deliveries.payloads,
             rounds=evidence.rounds,
             batches=sum(evidence.lengths),
-            behind=evidence.rounds - self._round + bool(self._undelivered),
+            behind=evidence.rounds - sequencer.round + bool(sequencer.ordered),
             finding=finding,
         )
 
     def _owner(self) -> int:
-        self._journal.store.get(OWNER_KEY)  # A closed store is an error, not a finding.
+        self._journal.store.get(keys.OWNER)  # A closed store is an error, not a finding.
         with reading("owner", "the record of its owner"):
-            self._journal.get(OWNER_KEY, Owner)
+            self._journal.get(keys.OWNER, Owner)
         owner = check_owner(self._journal, self._cluster)
         if owner is None and self._deliveries.read() is None:
             raise StoreError("the store is empty: no node has run on it")
@@ -121,21 +117,17 @@ class _Replay:
             if length < cut[sender]:
                 self._lacking = "batch", batch_name(sender, length)
                 return
-        entries = self._seen.unseen(lists)
-        self._round, self._cut = self._round + 1, cut
-        self._watcher.stepping(self._round, self._rule, entries)
-        ids, ends = self._rule.step(entries)
-        self._undelivered = ids
-        while ids:
-            if (delivery := self._deliveries.match(ids, ends)) is None:
+        sequencer, entries = self._sequencer, self._seen.unseen(lists)
+        self._watcher.stepping(sequencer.round + 1, sequencer.rule, entries)
+        sequencer.order(cut, entries)
+        while sequencer.ordered:
+            if (delivery := self._deliveries.match()) is None:
                 self._lacking = "delivery", "the delivery"
                 return
-            count = len(delivery.payloads)
-            self._watcher.delivered(delivery, ids[:count])
-            self._seen.add(ids[:count])
-            self._submitted.difference_update(ids[:count])
-            ids = self._undelivered = ids[count:]
-            ends = [end - count for end in ends[len(delivery.set_ends) :]]
+            ids = list(sequencer.deliver(delivery))
+            self._watcher.delivered(delivery, ids)
+            self._seen.add(ids)
+            self._submitted.difference_update(ids)
 
     def _read_list(self, sender: int, length: int) -> list[bytes]:
         """Read on until the list has `length` batches, or the store has no more."""
@@ -152,7 +144,7 @@ class _Replay:
 
     def _check_end(self, node: int) -> None:
         evidence = self._evidence
-        for sender, length in enumerate(self._cut):
+        for sender, length in enumerate(self._sequencer.cut):
             self._read_list(sender, length + BATCHES_AHEAD + 1)
         record, name = self._lacking or ("decision", decision_name(evidence.rounds + 1))
         if proof := self._proof_of_more(node):
@@ -164,15 +156,16 @@ class _Replay:
 
     def _proof_of_more(self, node: int) -> str | None:
         """What shows that the node had gone beyond the point at which the order stopped."""
+        done = self._sequencer
         if self._deliveries.read():
             return "the deliveries go on"
-        if self._undelivered and self._submitted.issuperset(self._undelivered[:MAX_ITEMS]):
-            return f"round {self._round} orders it, and node {node} signed that it had its payloads"
+        if done.ordered and self._submitted.issuperset(done.next_ids()):
+            return f"round {done.round} orders it, and node {node} signed that it had its payloads"
         held = map(max, self._evidence.lengths, self._evidence.clocks[node])
-        if any(length > cut + BATCHES_AHEAD for length, cut in zip(held, self._cut, strict=True)):
+        if any(length > cut + BATCHES_AHEAD for length, cut in zip(held, done.cut, strict=True)):
             return f"node {node} held batches that a node takes only after it has gone further"
         with reading("ledger", "the node's note of its height"):
-            note = self._journal.get(LEDGER_KEY, StoredLedger)
-        if note and (note.height > self._deliveries.height or note.round > self._round):
+            note = self._journal.get(keys.LEDGER, StoredLedger)
+        if note and (note.height > done.height or note.round > done.round):
             return f"node {node} noted that it had reached height {note.height}, round {note.round}"
         return None

@@ -1,8 +1,9 @@
 """The ids that have turned up in certified batches."""
 
-from qofab._kernel.journal import Journal
+from collections.abc import Iterable
 
-_KEY = b"s/certified"
+from qofab._kernel import keys
+from qofab._kernel.journal import Journal
 
 
 class CertifiedIds:
@@ -13,10 +14,16 @@ class CertifiedIds:
         self.count = 0
         """Of all, delivered or not."""
 
-    def load_count(self) -> None:
-        self.count = self._journal.get(_KEY, int) or 0
+    def load(self, undelivered: Iterable[bytes]) -> None:
+        self.undelivered = dict.fromkeys(undelivered)
+        self.count = self._journal.get(keys.CERTIFIED, int) or 0
 
     def add(self, new: dict[bytes, None]) -> None:
         self.undelivered.update(new)
         self.count += len(new)
-        self._journal.put(_KEY, self.count)
+        self._journal.put(keys.CERTIFIED, self.count)
+
+    def remove(self, delivered: Iterable[bytes]) -> None:
+        undelivered = self.undelivered
+        for id in delivered:
+            del undelivered[id]

@@ -1,145 +1,196 @@
-"""The n lists of one node: how a batch becomes certified, and what the order may ask of them."""
+"""The part that holds the n lists: how a batch becomes certified, and what the ledger gets."""
 
 from collections.abc import Callable, Sequence
 from itertools import chain, filterfalse
+from typing import NamedTuple
 
 from qofab._base.ids import split_ids
-from qofab._kernel.context import Context
+from qofab._base.limits import BATCHES_IN_FLIGHT
+from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import (
+    CutWanted,
+    Delivered,
+    Entries,
+    Lists,
+    Payloads,
+    PayloadsWanted,
+    Resumed,
+)
+from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import Statement, equivocation
 from qofab.bcch._certified import CertifiedIds
-from qofab.bcch._echoer import Echoer
+from qofab.bcch._echoer import OFFER_WINDOW, Echoer
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._intake import Intake, Validity
-from qofab.bcch._lane import Lane, OpenBatch
-from qofab.bcch._messages import Clock, Final, Offer, Proof, proves
+from qofab.bcch._lane import Lane
+from qofab.bcch._messages import (
+    Bodies,
+    Clock,
+    Echo,
+    Final,
+    Missing,
+    Offer,
+    Proof,
+    Resend,
+    Want,
+    proves,
+)
+from qofab.bcch._pacing import BatchPacer
 from qofab.bcch._pool import Pool
 from qofab.bcch._repair import Repair
 from qofab.bcch._sender import Sender
+from qofab.events import FaultKind, Submit
 
 
-class Channel:
-    def __init__(self, context: Context, validate: Callable[[bytes], bool] | None) -> None:
-        self._context = context
-        self.lanes = [Lane(context.journal, sender) for sender in range(context.cluster.n)]
-        self._ids = CertifiedIds(context.journal)
-        self.certified = self._ids.undelivered
-        self.pool = Pool(context.journal)
-        self.sender = Sender(context, self.lanes[context.me], self.pool)
-        context.starters.append(self._load)
-        self.gossip = Gossip(context, Clock, self.clock)
-        valid = Validity(context, validate)
-        self._exchange = Exchange(context, self.pool, self.certified, valid)
-        self._repair = Repair(context, self.lanes, self.gossip, self._on_proof)
+class Restored(NamedTuple):
+    """What the channel held when the node stopped."""
+
+    clock: tuple[int, ...]
+    open: list[tuple[int, int]]
+    """The sender and label of each batch with undelivered entries."""
+    undelivered: list[bytes]
+
+
+class Channel(Part):
+    """Owns the lanes, the certified ids and the pool, and lends them to its helpers."""
+
+    messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
+    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered)
+
+    def __init__(
+        self, epoch: Epoch, outbox: Outbox, validate: Callable[[bytes], bool] | None, *, paced: bool
+    ) -> None:
+        super().__init__(epoch, outbox)
+        n, valid = epoch.cluster.n, Validity(epoch.cluster.limits.max_payload, validate)
+        self.lanes = [Lane(outbox.journal, sender) for sender in range(n)]
+        self.certified = CertifiedIds(outbox.journal)
+        self.pool = Pool(outbox.journal)
+        self._pacer = BatchPacer(epoch.settings, outbox.timers, paced)
+        self.sender = Sender(epoch, outbox, self.lanes[epoch.me], self.pool, self._pacer)
+        self._gossip = Gossip(epoch, outbox, Clock, n)
+        self._exchange = Exchange(epoch, outbox, self.pool, self.certified, valid)
+        self._repair = Repair(epoch, outbox, self.lanes, self._gossip)
+        self._intake = Intake(outbox, self.pool, self._exchange, self.sender, valid)
+        self._told: Lists | None = None
         self._echoers = {
-            peer: Echoer(
-                context, self.lanes[peer], self.pool, self._exchange, self.gossip, self._ids
-            )
-            for peer in context.peers
+            peer: Echoer(epoch, outbox, self.lanes[peer], self.pool, self._exchange, self.certified)
+            for peer in epoch.peers
         }
-        self.submit = Intake(context, self.pool, self._exchange, self.sender, valid).submit
-        context.handlers |= {Offer: self._on_offer, Final: self._on_final}
-        context.resenders.append(self._call_roll)
 
-    def advance(self) -> None:
-        """Do all that the events so far allow."""
+    def load(self) -> Outputs:
+        journal = self._outbox.journal
+        for lane in self.lanes:
+            lane.load()
+        self.certified.load(
+            id for lane in self.lanes for batch in lane.open.values() for id in batch.ids
+        )
+        self.sender.load_listed(self.certified.undelivered)
+        echoed = [id for lane in self.lanes for each in lane.candidates.values() for id in each.ids]
+        self.pool.load(self.sender.listed | set(echoed).difference(journal.heights(echoed)))
+        self.sender.load_queue()
+        self._gossip.ask(self._epoch.peers, self.clock())
+        open = [(lane.sender, label) for lane in self.lanes for label in lane.open]
+        return [Restored(self.clock(), open, list(self.certified.undelivered))]
+
+    def receive(self, sender: int, message: object) -> None:
+        match message:
+            case Offer():
+                self._echoers[sender].on_offer(message)
+                if (label := message.batch.label) >= self.lanes[sender].length + OFFER_WINDOW:
+                    self._gossip.hint(sender, sender, label - BATCHES_IN_FLIGHT)
+            case Echo():
+                self.sender.on_echo(sender, message)
+            case Final():
+                self._on_final(sender, message)
+            case Missing():
+                self._repair.on_missing(sender, message)
+            case Resend():
+                self._on_resend(sender, message)
+            case Want():
+                self._exchange.on_want(sender, message)
+            case Bodies():
+                self._exchange.on_bodies(sender, message)
+            case Clock():
+                self._gossip.receive(sender, message, self.clock())
+
+    def take(self, input: object) -> Outputs:
+        match input:
+            case Submit():
+                self._intake.submit(input.payloads)
+            case CutWanted():
+                return self._cut(input.cut, input.height)
+            case PayloadsWanted():
+                bodies = self._exchange.bodies_for_delivery(input.ids)
+                return None if bodies is None else [Payloads(bodies)]
+            case Delivered():
+                self._release(input.ids)
+            case Resumed():
+                for lane, count in zip(self.lanes, input.cut, strict=True):
+                    lane.cut = count
+        return None
+
+    def advance(self) -> Outputs:
         self.sender.offer_batches()
         while finished := self.sender.finish():
             proof, candidate = finished
             self._append(proof, candidate.statement, candidate.ids)
             self.sender.offer_batches()
-        for echoer in self._echoers.values():
-            echoer.advance()
+        for peer, echoer in self._echoers.items():
+            if echoer.advance():
+                self._gossip.ask((peer,), self.clock())
         self._exchange.advance()
         self._repair.advance()
+        if (lists := self._lists()) != self._told:
+            self._told = lists
+            return [lists]
+        return None
+
+    def resend(self) -> bool:
+        busy = self.sender.resend() | self._gossip.resend(self.clock())
+        if self.sender.listed and self._outbox.timers.stalled:
+            # Get every live peer to speak, so that the host can name the silent ones.
+            self._gossip.ask(self._epoch.peers, self.clock())
+        return busy or self._exchange.resend() or self._repair.resend() or bool(self.sender.listed)
 
     def clock(self) -> tuple[int, ...]:
         return tuple([lane.length for lane in self.lanes])
 
-    def lists_open(self) -> int:
-        return sum([bool(lane.open) for lane in self.lanes])
+    def _lists(self) -> Lists:
+        open = ready = beyond_cut = 0
+        growing, full = False, []
+        for lane in self.lanes:
+            grows = lane.about_to_grow
+            growing |= grows
+            if lane.open:
+                open += 1
+                ready += not grows
+            if lane.length > lane.cut:
+                beyond_cut += sum(map(len, lane.entries(lane.length)))
+                if lane.length >= lane.horizon:
+                    full.append(lane.sender)
+        if self._pacer.lingering or self.lanes[self._epoch.me].about_to_grow:
+            ready = 0
+        return Lists(self.clock(), open, ready, growing, beyond_cut, full)
 
-    def lists_ready(self) -> int:
-        if self.sender.lingering or self.lanes[self._context.me].about_to_grow:
-            return 0
-        return sum([bool(lane.open) and not lane.about_to_grow for lane in self.lanes])
-
-    def any_about_to_grow(self) -> bool:
-        return any(lane.about_to_grow for lane in self.lanes)
-
-    def entries_beyond_cut(self) -> int:
-        return sum(
-            len(batch.ids)
-            for lane in self.lanes
-            for label, batch in lane.open.items()
-            if label >= lane.cut
-        )
-
-    def full_lists(self) -> list[int]:
-        return [lane.sender for lane in self.lanes if lane.length >= lane.horizon]
-
-    def resume(self, cut: Sequence[int]) -> None:
-        for lane, count in zip(self.lanes, cut, strict=True):
-            lane.cut = count
-
-    def take(self, cut: Sequence[int], height: int) -> list[list[bytes]] | None:
+    def _cut(self, cut: tuple[int, ...], height: int) -> Outputs:
         if any(lane.length < count for lane, count in zip(self.lanes, cut, strict=True)):
-            self._repair.needed = cut
+            self._repair.need(cut)
             return None
-        entries = []
+        lists, undelivered = [], self.certified.undelivered.__contains__
         for lane, count in zip(self.lanes, cut, strict=True):
-            batches = [lane.open[i].ids for i in range(lane.cut, count) if i in lane.open]
-            entries.append(list(filter(self.certified.__contains__, chain.from_iterable(batches))))
+            lists.append(list(filter(undelivered, chain.from_iterable(lane.entries(count)))))
             lane.move_cut(count, height)
         self.sender.cut_moved()
-        return entries
+        return [Entries(cut, lists)]
 
-    def bodies(self, ids: Sequence[bytes]) -> list[bytes] | None:
-        held = self.pool.bodies
-        if self._exchange.for_delivery.lacking:
-            return None
-        try:
-            return list(map(held.__getitem__, ids))
-        except KeyError:
-            self._exchange.want_for_delivery(list(filterfalse(held.__contains__, ids)))
-            return None
-
-    def release(self, ids: Sequence[bytes]) -> None:
+    def _release(self, ids: Sequence[bytes]) -> None:
         self.pool.remove(ids)
         self.sender.forget(ids)
-        for id in ids:
-            del self.certified[id]
-        undelivered = self.certified.keys()
+        self.certified.remove(ids)
         for lane in self.lanes:
-            lane.open = {
-                label: batch
-                for label, batch in lane.open.items()
-                if batch.ids[-1] in undelivered or not undelivered.isdisjoint(batch.ids)
-            }
-
-    def _load(self) -> None:
-        self._ids.load_count()
-        for lane in self.lanes:
-            for batch in lane.load():
-                ids = split_ids(batch.ids)
-                delivered = self._context.journal.heights(ids)
-                if ids := list(filterfalse(delivered.__contains__, ids)):
-                    lane.open[batch.label] = OpenBatch.of(batch, ids)
-                    self.certified.update(dict.fromkeys(ids))
-        self.sender.load_listed(self.certified)
-        echoed = [id for lane in self.lanes for each in lane.candidates.values() for id in each.ids]
-        echoed_now = set(echoed).difference(self._context.journal.heights(echoed))
-        self.pool.load(self.sender.listed | echoed_now)
-        self.sender.load_queue()
-
-    def _call_roll(self) -> bool:
-        """While payloads wait and nothing moves, get every live peer to speak."""
-        if self.sender.listed and self._context.stalled:
-            self.gossip.ask(*self._context.peers)
-        return bool(self.sender.listed)
-
-    def _on_offer(self, sender: int, offer: Offer) -> None:
-        self._echoers[sender].on_offer(offer)
+            lane.close_delivered(self.certified.undelivered.keys())
 
     def _on_final(self, sender: int, final: Final) -> None:
         lane = self.lanes[sender]
@@ -148,39 +199,47 @@ class Channel:
             proof = Proof(candidate.offer.batch, final.certificate)
             if final.label == lane.length < lane.horizon:
                 self._accept(sender, proof, candidate.statement, candidate.ids)
-        self.gossip.hint(sender, sender, final.label + 1)
+        self._gossip.hint(sender, sender, final.label + 1)
 
-    def _on_proof(self, peer: int, proof: Proof) -> bool:
-        if not proof.batch.well_formed():
-            self._context.blame(peer, "malformed")
-            return False
-        return self._accept(peer, proof, proof.batch.statement(), split_ids(proof.batch.ids))
+    def _on_resend(self, peer: int, resend: Resend) -> None:
+        for proof in resend.proofs:
+            batch = proof.batch
+            if batch.sender >= len(self.lanes) or not batch.well_formed():
+                self._outbox.blame(peer, FaultKind.MALFORMED)
+                return
+            lane = self.lanes[batch.sender]
+            if batch.label == lane.length < lane.horizon:
+                if not self._accept(peer, proof, batch.statement(), split_ids(batch.ids)):
+                    return
+                self._repair.answered(peer, batch.sender)
 
     def _accept(self, peer: int, proof: Proof, statement: Statement, ids: list[bytes]) -> bool:
         """Take the next batch of a list, if its certificate holds."""
-        context, lane = self._context, self.lanes[proof.batch.sender]
-        if not proves(context.cluster, statement, proof.certificate):
-            context.blame(peer, "bad certificate")
+        lane = self.lanes[proof.batch.sender]
+        if not proves(self._epoch.cluster, statement, proof.certificate):
+            self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
             return False
         label, candidate = lane.length, lane.candidates.get(lane.length)
         same = candidate is not None and candidate.statement == statement
         echoed = same and label < lane.echoed
-        if not echoed and context.disowns(
+        if not echoed and self._outbox.halt_if_signer(
             proof.certificate, f"batch {label} of node {lane.sender}"
         ):
             return False
         if candidate and not same:
             offered = candidate.statement, candidate.offer.signature
-            context.report(equivocation(lane.sender, offered, (statement, proof.own_signature())))
+            self._outbox.report(
+                equivocation(lane.sender, offered, (statement, proof.own_signature()))
+            )
             lane.ban()
         self._append(proof, statement, ids)
         return True
 
     def _append(self, proof: Proof, statement: Statement, ids: list[bytes]) -> None:
         """The paper's bcch-deliver, and relay of what this node has not listed yet."""
-        fresh = dict.fromkeys(filterfalse(self.certified.__contains__, ids))
+        fresh = dict.fromkeys(filterfalse(self.certified.undelivered.__contains__, ids))
         unlisted = list(filterfalse(self.sender.listed.__contains__, fresh))
-        if delivered := self._context.journal.heights(unlisted):
+        if delivered := self._outbox.journal.heights(unlisted):
             ids = list(filterfalse(delivered.__contains__, ids))
             unlisted = list(filterfalse(delivered.__contains__, unlisted))
             fresh = dict.fromkeys(filterfalse(delivered.__contains__, fresh))
@@ -188,7 +247,7 @@ class Channel:
         if unlisted:
             self.sender.append(unlisted, own=False)
         if fresh:
-            self._ids.add(fresh)
+            self.certified.add(fresh)
             self._exchange.vouched_for(fresh)
             for echoer in self._echoers.values():
                 echoer.seen(fresh)

@@ -13,16 +13,17 @@ from itertools import compress, filterfalse
 from operator import not_
 
 from qofab._base.limits import BATCHES_IN_FLIGHT
-from qofab._kernel.context import Context
-from qofab._kernel.gossip import Gossip
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import equivocation
 from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Echo, Offer
 from qofab.bcch._pool import Pool
+from qofab.events import FaultKind
 
-_WINDOW = 2 * BATCHES_IN_FLIGHT
+OFFER_WINDOW = 2 * BATCHES_IN_FLIGHT
 _SWAP_MARKS = bytes.maketrans(OWN + RELAYED, RELAYED + OWN)
 
 
@@ -31,33 +32,32 @@ class Echoer:
 
     def __init__(
         self,
-        context: Context,
+        epoch: Epoch,
+        outbox: Outbox,
         lane: Lane,
         pool: Pool,
         exchange: Exchange,
-        gossip: Gossip,
         certified: CertifiedIds,
     ) -> None:
-        self._context = context
+        self._epoch = epoch
+        self._outbox = outbox
         self._lane = lane
         self._pool = pool
         self._wish = exchange.for_echo[lane.sender]
-        self._gossip = gossip
         self._certified = certified
         self._examined: Candidate | None = None
         self._unsized: list[bytes] = []
         self._unseen: set[bytes] = set()
         self._lacked = self._size = 0
+        self._needs_clock = False
 
     def on_offer(self, offer: Offer) -> None:
-        context, lane, label = self._context, self._lane, offer.batch.label
+        lane, label = self._lane, offer.batch.label
         if offer.batch.sender != lane.sender or not offer.batch.well_formed():
-            context.blame(lane.sender, "malformed")
-        elif label >= lane.length + _WINDOW:
-            self._gossip.hint(lane.sender, lane.sender, label - BATCHES_IN_FLIGHT)
+            self._outbox.blame(lane.sender, FaultKind.MALFORMED)
         elif label < lane.length:
             self._compare_with_stored(offer)
-        elif not lane.banned:
+        elif label < lane.length + OFFER_WINDOW and not lane.banned:
             self._consider(Candidate.of(offer))
 
     def seen(self, ids: Collection[bytes]) -> None:
@@ -65,8 +65,9 @@ class Echoer:
         if self._unseen:
             self._unseen.difference_update(ids)
 
-    def advance(self) -> None:
-        lane = self._lane
+    def advance(self) -> bool:
+        """True if the batch relays ids that are unknown here. Its sender's clock shows where."""
+        lane, self._needs_clock = self._lane, False
         while True:
             candidate = None if lane.banned else lane.candidates.get(lane.echoed)
             if self._examined and candidate is not self._examined:
@@ -74,63 +75,63 @@ class Echoer:
                 self._unseen = set()
                 self._wish.renew(())
             if candidate is None or not self._ready(candidate):
-                return
+                return self._needs_clock
             lane.record_echo()
             self._echo(candidate)
 
     def _consider(self, new: Candidate) -> None:
-        context, lane, label = self._context, self._lane, new.offer.batch.label
+        lane, label = self._lane, new.offer.batch.label
         old = lane.candidates.get(label)
         if old and old.statement == new.statement:
             if label < lane.echoed:
                 self._echo(old)
-        elif not context.authentic(lane.sender, new.statement, new.offer.signature):
+        elif not self._outbox.authentic(lane.sender, new.statement, new.offer.signature):
             pass
         elif old:
             signed = [(each.statement, each.offer.signature) for each in (old, new)]
-            context.report(equivocation(lane.sender, *signed))
+            self._outbox.report(equivocation(lane.sender, *signed))
             lane.ban()
         else:
             lane.candidates[label] = new
 
     def _compare_with_stored(self, offer: Offer) -> None:
-        context, sender = self._context, self._lane.sender
-        if not context.admit_request(sender):
+        sender = self._lane.sender
+        if not self._outbox.links[sender].may_serve():
             return
         proof = self._lane.proof(offer.batch.label)
-        context.charge(sender, len(proof.batch.ids))
+        self._outbox.links[sender].charge(len(proof.batch.ids))
         if proof.batch == offer.batch:
             return
         signed = offer.batch.statement(), offer.signature
-        if context.authentic(sender, *signed):
+        if self._outbox.authentic(sender, *signed):
             certified = proof.batch.statement(), proof.own_signature()
-            context.report(equivocation(sender, certified, signed))
+            self._outbox.report(equivocation(sender, certified, signed))
 
     def _ready(self, candidate: Candidate) -> bool:
         lane, batch = self._lane, candidate.offer.batch
         if self._examined is None:
             if batch.previous != lane.last_echoed:
-                return self._reject("broken chain")
+                return self._reject(FaultKind.BROKEN_CHAIN)
             if batch.label >= lane.horizon or not self._within_share(candidate):
                 return False
             if not self._examine(candidate):
-                return self._reject("stale entry")
-        if self._wish.spoilt:
-            return self._reject("invalid payload")
+                return self._reject(FaultKind.STALE_ENTRY)
+        if self._wish.invalid:
+            return self._reject(FaultKind.INVALID_PAYLOAD)
         if self._lacked != len(self._wish.lacking):
             self._lacked, sizes = len(self._wish.lacking), self._pool.sizes(self._unsized)
             self._size += sum(sizes)
             self._unsized = list(compress(self._unsized, map(not_, sizes)))
         if self._size > batch.size:
-            return self._reject("false size")
+            return self._reject(FaultKind.FALSE_SIZE)
         if self._wish.lacking or self._unseen:
             return False
         if lane.entries_seen(batch) > self._certified.count:
-            return self._reject("repeated entry")
+            return self._reject(FaultKind.REPEATED_ENTRY)
         return True
 
     def _within_share(self, candidate: Candidate) -> bool:
-        limits, batch = self._context.cluster.limits, candidate.offer.batch
+        limits, batch = self._epoch.cluster.limits, candidate.offer.batch
         count, size = self._lane.share_used()
         return (
             count + batch.marks.count(OWN) <= limits.pending_payloads
@@ -150,23 +151,22 @@ class Echoer:
         self._unsized = list(compress(own, map(not_, sizes))) if 0 in sizes else []
         absent = filterfalse(self._pool.bodies.__contains__, self._unsized)
         lacking = list(filterfalse(is_certified, absent))
-        delivered = self._context.journal.heights(lacking + unseen)
+        delivered = self._outbox.journal.heights(lacking + unseen)
         self._wish.renew(filterfalse(delivered.__contains__, lacking))
         self._lacked = len(self._wish.lacking)
         self._unseen = set(filterfalse(delivered.__contains__, unseen))
-        if self._unseen:  # The sender's clock shows which list this node must fetch.
-            self._gossip.ask(self._lane.sender)
+        self._needs_clock = bool(self._unseen)
         sender_had = self._lane.heights.get(candidate.offer.batch.label, 0)
         return not delivered or min(delivered.values()) > sender_had
 
     def _reject(self, fault: str) -> bool:
-        self._context.blame(self._lane.sender, fault)
+        self._outbox.blame(self._lane.sender, fault)
         self._lane.ban()
         self._wish.renew(())
         return False
 
     def _echo(self, candidate: Candidate) -> None:
         sender, statement = self._lane.sender, candidate.statement
-        signature = self._context.sign(statement)
+        signature = self._outbox.sign(statement)
         label = candidate.offer.batch.label
-        self._context.send((sender,), Echo(sender, label, statement.digest, signature))
+        self._outbox.send((sender,), Echo(sender, label, statement.digest, signature))

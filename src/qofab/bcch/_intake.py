@@ -7,7 +7,7 @@ from itertools import accumulate, filterfalse
 from typing import Literal
 
 from qofab._base.ids import ids_of
-from qofab._kernel.context import Context
+from qofab._kernel.outbox import Outbox
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._pool import Pool
 from qofab.bcch._sender import Sender
@@ -18,10 +18,10 @@ from qofab.events import Refused
 class Validity:
     """The size limit and the host's `validate`."""
 
-    def __init__(self, context: Context, validate: Callable[[bytes], bool] | None) -> None:
+    def __init__(self, max_payload: int, validate: Callable[[bytes], bool] | None) -> None:
         if validate is not None and (not callable(validate) or iscoroutinefunction(validate)):
             raise UsageError(f"validate must be a plain function of a payload, not {validate!r}")
-        self.max_payload = context.cluster.limits.max_payload
+        self.max_payload = max_payload
         self.validate = validate
 
     def __call__(self, payload: bytes) -> bool:
@@ -35,18 +35,15 @@ class Validity:
 
 class Intake:
     def __init__(
-        self, context: Context, pool: Pool, exchange: Exchange, sender: Sender, valid: Validity
+        self, outbox: Outbox, pool: Pool, exchange: Exchange, sender: Sender, valid: Validity
     ) -> None:
-        self._context = context
+        self._outbox = outbox
         self._pool = pool
         self._exchange = exchange
         self._sender = sender
         self._valid = valid
 
     def submit(self, payloads: Sequence[bytes]) -> None:
-        if self._context.halted:
-            self._refuse(payloads, "halted")
-            return
         limit = self._valid.max_payload
         if max(map(len, payloads), default=0) > limit:
             self._refuse([payload for payload in payloads if len(payload) > limit], "too large")
@@ -54,7 +51,7 @@ class Intake:
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
         self._exchange.submitted(bodies)
         new = list(filterfalse(self._sender.listed.__contains__, bodies))
-        dropped = list(self._context.journal.heights(new))
+        dropped = list(self._outbox.journal.heights(new))
         if self._valid.validate:
             delivered = set(dropped)
             invalid = [id for id in new if id not in delivered and not self._valid(bodies[id])]
@@ -80,7 +77,7 @@ class Intake:
         return bisect_right(list(accumulate(len(bodies[id]) for id in ids[:count])), size)
 
     def _refuse(
-        self, payloads: Sequence[bytes], reason: Literal["too large", "invalid", "full", "halted"]
+        self, payloads: Sequence[bytes], reason: Literal["too large", "invalid", "full"]
     ) -> None:
         if payloads:
-            self._context.emit(Refused(tuple(payloads), reason))
+            self._outbox.emit(Refused(tuple(payloads), reason))

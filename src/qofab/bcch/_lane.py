@@ -1,17 +1,22 @@
 """One sender's list, as far as this node holds it."""
 
+from collections.abc import KeysView
+from itertools import filterfalse
+
 import attrs
 
 from qofab._base.codec import Digest
 from qofab._base.ids import split_ids
 from qofab._base.limits import BATCHES_AHEAD
-from qofab._kernel.journal import Journal, numbered
+from qofab._kernel import keys
+from qofab._kernel.journal import Journal
+from qofab._kernel.keys import numbered
 from qofab._kernel.signing import Statement
 from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, Offer, Proof
 
 
 def proof_key(sender: int, label: int) -> bytes:
-    return numbered(b"h/batch/", sender, label)
+    return numbered(keys.BATCH, sender, label)
 
 
 @attrs.define
@@ -52,7 +57,7 @@ class _Stored:
 class Lane:
     def __init__(self, journal: Journal, sender: int) -> None:
         self._journal = journal
-        self._key = numbered(b"s/lane/", sender)
+        self._key = numbered(keys.LANE, sender)
         self.sender = sender
         self.length = 0
         """Batches with lower labels are certified and stored."""
@@ -86,15 +91,29 @@ class Lane:
         """Whether a batch is in flight, and none has been certified since the last cut."""
         return bool(self.candidates) and self.length == self.length_at_cut
 
-    def load(self) -> list[Batch]:
-        """Read the stored state, and return the certified batches that may still be open."""
+    def load(self) -> None:
         stored = self._journal.get(self._key, _Stored) or _Stored(0, 0, 0, NO_BATCH, False)
         self.length, self.tip, self.banned = stored.length, stored.tip, stored.banned
         self._entries = stored.entries
-        for _, offer in self._journal.scan(numbered(b"s/echo/", self.sender), Offer):
+        for _, offer in self._journal.scan(numbered(keys.ECHO, self.sender), Offer):
             self.candidates[offer.batch.label] = Candidate.of(offer)
         self.echoed = self.length + len(self.candidates)
-        return [self.proof(label).batch for label in range(stored.first_open, self.length)]
+        for label in range(stored.first_open, self.length):
+            batch = self.proof(label).batch
+            ids = split_ids(batch.ids)
+            if ids := list(filterfalse(self._journal.heights(ids).__contains__, ids)):
+                self.open[label] = OpenBatch.of(batch, ids)
+
+    def entries(self, cut: int) -> list[list[bytes]]:
+        """The ids of the open batches between the last cut and this one."""
+        return [self.open[label].ids for label in range(self.cut, cut) if label in self.open]
+
+    def close_delivered(self, undelivered: KeysView[bytes]) -> None:
+        self.open = {
+            label: batch
+            for label, batch in self.open.items()
+            if batch.ids[-1] in undelivered or not undelivered.isdisjoint(batch.ids)
+        }
 
     def proof(self, label: int) -> Proof:
         return self._journal.require(proof_key(self.sender, label), Proof)
@@ -121,7 +140,7 @@ class Lane:
 
     def record_echo(self) -> None:
         """Commit this node to the next candidate."""
-        key = numbered(b"s/echo/", self.sender, self.echoed)
+        key = numbered(keys.ECHO, self.sender, self.echoed)
         self._journal.put(key, self.candidates[self.echoed].offer)
         self.echoed += 1
 
@@ -129,7 +148,7 @@ class Lane:
         label = self.length
         self._journal.put(proof_key(self.sender, label), proof)
         if label < self.echoed:
-            self._journal.delete(numbered(b"s/echo/", self.sender, label))
+            self._journal.delete(numbered(keys.ECHO, self.sender, label))
         self.candidates.pop(label, None)
         self.heights.pop(label, None)
         self._entries += len(proof.batch.marks)

@@ -1,7 +1,7 @@
 """The broadcast channel as a machine of its own."""
 
-from collections.abc import Callable, Sequence
-from itertools import filterfalse, islice
+from collections.abc import Callable, Iterator, Sequence
+from itertools import chain, islice
 
 import attrs
 
@@ -9,16 +9,28 @@ from qofab._base.codec import MalformedError, decode, encode
 from qofab._base.ids import split_ids
 from qofab._base.limits import MAX_ITEMS
 from qofab._base.settings import Settings
-from qofab._kernel.context import Context
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import (
+    CutWanted,
+    Delivered,
+    Entries,
+    Lists,
+    Payloads,
+    PayloadsWanted,
+    Resumed,
+)
+from qofab._kernel.shell import Part, Shell
 from qofab._kernel.wire import VERSION
-from qofab.bcch._channel import Channel
+from qofab.bcch._channel import Channel, Restored
+from qofab.bcch._lane import proof_key
 from qofab.bcch._messages import Proof, proves
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Deliver, Effect, Received, Start, Submit, TimerFired
-from qofab.storage import MemoryStore, Store
-
-_RELEASES = b"s/releases"
+from qofab.storage import Store
 
 
 @attrs.frozen
@@ -37,10 +49,61 @@ class Release:
     ids: Sequence[bytes]
 
 
+class _Host(Part):
+    """Stands where a replica has rounds and a ledger: it cuts every batch at once, and says so.
+
+    Hosts release when they like, so no cut tells what a sender must have released. A release is
+    stored as a delivery, since that is how a store indexes ids and keeps bodies for laggards.
+    """
+
+    inputs = (Restored, Lists, Entries, Payloads, Delivered)
+
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        super().__init__(epoch, outbox)
+        self._clock = self._cut = (0,) * epoch.cluster.n
+        self._unfetched: dict[bytes, None] = {}
+
+    def take(self, input: object) -> Iterator[object]:
+        match input:
+            case Restored():
+                self._clock = self._cut = input.clock
+                self._announce(input.open, input.undelivered)
+                yield Resumed(input.clock)
+            case Lists():
+                self._clock = input.clock
+            case Entries():
+                labels = enumerate(map(range, self._cut, input.cut))
+                self._announce([(i, label) for i, new in labels for label in new], *input.lists)
+                self._cut = input.cut
+            case Payloads():
+                self._forget(list(islice(self._unfetched, len(input.bodies))))
+            case Delivered():
+                self._forget(input.ids)
+                self._outbox.journal.deliver(input.delivery, input.ids)
+                self._outbox.journal.put(keys.RELEASES, input.delivery.height)
+
+    def advance(self) -> Iterator[object]:
+        if self._clock != self._cut:
+            yield CutWanted(self._clock, 0)
+        left = None
+        while self._unfetched and left != (left := len(self._unfetched)):
+            yield PayloadsWanted(list(islice(self._unfetched, MAX_ITEMS)))
+
+    def _announce(self, batches: list[tuple[int, int]], *undelivered: list[bytes]) -> None:
+        self._unfetched.update(dict.fromkeys(chain(*undelivered)))
+        for batch in batches:
+            self._outbox.emit(_certified(self._outbox.journal.require(proof_key(*batch), Proof)))
+
+    def _forget(self, ids: Sequence[bytes]) -> None:
+        for id in ids:
+            self._unfetched.pop(id, None)
+
+
 class Bcch:
     """`Submit` broadcasts payloads; `Certified` delivers each node's batches in their order.
 
-    Without a `store`, nothing survives the object, and `Persist` may be ignored.
+    After a restart, batches with payloads that are not released are announced again. Without a
+    `store`, nothing survives the object, and `Persist` may be ignored.
     """
 
     def __init__(
@@ -52,34 +115,18 @@ class Bcch:
         *,
         settings: Settings | None = None,
     ) -> None:
-        self._own_store = None
-        if store is None:
-            store = self._own_store = MemoryStore()
-        self._context = Context(cluster, key, store, settings)
-        self._channel = Channel(self._context, validate)
+        epoch = Epoch.of(cluster, key, settings)
+        self._journal = Journal.optional(store)
+        outbox = Outbox(epoch, self._journal)
+        self._channel = Channel(epoch, outbox, validate, paced=False)
+        self._shell = Shell(
+            epoch, outbox, [_Host(epoch, outbox), self._channel], (Submit, Delivered)
+        )
 
     def handle(
         self, event: Start | Submit | Release | Received | TimerFired
     ) -> list[Effect | Certified]:
-        context, channel = self._context, self._channel
-        if isinstance(event, Release) and not all(map(self._is_here, event.ids)):
-            raise UsageError("only a certified payload whose body is here can be released, once")
-        context.begin([event], (Submit, Release))
-        if isinstance(event, Submit):
-            channel.submit(event.payloads)
-        elif isinstance(event, Release):
-            self._release(tuple(dict.fromkeys(event.ids)))
-        else:
-            context.dispatch(event)
-        if isinstance(event, Start):
-            channel.resume(channel.clock())
-        while not context.halted:
-            lacking = filterfalse(channel.pool.bodies.__contains__, channel.certified)
-            channel.bodies(list(islice(lacking, MAX_ITEMS)))
-            channel.advance()
-            if not self._announce():
-                break
-        return context.drain(self._own_store)
+        return self._shell.handle(self._release(event) if isinstance(event, Release) else [event])
 
     def body(self, id: bytes) -> bytes | None:
         """The payload with this id, from its arrival until its release."""
@@ -92,30 +139,16 @@ class Bcch:
             raise UsageError(f"batch {label!r} of node {sender!r} is not certified here")
         return bytes([VERSION]) + encode(lanes[sender].proof(label))
 
-    def _announce(self) -> bool:
-        new = [
-            _certified(lane.proof(label))
-            for lane in self._channel.lanes
-            for label in range(lane.cut, lane.length)
+    def _release(self, release: Release) -> list[Delivered]:
+        held, certified = self._channel.pool.bodies, self._channel.certified.undelivered
+        ids = tuple(dict.fromkeys(release.ids))
+        if not all(id in certified and id in held for id in ids):
+            raise UsageError("only a certified payload whose body is here can be released, once")
+        parts = [ids[start : start + MAX_ITEMS] for start in range(0, len(ids), MAX_ITEMS)]
+        return [
+            Delivered(0, Deliver(height, tuple(map(held.__getitem__, part)), (), bytes(32)), part)
+            for height, part in enumerate(parts, (self._journal.get(keys.RELEASES, int) or 0) + 1)
         ]
-        for effect in new:
-            self._context.emit(effect)
-        self._channel.resume(self._channel.clock())
-        self._channel.sender.stop_waiting()  # Alone, the channel has no rounds to wait for.
-        return bool(new)
-
-    def _is_here(self, id: bytes) -> bool:
-        return id in self._channel.certified and id in self._channel.pool.bodies
-
-    def _release(self, ids: tuple[bytes, ...]) -> None:
-        channel, journal = self._channel, self._context.journal
-        for start in range(0, len(ids), MAX_ITEMS):
-            part = ids[start : start + MAX_ITEMS]
-            count = (journal.get(_RELEASES, int) or 0) + 1
-            bodies = tuple(channel.pool.bodies[id] for id in part)
-            journal.put(_RELEASES, count)
-            journal.deliver(Deliver(count, bodies, (), bytes(32)), part)
-            channel.release(part)
 
 
 def verify_proof(cluster: Cluster, proof: bytes) -> Certified | None:

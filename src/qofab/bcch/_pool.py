@@ -7,10 +7,10 @@ import attrs
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
-from qofab._kernel.journal import Journal, numbered
+from qofab._kernel import keys
+from qofab._kernel.journal import Journal
+from qofab._kernel.keys import numbered
 from qofab._kernel.wire import one_piece
-
-_PACKS = b"s/pack/"
 
 
 @attrs.frozen
@@ -27,12 +27,12 @@ class Pool:
         self.size = 0
 
     def load(self, wanted: set[bytes]) -> None:
-        for key, pack in self._journal.scan(_PACKS, _Pack):
+        for key, pack in self._journal.scan(keys.PACK, _Pack):
             ids = self._packs[key] = ids_of(pack.bodies)
             self.bodies.update(
                 (id, body) for id, body in zip(ids, pack.bodies, strict=True) if id in wanted
             )
-            self._next_pack = int.from_bytes(key.removeprefix(_PACKS)) + 1
+            self._next_pack = int.from_bytes(key.removeprefix(keys.PACK)) + 1
         self.size = sum(map(len, self.bodies.values()))
         self._drop_empty_packs()
 
@@ -47,7 +47,7 @@ class Pool:
             pack = bodies[start : start + MAX_ITEMS]
             if size > PIECE_BYTES:
                 pack = tuple(one_piece(pack, len))
-            key = numbered(_PACKS, self._next_pack)
+            key = numbered(keys.PACK, self._next_pack)
             self._journal.put(key, _Pack(pack))
             self._packs[key] = ids[start : start + len(pack)]
             self._next_pack += 1

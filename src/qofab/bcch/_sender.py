@@ -7,18 +7,16 @@ import attrs
 
 from qofab._base.ids import split_ids
 from qofab._base.limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT
-from qofab._kernel.context import Context
-from qofab._kernel.journal import numbered
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.keys import numbered
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import certificate_of
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Final, Offer, Proof
+from qofab.bcch._pacing import BatchPacer
 from qofab.bcch._pool import Pool
-from qofab.events import Listed, SetTimer
-
-_QUEUE = b"s/queue/"
-
-_TIMER = "batch"
-_LARGE = BATCH_ENTRIES // 2
+from qofab.events import Listed
 
 
 @attrs.frozen
@@ -38,8 +36,11 @@ class _Run:
 
 
 class Sender:
-    def __init__(self, context: Context, lane: Lane, pool: Pool) -> None:
-        self._context = context
+    def __init__(
+        self, epoch: Epoch, outbox: Outbox, lane: Lane, pool: Pool, pacer: BatchPacer
+    ) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
         self._lane = lane
         self._pool = pool
         self._queue: deque[_Run] = deque()
@@ -47,34 +48,29 @@ class Sender:
         self._queued = self._queued_own = self._queued_size = 0
         self._echoes: dict[int, dict[int, bytes]] = {}
         self._overdue_below = 0
-        self._just_offered = self._has_lingered = False
-        self.lingering = False
-        """Whether a batch that could go waits for the host's next submission."""
+        self._pacer = pacer
         self.listed: set[bytes] = set()
         """The undelivered ids in this node's receive order."""
-        context.handlers[Echo] = self._on_echo
-        context.timers[_TIMER] = self.stop_waiting
-        context.resenders.append(self._resend)
 
     def load_listed(self, certified: Iterable[bytes]) -> None:
         ids = [id for candidate in self._lane.candidates.values() for id in candidate.ids]
-        for _, run in self._context.journal.scan(_QUEUE, _StoredRun):
+        for _, run in self._outbox.journal.scan(keys.QUEUE, _StoredRun):
             ids += split_ids(run.ids)
         self.listed.update(certified, ids)
-        self.listed.difference_update(self._context.journal.heights(ids))
+        self.listed.difference_update(self._outbox.journal.heights(ids))
 
     def load_queue(self) -> None:
         """This needs the pool, which needs `listed`."""
-        for key, run in self._context.journal.scan(_QUEUE, _StoredRun):
+        for key, run in self._outbox.journal.scan(keys.QUEUE, _StoredRun):
             self._enqueue(key, split_ids(run.ids), run.own)
-            self._next_run = int.from_bytes(key.removeprefix(_QUEUE)) + 1
+            self._next_run = int.from_bytes(key.removeprefix(keys.QUEUE)) + 1
         for label, candidate in self._lane.candidates.items():
-            self._echoes[label] = {self._context.me: candidate.offer.signature}
+            self._echoes[label] = {self._epoch.me: candidate.offer.signature}
         self._overdue_below = self._lane.echoed
 
     def room(self) -> tuple[int, int]:
         """The payloads and the bytes left in this node's share."""
-        limits, (count, size) = self._context.cluster.limits, self._lane.share_used()
+        limits, (count, size) = self._epoch.cluster.limits, self._lane.share_used()
         return (
             limits.pending_payloads - count - self._queued_own,
             limits.pending_bytes - size - self._queued_size,
@@ -82,13 +78,14 @@ class Sender:
 
     def append(self, ids: list[bytes], *, own: bool) -> None:
         """Add distinct ids, neither listed nor delivered, to the receive order."""
-        self.lingering &= not own
+        if own:
+            self._pacer.submitted()
         self.listed.update(ids)
-        self._context.emit(Listed(tuple(ids)))
+        self._outbox.emit(Listed(tuple(ids)))
         for start in range(0, len(ids), BATCH_ENTRIES):
-            key, part = numbered(_QUEUE, self._next_run), ids[start : start + BATCH_ENTRIES]
+            key, part = numbered(keys.QUEUE, self._next_run), ids[start : start + BATCH_ENTRIES]
             self._next_run += 1
-            self._context.journal.put(key, _StoredRun(b"".join(part), own))
+            self._outbox.journal.put(key, _StoredRun(b"".join(part), own))
             self._enqueue(key, part, own)
 
     def forget(self, delivered: Iterable[bytes]) -> None:
@@ -100,46 +97,27 @@ class Sender:
             else:
                 self._queue.append(run)
         if not self._queue:
-            self.lingering = self._has_lingered = False
+            self._pacer.emptied()
 
     def offer_batches(self) -> None:
-        """An idle node sends at once, and so does one with a large batch.
-
-        A small batch waits for the last one's certificate, and briefly for the next cut: on a fast
-        network, more than one batch a round would only use up processor time.
-        """
         lane = self._lane
-        while self._queue and lane.echoed < lane.horizon:
-            in_flight = lane.echoed - lane.length
-            busy = in_flight or self.lingering or (self._just_offered and lane.open)
-            if in_flight >= BATCHES_IN_FLIGHT or (busy and self._queued < _LARGE):
+        while self._queue and lane.echoed < min(lane.horizon, lane.length + BATCHES_IN_FLIGHT):
+            if not self._pacer.may_offer(self._queued, lane):
                 return
             self._offer()
 
     def cut_moved(self) -> None:
-        """A waiting batch may go, but first lingers for the host's next submission.
-
-        The host cannot submit during the long call that orders and delivers a cut. What it got
-        meanwhile would just miss this batch, and wait a whole round for the next.
-        A batch lingers only once, or a node that takes a cut in every call would never offer it.
-        """
-        self._just_offered = False
-        if self._queue and not self._has_lingered:
-            self.lingering = self._has_lingered = True
-            self._context.emit(SetTimer(_TIMER, self._context.settings.linger))
-
-    def stop_waiting(self) -> None:
-        self._just_offered = self.lingering = False
+        self._pacer.cut_moved(waiting=bool(self._queue))
 
     def finish(self) -> tuple[Proof, Candidate] | None:
         """Announce the oldest batch in flight if a quorum has echoed it, and return it."""
         label = self._lane.length
         self._echoes.pop(label - 1, None)
-        if len(self._echoes.get(label, ())) < self._context.cluster.quorum:
+        if len(self._echoes.get(label, ())) < self._epoch.cluster.quorum:
             return None
         candidate, certificate = self._lane.candidates[label], certificate_of(self._echoes[label])
         final = Final(label, candidate.statement.digest, certificate)
-        self._context.send(self._context.peers, final)
+        self._outbox.send(self._epoch.peers, final)
         return Proof(candidate.offer.batch, certificate), candidate
 
     def _enqueue(self, key: bytes, ids: list[bytes], own: bool) -> None:
@@ -148,7 +126,7 @@ class Sender:
         self._count(run, +1)
 
     def _dequeued(self, run: _Run) -> None:
-        self._context.journal.delete(run.key)
+        self._outbox.journal.delete(run.key)
         self._count(run, -1)
 
     def _count(self, run: _Run, sign: int) -> None:
@@ -157,7 +135,7 @@ class Sender:
         self._queued_size += sign * run.size
 
     def _offer(self) -> None:
-        context, lane = self._context, self._lane
+        lane = self._lane
         ids: list[bytes] = []
         marks, size = bytearray(), 0
         while self._queue and len(ids) + len(self._queue[0].ids) <= BATCH_ENTRIES:
@@ -167,32 +145,32 @@ class Sender:
             ids += undelivered
             marks += (OWN if run.own else RELAYED) * len(undelivered)
             size += run.size
-        batch = Batch(context.me, lane.echoed, lane.last_echoed, b"".join(ids), bytes(marks), size)
+        batch = Batch(
+            self._epoch.me, lane.echoed, lane.last_echoed, b"".join(ids), bytes(marks), size
+        )
         statement = batch.statement()
-        offer = Offer(batch, context.sign(statement))
+        offer = Offer(batch, self._outbox.sign(statement))
         lane.candidates[batch.label] = Candidate(offer, statement, ids)
         lane.record_echo()
-        self._echoes[batch.label] = {context.me: offer.signature}
-        context.send(context.peers, offer)
-        self._just_offered = True
-        self.lingering = self._has_lingered = False
-        context.emit(SetTimer(_TIMER, context.settings.batch_delay))
+        self._echoes[batch.label] = {self._epoch.me: offer.signature}
+        self._outbox.send(self._epoch.peers, offer)
+        self._pacer.offered()
 
-    def _on_echo(self, sender: int, echo: Echo) -> None:
+    def on_echo(self, sender: int, echo: Echo) -> None:
         candidate, echoes = self._lane.candidates.get(echo.label), self._echoes.get(echo.label, {})
         if (
             candidate
             and candidate.statement == echo.statement(sender)
             and sender not in echoes
-            and len(echoes) < self._context.cluster.quorum
-            and self._context.authentic(sender, candidate.statement, echo.signature)
+            and len(echoes) < self._epoch.cluster.quorum
+            and self._outbox.authentic(sender, candidate.statement, echo.signature)
         ):
             echoes[sender] = echo.signature
 
-    def _resend(self) -> bool:
+    def resend(self) -> bool:
         lane = self._lane
         for label in range(lane.length, self._overdue_below):
-            silent = [peer for peer in self._context.peers if peer not in self._echoes[label]]
-            self._context.send(silent, lane.candidates[label].offer)
+            silent = [peer for peer in self._epoch.peers if peer not in self._echoes[label]]
+            self._outbox.send(silent, lane.candidates[label].offer)
         self._overdue_below = lane.echoed
         return lane.length < lane.echoed

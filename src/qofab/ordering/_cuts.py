@@ -10,6 +10,8 @@ from qofab._base.limits import clocks_limit
 from qofab._kernel.signing import Statement, verify
 from qofab._kernel.wire import message
 from qofab.cluster import Cluster
+from qofab.errors import UsageError
+from qofab.events import Decide
 
 
 def status_statement(round: int, clock: Sequence[int]) -> Statement:
@@ -56,6 +58,16 @@ def is_valid_proposal(cluster: Cluster, round: int, value: bytes) -> bool:
         and verify(cluster, status_statement(round, row.clock), row.signer, row.signature)
         for row in rows
     )
+
+
+def check_decision(cluster: Cluster, decide: Decide) -> None:
+    round, value = decide.round, decide.value
+    typed = type(round) is int and 0 <= round < 2**64 and type(value) is bytes
+    if not (typed and is_valid_proposal(cluster, round, value)):
+        raise UsageError(
+            f"the host's consensus decided a value for round {round!r} "
+            "that fails the validity predicate"
+        )
 
 
 def next_cut(cluster: Cluster, before: Sequence[int], value: bytes) -> tuple[int, ...]:

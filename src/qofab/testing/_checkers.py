@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
+from qofab._kernel import keys
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.wire import BadFrameError, from_frame
 from qofab.cluster import Cluster
@@ -111,7 +112,7 @@ class Checkers:
 
     def _check_decisions(self, node: int, effect: Persist) -> None:
         for key, record in effect.records:
-            if record and key.startswith(b"h/decision/"):
+            if record and key.startswith(keys.DECISION):
                 decision = decode(Decision, record)
                 if self._decided.setdefault(decision.round, decision.value) != decision.value:
                     raise ViolationError(

@@ -8,13 +8,14 @@ import attrs
 
 from qofab._base.codec import Signature
 from qofab._base.limits import value_limit
-from qofab._kernel.context import Context
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Statement
 from qofab._kernel.wire import message
+from qofab.events import FaultKind
 from qofab.vbc._decision import Decision, commit_statement, value_digest
 from qofab.vbc._tally import Tally
-
-_KEY = b"s/attested"
 
 
 @message(19)
@@ -31,12 +32,13 @@ class Attest:
 class Certifier:
     """The certificate of one round."""
 
-    def __init__(self, context: Context, round: int) -> None:
-        self._context = context
+    def __init__(self, epoch: Epoch, outbox: Outbox, round: int) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
         self._round = round
-        self._tally = Tally(context)
+        self._tally = Tally(epoch, outbox)
         self.own: Attest | None = None
-        stored = context.journal.get(_KEY, Attest)
+        stored = outbox.journal.get(keys.ATTESTED, Attest)
         if stored and stored.round == round:
             self._count_own(stored)
 
@@ -44,14 +46,14 @@ class Certifier:
         """This node knows that `value` is the decision."""
         if self.own is None:
             statement = commit_statement(self._round, 0, value_digest(0, value))
-            self._count_own(Attest(self._round, value, self._context.sign(statement)))
-            self._context.journal.put(_KEY, self.own)
+            self._count_own(Attest(self._round, value, self._outbox.sign(statement)))
+            self._outbox.journal.put(keys.ATTESTED, self.own)
             self.resend()
 
     def receive(self, sender: int, attest: Attest) -> None:
-        cluster, statement = self._context.cluster, attest.statement(sender)
+        cluster, statement = self._epoch.cluster, attest.statement(sender)
         if len(attest.value) > value_limit(cluster.n):
-            self._context.blame(sender, "malformed")
+            self._outbox.blame(sender, FaultKind.MALFORMED)
             return
         self._tally.add(sender, statement, attest.signature)
         if len(self._tally.voters(statement)) > cluster.f:
@@ -64,8 +66,8 @@ class Certifier:
 
     def resend(self) -> None:
         if self.own:
-            self._context.send(self._context.peers, self.own)
+            self._outbox.send(self._epoch.peers, self.own)
 
     def _count_own(self, own: Attest) -> None:
-        self.own, self._statement = own, own.statement(self._context.me)
-        self._tally.add(self._context.me, self._statement, own.signature)
+        self.own, self._statement = own, own.statement(self._epoch.me)
+        self._tally.add(self._epoch.me, self._statement, own.signature)

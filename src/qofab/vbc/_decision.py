@@ -4,13 +4,14 @@ from hashlib import sha256
 
 import attrs
 
-from qofab._kernel.journal import numbered
+from qofab._kernel import keys
+from qofab._kernel.keys import numbered
 from qofab._kernel.signing import Certificate, Statement, certifies
 from qofab.cluster import Cluster
 
 
 def decision_key(round: int) -> bytes:
-    return numbered(b"h/decision/", round)
+    return numbered(keys.DECISION, round)
 
 
 def value_digest(proposer: int, value: bytes) -> bytes:

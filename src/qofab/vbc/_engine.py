@@ -10,7 +10,7 @@ Predicate: TypeAlias = Callable[[int, bytes], bool]
 
 
 class Engine(Protocol):
-    """Runs one round at a time. It is made with the node's `Context` and a `Predicate`."""
+    """Runs one round at a time. It is made with an `Epoch`, an `Outbox` and a `Predicate`."""
 
     @property
     def messages(self) -> tuple[type, ...]:

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from qofab._kernel.context import Context
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
 from qofab.events import Propose
 from qofab.vbc._certifier import Attest, Certifier
 from qofab.vbc._decision import Decision
@@ -33,8 +34,9 @@ class HostEngine:
     view = 0
     leader = None
 
-    def __init__(self, context: Context, valid: Predicate) -> None:
-        self._context = context
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
         self.enter(0)
 
     @property
@@ -43,17 +45,16 @@ class HostEngine:
 
     def enter(self, round: int) -> None:
         self._round = round
-        self._certifier = Certifier(self._context, round)
+        self._certifier = Certifier(self._epoch, self._outbox, round)
 
     def leave(self, decision: Decision) -> None:
         pass
 
     def propose(self, value: bytes) -> None:
-        self._context.emit(Propose(self._round, value))
+        self._outbox.emit(Propose(self._round, value))
 
-    def decide(self, round: int, value: bytes) -> None:
-        if round == self._round:
-            self._certifier.attest(value)
+    def decide(self, value: bytes) -> None:
+        self._certifier.attest(value)
 
     def receive(self, sender: int, message: Attest) -> None:
         self._certifier.receive(sender, message)

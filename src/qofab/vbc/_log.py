@@ -1,4 +1,7 @@
-"""The run of decisions: one round after another, stored, served to laggards and fetched."""
+"""The part that owns the decisions: one round after another, stored, served and fetched.
+
+The open round is left to the engine that the cluster names.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -8,14 +11,26 @@ import attrs
 
 from qofab._base.codec import encode
 from qofab._base.limits import DECISIONS_A_PIECE, EARLY_MESSAGES, value_limit
-from qofab._kernel.context import Context
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.fetch import Request
 from qofab._kernel.gossip import Gossip, Progress
-from qofab._kernel.request import Request
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import Agreed, Reached, Value, ValueWanted
+from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.wire import message, one_piece
+from qofab.events import Decide, FaultKind, Propose
+from qofab.vbc._async import Smvba
 from qofab.vbc._decision import Decision, decision_key
 from qofab.vbc._engine import Engine, Predicate
+from qofab.vbc._host import HostEngine
+from qofab.vbc._pbft import Pbft
 
-_DECIDED = b"s/decided"
+_ENGINES: dict[str, Callable[[Epoch, Outbox, Predicate], Engine]] = {
+    "pbft": Pbft,
+    "async": Smvba,
+    "host": HostEngine,
+}
 
 
 @message(16)
@@ -36,27 +51,74 @@ class Decisions:
     decisions: tuple[Decision, ...]
 
 
-class Log:
-    def __init__(
-        self, context: Context, valid: Predicate, engine: Callable[[Context, Predicate], Engine]
-    ) -> None:
-        self._context = context
+class Log(Part):
+    inputs = (Propose, Decide, Reached, ValueWanted)
+
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+        super().__init__(epoch, outbox)
         self._predicate = valid
-        self.engine = engine(context, self.valid)
+        self.engine = _ENGINES[epoch.cluster.consensus](epoch, outbox, self.valid)
+        self.messages = (Height, Behind, Decisions, *self.engine.messages)
         self.round = 1
         """The first round that is not decided."""
-        self._early: dict[int, deque[tuple[Any, int]]] = {peer: deque() for peer in context.peers}
-        self._reached = dict.fromkeys(context.peers, 1)
+        self._early: dict[int, deque[tuple[Any, int]]] = {peer: deque() for peer in epoch.peers}
+        self._reached = dict.fromkeys(epoch.peers, 1)
         self._active_in = 0
-        self._request = Request(context, "ask decisions")
-        context.starters.append(self._load)
-        self.gossip = Gossip(context, Height, lambda: (self.round - 1,))
-        context.handlers |= dict.fromkeys(self.engine.messages, self._on_message)
-        context.handlers |= {Behind: self._on_behind, Decisions: self._on_decisions}
-        context.resenders.append(self._resend)
+        self._told = 0
+        self._request = Request(epoch, outbox.timers, "ask decisions")
+        self._gossip = Gossip(epoch, outbox, Height, 1)
+
+    def load(self) -> Outputs:
+        self._told = self._outbox.journal.get(keys.DECIDED, int) or 0
+        self.round = self._told + 1
+        self.engine.enter(self.round)
+        self._gossip.ask(self._epoch.peers, (self._told,))
+        return [Agreed(self._told)]
+
+    def receive(self, sender: int, message: Any) -> None:
+        if isinstance(message, Height):
+            self._gossip.receive(sender, message, (self.round - 1,))
+        elif isinstance(message, Behind):
+            self._on_behind(sender, message)
+        elif isinstance(message, Decisions):
+            self._on_decisions(sender, message)
+        elif message.round == self.round:
+            self.engine.receive(sender, message)
+        elif message.round > self.round:
+            self._keep_for_later(sender, message)
+
+    def take(self, input: Propose | Decide | Reached | ValueWanted) -> Outputs:
+        match input:
+            case ValueWanted():
+                return [Value(self.decision(input.round).value)]
+            case Reached():
+                self._heard_of(input.peer, input.round)
+            case Propose() if input.round == self.round:
+                self.engine.propose(input.value)
+            case Decide() if input.round == self.round and isinstance(self.engine, HostEngine):
+                self.engine.decide(input.value)
+        return None
+
+    def advance(self) -> Outputs:
+        while decision := self.engine.advance():
+            self._append(decision)
+        decided = self.round - 1
+        sources = self._gossip.ahead(0, decided) if self._gossip.most[0] > decided else ()
+        if not sources:
+            self._request.withdraw()
+        elif (peer := self._request.next_peer(sources)) is not None:
+            self._outbox.send((peer,), Behind(self.round))
+        told, self._told = self._told, decided
+        return [Agreed(decided)] if decided > told else None
+
+    def resend(self) -> bool:
+        telling = self._gossip.resend((self.round - 1,))
+        active = self.engine.resend(overdue=self._active_in == self.round)
+        self._active_in = self.round if active else 0
+        return telling or active or bool(self._gossip.ahead(0, self.round - 1))
 
     def valid(self, round: int, value: bytes) -> bool:
-        if len(value) > value_limit(self._context.cluster.n):
+        if len(value) > value_limit(self._epoch.cluster.n):
             return False
         try:
             return bool(self._predicate(round, value))
@@ -64,40 +126,21 @@ class Log:
             return False
 
     def decision(self, round: int) -> Decision:
-        return self._context.journal.require(decision_key(round), Decision)
+        return self._outbox.journal.require(decision_key(round), Decision)
 
-    def value(self, round: int) -> bytes:
-        return self.decision(round).value
-
-    def propose(self, value: bytes) -> None:
-        self.engine.propose(value)
-
-    def heard_of(self, peer: int, round: int) -> None:
+    def _heard_of(self, peer: int, round: int) -> None:
         """`peer` is at `round`. Being one ahead is usual: the votes are on their way."""
         self._reached[peer] = round
         if round > self.round + 1:
-            self.gossip.hint(peer, 0, round - 1)
+            self._gossip.hint(peer, 0, round - 1)
 
     def lag(self, peer: int) -> int:
         """The rounds that this node has decided and `peer`, by its word, has not."""
-        return max(self.round - max(self._reached[peer], self.gossip.claims[peer][0] + 1), 0)
-
-    def advance(self) -> None:
-        while decision := self.engine.advance():
-            self._append(decision)
-        sources = self.gossip.ahead(0, self.round - 1) if self.gossip.most[0] >= self.round else ()
-        if not sources:
-            self._request.withdraw()
-        elif (peer := self._request.next_peer(sources)) is not None:
-            self._context.send((peer,), Behind(self.round))
-
-    def _load(self) -> None:
-        self.round = (self._context.journal.get(_DECIDED, int) or 0) + 1
-        self.engine.enter(self.round)
+        return max(self.round - max(self._reached[peer], self._gossip.claims[peer][0] + 1), 0)
 
     def _append(self, decision: Decision) -> None:
-        self._context.journal.put(decision_key(self.round), decision)
-        self._context.journal.put(_DECIDED, self.round)
+        self._outbox.journal.put(decision_key(self.round), decision)
+        self._outbox.journal.put(keys.DECIDED, self.round)
         self.engine.leave(decision)
         self.round += 1
         self.engine.enter(self.round)
@@ -108,42 +151,34 @@ class Log:
                     if content.round == self.round:
                         self.engine.receive(peer, content)
 
-    def _on_message(self, sender: int, content: Any) -> None:
-        if content.round == self.round:
-            self.engine.receive(sender, content)
-        elif content.round > self.round:
-            self.heard_of(sender, content.round)
-            early = self._early[sender]
-            early.append((content, len(encode(content))))
-            room = self._context.cluster.max_frame
-            while len(early) > EARLY_MESSAGES or sum(size for _, size in early) > room:
-                early.popleft()
+    def _keep_for_later(self, sender: int, message: Any) -> None:
+        self._heard_of(sender, message.round)
+        early, room = self._early[sender], self._epoch.cluster.max_frame
+        early.append((message, len(encode(message))))
+        while len(early) > EARLY_MESSAGES or sum(size for _, size in early) > room:
+            early.popleft()
 
     def _on_behind(self, asker: int, behind: Behind) -> None:
         rounds = range(behind.round, min(behind.round + DECISIONS_A_PIECE, self.round))
-        if rounds and behind.round and self._context.admit_request(asker):
+        if rounds and behind.round and self._outbox.links[asker].may_serve():
             decisions = tuple(one_piece(map(self.decision, rounds), _size))
-            self._context.charge(asker, sum(map(_size, decisions)), len(decisions))
-            self._context.send((asker,), Decisions(decisions))
+            self._outbox.links[asker].charge(sum(map(_size, decisions)), len(decisions))
+            self._outbox.send((asker,), Decisions(decisions))
 
     def _on_decisions(self, peer: int, answer: Decisions) -> None:
-        context = self._context
         for decision in answer.decisions[:DECISIONS_A_PIECE]:
             if decision.round != self.round:
                 continue
-            if not decision.is_certified(context.cluster):
-                context.blame(peer, "bad certificate")
+            if not decision.is_certified(self._epoch.cluster):
+                self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
                 return
             what = f"the decision of round {decision.round}"
-            if not self.engine.has_committed and context.disowns(decision.certificate, what):
+            if not self.engine.has_committed and self._outbox.halt_if_signer(
+                decision.certificate, what
+            ):
                 return
             self._request.answered(peer)
             self._append(decision)
-
-    def _resend(self) -> bool:
-        active = self.engine.resend(overdue=self._active_in == self.round)
-        self._active_in = self.round if active else 0
-        return active or bool(self.gossip.ahead(0, self.round - 1))
 
 
 def _size(decision: Decision) -> int:

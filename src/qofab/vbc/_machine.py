@@ -5,16 +5,19 @@ import attrs
 from qofab._base.codec import MalformedError, decode, encode
 from qofab._base.limits import value_limit
 from qofab._base.settings import Settings
-from qofab._kernel.context import Context
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import Agreed
+from qofab._kernel.shell import Part, Shell
 from qofab._kernel.wire import VERSION
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Effect, Propose, Received, Start, TimerFired
-from qofab.storage import MemoryStore, Store
-from qofab.vbc._decision import Decision
+from qofab.storage import Store
+from qofab.vbc._decision import Decision, decision_key
 from qofab.vbc._engine import Predicate
 from qofab.vbc._log import Log
-from qofab.vbc._protocols import make_engine
 
 
 @attrs.frozen
@@ -24,6 +27,19 @@ class Decided:
     round: int
     value: bytes
     certificate: bytes
+
+
+class _Host(Part):
+    """Stands where a replica has a ledger, and announces each new decision."""
+
+    inputs = (Agreed,)
+    _announced: int | None = None
+
+    def take(self, input: Agreed) -> None:
+        if self._announced is not None:
+            for round in range(self._announced + 1, input.round + 1):
+                self._outbox.emit(_decided(self._outbox.journal, round))
+        self._announced = input.round
 
 
 class Vbc:
@@ -43,13 +59,13 @@ class Vbc:
         *,
         settings: Settings | None = None,
     ) -> None:
-        self._own_store = None
-        if store is None:
-            store = self._own_store = MemoryStore()
-        self._context = Context(cluster, key, store, settings)
+        epoch = Epoch.of(cluster, key, settings)
         if cluster.consensus == "host":
             raise UsageError('with consensus "host", the host brings the consensus: use a Replica')
-        self._log = Log(self._context, valid or (lambda round, value: True), make_engine)
+        self._cluster, self._journal = cluster, Journal.optional(store)
+        outbox = Outbox(epoch, self._journal)
+        self._log = Log(epoch, outbox, valid or (lambda round, value: True))
+        self._shell = Shell(epoch, outbox, [self._log, _Host(epoch, outbox)], (Propose,))
 
     @property
     def round(self) -> int:
@@ -59,35 +75,27 @@ class Vbc:
     def handle(self, event: Start | Propose | Received | TimerFired) -> list[Effect | Decided]:
         if isinstance(event, Propose):
             self._check(event)
-        self._context.begin([event], (Propose,))
-        before = self.round
-        if not isinstance(event, Propose):
-            self._context.dispatch(event)
-        elif event.round == self.round and not self._context.halted:
-            self._log.propose(event.value)
-        if isinstance(event, Start):
-            before = self.round
-        if not self._context.halted:
-            self._log.advance()
-        for round in range(before, self.round):
-            self._context.emit(self.decided(round))
-        return self._context.drain(self._own_store)
+        return self._shell.handle([event])
 
     def decided(self, round: int) -> Decided:
         """The decision of an earlier round."""
         if type(round) is not int or not 1 <= round < self.round:
             raise UsageError(f"round {round!r} is not decided; the open one is {self.round}")
-        decision = self._log.decision(round)
-        return Decided(round, decision.value, bytes([VERSION]) + encode(decision))
+        return _decided(self._journal, round)
 
     def _check(self, event: Propose) -> None:
         if type(event.round) is not int or not 1 <= event.round <= self.round:
             raise UsageError(f"cannot propose for round {event.round!r} in round {self.round}")
-        limit = value_limit(self._context.cluster.n)
+        limit = value_limit(self._cluster.n)
         if type(event.value) is not bytes or len(event.value) > limit:
             raise UsageError(f"a value must be bytes, at most {limit} of them")
         if not self._log.valid(event.round, event.value):
             raise UsageError(f"the value proposed for round {event.round} is not valid")
+
+
+def _decided(journal: Journal, round: int) -> Decided:
+    decision = journal.require(decision_key(round), Decision)
+    return Decided(round, decision.value, bytes([VERSION]) + encode(decision))
 
 
 def verify_decision(cluster: Cluster, decided: Decided) -> bool:

@@ -1,6 +1,7 @@
 """Counting signed votes of one kind."""
 
-from qofab._kernel.context import Context
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Certificate, Statement, certificate_of, equivocation
 
 
@@ -10,8 +11,9 @@ class Tally:
     A signature is checked only when its vote is about to count.
     """
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
         self._votes: dict[int, tuple[Statement, bytes]] = {}
         self._voters: dict[Statement, dict[int, bytes]] = {}
         self._checked: set[int] = set()
@@ -23,9 +25,9 @@ class Tally:
             self._votes[voter] = statement, signature
             self._voters.setdefault(statement, {})[voter] = signature
         elif old[0].slot == statement.slot and old[0] != statement:
-            authentic = self._context.authentic
+            authentic = self._outbox.authentic
             if authentic(voter, *old) and authentic(voter, statement, signature):
-                self._context.report(equivocation(voter, old, (statement, signature)))
+                self._outbox.report(equivocation(voter, old, (statement, signature)))
 
     def backed_by(self, count: int) -> list[Statement]:
         """The statements that at least `count` nodes claim to have signed."""
@@ -35,13 +37,13 @@ class Tally:
         return list(self._voters.get(statement, ()))
 
     def certificate(self, statement: Statement) -> Certificate | None:
-        context, quorum = self._context, self._context.cluster.quorum
+        quorum = self._epoch.cluster.quorum
         voters = self._voters.get(statement, {})
         if len(voters) < quorum:
             return None
         good = {}
-        for voter in sorted(voters, key=lambda voter: voter != context.me):
-            if voter in self._checked or context.authentic(voter, statement, voters[voter]):
+        for voter in sorted(voters, key=lambda voter: voter != self._epoch.me):
+            if voter in self._checked or self._outbox.authentic(voter, statement, voters[voter]):
                 self._checked.add(voter)
                 good[voter] = voters[voter]
                 if len(good) == quorum:

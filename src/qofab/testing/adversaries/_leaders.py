@@ -25,7 +25,8 @@ class CensoringLeader(_Proposer):
 
     def start(self) -> None:
         log = self._host.replica._log
-        log.propose = lambda value: log.engine.propose(self._least(log.round, value))  # type: ignore[method-assign]
+        propose = log.engine.propose
+        log.engine.propose = lambda value: propose(self._least(log.round, value))  # type: ignore[method-assign]
 
 
 class EquivocatingLeader(_Proposer):

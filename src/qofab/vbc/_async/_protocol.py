@@ -2,7 +2,9 @@
 
 from collections.abc import Iterable
 
-from qofab._kernel.context import Context
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
+from qofab.events import FaultKind
 from qofab.vbc._async._coin import secret_of
 from qofab.vbc._async._messages import (
     Confirm,
@@ -26,13 +28,14 @@ from qofab.vbc._engine import Predicate
 class Smvba:
     messages = (ValueOffer, ValueEcho, Lock, Confirm, Finish, Done, PreVote, Yes, No, Attest)
 
-    def __init__(self, context: Context, valid: Predicate) -> None:
-        self._context = context
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
         self._valid = valid
-        self._secret = secret_of(context.cluster, context.key)
+        self._secret = secret_of(epoch.cluster, epoch.key)
         self._round = 0
-        self._view = View(context, self._secret, self._post, 0, 0)
-        self._certifier = Certifier(context, 0)
+        self._view = View(epoch, outbox, self._secret, self._post, 0, 0)
+        self._certifier = Certifier(epoch, outbox, 0)
         self._inbox: dict[tuple[int, type], Message] = {}
         """Each node's latest message of each kind, so that no node can make it grow."""
         self._has_news = False
@@ -52,8 +55,8 @@ class Smvba:
     def enter(self, round: int) -> None:
         self._round = round
         self._inbox = {}
-        self._certifier = Certifier(self._context, round)
-        self._view = View.stored(self._context, self._secret, self._post, round)
+        self._certifier = Certifier(self._epoch, self._outbox, round)
+        self._view = View.stored(self._epoch, self._outbox, self._secret, self._post, round)
         self.resend(overdue=True)
 
     def leave(self, decision: Decision) -> None:
@@ -114,22 +117,21 @@ class Smvba:
         return message.view == self.view and self._view.take(sender, message)
 
     def _admits(self, sender: int, offer: ValueOffer) -> bool:
-        context = self._context
-        if not offer.is_justified(context.cluster):
-            context.blame(sender, "unjustified proposal")
+        if not offer.is_justified(self._epoch.cluster):
+            self._outbox.blame(sender, FaultKind.UNJUSTIFIED_PROPOSAL)
         elif not self._valid(self._round, offer.value):
-            context.blame(sender, "invalid value")
+            self._outbox.blame(sender, FaultKind.INVALID_VALUE)
         else:
-            return context.authentic(sender, offer.statement(sender), offer.signature)
+            return self._outbox.authentic(sender, offer.statement(sender), offer.signature)
         return False
 
     def _begin(self, view: int, value: bytes, ticket: Ticket | None) -> None:
         self._view.erase()
-        self._view = View(self._context, self._secret, self._post, self._round, view)
+        self._view = View(self._epoch, self._outbox, self._secret, self._post, self._round, view)
         self._view.offer(value, ticket)
 
     def _post(self, to: Iterable[int], message: Message) -> None:
-        me, to = self._context.me, tuple(to)
-        self._context.send((node for node in to if node != me), message)
+        me, to = self._epoch.me, tuple(to)
+        self._outbox.send((node for node in to if node != me), message)
         if me in to:
             self.receive(me, message)

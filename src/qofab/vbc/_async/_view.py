@@ -5,8 +5,11 @@ from functools import cached_property
 
 import attrs
 
-from qofab._kernel.context import Context
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Certificate, certificate_of
+from qofab.events import FaultKind
 from qofab.vbc._async._broadcasts import Broadcasts
 from qofab.vbc._async._coin import Coin, Share
 from qofab.vbc._async._messages import (
@@ -30,8 +33,6 @@ from qofab.vbc._async._messages import (
 )
 from qofab.vbc._tally import Tally
 
-_KEY = b"s/async"
-
 
 @attrs.frozen
 class _Promises:
@@ -46,9 +47,10 @@ class _Promises:
 
 class View:
     def __init__(
-        self, context: Context, secret: bytes, post: Post, round: int, number: int
+        self, epoch: Epoch, outbox: Outbox, secret: bytes, post: Post, round: int, number: int
     ) -> None:
-        self._context = context
+        self._epoch = epoch
+        self._outbox = outbox
         self._secret = secret
         self._post = post
         self._slot = round, number
@@ -56,19 +58,19 @@ class View:
         self.leader: int | None = None
         """Once it is known, the broadcasts are abandoned."""
         self._promises = _Promises(number)
-        self._broadcasts = Broadcasts(context, round, number, post)
+        self._broadcasts = Broadcasts(epoch, outbox, round, number, post)
         self._finished: dict[int, bytes] = {}
         self._shares: dict[int, Share] = {}
-        self._prevotes = Tally(context)
+        self._prevotes = Tally(epoch, outbox)
         self._yes: dict[int, Yes] = {}
         self._no: dict[int, No] = {}
         self._voting_began = False
 
     @classmethod
-    def stored(cls, context: Context, secret: bytes, post: Post, round: int) -> "View":
+    def stored(cls, epoch: Epoch, outbox: Outbox, secret: bytes, post: Post, round: int) -> "View":
         """The view that the store holds, or else the first."""
-        promises = context.journal.get(_KEY, _Promises) or _Promises()
-        view = cls(context, secret, post, round, promises.view)
+        promises = outbox.journal.get(keys.ASYNC, _Promises) or _Promises()
+        view = cls(epoch, outbox, secret, post, round, promises.view)
         view._promises = promises
         view._broadcasts.load()
         if said := promises.prevote or promises.yes:
@@ -76,16 +78,16 @@ class View:
         return view
 
     def erase(self) -> None:
-        self._context.journal.delete(_KEY)
+        self._outbox.journal.delete(keys.ASYNC)
         self._broadcasts.erase()
 
     def offer(self, value: bytes, ticket: Ticket | None) -> None:
-        me = self._context.me
+        me = self._epoch.me
         if me not in self._broadcasts.held and self.leader is None:
-            signature = self._context.sign(echo_statement(*self._slot, me, digest_of(value)))
+            signature = self._outbox.sign(echo_statement(*self._slot, me, digest_of(value)))
             self._broadcasts.start(ValueOffer(*self._slot, value, ticket, signature))
             if ticket:
-                self._context.journal.put(_KEY, self._promises)
+                self._outbox.journal.put(keys.ASYNC, self._promises)
 
     def take(self, sender: int, message: Message) -> bool:
         """Handle a message of this view, or return false if it must wait for another."""
@@ -124,29 +126,29 @@ class View:
         promises = self._promises
         for said in (promises.done, promises.prevote, promises.yes, promises.no):
             if said:
-                yield range(self._context.cluster.n), said
+                yield range(self._epoch.cluster.n), said
 
     # The election.
 
     @cached_property
     def _coin(self) -> Coin:
-        return Coin(self._context.cluster, *self._slot)
+        return Coin(self._epoch.cluster, *self._slot)
 
     def _on_finish(self, sender: int, finish: Finish) -> None:
-        cluster = self._context.cluster
+        cluster = self._epoch.cluster
         if not finish.is_justified(cluster, sender):
-            self._context.blame(sender, "bad certificate")
+            self._outbox.blame(sender, FaultKind.BAD_CERTIFICATE)
             return
         self._finished[sender] = finish.digest
         if len(self._finished) >= cluster.n - cluster.f:
             self._release_share()
 
     def _on_done(self, sender: int, done: Done) -> None:
-        context, cluster = self._context, self._context.cluster
+        cluster = self._epoch.cluster
         if sender in self._shares:
             return
-        if sender != context.me and not self._coin.accepts(sender, done.share):
-            context.blame(sender, "bad coin share")
+        if sender != self._epoch.me and not self._coin.accepts(sender, done.share):
+            self._outbox.blame(sender, FaultKind.BAD_COIN_SHARE)
             return
         self._shares[sender] = done.share
         if len(self._shares) > cluster.f:
@@ -156,14 +158,14 @@ class View:
 
     def _release_share(self) -> None:
         if self._promises.done is None:
-            done = Done(*self._slot, self._coin.share(self._context.me, self._secret))
+            done = Done(*self._slot, self._coin.share(self._epoch.me, self._secret))
             self._promise(attrs.evolve(self._promises, done=done), done)
 
     # The votes.
 
     def vote(self) -> None:
         """Pre-vote or vote, if it is time. One that knows the decision waits until it is needed."""
-        leader, promises, sign = self.leader, self._promises, self._context.sign
+        leader, promises, sign = self.leader, self._promises, self._outbox.sign
         if leader is None or promises.yes or promises.no:
             return
         if not self._voting_began and self.decision() is not None:
@@ -181,7 +183,7 @@ class View:
 
     def decision(self) -> bytes | None:
         """The leader's value, if it has a finish."""
-        if len(self._yes) >= self._context.cluster.quorum:
+        if len(self._yes) >= self._epoch.cluster.quorum:
             return next(iter(self._yes.values())).value
         if self.leader in self._finished and (held := self._broadcasts.held.get(self.leader)):
             return held.offer.value if held.digest == self._finished[self.leader] else None
@@ -192,29 +194,28 @@ class View:
 
         After a quorum of No, a node that holds no lock waits for the offer of one that does.
         """
-        if not self._no or len(self._yes) + len(self._no) < self._context.cluster.quorum:
+        if not self._no or len(self._yes) + len(self._no) < self._epoch.cluster.quorum:
             return None
         if self._yes:
             yes, no = next(iter(self._yes.values())), next(iter(self._no.values()))
             return yes.value, Ticket(yes.leader, yes.lock, True, no.prevotes)
         noes = certificate_of({node: no.signature for node, no in self._no.items()})
-        for proposer in (self._context.me, *self._context.peers):
+        for proposer in (self._epoch.me, *self._epoch.peers):
             if locked := self._locked(proposer):
                 return locked[0], Ticket(proposer, locked[1], False, noes)
         return None
 
     def _on_vote(self, sender: int, vote: PreVote | Yes | No) -> None:
-        context = self._context
         self._voting_began = True
         if vote.leader != self.leader:
-            context.blame(sender, "not the leader")
+            self._outbox.blame(sender, FaultKind.NOT_THE_LEADER)
         elif isinstance(vote, PreVote):
             self._prevotes.add(sender, vote.statement(sender), vote.signature)
         elif sender in self._yes or sender in self._no:
             pass
-        elif not vote.is_justified(context.cluster):
-            context.blame(sender, "unjustified vote")
-        elif context.authentic(sender, vote.statement(sender), vote.signature):
+        elif not vote.is_justified(self._epoch.cluster):
+            self._outbox.blame(sender, FaultKind.UNJUSTIFIED_VOTE)
+        elif self._outbox.authentic(sender, vote.statement(sender), vote.signature):
             if isinstance(vote, Yes):
                 self._yes[sender] = vote
             else:
@@ -229,5 +230,5 @@ class View:
 
     def _promise(self, promises: _Promises, said: Message) -> None:
         self._promises = promises
-        self._context.journal.put(_KEY, promises)
-        self._post(range(self._context.cluster.n), said)
+        self._outbox.journal.put(keys.ASYNC, promises)
+        self._post(range(self._epoch.cluster.n), said)

@@ -7,10 +7,11 @@ row. So a dead node costs a timeout rarely. This depends on decisions alone, so 
 
 import attrs
 
-from qofab._kernel.context import Context
+from qofab._kernel import keys
+from qofab._kernel.journal import Journal
+from qofab.cluster import Cluster
 from qofab.vbc._decision import Decision
 
-_KEY = b"s/leaders"
 _FIRST_REST = 256
 _MOST_FAILURES = 5
 
@@ -22,17 +23,19 @@ class _Standing:
 
 
 class Leaders:
-    def __init__(self, context: Context) -> None:
-        self._context = context
-        zeros = (0,) * context.cluster.n
-        self._standing = _Standing(zeros, zeros)
-        context.starters.append(self._load)
+    def __init__(self, cluster: Cluster, journal: Journal) -> None:
+        self._f = cluster.f
+        self._journal = journal
+        self._standing = _Standing((0,) * cluster.n, (0,) * cluster.n)
+
+    def load(self) -> None:
+        self._standing = self._journal.get(keys.LEADERS, _Standing) or self._standing
 
     def order(self, round: int) -> list[int]:
         """The leaders of the round's views, which go through this list again and again."""
         until = self._standing.rests_until
         resting = [node for node in range(len(until)) if until[node] > round]
-        resting = sorted(resting, key=lambda node: -until[node])[: self._context.cluster.f]
+        resting = sorted(resting, key=lambda node: -until[node])[: self._f]
         active = [node for node in range(len(until)) if node not in resting]
         first = (round - 1) % len(active)
         return active[first:] + active[:first] + resting
@@ -47,7 +50,4 @@ class Leaders:
         standing = _Standing(tuple(until), tuple(failures))
         if standing != self._standing:
             self._standing = standing
-            self._context.journal.put(_KEY, standing)
-
-    def _load(self) -> None:
-        self._standing = self._context.journal.get(_KEY, _Standing) or self._standing
+            self._journal.put(keys.LEADERS, standing)

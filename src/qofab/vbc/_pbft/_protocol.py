@@ -2,8 +2,11 @@
 
 import attrs
 
-from qofab._kernel.context import Context
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import equivocation
+from qofab.events import FaultKind
 from qofab.vbc._decision import Decision, commit_statement, value_digest
 from qofab.vbc._engine import Predicate
 from qofab.vbc._pbft._leaders import Leaders
@@ -19,8 +22,6 @@ from qofab.vbc._pbft._messages import (
 )
 from qofab.vbc._pbft._timeout import Timeout
 from qofab.vbc._tally import Tally
-
-_KEY = b"s/pbft"
 
 
 @attrs.frozen
@@ -38,11 +39,12 @@ class _Promises:
 class Pbft:
     messages = (Proposal, Prepare, Commit, ViewChange)
 
-    def __init__(self, context: Context, valid: Predicate) -> None:
-        self._context = context
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
         self._valid = valid
-        self._leaders = Leaders(context)
-        self._timeout = Timeout(context)
+        self._leaders = Leaders(epoch.cluster, outbox.journal)
+        self._timeout = Timeout(epoch, outbox.timers)
         self._own_value: bytes | None = None
         self._reset(1)
 
@@ -59,8 +61,9 @@ class Pbft:
         return self._promises.lock is not None
 
     def enter(self, round: int) -> None:
+        self._leaders.load()
         self._reset(round)
-        if promises := self._context.journal.get(_KEY, _Promises):
+        if promises := self._outbox.journal.get(keys.PBFT, _Promises):
             self._promises = promises
             self._timeout.next_view(self.view)
             for held in (promises.lock, promises.proposal):
@@ -70,7 +73,7 @@ class Pbft:
                 self._publish(content)
 
     def leave(self, decision: Decision) -> None:
-        self._context.journal.delete(_KEY)
+        self._outbox.journal.delete(keys.PBFT)
         self._leaders.learn(decision)
         self._timeout.next_round()
 
@@ -91,7 +94,7 @@ class Pbft:
             return decision
         if self._timeout.expired or self._changes:
             self._keep_step()
-        if self._promises.proposal is None and self.leader == self._context.me:
+        if self._promises.proposal is None and self.leader == self._epoch.me:
             self._lead()
         if self._may_time_out():
             self._timeout.start()
@@ -100,13 +103,13 @@ class Pbft:
     def resend(self, overdue: bool) -> bool:
         if overdue:
             for content in self._own_messages():
-                self._context.send(self._context.peers, content)
+                self._outbox.send(self._epoch.peers, content)
         return self._promises != _Promises()
 
     # The normal case.
 
     def _lead(self) -> None:
-        me, view, quorum = self._context.me, self.view, self._context.cluster.quorum
+        me, view, quorum = self._epoch.me, self.view, self._epoch.cluster.quorum
         changes = [(node, each) for node, each in self._changes.items() if each.view == view]
         if view and len(changes) < quorum:
             return
@@ -121,23 +124,22 @@ class Pbft:
             return
         reports = tuple(each.report(node) for node, each in changes)
         statement = prepare_statement(self._round, view, value_digest(proposer, value))
-        signature = self._context.sign(statement)
+        signature = self._outbox.sign(statement)
         self._prepare(Proposal(self._round, view, proposer, value, reports, prepared, signature))
 
     def _on_proposal(self, sender: int, proposal: Proposal) -> None:
-        context = self._context
         if sender != self._leader_of(proposal.view):
-            context.blame(sender, "not the leader")
+            self._outbox.blame(sender, FaultKind.NOT_THE_LEADER)
             return
         self._count(sender, proposal)
         if proposal.view < self.view + (self._promises.proposal is not None):
             return
-        if not context.authentic(sender, proposal.statement(sender), proposal.signature):
+        if not self._outbox.authentic(sender, proposal.statement(sender), proposal.signature):
             return
-        if not proposal.is_justified(context.cluster, sender):
-            context.blame(sender, "unjustified proposal")
+        if not proposal.is_justified(self._epoch.cluster, sender):
+            self._outbox.blame(sender, FaultKind.UNJUSTIFIED_PROPOSAL)
         elif not self._valid(self._round, proposal.value):
-            context.blame(sender, "invalid value")
+            self._outbox.blame(sender, FaultKind.INVALID_VALUE)
         else:
             if proposal.view > self.view:
                 self._change_view(proposal.view)
@@ -162,7 +164,7 @@ class Pbft:
 
     def _decision(self) -> Decision | None:
         """Without the value, the node waits to fetch the decision from one that has it."""
-        for statement in self._commits.backed_by(self._context.cluster.quorum):
+        for statement in self._commits.backed_by(self._epoch.cluster.quorum):
             known = self._values.get(statement.digest)
             if known and (certificate := self._commits.certificate(statement)):
                 return Decision(self._round, statement.slot[1], *known, certificate)
@@ -171,30 +173,32 @@ class Pbft:
     # The view change.
 
     def _on_view_change(self, sender: int, change: ViewChange) -> None:
-        context, old = self._context, self._changes.get(sender)
+        old = self._changes.get(sender)
         if change.view == 0 or (old and (old.view > change.view or old == change)):
             return
         signed = change.statement(sender), change.signature
-        if not context.authentic(sender, *signed):
+        if not self._outbox.authentic(sender, *signed):
             return
-        if not change.is_justified(context.cluster):
-            context.blame(sender, "unjustified view change")
+        if not change.is_justified(self._epoch.cluster):
+            self._outbox.blame(sender, FaultKind.UNJUSTIFIED_VIEW_CHANGE)
         elif old is None or old.view < change.view:
             self._changes[sender] = change
         elif old.statement(sender) != signed[0]:
-            context.report(equivocation(sender, (old.statement(sender), old.signature), signed))
+            self._outbox.report(
+                equivocation(sender, (old.statement(sender), old.signature), signed)
+            )
 
     def _keep_step(self) -> None:
         """Move on after a timeout, or to a view that a correct node has reached."""
         views = sorted((change.view for change in self._changes.values()), reverse=True)
-        f = self._context.cluster.f
+        f = self._epoch.cluster.f
         view = max(self.view + self._timeout.expired, views[f] if len(views) > f else 0)
         if view > self.view:
             self._change_view(view)
 
     def _change_view(self, view: int) -> None:
         lock = self._promises.lock
-        signature = self._context.sign(change_statement(self._round, view, claim_of(lock)))
+        signature = self._outbox.sign(change_statement(self._round, view, claim_of(lock)))
         change = ViewChange(self._round, view, lock, signature)
         self._promise(_Promises(change, None, lock))
         self._timeout.next_view(view)
@@ -207,7 +211,7 @@ class Pbft:
         if (view := self.view) == 0:
             return self._own_value is not None
         arrived = sum(change.view >= view for change in self._changes.values())
-        return arrived >= self._context.cluster.quorum
+        return arrived >= self._epoch.cluster.quorum
 
     # Bookkeeping.
 
@@ -217,7 +221,10 @@ class Pbft:
         self._promises = _Promises()
         self._own_value = None
         self._values: dict[bytes, tuple[int, bytes]] = {}
-        self._prepares, self._commits = Tally(self._context), Tally(self._context)
+        self._prepares, self._commits = (
+            Tally(self._epoch, self._outbox),
+            Tally(self._epoch, self._outbox),
+        )
         self._changes: dict[int, ViewChange] = {}
 
     def _leader_of(self, view: int) -> int:
@@ -225,7 +232,7 @@ class Pbft:
 
     def _promise(self, promises: _Promises) -> None:
         self._promises = promises
-        self._context.journal.put(_KEY, promises)
+        self._outbox.journal.put(keys.PBFT, promises)
 
     def _learn(self, proposer: int, value: bytes) -> None:
         """Keep the last two values that this node prepared, in case their commits come late."""
@@ -233,14 +240,14 @@ class Pbft:
         self._values[value_digest(proposer, value)] = proposer, value
 
     def _own_prepare(self, proposal: Proposal) -> Proposal | Prepare:
-        if self.leader == self._context.me:
+        if self.leader == self._epoch.me:
             return proposal
         statement = proposal.statement(self.leader)
-        return Prepare(self._round, proposal.view, statement.digest, self._context.sign(statement))
+        return Prepare(self._round, proposal.view, statement.digest, self._outbox.sign(statement))
 
     def _own_commit(self, lock: Lock) -> Commit:
         statement = commit_statement(self._round, lock.view, lock.claim().digest)
-        return Commit(self._round, lock.view, statement.digest, self._context.sign(statement))
+        return Commit(self._round, lock.view, statement.digest, self._outbox.sign(statement))
 
     def _own_messages(self) -> list[Proposal | Prepare | Commit | ViewChange]:
         change, proposal, lock = attrs.astuple(self._promises, recurse=False)
@@ -248,11 +255,11 @@ class Pbft:
         return [content for content in own if content]
 
     def _publish(self, content: Proposal | Prepare | Commit | ViewChange) -> None:
-        self._context.send(self._context.peers, content)
+        self._outbox.send(self._epoch.peers, content)
         if isinstance(content, ViewChange):
-            self._changes[self._context.me] = content
+            self._changes[self._epoch.me] = content
         else:
-            self._count(self._context.me, content)
+            self._count(self._epoch.me, content)
 
     def _count(self, sender: int, vote: Proposal | Prepare | Commit) -> None:
         tally = self._commits if isinstance(vote, Commit) else self._prepares

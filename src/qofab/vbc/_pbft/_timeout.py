@@ -1,10 +1,8 @@
 """How long to wait for a leader."""
 
-from qofab._kernel.context import Context
-from qofab.events import SetTimer
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.timers import Timer, Timers
 
-_TIMER = "view"
-_PARTS = 4
 _MOST_DOUBLINGS = 20
 
 
@@ -14,37 +12,27 @@ class Timeout:
     A round starts with the last one's timeout, halved if that round took under a quarter of it.
     """
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, epoch: Epoch, timers: Timers) -> None:
+        self._epoch = epoch
+        self._whole, self._quarter = Timer(timers, "view"), Timer(timers, "quick view")
         self._carried = self._doublings = 0
-        self._parts_gone: int | None = None
-        context.timers[_TIMER] = self._on_timer
 
     @property
     def expired(self) -> bool:
-        return self._parts_gone == _PARTS
+        return self._whole.expired
 
     def start(self) -> None:
         """Run, unless it is running."""
-        if self._parts_gone is None:
-            self._parts_gone = 0
-            self._set_timer()
+        if not (self._whole.running or self.expired):
+            delay = self._epoch.settings.view_timeout * 2**self._doublings
+            self._whole.start(delay)
+            self._quarter.start(delay / 4)
 
     def next_view(self, view: int) -> None:
-        doublings = self._carried + view // (self._context.cluster.f + 1)
-        self._doublings, self._parts_gone = min(doublings, _MOST_DOUBLINGS), None
+        self._doublings = min(self._carried + view // (self._epoch.cluster.f + 1), _MOST_DOUBLINGS)
+        self._whole.stop()
+        self._quarter.stop()
 
     def next_round(self) -> None:
-        quick = not self._parts_gone
-        self._carried = max(self._doublings - quick, 0)
+        self._carried = max(self._doublings - (not self._quarter.expired), 0)
         self.next_view(0)
-
-    def _set_timer(self) -> None:
-        delay = self._context.settings.view_timeout * 2**self._doublings / _PARTS
-        self._context.emit(SetTimer(_TIMER, delay))
-
-    def _on_timer(self) -> None:
-        if self._parts_gone is not None and not self.expired:
-            self._parts_gone += 1
-            if not self.expired:
-                self._set_timer()

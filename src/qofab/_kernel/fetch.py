@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from qofab._kernel.context import Context
-from qofab.events import SetTimer
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.timers import Timer, Timers
 
 _PATIENCE_TICKS = 2
 
@@ -15,14 +15,13 @@ class Request:
     f + 1 have it. So a peer that answers slowly or not at all wastes little of its own turns.
     """
 
-    def __init__(self, context: Context, timer: str) -> None:
-        self._context = context
-        self._timer = timer
-        self._last = context.me
+    def __init__(self, epoch: Epoch, timers: Timers, name: str) -> None:
+        self._epoch = epoch
+        self._timers = timers
+        self._late = Timer(timers, name)
+        self._last = epoch.me
         self._asked: list[int] = []
         self._asked_at = 0
-        self._late = False
-        context.timers[timer] = self._on_timer
 
     @property
     def unanswered(self) -> bool:
@@ -30,20 +29,19 @@ class Request:
 
     def next_peer(self, candidates: Sequence[int]) -> int | None:
         """The peer that the caller must ask now, if any."""
-        context = self._context
-        context.wake()
-        if not self._asked or context.ticks - self._asked_at >= _PATIENCE_TICKS:
-            self._asked, self._asked_at = [], context.ticks
-        elif not self._late:
+        timers = self._timers
+        timers.need_tick()
+        if not self._asked or timers.ticks - self._asked_at >= _PATIENCE_TICKS:
+            self._asked, self._asked_at = [], timers.ticks
+        elif not self._late.expired:
             return None
         unasked = [peer for peer in candidates if peer not in self._asked]
         if not unasked:
             return None
         self._last = next((peer for peer in unasked if peer > self._last), unasked[0])
-        self._late = False
-        if len(self._asked) < context.cluster.f:
-            delay = context.settings.body_wait * 2 ** len(self._asked)
-            context.emit(SetTimer(self._timer, delay))
+        self._late.stop()
+        if len(self._asked) < self._epoch.cluster.f:
+            self._late.start(self._epoch.settings.body_wait * 2 ** len(self._asked))
         self._asked.append(self._last)
         return self._last
 
@@ -53,7 +51,6 @@ class Request:
             self.withdraw()
 
     def withdraw(self) -> None:
-        self._asked.clear()
-
-    def _on_timer(self) -> None:
-        self._late = len(self._asked) <= self._context.cluster.f
+        if self._asked:
+            self._asked.clear()
+            self._late.stop()

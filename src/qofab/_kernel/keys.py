@@ -1,0 +1,39 @@
+"""The key of every record, by the part that owns it. `docs/formats.md` describes the values.
+
+Keys under `s/` are working state, and keys under `h/` are history. One that ends in a slash is
+completed by `numbered`.
+"""
+
+# The shell.
+OWNER = b"s/owner"
+WRITES = b"s/writes"
+HALT = b"s/halt"
+
+# The broadcast channel.
+BATCH = b"h/batch/"
+LANE = b"s/lane/"
+ECHO = b"s/echo/"
+QUEUE = b"s/queue/"
+PACK = b"s/pack/"
+CERTIFIED = b"s/certified"
+RELEASES = b"s/releases"
+
+# Rounds.
+STATUS = b"s/status"
+
+# Consensus.
+DECISION = b"h/decision/"
+DECIDED = b"s/decided"
+PBFT = b"s/pbft"
+LEADERS = b"s/leaders"
+ASYNC = b"s/async"
+ASYNC_OFFER = b"s/async/"
+ATTESTED = b"s/attested"
+
+# The ledger.
+LEDGER = b"s/ledger"
+
+
+def numbered(prefix: bytes, *numbers: int) -> bytes:
+    """A key that sorts by its numbers."""
+    return prefix + b"".join([number.to_bytes(8) for number in numbers])

@@ -1,0 +1,88 @@
+"""All that a part can do to the world: store, sign, send, blame, and set timers.
+
+The outbox is the only signer, and `drain` puts the call's one `Persist` before all other effects.
+So nothing signed can leave before it is stored.
+"""
+
+from collections.abc import Iterable
+from typing import Any
+
+from qofab._base.limits import HELD_RECORDS
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
+from qofab._kernel.links import Link
+from qofab._kernel.signing import Certificate, Signer, Statement, verify
+from qofab._kernel.timers import Timers
+from qofab._kernel.wire import to_frame
+from qofab.events import Fault, FaultKind, Halt, Send
+
+
+class Outbox:
+    def __init__(self, epoch: Epoch, journal: Journal) -> None:
+        self._epoch = epoch
+        self._effects: list[Any] = []
+        self.journal = journal
+        self.timers = Timers(epoch.settings.resend_interval)
+        self.links = {peer: Link(self.timers) for peer in epoch.peers}
+        self.sign = Signer(epoch.cluster, epoch.key).sign
+        self.faults = [0] * epoch.cluster.n
+        self.halted = False
+
+    def emit(self, effect: object) -> None:
+        self._effects.append(effect)
+
+    def send(self, to: Iterable[int], content: object) -> None:
+        if to := tuple(to):
+            frame = to_frame(self._epoch.cluster, content)
+            self._effects.append(Send(to, frame))
+            for peer in to:
+                self.links[peer].sent.count(frame)
+
+    def blame(self, node: int, kind: str) -> None:
+        self.report(Fault(node, kind))
+
+    def report(self, fault: Fault) -> None:
+        self.faults[fault.node] += 1
+        self._effects.append(fault)
+
+    def authentic(self, sender: int, statement: Statement, signature: bytes) -> bool:
+        """Whether `sender` signed what it sent. It is blamed if not."""
+        if verify(self._epoch.cluster, statement, sender, signature):
+            return True
+        self.blame(sender, FaultKind.BAD_SIGNATURE)
+        return False
+
+    def halt_if_signer(self, certificate: Certificate, what: str) -> bool:
+        """Look for this node's signature in a good certificate for something that it never backed.
+
+        If it is there, the store is not the one that the node signed with, so the node stops.
+        """
+        me = self._epoch.me
+        if all(vote.signer != me for vote in certificate):
+            return False
+        self.halt(
+            f"node {me} signed {what}, but its store has no record of that: the store was "
+            "lost or restored from an older copy, or the key is in use elsewhere. The node has "
+            "stopped, since it could contradict its own signatures"
+        )
+        return True
+
+    def halt(self, reason: str) -> None:
+        self.halted = True
+        self.journal.put(keys.HALT, reason.encode())
+        self._effects.append(Halt(reason))
+
+    def drain(self, *, may_hold: bool) -> list[Any]:
+        """The effects of this call.
+
+        With `may_hold`, a call that has no effect but timers leaves a few records to a later one.
+        """
+        effects, self._effects = self._effects, []
+        if unwritten := self.journal.unwritten:
+            self.timers.note_progress()
+            if effects or not may_hold or unwritten > HELD_RECORDS:
+                effects.insert(0, self.journal.flush())
+        if self.halted:
+            return [effect for effect in effects if not isinstance(effect, Send)]
+        return effects + self.timers.effects()

@@ -1,0 +1,96 @@
+"""What the parts tell each other, in the order of a payload's way. No part calls another.
+
+The host's `Submit` reaches the channel, and `Propose` goes from the rounds to consensus. A request,
+whose name ends in `Wanted`, is answered at once or not at all, so its sender asks again later.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from qofab.events import Deliver
+
+
+class Lists(NamedTuple):
+    """From the channel: how far all nodes' lists have come. Clocks and cuts count batches."""
+
+    clock: tuple[int, ...]
+    open: int
+    """The lists that hold an undelivered entry."""
+    ready: int
+    """Those of them that are not about to grow. While this node's own is, none count."""
+    growing: bool
+    """Whether some list's first batch since the last cut is in flight."""
+    beyond_cut: int
+    """The entries that were undelivered on arrival and wait for a cut."""
+    full: Sequence[int]
+    """The nodes whose lists cannot grow until the cut moves."""
+
+
+class Reached(NamedTuple):
+    """From the rounds: `peer` says that it has started `round`."""
+
+    peer: int
+    round: int
+
+
+class Agreed(NamedTuple):
+    """From consensus: all rounds up to this one are decided."""
+
+    round: int
+
+
+class ValueWanted(NamedTuple):
+    round: int
+
+
+class Value(NamedTuple):
+    """From consensus: the decision of the round that was asked for."""
+
+    value: bytes
+
+
+class CutWanted(NamedTuple):
+    """From the ledger. `height` is that of the last delivery of all earlier cuts."""
+
+    cut: tuple[int, ...]
+    height: int
+
+
+class Entries(NamedTuple):
+    """From the channel: each list's undelivered ids from the last cut up to `cut`."""
+
+    cut: tuple[int, ...]
+    lists: list[list[bytes]]
+
+
+class PayloadsWanted(NamedTuple):
+    ids: Sequence[bytes]
+
+
+class Payloads(NamedTuple):
+    """From the channel: the bodies that were asked for."""
+
+    bodies: list[bytes]
+
+
+class Delivered(NamedTuple):
+    """From the ledger: a delivery of `round`, and the ids of its payloads."""
+
+    round: int
+    delivery: Deliver
+    ids: tuple[bytes, ...]
+
+
+class Finished(NamedTuple):
+    """From the ledger: all that the rounds up to `round` ordered is delivered."""
+
+    round: int
+    cut: tuple[int, ...]
+    productive_cut: tuple[int, ...]
+    """The last cut that ordered something."""
+
+
+class Resumed(NamedTuple):
+    """From the ledger, at the start: the last cut that it took before the node stopped."""
+
+    cut: tuple[int, ...]

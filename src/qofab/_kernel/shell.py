@@ -1,0 +1,155 @@
+"""The contract of a part, and the one shell that runs a list of parts as a machine."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, TypeAlias
+
+from qofab._kernel import keys
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.misuse import check_events, check_time
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.owner import check_owner, claim
+from qofab._kernel.timers import TICK
+from qofab._kernel.wire import BadFrameError, from_frame
+from qofab.errors import UsageError
+from qofab.events import Received, Refused, Start, Submit, TimerFired
+
+Outputs: TypeAlias = Iterable[object] | None
+
+
+class Part:
+    """Owns its state, acts on the world through the outbox, and knows no other part.
+
+    Its methods may return or yield `outputs`. The shell hands each one, before it asks for the
+    next, to the parts that name its type in `inputs`.
+    """
+
+    messages: tuple[type, ...] = ()
+    """The kinds of frame that go to `receive`."""
+    inputs: tuple[type, ...] = ()
+    """The host's events, and the other parts' outputs, that go to `take`."""
+
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
+
+    def load(self) -> Outputs:
+        """Read the stored state. No output is handed on until every part has done so."""
+
+    def receive(self, sender: int, message: Any) -> Outputs:
+        """Note a peer's message. Nothing in it may make this raise."""
+
+    def take(self, input: Any) -> Outputs:
+        """Note an input, or answer it."""
+
+    def advance(self) -> Outputs:
+        """Do all that the messages, the inputs and the expired timers so far allow."""
+
+    def resend(self) -> bool:
+        """On each tick: send again what has gone unanswered, and say if more ticks are needed."""
+        return False
+
+
+class Shell:
+    """A call hands its events to the parts. Then they advance in turn, until none has new input."""
+
+    def __init__(
+        self, epoch: Epoch, outbox: Outbox, parts: Sequence[Part], events: tuple[type, ...]
+    ) -> None:
+        """`events` are those that the host may feed beside `Start`, `Received` and `TimerFired`."""
+        check_owner(outbox.journal, epoch.cluster, epoch.me)
+        self._epoch = epoch
+        self._outbox = outbox
+        self._parts = parts
+        self._events = events
+        self._receivers = {kind: part for part in parts for kind in part.messages}
+        self._takers = {
+            kind: [place for place, taker in enumerate(parts) if kind in taker.inputs]
+            for part in parts
+            for kind in part.inputs
+        }
+        self._due: set[int] = set()
+        self._started = self._in_call = False
+
+    def handle(
+        self, events: Sequence[object], now: float | None = None, *, may_hold: bool = False
+    ) -> list[Any]:
+        outbox = self._outbox
+        self._check(events, now)
+        self._in_call = True
+        if now is not None:
+            outbox.timers.now, outbox.timers.exact = now, True
+        for event in events:
+            self._dispatch(event)
+        self._due = set(range(len(self._parts)))
+        while self._due and self._started and not outbox.halted:
+            place = min(self._due)
+            self._route(self._parts[place].advance())
+            self._due.remove(place)
+        effects = outbox.drain(may_hold=may_hold)
+        self._in_call = False
+        return effects
+
+    def _check(self, events: Sequence[object], now: float | None) -> None:
+        """Refuse misuse before anything has changed."""
+        if self._in_call:
+            raise UsageError(
+                "an earlier call has not finished or has raised, so this machine's state is not "
+                "to be trusted: make a new one on the same store"
+            )
+        if self._started and not self._outbox.journal.is_written():
+            raise UsageError(
+                "the store does not end with this machine's last Persist: pass every Persist to "
+                "store.write before the next call, and give each machine a store of its own"
+            )
+        check_events(events, self._events, self._epoch.peers, started=self._started)
+        check_time(now, self._outbox.timers, started=self._started)
+
+    def _dispatch(self, event: object) -> None:
+        if isinstance(event, Start):
+            self._start()
+        elif self._outbox.halted:
+            if isinstance(event, Submit) and event.payloads:
+                self._outbox.emit(Refused(tuple(event.payloads), "halted"))
+        elif isinstance(event, Received):
+            self._receive(event.sender, event.frame)
+        elif not isinstance(event, TimerFired):
+            self._route([event], next(kind for kind in self._events if isinstance(event, kind)))
+        elif isinstance(event.timer, str):
+            self._outbox.timers.fire(event.timer)
+            if event.timer == TICK:
+                self._tick()
+
+    def _route(self, outputs: Outputs, kind: type | None = None) -> None:
+        for output in outputs or ():
+            for place in self._takers.get(kind or type(output), ()):
+                self._due.add(place)
+                if answers := self._parts[place].take(output):
+                    self._route(answers)
+
+    def _start(self) -> None:
+        outbox = self._outbox
+        claim(outbox.journal, self._epoch.cluster, self._epoch.me)
+        outbox.journal.load()
+        self._started = True
+        self._route([output for part in self._parts for output in part.load() or ()])
+        if reason := outbox.journal.get(keys.HALT, bytes):
+            outbox.halt(reason.decode())
+
+    def _receive(self, sender: int, frame: bytes) -> None:
+        self._outbox.links[sender].received.count(frame)
+        try:
+            message = from_frame(self._epoch.cluster, frame)
+        except BadFrameError as error:
+            self._outbox.blame(sender, error.args[0])
+            return
+        part = self._receivers.get(type(message))
+        if part and (outputs := part.receive(sender, message)):
+            self._route(outputs)
+
+    def _tick(self) -> None:
+        self._outbox.timers.begin_tick()
+        for link in self._outbox.links.values():
+            link.tick()
+        busy = [part.resend() for part in self._parts]
+        if any(busy):
+            self._outbox.timers.tick_again()

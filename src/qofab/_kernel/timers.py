@@ -1,0 +1,101 @@
+"""Time in a core that reads no clock: named timers, and the tick on which parts resend."""
+
+from collections.abc import Hashable
+
+from qofab.events import CancelTimer, SetTimer
+
+TICK = "resend"
+_TICKS_TO_STALL = 4
+_TICKS_A_DOUBLING = 8
+_MOST_DOUBLINGS = 4
+
+
+class Timers:
+    """Owns the time and the state of every timer.
+
+    If the host hands in no time, `now` moves only when a timer fires, to the moment for which that
+    timer was set. It is then coarse, and can lag by up to a tick.
+    """
+
+    def __init__(self, tick: float) -> None:
+        self.now = 0.0
+        self.exact = False
+        """Whether the host hands in the time."""
+        self.ticks = 0
+        self.running: dict[Hashable, float] = {}
+        self.expired: set[Hashable] = set()
+        self._changes: dict[Hashable, SetTimer | CancelTimer] = {}
+        self._tick = tick
+        self._tick_delay: float | None = None
+        self._idle_ticks = 0
+
+    def start(self, name: str, delay: float) -> None:
+        self.expired.discard(name)
+        self.running[name] = self.now + delay
+        self._changes[name] = SetTimer(name, delay)
+
+    def stop(self, name: str) -> None:
+        self.expired.discard(name)
+        if self.running.pop(name, None) is not None:
+            self._changes[name] = CancelTimer(name)
+
+    def fire(self, name: str) -> None:
+        if name in self.running:
+            due = self.running.pop(name)
+            self.expired.add(name)
+            self.now = self.now if self.exact else max(self.now, due)
+
+    def effects(self) -> list[SetTimer | CancelTimer]:
+        effects, self._changes = list(self._changes.values()), {}
+        return effects
+
+    @property
+    def stalled(self) -> bool:
+        """Whether several ticks have passed with nothing stored."""
+        return self._idle_ticks >= _TICKS_TO_STALL
+
+    def note_progress(self) -> None:
+        """Something is moving, so tick at the full rate."""
+        self._idle_ticks = 0
+        if self._tick_delay != self._tick:
+            self._set_tick(self._tick)
+
+    def need_tick(self) -> None:
+        if self._tick_delay is None:
+            self.note_progress()
+
+    def begin_tick(self) -> None:
+        self.ticks += 1
+        self._idle_ticks += 1
+        self._tick_delay = None
+
+    def tick_again(self) -> None:
+        """While nothing is stored the ticks slow down."""
+        doublings = min(self._idle_ticks // _TICKS_A_DOUBLING, _MOST_DOUBLINGS)
+        self._set_tick(self._tick * 2**doublings)
+
+    def _set_tick(self, delay: float) -> None:
+        self._tick_delay = delay
+        self.start(TICK, delay)
+
+
+class Timer:
+    """Stopped, running or expired. Nothing is called when it expires: its owner looks."""
+
+    def __init__(self, timers: Timers, name: str) -> None:
+        self._timers = timers
+        self._name = name
+
+    @property
+    def running(self) -> bool:
+        return self._name in self._timers.running
+
+    @property
+    def expired(self) -> bool:
+        return self._name in self._timers.expired
+
+    def start(self, delay: float) -> None:
+        self._timers.start(self._name, delay)
+
+    def stop(self) -> None:
+        self._timers.stop(self._name)
