@@ -1,4 +1,4 @@
-"""The trio driver: a replica with a transport, a store and a clock."""
+"""A replica with a transport, a store and a clock, under trio. `_host` does the work."""
 
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
@@ -7,8 +7,11 @@ import trio
 
 from qofab._base.settings import Settings
 from qofab._base.statistics import Statistics
+from qofab._host.driver import Driver
 from qofab._host.history import Deliveries, History
-from qofab._host.loop import Loop
+from qofab._host.runner import Runner
+from qofab._host.submissions import Submissions
+from qofab._host.watch import Watch
 from qofab._kernel.misuse import check_payloads
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
@@ -25,8 +28,8 @@ __all__ = ["Node", "open_node"]
 class Node:
     """A running node, from `open_node`. Any number of tasks may use it at once."""
 
-    def __init__(self, loop: Loop) -> None:
-        self._loop = loop
+    def __init__(self, driver: Driver) -> None:
+        self._driver = driver
 
     async def submit(self, *payloads: bytes) -> None:
         """Wait while the node is full; return once the payloads are stored. They will be delivered.
@@ -35,7 +38,7 @@ class Node:
         If the call is cancelled some may have been taken; submitting them again is harmless.
         """
         check_payloads(payloads)
-        limit = self._loop.cluster.limits.max_payload
+        limit = self._driver.cluster.limits.max_payload
         causes, refused = [], []
         if (largest := max(map(len, payloads), default=0)) > limit:
             causes.append(f"too large: {largest} bytes, and the limit is {limit}")
@@ -50,28 +53,29 @@ class Node:
     def deliveries(self, start: int = 1) -> AsyncIterator[Deliver]:
         """The deliveries from height `start`: stored ones, then live ones until the node closes."""
         check_height(start)
-        return Deliveries(self._loop.history, start)
+        return Deliveries(self._driver.history, start)
 
     def statistics(self) -> Statistics:
-        return self._loop.replica.statistics()
+        return self._driver.runner.replica.statistics()
 
     async def _store(self, payloads: tuple[bytes, ...]) -> list[bytes]:
         """Returns the invalid ones."""
-        loop = self._loop
+        driver, done = self._driver, trio.Event()
         if not payloads:
             await trio.lowlevel.checkpoint()
             return []
-        submission = loop.submissions.add(payloads)
+        submission = driver.runner.submissions.add(payloads)
+        submission.on_done = done.set
         try:
-            if not loop.history.closed:
-                loop.wake()
-                await submission.done.wait()
+            if not driver.history.closed:
+                driver.wake()
+                await done.wait()
         finally:
-            loop.submissions.remove(submission)
-        if not submission.stored:
+            driver.runner.submissions.remove(submission)
+        if submission.waiting:
             await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
             raise UsageError("the node is closed: submit inside `async with open_node(...)`")
-        return submission.invalid
+        return list(submission.refused)
 
 
 @asynccontextmanager
@@ -99,14 +103,17 @@ async def open_node(
         raise UsageError(f"transport must be like TcpTransport(cluster, key), not {transport!r}")
     if (consensus is None) == (cluster.consensus == "host"):
         raise UsageError('pass consensus= if, and only if, the cluster\'s consensus is "host"')
-    loop = Loop(cluster, cluster.index(key), replica, transport, History(store), consensus, on_list)
+    me = cluster.index(key)
+    runner = Runner(cluster, me, replica, Submissions(), trio.current_time)
+    driver = Driver(
+        cluster, runner, History(store), Watch(cluster, me), transport, consensus, on_list
+    )
     try:
         async with trio.open_nursery() as nursery:
-            await nursery.start(transport.run, loop.receive)
-            await nursery.start(loop.run)
-            nursery.start_soon(loop.timers.run)
-            nursery.start_soon(loop.watch.run, replica.statistics)
-            yield Node(loop)
+            await nursery.start(transport.run, driver.receive)
+            await nursery.start(driver.run)
+            nursery.start_soon(driver.watch.run, replica.statistics)
+            yield Node(driver)
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:
         if len(group.exceptions) > 1:

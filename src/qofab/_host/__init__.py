@@ -1,1 +1,4 @@
-"""The parts of the trio driver behind `qofab.open_node`."""
+"""What a host does around a replica.
+
+`runner` holds the policy, with no I/O, for both the trio `driver` and the simulator.
+"""

@@ -1,12 +1,17 @@
 """The store, shared between the replica and the readers of deliveries."""
 
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import TypeVar
+
 import trio
 
 from qofab._base.limits import RECENT_DELIVERIES
-from qofab._host.thread import in_thread
-from qofab.errors import StoreError
+from qofab._kernel.journal import Journal
 from qofab.events import Deliver, Persist
 from qofab.storage import MemoryStore, Store
+
+T = TypeVar("T")
 
 
 class History:
@@ -17,17 +22,20 @@ class History:
         self._blocks = type(store) is not MemoryStore
         self._recent: dict[int, Deliver] = {}
         self._grown = trio.lowlevel.ParkingLot()
-        self.lock = trio.StrictFIFOLock() if self._blocks else None
+        self.lock = trio.StrictFIFOLock() if self._blocks else nullcontext()
+        self._own_thread = trio.CapacityLimiter(1)
         self._one_reader = trio.StrictFIFOLock()
         self.height = 0
         self.closed = False
 
     async def write(self, effect: Persist) -> None:
         """The caller holds the lock."""
-        if self._blocks:
-            await in_thread(self._store.write, effect)
-        else:
-            self._store.write(effect)
+        await self._call(lambda: self._store.write(effect))
+
+    async def query(self, read: Callable[[Store], T]) -> T:
+        """Read the store between two turns. However many tasks do, a turn waits for one."""
+        async with self._one_reader, self.lock:
+            return await self._call(lambda: read(self._store))
 
     def publish(self, delivery: Deliver) -> None:
         self.height = delivery.height
@@ -49,16 +57,13 @@ class History:
             await self._grown.park()
         if height in self._recent:
             return self._recent[height]
-        if self.lock is None:
-            return self._stored(height)
-        async with self._one_reader, self.lock:  # However many read, a turn waits for one.
-            return await in_thread(self._stored, height)
+        return await self.query(lambda store: Journal(store).delivery(height))
 
-    def _stored(self, height: int) -> Deliver:
-        delivery = next(self._store.deliveries(height), None)
-        if delivery is None or delivery.height != height:
-            raise StoreError(f"the store is damaged: the delivery at height {height} is missing")
-        return delivery
+    async def _call(self, action: Callable[[], T]) -> T:
+        """Cancelling does not end the wait, so that no call outlives its node."""
+        if self._blocks:
+            return await trio.to_thread.run_sync(action, limiter=self._own_thread)
+        return action()
 
 
 class Deliveries:

@@ -1,10 +1,10 @@
 """Payloads that wait outside the replica until it has room, first come first served."""
 
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
 
 import attrs
-import trio
 
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab._kernel.wire import one_piece
@@ -13,70 +13,70 @@ from qofab.events import Refused
 
 @attrs.define(eq=False)
 class Submission:
-    waiting: deque[Sequence[bytes]]
-    invalid: list[bytes] = attrs.Factory(list)
-    stored: bool = False
-    done: trio.Event = attrs.Factory(trio.Event)
+    waiting: deque[bytes]
+    """Until the replica's answer is stored, so a crash before that loses none."""
+    refused: dict[bytes, Refused] = attrs.Factory(dict)
+    on_done: Callable[[], object] = lambda: None
 
 
 class Submissions:
-    def __init__(self, share: int) -> None:
-        self._share = share
+    def __init__(self) -> None:
         self._queue: dict[Submission, None] = {}
-        self._taken: list[tuple[Submission, Sequence[bytes]]] = []
-        self._too_little_room = 0
+        self._offered: list[tuple[Submission, list[bytes]]] = []
 
     def add(self, payloads: Sequence[bytes]) -> Submission:
-        starts = range(0, len(payloads), MAX_ITEMS)
-        submission = Submission(deque(payloads[start : start + MAX_ITEMS] for start in starts))
+        submission = Submission(deque(payloads))
         self._queue[submission] = None
         return submission
 
     def remove(self, submission: Submission) -> None:
         self._queue.pop(submission, None)
 
-    def release_all(self) -> None:
-        for submission in self._queue:
-            submission.done.set()
+    def __iter__(self) -> Iterator[Submission]:
+        return iter(self._queue)
 
     def __bool__(self) -> bool:
         return bool(self._queue)
 
-    def could_use(self, room: int) -> bool:
-        return bool(self._queue) and room > self._too_little_room
-
-    def take(self, room: int) -> list[bytes]:
+    def offer(self, room: int) -> list[bytes]:
         """The next payloads to submit. Call `settle` once the replica's answer is stored."""
         payloads: list[bytes] = []
         room, size = min(room, MAX_ITEMS), 0
         for submission in self._queue:
-            first = submission.waiting.popleft()
-            part = first[: room - len(payloads)]
+            part = list(islice(submission.waiting, room - len(payloads)))
             if (part_size := sum(map(len, part))) > 2 * PIECE_BYTES:
                 part = list(one_piece(part, len))
-            if len(part) < len(first):
-                submission.waiting.appendleft(first[len(part) :])
-            self._taken.append((submission, part))
+            self._offered.append((submission, part))
             payloads += part
             size += part_size
-            if submission.waiting or len(payloads) == room or size > PIECE_BYTES:
+            if len(part) < len(submission.waiting) or len(payloads) == room or size > PIECE_BYTES:
                 break
         return payloads
 
-    def settle(self, refusals: list[Refused], room: Callable[[], int]) -> None:
-        if not self._taken:
-            return
+    def offered(self) -> list[bytes]:
+        return [payload for _, part in self._offered for payload in part]
+
+    def withdraw_offer(self) -> None:
+        self._offered = []
+
+    def settle(self, refusals: Sequence[Refused]) -> bool:
+        """False if nothing was offered. Payloads that found the node full keep their places."""
+        if not self._offered:
+            return False
         full = {p for refusal in refusals if refusal.reason == "full" for p in refusal.payloads}
-        bad = {p for refusal in refusals if refusal.reason == "invalid" for p in refusal.payloads}
-        for submission, part in self._taken:
-            if bad:
-                submission.invalid += filter(bad.__contains__, part)
-            if full and (again := list(filter(full.__contains__, part))):
-                submission.waiting.appendleft(again)
-            if not submission.waiting:
+        refused = {p: each for each in refusals if each.reason != "full" for p in each.payloads}
+        for submission, part in self._offered:
+            waiting = submission.waiting
+            if len(part) == len(waiting):
+                waiting.clear()
+            else:
+                for _ in part:
+                    waiting.popleft()
+            if refusals:
+                waiting.extendleft(filter(full.__contains__, reversed(part)))
+                submission.refused |= {p: refused[p] for p in part if p in refused}
+            if not waiting:
                 self.remove(submission)
-                submission.stored = True
-                submission.done.set()
-        self._taken = []
-        # Bytes come back to a share only with payloads, and an empty share takes any payload.
-        self._too_little_room = min(room(), self._share - 1) if full else 0
+                submission.on_done()
+        self._offered = []
+        return True

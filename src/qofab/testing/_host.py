@@ -1,146 +1,103 @@
-"""One simulated process: a replica, its store and its timers."""
+"""One simulated process: a runner on the virtual clock, and its store."""
 
-from collections import Counter, deque
-from collections.abc import Callable, Hashable, Sequence
-from itertools import count
+import math
+from collections.abc import Callable, Sequence
 
-from qofab._base.limits import MAX_ITEMS, QUEUED_FRAMES
-from qofab.events import (
-    Effect,
-    Event,
-    Persist,
-    Received,
-    Refused,
-    SetTimer,
-    Start,
-    Submit,
-    TimerFired,
-)
+import attrs
+
+from qofab._host.runner import Runner
+from qofab._host.submissions import Submissions
+from qofab.events import Effect, Event, Persist, Refused
 from qofab.replica import Replica
 from qofab.storage import Store
 from qofab.testing._clock import Clock
 
 
+@attrs.define(slots=False)
 class Host:
-    """Like a real driver, it keeps payloads that find the node full and submits them later.
+    """Its clients outlive a crash, and submit again what the node had not stored."""
 
-    `stored(payloads, effects)` is called once a call's `Persist` is written, with the payloads
-    that the call took. `act(effect)` is called for each effect that reaches beyond the process.
-    """
+    _clock: Clock
+    store: Store
+    _make_runner: Callable[[Store, Submissions], Runner]
+    _turn: float
+    _stored: Callable[[list[bytes], list[Effect]], None]
+    """Is called once a turn's `Persist` is written, with the payloads that the turn took."""
+    _act: Callable[[Effect], None]
+    """Is called for each of its effects."""
+    submissions: Submissions = attrs.Factory(Submissions)
+    effects_to_live: int | None = None
+    _alarm: float = math.inf
+    _turn_is_planned: bool = False
 
-    def __init__(
-        self,
-        clock: Clock,
-        store: Store,
-        make_replica: Callable[[Store], Replica],
-        turn: float,
-        stored: Callable[[list[bytes], list[Effect]], None],
-        act: Callable[[Effect], None],
-    ) -> None:
-        self.store = store
-        self.replica = make_replica(store)
-        self._share = self.replica.room()
-        self.waiting: list[bytes] = []
-        self.up = True
-        self.paused = False
-        self.effects_to_live: int | None = None
-        self._clock = clock
-        self._make_replica = make_replica
-        self._turn = turn
-        self._stored = stored
-        self._act = act
-        self._inbox: deque[Event] = deque()
-        self._backlog: Counter[int] = Counter()
-        self._timers: dict[Hashable, int] = {}
-        self._serial = count()
-        self._scheduled = False
-        self._too_little_room = 0
-        self.feed(Start())
+    def __attrs_post_init__(self) -> None:
+        self.restart()
+
+    @property
+    def replica(self) -> Replica:
+        return self._runner.replica
 
     def submit(self, payloads: Sequence[bytes]) -> None:
-        self.waiting += payloads
-        self._schedule()
+        if payloads:
+            self.submissions.add(payloads)
+        self._plan()
 
     def receive(self, sender: int, frame: bytes) -> None:
-        if self.paused:
-            self._backlog[sender] += 1
-            if self._backlog[sender] > QUEUED_FRAMES:
-                return
-        self.feed(Received(sender, frame))
+        if self.up:
+            self._runner.receive(sender, frame)
+            self._plan()
 
     def feed(self, event: Event) -> None:
-        if self.up:
-            self._inbox.append(event)
-            self._schedule()
+        self._runner.feed(event)
+        self._plan()
 
     def resume(self) -> None:
         self.paused = False
-        self._backlog.clear()
-        self._schedule()
+        self._plan()
 
     def crash(self) -> None:
-        self.up, self.effects_to_live, self._too_little_room = False, None, 0
-        self._inbox.clear()
-        self._timers.clear()
+        self.up, self.effects_to_live = False, None
 
     def restart(self) -> None:
-        self.crash()
-        self.up, self.replica = True, self._make_replica(self.store)
-        self.feed(Start())
+        self.up, self.effects_to_live = True, None
+        self.submissions.withdraw_offer()
+        self._runner = self._make_runner(self.store, self.submissions)
         self.resume()
 
-    def _schedule(self) -> None:
-        if not self._scheduled:
-            self._scheduled = True
+    def _plan(self) -> None:
+        if self._turn_is_planned or self.paused or not self.up:
+            return
+        if (due := self._runner.next_turn()) <= self._clock.now:
+            self._turn_is_planned = True
             self._clock.after(self._turn, self._run)
+        elif due < self._alarm:
+            self._alarm = due
+            self._clock.at(due, self._ring, due)
+
+    def _ring(self, alarm: float) -> None:
+        if alarm == self._alarm:
+            self._alarm = math.inf
+            self._plan()
 
     def _run(self) -> None:
-        self._scheduled = False
+        self._turn_is_planned = False
         if not self.up or self.paused:
             return
-        events = list(self._inbox)
-        self._inbox.clear()
-        offered = self.waiting[: min(self._usable_room(), MAX_ITEMS)]
-        if offered:
-            events.insert(1 if events and isinstance(events[0], Start) else 0, Submit(offered))
-        effects = self.replica.handle_all(events)
+        effects = self._runner.begin()
         if self.effects_to_live == 0:
             self.crash()
             return
         if effects and isinstance(effects[0], Persist):
             self.store.write(effects[0])
-        self._stored(self._settle(offered, effects) if offered else [], effects)
+        refused = {p for each in effects if isinstance(each, Refused) for p in each.payloads}
+        self._stored([p for p in self.submissions.offered() if p not in refused], effects)
+        self._runner.finish(effects)
         for effect in effects:
-            self._perform(effect)
+            self._act(effect)
             if self.effects_to_live is not None:
                 self.effects_to_live -= 1
             if self.effects_to_live == 0:
                 self.crash()
             if not self.up:
                 return
-        if self._usable_room():
-            self._schedule()
-
-    def _usable_room(self) -> int:
-        room = self.replica.room() if self.waiting else 0
-        return room if room > self._too_little_room else 0
-
-    def _settle(self, offered: list[bytes], effects: list[Effect]) -> list[bytes]:
-        refusals = [effect for effect in effects if isinstance(effect, Refused)]
-        reasons = {payload: each.reason for each in refusals for payload in each.payloads}
-        again = [payload for payload in offered if reasons.get(payload) == "full"]
-        self.waiting[: len(offered)] = again
-        self._too_little_room = min(self.replica.room(), self._share - 1) if again else 0
-        return [payload for payload in offered if payload not in reasons]
-
-    def _perform(self, effect: Effect) -> None:
-        if isinstance(effect, SetTimer):
-            serial = self._timers[effect.timer] = next(self._serial)
-            self._clock.after(effect.delay, self._fire, effect.timer, serial)
-        elif not isinstance(effect, Persist):
-            self._act(effect)
-
-    def _fire(self, timer: Hashable, serial: int) -> None:
-        if self._timers.get(timer) == serial:
-            del self._timers[timer]
-            self.feed(TimerFired(timer))
+        self._plan()

@@ -7,6 +7,8 @@ from random import Random
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._base.statistics import Statistics
+from qofab._host.runner import Runner
+from qofab._host.submissions import Submissions
 from qofab._kernel.misuse import check_payloads
 from qofab._system.keygen import generate_cluster
 from qofab.cluster import Limits
@@ -227,8 +229,11 @@ class Simulator:
         act: Callable[[Effect], None],
     ) -> Host:
         store = self._store(node) if self._store and node in self.correct else MemoryStore()
-        replica = partial(self._replica, self.keys[node])
-        return Host(self._clock, store, replica, self._turn, stored, act)
+        return Host(self._clock, store, partial(self._new_runner, node), self._turn, stored, act)
+
+    def _new_runner(self, node: int, store: Store, submissions: Submissions) -> Runner:
+        replica = self._replica(self.keys[node], store)
+        return Runner(self.cluster, node, replica, submissions, lambda: self._clock.now)
 
     def _stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
         before = self._checkers.heights[node]
@@ -265,7 +270,7 @@ class Simulator:
 
     def _all_delivered(self) -> bool:
         return not self._planned and not any(
-            self._checkers.undelivered[node] or self._hosts[node].waiting
+            self._checkers.undelivered[node] or self._hosts[node].submissions
             for node in self._running()
         )
 
@@ -283,7 +288,7 @@ class Simulator:
         for node in self.correct:
             host, now = self._hosts[node], self.statistics(node)
             state = "crashed" if not host.up else "paused" if host.paused else "running"
-            pending = self._checkers.undelivered[node].union(host.waiting)
+            pending = self._checkers.undelivered[node].union(*(s.waiting for s in host.submissions))
             lines.append(
                 f"  node {node}: {state}, height {now.height}, round {now.round}, "
                 f"view {now.view}, {len(pending)} pending {show(pending)}".rstrip()

@@ -1,0 +1,93 @@
+"""The runner under trio: feed it, write what it asks, act on the rest, and wait."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from functools import partial
+
+import attrs
+import trio
+
+from qofab._host.history import History
+from qofab._host.runner import Runner
+from qofab._host.watch import Watch
+from qofab.cluster import Cluster
+from qofab.errors import HaltedError
+from qofab.events import Decide, Deliver, Effect, Fault, Halt, Listed, Persist, Propose, Send
+from qofab.ordering._cuts import is_valid_proposal
+from qofab.transports import Transport
+from qofab.transports._network import NetworkTransport
+from qofab.vbc import HostConsensus
+
+
+@attrs.define
+class Driver:
+    cluster: Cluster
+    runner: Runner
+    history: History
+    watch: Watch
+    _transport: Transport
+    _consensus: HostConsensus | None
+    _on_list: Callable[[tuple[bytes, ...]], object] | None
+    _idle: trio.lowlevel.ParkingLot = attrs.Factory(trio.lowlevel.ParkingLot)
+    _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
+
+    def receive(self, sender: int, frame: bytes) -> None:
+        self.runner.receive(sender, frame)
+        self.wake()
+
+    def wake(self) -> None:
+        if self._idle:
+            self._idle.unpark()
+
+    async def run(self, *, task_status: trio.TaskStatus[None]) -> None:
+        try:
+            await self._turn()
+            self.history.height = self.runner.replica.statistics().height
+            task_status.started()
+            while True:
+                if (due := self.runner.next_turn()) == -math.inf:
+                    await trio.lowlevel.checkpoint()
+                else:
+                    with trio.move_on_at(due):
+                        await self._idle.park()
+                await self._turn()
+        finally:
+            self.history.close()
+            for submission in self.runner.submissions:
+                submission.on_done()
+
+    async def _turn(self) -> None:
+        transport = self._transport
+        async with self.history.lock:
+            effects = self.runner.begin()
+            if effects and isinstance(effects[0], Persist):
+                await self.history.write(effects[0])
+            with transport._burst if isinstance(transport, NetworkTransport) else nullcontext():
+                for effect in effects:
+                    self._act(effect)
+            self.runner.finish(effects)
+
+    def _act(self, effect: Effect) -> None:
+        match effect:
+            case Send():
+                for peer in effect.to:
+                    self._transport.send(peer, effect.frame)
+            case Deliver():
+                self.history.publish(effect)
+            case Listed() if self._on_list:
+                self._on_list(effect.ids)
+            case Fault():
+                self.watch.fault(effect)
+            case Propose() if self._consensus:
+                valid = partial(is_valid_proposal, self.cluster, effect.round)
+                decide = partial(self._decide_soon, effect.round)
+                self._consensus.propose(effect.round, effect.value, valid, decide)
+            case Halt():
+                raise HaltedError(effect.reason)
+
+    def _decide_soon(self, round: int, value: bytes) -> None:
+        """The host may call this from any thread, also after the node has closed."""
+        with suppress(trio.RunFinishedError):
+            self._token.run_sync_soon(self.runner.feed, Decide(round, value))
+            self._token.run_sync_soon(self.wake)

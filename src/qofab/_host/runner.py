@@ -1,0 +1,103 @@
+"""A host's policy, with no I/O: whose turn it is, back-pressure, timers and shared writes.
+
+A driver feeds the runner, and takes a turn whenever `next_turn` has come: it calls `begin`, writes
+the `Persist` if there is one, calls `finish`, and acts on the other effects. All that arrives
+during one write goes into the next turn, so writes group by themselves.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+
+from qofab._base.limits import FRAMES_A_TURN
+from qofab._base.queue import FrameQueue
+from qofab._host.submissions import Submissions
+from qofab.cluster import Cluster
+from qofab.events import (
+    CancelTimer,
+    Effect,
+    Event,
+    Fault,
+    Received,
+    Refused,
+    SetTimer,
+    Start,
+    Submit,
+    TimerFired,
+)
+from qofab.replica import Replica
+
+_SHUNNING = 10
+"""A faulty peer is not heard for this many times as long as the turn that exposed it took."""
+
+
+class Runner:
+    def __init__(
+        self,
+        cluster: Cluster,
+        me: int,
+        replica: Replica,
+        submissions: Submissions,
+        clock: Callable[[], float],
+    ) -> None:
+        self.replica = replica
+        self.submissions = submissions
+        self._clock = clock
+        self._share = cluster.limits.pending_payloads
+        self._events: list[Event] = [Start()]
+        self._inbox = {p: FrameQueue(cluster.max_frame) for p in range(cluster.n) if p != me}
+        self._timers: dict[Hashable, float] = {}
+        self._shunned_until: dict[int, float] = {}
+        self._began = self._took = 0.0
+        self._room_when_full = 0
+        """The room that did not suffice, because the share's bytes had run out."""
+
+    def receive(self, sender: int, frame: bytes) -> None:
+        shunned = sender in self._shunned_until and self._clock() < self._shunned_until[sender]
+        if sender in self._inbox and not shunned:
+            self._inbox[sender].put(frame)
+
+    def feed(self, event: Event) -> None:
+        self._events.append(event)
+
+    def next_turn(self) -> float:
+        """The time of the next timer, or minus infinity if there is work to do now."""
+        if self._events or any(self._inbox.values()) or self._usable_room():
+            return -math.inf
+        return min(self._timers.values(), default=math.inf)
+
+    def begin(self) -> list[Effect]:
+        """Hand the replica what is ready. If the effects hold a `Persist`, it is the first."""
+        now = self._began = self._clock()
+        events, self._events = self._events, []
+        if room := self._usable_room():
+            events.append(Submit(self.submissions.offer(room)))
+        for peer, queue in self._inbox.items():
+            if queue:
+                events += [Received(peer, frame) for frame in queue.take(FRAMES_A_TURN)]
+        for timer in [timer for timer, due in self._timers.items() if due <= now]:
+            del self._timers[timer]
+            events.append(TimerFired(timer))
+        effects = self.replica.handle_all(events, now=now) if events else []
+        self._took = self._clock() - now
+        return effects
+
+    def finish(self, effects: list[Effect]) -> None:
+        """The turn's write is done."""
+        now, refusals = self._clock(), []
+        for effect in effects:
+            if isinstance(effect, SetTimer):
+                self._timers[effect.timer] = now + effect.delay
+            elif isinstance(effect, CancelTimer):
+                self._timers.pop(effect.timer, None)
+            elif isinstance(effect, Refused):
+                refusals.append(effect)
+            elif isinstance(effect, Fault):
+                self._shunned_until[effect.node] = self._began + _SHUNNING * self._took
+        if self.submissions.settle(refusals):
+            # Bytes come back to a share only with payloads, and an empty share takes any payload.
+            full = any(refusal.reason == "full" for refusal in refusals)
+            self._room_when_full = min(self.replica.room(), self._share - 1) if full else 0
+
+    def _usable_room(self) -> int:
+        room = self.replica.room() if self.submissions else 0
+        return room if room > self._room_when_full else 0
