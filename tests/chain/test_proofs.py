@@ -8,14 +8,15 @@ import pytest
 
 import qofab
 from qofab._chain.block import Opened
-from qofab._chain.deliveries import GENESIS, next_delivery
 from qofab._chain.header import NO_TRAIL, Header, SignedHeader
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Seal, verify_void
+from qofab._chain.sequencer import GENESIS, next_digest
 from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, seal_with
 from qofab._kernel.signing import Signer, Vote
 from qofab.errors import FormatError, UsageError
+from qofab.events import Deliver
 
 CLUSTER, KEYS = qofab.generate_cluster(4, seed=1)
 SEED = bytes(range(32))
@@ -25,7 +26,9 @@ VOID = ENVELOPE[:-1]
 
 def proofs(payloads, verdicts=None, signers=(0, 1), cluster=CLUSTER):
     ids = [sha256(payload).digest() for payload in payloads]
-    delivery = next_delivery(0, GENESIS, ids, payloads, [len(ids)])
+    delivery = Deliver(
+        1, tuple(payloads), (len(ids),), next_digest(GENESIS, 1, b"".join(ids), [len(ids)])
+    )
     block = qofab.Block(delivery, verdicts or {}, 1_700_000_000_250)
     header = Header.of(block, IdTree(b"".join(ids)).root, NO_TRAIL)
     votes = [Vote(node, Signer(cluster, KEYS[node]).sign(header.statement)) for node in signers]

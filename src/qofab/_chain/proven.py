@@ -6,9 +6,9 @@ import attrs
 
 from qofab._base.ids import ids_of
 from qofab._chain.block import Block, Opened, open_envelope
-from qofab._chain.sequencer import next_digest
 from qofab._chain.header import SignedHeader
 from qofab._chain.layout import Reader, opening, parse, positioned, sized
+from qofab._chain.sequencer import next_digest
 from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, is_envelope
 from qofab.cluster import Cluster
