@@ -174,6 +174,11 @@ class Cluster:
         )
 
     @cached_property
+    def _signers(self) -> set[bytes]:
+        """The public keys of the nodes that sign with this object."""
+        return set()
+
+    @cached_property
     def _verified(self) -> set[bytes]:
-        """Signatures known to be good, shared by all who use this object. See `_signing`."""
+        """Signatures known to be good, shared by all who use this object. See `signing`."""
         return set()

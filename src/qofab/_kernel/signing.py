@@ -49,10 +49,16 @@ class Signer:
     def __init__(self, cluster: Cluster, key: NodeKey) -> None:
         self._cluster = cluster
         self._public_key, self._secret_key = sodium.crypto_sign_seed_keypair(key.derive("signing"))
+        if self._public_key not in cluster._signers:
+            cluster._signers.add(self._public_key)
+            cluster._verified.clear()  # It may hold what the first signer made: see `sign`.
 
     def sign(self, statement: Statement) -> bytes:
         signed = sodium.crypto_sign(_signed_bytes(self._cluster, statement), self._secret_key)
-        _remember(self._cluster, self._public_key + signed)
+        # A node need not verify its own signatures. But nodes that share a `Cluster` object, as
+        # in the simulator, share what it remembers, and would then verify none at all.
+        if len(self._cluster._signers) == 1:
+            _remember(self._cluster, self._public_key + signed)
         return signed[:64]
 
 
