@@ -14,20 +14,11 @@ ticket holds a lock from the view before it, so it is for that value too.
 Liveness. With probability at least (n - f) / n, the leader had finished before anyone could know
 the coin. Then no quorum pre-votes, no ticket exists, and every correct node votes Yes.
 
-Departures from the paper:
+Whose value wins. After a quorum of No, any value locked in that view has a ticket, so a node keeps
+its own if that is locked. It needs no trust in the peer that shows it the quorum: the ticket is the
+one that it would have made from the votes themselves.
 
-1. A list of Ed25519 signatures stands for each threshold signature, and its size is
-   `Cluster.quorum`, not 2f + 1, so any n > 3f works. Finishes and coin shares are counted to n - f.
-2. A ticket has a fixed size, where the paper's proof grows by a certificate for each failed view.
-   After a quorum of No, a node goes on with a value locked in that view, its own if it can.
-3. A node that sees a ticket to a later view goes there at once. So that faulty nodes cannot use
-   this to cut a good view short, the ticket for the leader's value includes the pre-votes.
-4. Pre-votes and votes name the leader, so that a ticket needs no coin shares.
-5. A Yes pre-vote is not sent: the Yes vote that would follow it carries the same lock.
-6. There is no Halt message. A node that knows the decision signs it, and answers other nodes'
-   votes until a quorum of those signatures, the certificate, ends the round.
-7. Locks and finishes carry a digest. A node confirms only a lock whose value it holds.
-8. What a node has signed is stored, and sent again until the round ends.
+docs/consensus.md lists the departures from the paper, with the reason for each.
 """
 
 from qofab.vbc._async._protocol import Smvba

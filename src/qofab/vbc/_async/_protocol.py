@@ -113,7 +113,7 @@ class Smvba:
             if not self._admits(sender, message):
                 return True
             if message.view > self.view:
-                self._begin(message.view, message.value, message.ticket)
+                self._begin(message.view, *self._view.way_to(message))
         return message.view == self.view and self._view.take(sender, message)
 
     def _admits(self, sender: int, offer: ValueOffer) -> bool:

@@ -196,14 +196,31 @@ class View:
         """
         if not self._no or len(self._yes) + len(self._no) < self._epoch.cluster.quorum:
             return None
+        noes = certificate_of({node: no.signature for node, no in self._no.items()})
+        if len(noes) >= self._epoch.cluster.quorum and (own := self._keep_own(noes)):
+            return own
         if self._yes:
             yes, no = next(iter(self._yes.values())), next(iter(self._no.values()))
             return yes.value, Ticket(yes.leader, yes.lock, True, no.prevotes)
-        noes = certificate_of({node: no.signature for node, no in self._no.items()})
-        for proposer in (self._epoch.me, *self._epoch.peers):
+        for proposer in self._epoch.peers:
             if locked := self._locked(proposer):
                 return locked[0], Ticket(proposer, locked[1], False, noes)
         return None
+
+    def way_to(self, offer: ValueOffer) -> tuple[bytes, Ticket | None]:
+        """What to offer in the later view of a peer's justified `offer`.
+
+        Only a quorum of No for this very view frees the node to keep its own value. After any
+        other ending, or a view that it has missed, the peer's value may already be decided.
+        """
+        ticket = offer.ticket
+        if ticket and not ticket.led and offer.view == self.number + 1:
+            return self._keep_own(ticket.ending) or (offer.value, ticket)
+        return offer.value, ticket
+
+    def _keep_own(self, noes: Certificate) -> tuple[bytes, Ticket] | None:
+        locked = self._locked(me := self._epoch.me)
+        return (locked[0], Ticket(me, locked[1], False, noes)) if locked else None
 
     def _on_vote(self, sender: int, vote: PreVote | Yes | No) -> None:
         self._voting_began = True
