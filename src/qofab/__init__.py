@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
-from qofab._chain.block import Block
 from qofab._chain.receipt import Receipt, verify_receipt
 from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
@@ -20,6 +19,7 @@ from qofab._system.keygen import generate_cluster, generate_key, make_member
 from qofab._system.seal import seal
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import QofabError
+from qofab.events import Block
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 

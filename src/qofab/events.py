@@ -1,11 +1,12 @@
 """What goes into a machine and what comes out: `machine.handle(event) -> list[effect]`."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Literal, TypeAlias
 
 import attrs
 
 __all__ = [
+    "Block",
     "CancelTimer",
     "Decide",
     "Deliver",
@@ -15,6 +16,7 @@ __all__ = [
     "FaultKind",
     "Halt",
     "Listed",
+    "Opened",
     "Persist",
     "Propose",
     "Received",
@@ -74,6 +76,54 @@ class Deliver:
     payloads: tuple[bytes, ...]
     set_ends: tuple[int, ...]
     digest: bytes
+
+
+@attrs.frozen
+class Opened:
+    """What an envelope held, and the seed that proves it."""
+
+    payload: bytes
+    label: bytes
+    seed: bytes
+
+
+@attrs.frozen
+class Block:
+    """Execute `payloads` in order. A block is the same on every node.
+
+    `payloads` are those of `delivery`, with each envelope replaced by what it held. Void
+    envelopes are left out.
+    """
+
+    delivery: Deliver = attrs.field(repr=False)
+    verdicts: Mapping[int, Opened | None] = attrs.field(factory=dict, repr=False, hash=False)
+    """For each envelope's position in the delivery, what it held, or None if it is void."""
+    time_ms: int | None = None
+    epoch: int = 0
+    ends_epoch: bool = False
+    height: int = attrs.field(init=False)
+    payloads: tuple[bytes, ...] = attrs.field(init=False)
+
+    @height.default
+    def _height(self) -> int:
+        return self.delivery.height
+
+    @payloads.default
+    def _payloads(self) -> tuple[bytes, ...]:
+        if not self.verdicts:
+            return self.delivery.payloads
+        payloads = []
+        for position, payload in enumerate(self.delivery.payloads):
+            if position not in self.verdicts:
+                payloads.append(payload)
+            elif opened := self.verdicts[position]:
+                payloads.append(opened.payload)
+        return tuple(payloads)
+
+    @property
+    def time(self) -> float | None:
+        """The agreed time in Unix seconds, or None if the cluster has no timestamps."""
+        return None if self.time_ms is None else self.time_ms / 1000
 
 
 @attrs.frozen

@@ -1,5 +1,6 @@
 """A replica with a transport, a store and a clock, under trio. `_host` does the work."""
 
+import time
 from collections.abc import AsyncIterator, Callable
 from contextlib import asynccontextmanager
 
@@ -89,11 +90,13 @@ async def open_node(
     settings: Settings | None = None,
     consensus: HostConsensus | None = None,
     on_list: Callable[[tuple[bytes, ...]], object] | None = None,
+    clock: Callable[[], float] | None = None,
 ) -> AsyncIterator[Node]:
     """Run a node for the length of the block. It opens and closes the transport, not the store.
 
     `consensus` is for a cluster with consensus "host". `on_list` gets the ids of each `Listed`
-    effect. If the node fails, the block is cancelled and the error is raised.
+    effect. `clock` replaces `time.time` in a cluster with timestamps.
+    If the node fails, the block is cancelled and the error is raised.
     """
     store = MemoryStore() if store is None else store
     replica = Replica(cluster, key, store, validate, settings=settings)
@@ -103,8 +106,10 @@ async def open_node(
         raise UsageError(f"transport must be like TcpTransport(cluster, key), not {transport!r}")
     if (consensus is None) == (cluster.consensus == "host"):
         raise UsageError('pass consensus= if, and only if, the cluster\'s consensus is "host"')
+    if clock is not None and not callable(clock):
+        raise UsageError(f"clock must be a function like time.time, not {clock!r}")
     me = cluster.index(key)
-    runner = Runner(cluster, me, replica, Submissions(), trio.current_time)
+    runner = Runner(cluster, me, replica, Submissions(), trio.current_time, clock or time.time)
     driver = Driver(
         cluster, runner, History(store), Watch(cluster, me), transport, consensus, on_list
     )

@@ -19,6 +19,7 @@ from qofab._base.statistics import PeerStatistics, Statistics
 from qofab._chain.ledger import Ledger
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
+from qofab._kernel.misuse import unix_milliseconds
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.shell import Shell
 from qofab.bcch._channel import Channel
@@ -58,11 +59,18 @@ class Replica:
         parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox)]
         self._shell = Shell(epoch, outbox, parts, (Submit, Decide))
 
-    def handle(self, event: Event, *, now: float | None = None) -> list[Effect]:
-        """`now` is a monotonic time in seconds. Give it in every call, or in none."""
-        return self.handle_all([event], now=now)
+    def handle(
+        self, event: Event, *, now: float | None = None, unix_time: float | None = None
+    ) -> list[Effect]:
+        """`now` is a monotonic time in seconds. Give it in every call, or in none.
 
-    def handle_all(self, events: Iterable[Event], *, now: float | None = None) -> list[Effect]:
+        `unix_time` is the wall clock. A cluster with timestamps needs it in every call.
+        """
+        return self.handle_all([event], now=now, unix_time=unix_time)
+
+    def handle_all(
+        self, events: Iterable[Event], *, now: float | None = None, unix_time: float | None = None
+    ) -> list[Effect]:
         """Handle events that are ready together. That costs less than one call for each."""
         events, cluster = list(events), self._epoch.cluster
         for event in events:
@@ -70,6 +78,8 @@ class Replica:
                 if cluster.consensus != "host":
                     raise UsageError('only a cluster with consensus "host" takes Decide')
                 check_decision(cluster, event)
+        if cluster.timestamps:
+            self._outbox.timers.unix_ms = unix_milliseconds(unix_time)
         # If only frames came, a crash before their records are stored is like losing the frames.
         return self._shell.handle(events, now, may_hold={*map(type, events)} == {Received})
 

@@ -108,7 +108,7 @@ class Limits:
 
 
 def clocks_limit(n: int) -> int:
-    """The most that n signed vector clocks can take."""
+    """The most that n signed vector clocks can take. The 80 bytes have room for a timestamp."""
     return n * (9 * n + 80)
 
 

@@ -13,11 +13,11 @@ from itertools import pairwise
 import attrs
 
 from qofab._base.limits import MAX_ITEMS
-from qofab._chain.block import Block
 from qofab._chain.layout import Reader, opening, sized
 from qofab._kernel.signing import Certificate, Statement, Vote, verify
 from qofab.cluster import Cluster
 from qofab.errors import FormatError
+from qofab.events import Block
 
 NO_TRAIL = bytes(32)
 

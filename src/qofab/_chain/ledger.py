@@ -23,7 +23,7 @@ from qofab._kernel.outputs import (
     ValueWanted,
 )
 from qofab._kernel.shell import Outputs, Part
-from qofab.ordering._cuts import next_cut
+from qofab.ordering._cuts import next_cut, next_time
 
 
 class Ledger(Part):
@@ -34,10 +34,13 @@ class Ledger(Part):
         self.sequencer = Sequencer(epoch.cluster)
         self._agreed = 0
         self._next_cut: tuple[int, ...] | None = None
+        self._time_ms = 0
+        """The time of the last round whose value was read, if the cluster has timestamps."""
 
     def load(self) -> Outputs:
         if stored := self._outbox.journal.get(keys.LEDGER, StoredLedger):
             self.sequencer = Sequencer(self._epoch.cluster, stored)
+        self._time_ms = self._outbox.journal.get(keys.ROUND_TIME, int) or 0
         return [Resumed(self.sequencer.cut), *self._finished()]
 
     def take(self, input: object) -> Outputs:
@@ -47,6 +50,9 @@ class Ledger(Part):
                 self._agreed = input.round
             case Value():
                 self._next_cut = next_cut(self._epoch.cluster, sequencer.cut, input.value)
+                if self._epoch.cluster.timestamps:
+                    self._time_ms = next_time(self._epoch.cluster, self._time_ms, input.value)
+                    self._outbox.journal.put(keys.ROUND_TIME, self._time_ms)
             case Entries():
                 sequencer.order(input.cut, input.lists)
                 self._next_cut = None
@@ -54,6 +60,9 @@ class Ledger(Part):
                 delivery = sequencer.next_delivery(input.bodies)
                 ids = sequencer.deliver(delivery)
                 self._outbox.journal.deliver(delivery, ids)
+                if self._epoch.cluster.timestamps:
+                    key = keys.numbered(keys.TIME, delivery.height)
+                    self._outbox.journal.put(key, self._time_ms)
                 self._outbox.emit(delivery)
                 return [Delivered(sequencer.round, delivery, ids)]
         return None

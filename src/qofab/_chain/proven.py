@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import attrs
 
 from qofab._base.ids import ids_of
-from qofab._chain.block import Block, Opened, open_envelope
+from qofab._chain.block import open_envelope
 from qofab._chain.header import SignedHeader
 from qofab._chain.layout import Reader, opening, parse, positioned, sized
 from qofab._chain.sequencer import next_digest
 from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, is_envelope
 from qofab.cluster import Cluster
-from qofab.events import Deliver
+from qofab.events import Block, Deliver, Opened
 
 
 @attrs.frozen(repr=False)

@@ -38,10 +38,12 @@ class Runner:
         replica: Replica,
         submissions: Submissions,
         clock: Callable[[], float],
+        wall_clock: Callable[[], float],
     ) -> None:
         self.replica = replica
         self.submissions = submissions
         self._clock = clock
+        self._wall_clock = wall_clock if cluster.timestamps else lambda: None
         self._share = cluster.limits.pending_payloads
         self._events: list[Event] = [Start()]
         self._inbox = {p: FrameQueue(cluster.max_frame) for p in range(cluster.n) if p != me}
@@ -77,7 +79,8 @@ class Runner:
         for timer in [timer for timer, due in self._timers.items() if due <= now]:
             del self._timers[timer]
             events.append(TimerFired(timer))
-        effects = self.replica.handle_all(events, now=now) if events else []
+        unix_time = self._wall_clock()
+        effects = self.replica.handle_all(events, now=now, unix_time=unix_time) if events else []
         self._took = self._clock() - now
         return effects
 

@@ -32,6 +32,8 @@ ATTESTED = b"s/attested"
 
 # The ledger.
 LEDGER = b"s/ledger"
+ROUND_TIME = b"s/time"
+TIME = b"h/time/"
 
 
 def numbered(prefix: bytes, *numbers: int) -> bytes:

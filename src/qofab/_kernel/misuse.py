@@ -33,6 +33,15 @@ def check_time(now: object, timers: Timers, *, started: bool) -> None:
         raise UsageError("now must not go back: take it from a monotonic clock")
 
 
+def unix_milliseconds(seconds: object) -> int:
+    if not (isinstance(seconds, int | float) and 0 <= seconds < 2**43):
+        raise UsageError(
+            "a cluster with timestamps needs the time in Unix seconds, as time.time() gives it, "
+            f"not {seconds!r}: pass it as unix_time= in every call of a Replica"
+        )
+    return round(seconds * 1000)
+
+
 def check_payloads(payloads: Sequence[bytes]) -> None:
     if not isinstance(payloads, Sequence) or isinstance(payloads, str | bytes | bytearray):
         raise UsageError(

@@ -21,6 +21,8 @@ class Timers:
         self.now = 0.0
         self.exact = False
         """Whether the host hands in the time."""
+        self.unix_ms = 0
+        """The host's wall clock in this call, if the cluster has timestamps."""
         self.ticks = 0
         self.running: dict[Hashable, float] = {}
         self.expired: set[Hashable] = set()

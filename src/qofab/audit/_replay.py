@@ -20,6 +20,7 @@ from qofab.audit._deliveries import Deliveries
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
 from qofab.audit._results import Audit, Finding, Record
 from qofab.audit._seen import Seen
+from qofab.audit._times import Times
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
@@ -70,6 +71,7 @@ class _Replay:
         self._evidence = Evidence(cluster, self._journal)
         self._sequencer = Sequencer(cluster)
         self._deliveries = Deliveries(store, self._sequencer)
+        self._times = Times(cluster, self._journal)
         self._node: int | None = None
         self._submitted: set[bytes] = set()
         """Undelivered ids whose bodies the node has signed that it holds."""
@@ -83,6 +85,7 @@ class _Replay:
             total = evidence.estimate_rounds()
             while (value := evidence.next_value()) is not None:
                 if not self._lacking:
+                    self._times.begin_round(value)
                     self._order(next_cut(self._cluster, sequencer.cut, value))
                 if progress:
                     progress(evidence.rounds, max(total, evidence.rounds))
@@ -124,6 +127,7 @@ class _Replay:
             if (delivery := self._deliveries.match()) is None:
                 self._lacking = "delivery", "the delivery"
                 return
+            self._times.check(delivery.height)
             ids = list(sequencer.deliver(delivery))
             self._watcher.delivered(delivery, ids)
             self._seen.add(ids)

@@ -7,7 +7,7 @@ import attrs
 if TYPE_CHECKING:
     import networkx as nx
 
-Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "ledger"]
+Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "time", "ledger"]
 Verdict: TypeAlias = Literal["bound", "unknown", "free"]
 
 

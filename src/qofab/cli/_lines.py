@@ -6,8 +6,7 @@ import json
 import logging
 from collections.abc import Iterable, Iterator
 
-from qofab._chain.block import Block
-from qofab.events import Deliver
+from qofab.events import Block, Deliver
 
 _log = logging.getLogger("qofab.run")
 

@@ -1,4 +1,8 @@
-"""Signed vector clocks, the value that a round decides, and the cut that follows from it."""
+"""Signed vector clocks, the value that a round decides, and the cut that follows from it.
+
+In a cluster with timestamps, each vector clock has one more counter at its end: the signer's time
+in Unix milliseconds. It is signed, checked and cut like the others.
+"""
 
 from collections.abc import Sequence
 from hashlib import sha256
@@ -12,6 +16,10 @@ from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 from qofab.errors import UsageError
 from qofab.events import Decide
+
+
+def clock_width(cluster: Cluster) -> int:
+    return cluster.n + cluster.timestamps
 
 
 def status_statement(round: int, clock: Sequence[int]) -> Statement:
@@ -54,7 +62,7 @@ def is_valid_proposal(cluster: Cluster, round: int, value: bytes) -> bool:
     except MalformedError:
         return False
     return cluster.n - cluster.f <= len({row.signer for row in rows}) == len(rows) and all(
-        len(row.clock) == cluster.n
+        len(row.clock) == clock_width(cluster)
         and verify(cluster, status_statement(round, row.clock), row.signer, row.signature)
         for row in rows
     )
@@ -72,5 +80,17 @@ def check_decision(cluster: Cluster, decide: Decide) -> None:
 
 def next_cut(cluster: Cluster, before: Sequence[int], value: bytes) -> tuple[int, ...]:
     """For each list, the length that more than f nodes reached: a correct one can serve it."""
+    return tuple(map(max, before, _reached(cluster, value)[: cluster.n]))
+
+
+def next_time(cluster: Cluster, before: int, value: bytes) -> int:
+    """Of at least 2f + 1 rows, more than f are no later than the one chosen, and more than f no
+    earlier. So it lies between the clocks of two correct nodes.
+    """
+    return max(before, _reached(cluster, value)[cluster.n])
+
+
+def _reached(cluster: Cluster, value: bytes) -> list[int]:
+    """The (f + 1)-th largest of each counter."""
     columns = zip(*(row.clock for row in decode(Matrix, value).rows), strict=True)
-    return tuple(map(max, before, [sorted(column)[-cluster.f - 1] for column in columns]))
+    return [sorted(column)[-cluster.f - 1] for column in columns]

@@ -14,7 +14,7 @@ from qofab._kernel.outputs import Agreed, Finished, Lists, Reached
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import equivocation
 from qofab.events import FaultKind, Propose
-from qofab.ordering._cuts import Matrix, Row, Status, status_statement
+from qofab.ordering._cuts import Matrix, Row, Status, clock_width, status_statement
 from qofab.ordering._pacing import RoundPacer
 
 
@@ -52,7 +52,7 @@ class RoundStarter(Part):
 
     def receive(self, sender: int, status: Status) -> Iterator[object]:
         outbox, old = self._outbox, self._statuses.get(sender)
-        if len(status.clock) != self._epoch.cluster.n:
+        if len(status.clock) != clock_width(self._epoch.cluster):
             outbox.blame(sender, FaultKind.MALFORMED)
         elif old is None or old.round < status.round:
             self._statuses[sender] = status
@@ -98,6 +98,8 @@ class RoundStarter(Part):
 
     def _start(self) -> None:
         outbox, round, clock = self._outbox, self._round, self._lists.clock
+        if self._epoch.cluster.timestamps:
+            clock = (*clock, outbox.timers.unix_ms)
         status = Status(round, clock, outbox.sign(status_statement(round, clock)))
         self._statuses[self._epoch.me], self._started = status, round
         self._pacer.reset()

@@ -40,6 +40,7 @@ class Simulator:
 
     Checkers watch the correct nodes throughout, and raise `SimulationError`. Times are seconds.
     `turn` is how long a node gathers events before it handles them together.
+    `clock(node, now)` is a node's wall clock in a cluster with `timestamps`; by default, `now`.
     """
 
     def __init__(
@@ -64,10 +65,12 @@ class Simulator:
         scheduler: Scheduler | None = None,
         adversaries: Mapping[int, Adversary] | None = None,
         turn: float = 0.0,
+        timestamps: bool = False,
+        clock: Callable[[int, float], float] | None = None,
     ) -> None:
         self.seed = seed
         self.cluster, self.keys = generate_cluster(
-            n, f, kappa, rule, consensus, limits=limits, seed=seed
+            n, f, kappa, rule, consensus, limits=limits, timestamps=timestamps, seed=seed
         )
         self._adversaries = dict(adversaries or {})
         self._check_faults(loss, repeats)
@@ -81,6 +84,7 @@ class Simulator:
         self.network.reorder, self.network.scheduler = reorder, scheduler
         self._replica = partial(Replica, self.cluster, validate=validate, settings=settings)
         self._turn = turn
+        self._wall_clock = clock or (lambda node, now: now)
         self._on_deliver = on_deliver
         log = SharedLog(self._clock, Random(f"{seed} log"))
         self._consensus = [host_consensus(node) if host_consensus else log for node in range(n)]
@@ -233,7 +237,11 @@ class Simulator:
 
     def _new_runner(self, node: int, store: Store, submissions: Submissions) -> Runner:
         replica = self._replica(self.keys[node], store)
-        return Runner(self.cluster, node, replica, submissions, lambda: self._clock.now)
+        wall_clock = partial(self._read_wall_clock, node)
+        return Runner(self.cluster, node, replica, submissions, lambda: self.now, wall_clock)
+
+    def _read_wall_clock(self, node: int) -> float:
+        return self._wall_clock(node, self.now)
 
     def _stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
         before = self._checkers.heights[node]

@@ -3,7 +3,7 @@
 from functools import partial
 
 from qofab._base.codec import decode, encode
-from qofab.ordering._cuts import Matrix, Row, Status
+from qofab.ordering._cuts import Matrix, Row, Status, clock_width
 from qofab.testing.adversaries._forger import Forger
 from qofab.vbc._decision import value_digest
 from qofab.vbc._pbft._messages import Commit, Prepare, Proposal, ViewChange
@@ -13,7 +13,7 @@ class _Proposer(Forger):
     def _least(self, round: int, value: bytes) -> bytes:
         """A valid value like `value`, in which this node claims to hold nothing at all."""
         cluster = self.simulator.cluster
-        nothing = self._signed(Status(round, (0,) * cluster.n, b""))
+        nothing = self._signed(Status(round, (0,) * clock_width(cluster), b""))
         rows = [row for row in decode(Matrix, value).rows if row.signer != self.node]
         rows.sort(key=lambda row: sum(row.clock))
         own = Row(self.node, nothing.clock, nothing.signature)
