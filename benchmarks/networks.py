@@ -16,6 +16,8 @@ capacity   The bytes a second of one link, or what a node's share allows if that
 span       The time over which a figure is taken: four such latencies, the time of 40 payloads, or
            0.5 s, whichever is longest. `--scale` multiplies it.
 latency    The median time from a payload's offer until the last correct node has delivered it.
+           The latency to compare with counts as at most three times those delays and a payload's
+           time on the link, so that a cluster gains nothing by being slow from the start.
 
 burst      Load of half the capacity, and once payloads of 1 MiB worth a span or 2 s of the
            capacity, at most 64. The burst "needs" the time in which the other half can carry it.
@@ -70,9 +72,10 @@ class Result:
         return f"{self.figure:6.2f} {target} {'ok  ' if self.met else 'MISS'}  {self.details}"
 
 
-def latency_ratio(before, after, at_most):
-    figure = after / before if before < math.inf else math.inf
-    return Result(figure, f"latency {before:.3f} s, then {after:.3f} s", at_most)
+def latency_ratio(cell, size, before, after, at_most):
+    usual = min(before, 3 * (cell.trips + 8 * size / cell.bits))
+    remark = "" if usual == before else f"; the first counts as {usual:.3f} s"
+    return Result(after / usual, f"latency {before:.3f} s, then {after:.3f} s{remark}", at_most)
 
 
 def burst(cell):
@@ -92,14 +95,14 @@ def burst_under(cell, rate, size, count, burst_size, to=None):
     run.sample(2 * needs)
     after = run.sample(cell.span)
     run.wait(2 * cell.span, until=lambda: run.have_all(after))
-    return latency_ratio(run.median_latency(before), run.median_latency(after), 1.2)
+    return latency_ratio(cell, size, run.median_latency(before), run.median_latency(after), 1.2)
 
 
 def overload(cell):
     run, span = Run(cell), cell.span
     run.load(0.9 * cell.capacity / cell.size, cell.size, to=[0])
     run.sample(2 * span)
-    run.load(2 * cell.capacity / cell.size, cell.size, to=[0])
+    run.load((2 - 0.9) * cell.capacity / cell.size, cell.size, to=[0])
     run.sample(4 * span)
     counts = {node: len(numbers) for node, numbers in run.delivered.items()}
     run.wait(span, until=lambda: min(map(len, run.delivered.values())) > max(counts.values()))
@@ -160,19 +163,21 @@ class BodyWithholder(Adversary):
             self.transmit(to, frame)
 
 
-def withhold(cell, rate=None):
+def withhold(cell, rate=None, lot=1, small_rate=0):
     rate = rate or cell.capacity / 2 / MIB
-    seconds = max(cell.span, 4 / rate)
+    seconds = max(cell.span, 4 / rate, 2 * lot / rate)
 
     def latency(adversary):
         run = Run(cell, {cell.n - 1: adversary})
-        run.load(rate, MIB, to=[cell.n - 1])
+        run.load(rate, MIB, to=[cell.n - 1], lot=lot)
+        if small_rate:
+            run.load(small_rate, 16)
         run.sample(seconds)
         numbers = run.sample(seconds)
         run.wait(2 * seconds + 5, until=lambda: run.have_all(numbers, [1]))
         return run.median_latency(numbers, [1])
 
-    return latency_ratio(latency(Adversary()), latency(BodyWithholder()), 2)
+    return latency_ratio(cell, MIB, latency(Adversary()), latency(BodyWithholder()), 2)
 
 
 def leaders(cell):
@@ -191,7 +196,7 @@ def leaders(cell):
         run.wait(seconds, until=lambda: run.have_all(numbers))
         return run.median_latency(numbers)
 
-    return latency_ratio(latency(0), latency((cell.n - 1) // 3), 3)
+    return latency_ratio(cell, 16, latency(0), latency((cell.n - 1) // 3), 3)
 
 
 CASES = {
@@ -220,8 +225,8 @@ SCENARIOS = {
         Cell(4, 0.2, math.inf),
         partial(comeback_under, rate=2000, size=4 * KIB, away=20),
     ),
-    # Four payloads of 1 MiB a second to the faulty node.
-    "far-withhold": (Cell(4, 0.2, math.inf), partial(withhold, rate=4)),
+    # Sixteen payloads of 1 MiB every 4 s to the faulty node, and 20 small ones a second to all.
+    "far-withhold": (Cell(4, 0.2, math.inf), partial(withhold, rate=4, lot=16, small_rate=20)),
     "slow-4": (Cell(4, 0.01, math.inf), leaders),
     "slow-16": (Cell(16, 0.01, math.inf), leaders),
 }

@@ -73,7 +73,6 @@ class Run:
         """The time and the size of each payload, by its number."""
         self.delivered = {node: {} for node in self.simulator.correct}
         """When each node delivered each number."""
-        self._load = None
 
     @property
     def now(self):
@@ -86,16 +85,14 @@ class Run:
         self.simulator.submit(*(number.to_bytes(8).ljust(size) for number in numbers), to=to)
         return numbers
 
-    def load(self, rate, size, to=None):
-        """From now on, offer `rate` payloads a second, evenly, in at most 100 lots a second."""
-        lot = math.ceil(rate / 100)
+    def load(self, rate, size, to=None, lot=1):
+        """From now on, offer `rate` more payloads a second, evenly, in up to 100 lots."""
+        lot = max(lot, math.ceil(rate / 100))
 
         def offer():
-            if self._load is offer:
-                self.offer(lot, size, to)
-                self.simulator.at(self.now + lot / rate, offer)
+            self.offer(lot, size, to)
+            self.simulator.at(self.now + lot / rate, offer)
 
-        self._load = offer
         offer()
 
     def wait(self, seconds, until=lambda: False):
