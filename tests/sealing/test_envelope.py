@@ -13,18 +13,17 @@ from qofab.errors import RefusedError, UsageError
 VECTORS = json.loads((Path(__file__).parent / "vectors.json").read_text())
 CLUSTER, KEYS = qofab.generate_cluster(4, seed=1, limits=qofab.Limits(max_payload=70_000))
 COMMITTEE = sealed.committee_of(CLUSTER)
+SECRETS = [key.derive("curve") for key in KEYS]
 
 
 def unhex(text):
     return None if text is None else bytes.fromhex(text)
 
 
-def shares_of(data):
-    envelope = sealed.parse(COMMITTEE, data)
-    return [
-        envelope and sealed.unwrap(COMMITTEE, envelope, node, key.derive("curve"))
-        for node, key in enumerate(KEYS)
-    ]
+def shares_of(data, committee=COMMITTEE, secrets=SECRETS):
+    envelope = sealed.parse(committee, data)
+    found = [envelope and sealed.unwrap(committee, envelope, *each) for each in enumerate(secrets)]
+    return [each and each.share for each in found]
 
 
 def opened(data):
@@ -37,15 +36,15 @@ def test_the_vectors_give_their_shares_and_one_verdict_from_any_of_them(case):
     keys = tuple(map(sodium.crypto_scalarmult_base, secrets))
     committee = sealed.Committee(unhex(case["chain"]), case["f"], keys)
     data, seed, payload = (unhex(case[name]) for name in ("envelope", "seed", "opens_to"))
-    envelope = sealed.parse(committee, data)
-    shares = [envelope and sealed.unwrap(committee, envelope, *each) for each in enumerate(secrets)]
+    shares = shares_of(data, committee, secrets)
     assert shares == [unhex(share) for share in case["unwrapped"]]
     good = [(node, share) for node, share in enumerate(shares) if share]
     for some in combinations(good, committee.f + 1):
         assert sealed.unseal(committee, data, sealed.combine(dict(some))) == payload
     assert sealed.unseal(committee, data, seed) == payload
     if payload is not None:
-        assert sealed.seal_with(committee, seed, payload, envelope.label) == data
+        label = sealed.parse(committee, data).label
+        assert sealed.seal_with(committee, seed, payload, label) == data
 
 
 @pytest.mark.parametrize("payload", [b"", b"alice buys 10", sealed.TAG, bytes(60_000)], ids=len)

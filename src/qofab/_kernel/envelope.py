@@ -12,12 +12,13 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 from math import prod
+from typing import NamedTuple
 
 import attrs
 from nacl import bindings as sodium
 from nacl.exceptions import CryptoError
 
-from qofab.cluster import Cluster
+from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 
 TAG = b"\x00qofab\x00\x01"
@@ -76,10 +77,29 @@ class Envelope:
         return self.head[start : start + 32], self.head[start + 32 : start + _SLOT_SIZE]
 
 
+class Unwrapped(NamedTuple):
+    """A node's share, and the X25519 result that wrapped it, which must never leave the node."""
+
+    node: int
+    share: bytes
+    shared: bytes
+
+
 def committee_of(cluster: Cluster) -> Committee:
     if not isinstance(cluster, Cluster):
         raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
     return Committee(cluster.chain, cluster.f, tuple([each.curve_key for each in cluster.members]))
+
+
+def curve_secret(cluster: Cluster, key: NodeKey) -> bytes | None:
+    """The key that unwraps a member's shares, unless the cluster names another for that member.
+
+    With the wrong key a node would call good envelopes void. Together with f liars, that would
+    split the verdict.
+    """
+    secret = key.derive("curve")
+    stated = cluster.members[cluster.index(key)].curve_key
+    return secret if sodium.crypto_scalarmult_base(secret) == stated else None
 
 
 def is_envelope(payload: bytes) -> bool:
@@ -134,14 +154,20 @@ def signer_of(seed: bytes) -> tuple[bytes, bytes]:
 
 
 def make_head(
-    committee: Committee, seed: bytes, signer: bytes, shares: Sequence[bytes], label: bytes
+    committee: Committee,
+    seed: bytes,
+    signer: bytes,
+    shares: Sequence[bytes],
+    label: bytes,
+    own: Unwrapped | None = None,
 ) -> bytes:
+    """A node that seals again passes what it unwrapped, which saves one multiplication."""
     ephemeral = hashed(b"ephemeral", seed)
     point = sodium.crypto_scalarmult_base(ephemeral)
     parts = [TAG, committee.identity, signer, point]
     for node, (share, curve_key) in enumerate(zip(shares, committee.curve_keys, strict=True)):
-        mask = pad(committee, signer, point, node, exchange(ephemeral, curve_key))
-        parts += _xor(share, mask), share_hash(node, share)
+        shared = own.shared if own and own.node == node else exchange(ephemeral, curve_key)
+        parts += _xor(share, pad(committee, signer, point, node, shared)), share_hash(node, share)
     return b"".join([*parts, _short(len(label)), label])
 
 
@@ -179,7 +205,7 @@ def is_signed(envelope: Envelope) -> bool:
     return True
 
 
-def unwrap(committee: Committee, envelope: Envelope, node: int, secret: bytes) -> bytes | None:
+def unwrap(committee: Committee, envelope: Envelope, node: int, secret: bytes) -> Unwrapped | None:
     """The share of the node whose X25519 key is `secret`, or None if the envelope is void.
 
     The signature comes first. Otherwise a thief could change one byte of a waiting envelope, have
@@ -187,10 +213,10 @@ def unwrap(committee: Committee, envelope: Envelope, node: int, secret: bytes) -
     """
     if not is_signed(envelope):
         return None
-    signer, point = envelope.signer, envelope.point
-    mask = pad(committee, signer, point, node, exchange(secret, point))
+    shared = exchange(secret, envelope.point)
+    mask = pad(committee, envelope.signer, envelope.point, node, shared)
     share = _xor(envelope.slot(node)[0], mask)
-    return share if is_share(envelope, node, share) else None
+    return Unwrapped(node, share, shared) if is_share(envelope, node, share) else None
 
 
 def is_share(envelope: Envelope, node: int, share: bytes) -> bool:
@@ -216,7 +242,9 @@ def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
         return None
 
 
-def open_with(committee: Committee, envelope: Envelope, seed: bytes) -> bytes | None:
+def open_with(
+    committee: Committee, envelope: Envelope, seed: bytes, own: Unwrapped | None = None
+) -> bytes | None:
     """The payload, if sealing it again with `seed` gives this very envelope."""
     if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
         return None
@@ -225,7 +253,7 @@ def open_with(committee: Committee, envelope: Envelope, seed: bytes) -> bytes | 
         return None
     # The body decrypted under this head and key, so encrypting it again would give the same body.
     signer, signing_key = signer_of(seed)
-    head = make_head(committee, seed, signer, split(committee, seed), envelope.label)
+    head = make_head(committee, seed, signer, split(committee, seed), envelope.label, own)
     same = head == envelope.head and sign(signing_key, head, envelope.body) == envelope.signature
     return payload if same else None
 
