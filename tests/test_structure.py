@@ -21,7 +21,7 @@ LAYERS = [
     ["_host"],
     ["transports"],
     ["_system"],
-    ["replica"],
+    ["replica", "sealing"],
     ["_chain"],
     ["bcch", "vbc", "ordering"],
     ["_kernel"],
@@ -30,7 +30,7 @@ LAYERS = [
     ["_base"],
     ["errors"],
 ]
-CORE = LAYERS.index(["replica"])
+CORE = LAYERS.index(["replica", "sealing"])
 PURE = {
     *("attrs", "msgpack", "nacl", "networkx", "numpy", "qofab"),
     *(

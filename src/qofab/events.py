@@ -207,6 +207,12 @@ class FaultKind:
     """A proposal fails the validity predicate."""
     BAD_COIN_SHARE = "bad coin share"
     """A share of the common coin fails its proof."""
+    BAD_SHARE = "bad share"
+    """A share of an envelope's seed does not match its hash."""
+    BAD_SEED = "bad seed"
+    """A seed does not open the envelope that it was sent for."""
+    FALSE_VOID = "false void"
+    """The node called an envelope void, and it opens."""
 
 
 @attrs.frozen

@@ -12,7 +12,8 @@ from qofab._host.driver import Driver
 from qofab._host.history import Deliveries, History
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
-from qofab._host.watch import Watch
+from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
+from qofab._kernel.envelope import committee_of, for_other_committees, is_for_another
 from qofab._kernel.misuse import check_payloads
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
@@ -45,6 +46,11 @@ class Node:
             causes.append(f"too large: {largest} bytes, and the limit is {limit}")
             refused += [payload for payload in payloads if len(payload) > limit]
             payloads = tuple(payload for payload in payloads if len(payload) <= limit)
+        committee = committee_of(self._driver.cluster)
+        if foreign := for_other_committees(committee, payloads):
+            causes.append("an envelope for another committee: seal it with this cluster's file")
+            refused += foreign
+            payloads = tuple(each for each in payloads if not is_for_another(committee, each))
         if invalid := await self._store(payloads):
             causes.append("invalid: validate does not accept it")
             refused += invalid
@@ -109,6 +115,7 @@ async def open_node(
     if clock is not None and not callable(clock):
         raise UsageError(f"clock must be a function like time.time, not {clock!r}")
     me = cluster.index(key)
+    warn_of_a_wrong_curve_key(cluster, key)
     runner = Runner(cluster, me, replica, Submissions(), trio.current_time, clock or time.time)
     driver = Driver(
         cluster, runner, History(store), Watch(cluster, me), transport, consensus, on_list

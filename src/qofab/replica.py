@@ -1,4 +1,4 @@
-"""One node of the cluster, as a pure state machine: four parts in one shell.
+"""One node of the cluster, as a pure state machine: five parts in one shell.
 
 A payload's way from `Submit` to `Deliver`, and what each part owns:
 
@@ -7,6 +7,7 @@ A payload's way from `Submit` to `Deliver`, and what each part owns:
 3. `vbc._log` agrees on one proposal for each round. It owns the decisions.
 4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
    rule, and delivers their bodies. It owns the height and the rule's state.
+5. `_chain.opening` trades shares of the delivered envelopes with the peers. It owns their verdicts.
 
 `_kernel.outputs` holds all that the parts tell each other, and `_kernel.shell` routes it.
 """
@@ -17,6 +18,7 @@ from functools import partial
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
 from qofab._chain.ledger import Ledger
+from qofab._chain.opening import Opening
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import unix_milliseconds
@@ -55,8 +57,9 @@ class Replica:
         self._channel = Channel(epoch, outbox, validate, paced=True)
         self._log = Log(epoch, outbox, partial(is_valid_proposal, cluster))
         self._ledger = Ledger(epoch, outbox)
+        self._opening = Opening(epoch, outbox)
         # Last stage first: a cut frees the shares and the labels that the next batches need.
-        parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox)]
+        parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox), self._opening]
         self._shell = Shell(epoch, outbox, parts, (Submit, Decide))
 
     def handle(
@@ -110,4 +113,5 @@ class Replica:
             pending_bytes=self._channel.pool.size,
             open_set=sequencer.open_set,
             peers=tuple(peers),
+            opened_height=self._opening.height,
         )

@@ -38,6 +38,18 @@ SERVED_BYTES = 8 * MIB
 EARLY_MESSAGES = 32
 """Consensus messages of later rounds kept for one peer; together they fit in one frame."""
 
+EARLY_SHARES = 8192
+"""Shares kept for one peer while their deliveries are not yet being opened here."""
+
+OPENING_DELIVERIES = 64
+"""Deliveries that a node opens at once. Later ones wait in the store."""
+
+OPENING_BYTES = 4 * MIB
+"""A node begins to open no further delivery once those in hand have this size."""
+
+OPENING_SLICE = 128
+"""The work that one call spends on envelopes, in Ed25519 verifications."""
+
 HELD_RECORDS = 32
 """Records from frames that led to no effect, which wait to share a later write."""
 

@@ -34,3 +34,5 @@ class Statistics:
     open_set: int
     """Payloads delivered so far in the fair set that is still open; 0 if none is."""
     peers: tuple[PeerStatistics, ...]
+    opened_height: int = 0
+    """All envelopes up to this height have their verdicts."""

@@ -41,7 +41,7 @@ class Ledger(Part):
         if stored := self._outbox.journal.get(keys.LEDGER, StoredLedger):
             self.sequencer = Sequencer(self._epoch.cluster, stored)
         self._time_ms = self._outbox.journal.get(keys.ROUND_TIME, int) or 0
-        return [Resumed(self.sequencer.cut), *self._finished()]
+        return [Resumed(self.sequencer.cut, self.sequencer.height), *self._finished()]
 
     def take(self, input: object) -> Outputs:
         sequencer = self.sequencer

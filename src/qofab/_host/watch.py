@@ -6,14 +6,24 @@ from collections.abc import Callable
 import trio
 
 from qofab._base.statistics import Statistics
+from qofab._kernel.envelope import curve_secret
 from qofab._system.log import RateLimitedLog
-from qofab.cluster import Cluster
+from qofab.cluster import Cluster, NodeKey
 from qofab.events import Fault, FaultKind
 
 _FIRST_LOOK = 3.0
 _LATER_LOOKS = 10.0
 
 _logger = logging.getLogger("qofab")
+
+
+def warn_of_a_wrong_curve_key(cluster: Cluster, key: NodeKey) -> None:
+    if curve_secret(cluster, key) is None:
+        _logger.warning(
+            "the curve_key of node %d in the cluster file does not belong to its key, so this "
+            "node cannot help to open envelopes",
+            cluster.index(key),
+        )
 
 
 class Watch:
@@ -62,4 +72,12 @@ class Watch:
                 )
             elif lacked_quorum:
                 _logger.warning("node %d has a quorum again", self._me)
+            if before.height > before.opened_height == now.opened_height:
+                self._log.warning(
+                    "node %d cannot open the envelopes of height %d, so its blocks wait: too few "
+                    "peers send their shares. They are down, or run a qofab without sealing",
+                    self._me,
+                    now.opened_height + 1,
+                    about="opening",
+                )
             before, lacked_quorum = now, len(silent) > self._cluster.f

@@ -11,6 +11,7 @@ Nothing here keeps state, so any thread may call it.
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
+from itertools import compress, count, repeat
 from math import prod
 from typing import NamedTuple
 
@@ -25,11 +26,11 @@ TAG = b"\x00qofab\x00\x01"
 PRIME = 2**255 - 19
 MAX_LABEL = 2**16 - 1
 
-_COMMITTEE = slice(8, 40)
-_SIGNER = slice(40, 72)
-_POINT = slice(72, 104)
-_SLOTS_AT = 104
-_SLOT_SIZE = 64
+COMMITTEE = slice(8, 40)
+SIGNER = slice(40, 72)
+POINT = slice(72, 104)
+SLOTS_AT = 104
+SLOT_SIZE = 64
 _MAC_SIZE = 16
 _SIGNATURE_SIZE = 64
 _NONCE = bytes(12)  # Each key encrypts one payload only.
@@ -51,7 +52,7 @@ class Committee:
     @property
     def overhead(self) -> int:
         """How much longer an envelope is than its payload and label."""
-        return _SLOTS_AT + _SLOT_SIZE * len(self.curve_keys) + 2 + _MAC_SIZE + _SIGNATURE_SIZE
+        return SLOTS_AT + SLOT_SIZE * len(self.curve_keys) + 2 + _MAC_SIZE + _SIGNATURE_SIZE
 
 
 @attrs.frozen
@@ -65,16 +66,16 @@ class Envelope:
 
     @property
     def signer(self) -> bytes:
-        return self.head[_SIGNER]
+        return self.head[SIGNER]
 
     @property
     def point(self) -> bytes:
-        return self.head[_POINT]
+        return self.head[POINT]
 
     def slot(self, node: int) -> tuple[bytes, bytes]:
         """The node's wrapped share, and the hash of the share."""
-        start = _SLOTS_AT + _SLOT_SIZE * node
-        return self.head[start : start + 32], self.head[start + 32 : start + _SLOT_SIZE]
+        start = SLOTS_AT + SLOT_SIZE * node
+        return self.head[start : start + 32], self.head[start + 32 : start + SLOT_SIZE]
 
 
 class Unwrapped(NamedTuple):
@@ -107,9 +108,19 @@ def is_envelope(payload: bytes) -> bool:
     return payload[:8] == TAG
 
 
+def envelope_positions(payloads: Sequence[bytes]) -> list[int]:
+    """Where the envelopes stand. It is run on every payload, so it has no loop in Python."""
+    return list(compress(count(), map(bytes.startswith, payloads, repeat(TAG))))
+
+
+def for_other_committees(committee: Committee, payloads: Sequence[bytes]) -> list[bytes]:
+    envelopes = [payloads[position] for position in envelope_positions(payloads)]
+    return [envelope for envelope in envelopes if is_for_another(committee, envelope)]
+
+
 def is_for_another(committee: Committee, payload: bytes) -> bool:
     """Whether the payload is an envelope that does not name this committee."""
-    return is_envelope(payload) and payload[_COMMITTEE] != committee.identity
+    return is_envelope(payload) and payload[COMMITTEE] != committee.identity
 
 
 def read_label(cluster: Cluster, envelope: bytes) -> tuple[bytes, bytes] | None:
@@ -187,7 +198,7 @@ def parse(committee: Committee, data: bytes) -> Envelope | None:
     """The fields of an envelope for this committee, unless it is none or is cut short."""
     if not data.startswith(TAG + committee.identity):
         return None
-    label_at = _SLOTS_AT + _SLOT_SIZE * len(committee.curve_keys) + 2
+    label_at = SLOTS_AT + SLOT_SIZE * len(committee.curve_keys) + 2
     body_at = label_at + int.from_bytes(data[label_at - 2 : label_at])
     signature_at = len(data) - _SIGNATURE_SIZE
     if signature_at - body_at < _MAC_SIZE:

@@ -35,6 +35,11 @@ LEDGER = b"s/ledger"
 ROUND_TIME = b"s/time"
 TIME = b"h/time/"
 
+# The opening of envelopes.
+SEEDS = b"h/seeds/"
+OPENED = b"s/opened"
+TO_OPEN = b"s/to-open"
+
 
 def numbered(prefix: bytes, *numbers: int) -> bytes:
     """A key that sorts by its numbers."""

@@ -94,3 +94,10 @@ class Resumed(NamedTuple):
     """From the ledger, at the start: the last cut that it took before the node stopped."""
 
     cut: tuple[int, ...]
+    height: int = 0
+
+
+class Unopened(NamedTuple):
+    """From the opening: how many delivered envelopes still wait for it."""
+
+    envelopes: int

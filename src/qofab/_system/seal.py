@@ -16,9 +16,14 @@ def seal(cluster: Cluster, payload: bytes, label: bytes | Callable[[bytes], byte
     so to try again submit the same bytes. The `label` is not hidden. It may be a function, which
     is given the envelope's signer and returns the label: see `qofab.read_label`.
     """
+    return seal_checked(cluster, secrets.randbelow(PRIME).to_bytes(32), payload, label)
+
+
+def seal_checked(
+    cluster: Cluster, seed: bytes, payload: bytes, label: bytes | Callable[[bytes], bytes]
+) -> bytes:
     committee = committee_of(cluster)
     check_payloads([payload])
-    seed = secrets.randbelow(PRIME).to_bytes(32)
     if callable(label):
         label = label(signer_of(seed)[0])
     if type(label) is not bytes:

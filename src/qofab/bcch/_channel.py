@@ -17,6 +17,7 @@ from qofab._kernel.outputs import (
     Payloads,
     PayloadsWanted,
     Resumed,
+    Unopened,
 )
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import Statement, equivocation
@@ -57,7 +58,7 @@ class Channel(Part):
     """Owns the lanes, the certified ids and the pool, and lends them to its helpers."""
 
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
-    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered)
+    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Unopened)
 
     def __init__(
         self, epoch: Epoch, outbox: Outbox, validate: Callable[[bytes], bool] | None, *, paced: bool
@@ -126,6 +127,8 @@ class Channel(Part):
                 return None if bodies is None else [Payloads(bodies)]
             case Delivered():
                 self._release(input.ids)
+            case Unopened():
+                self.sender.unopened = input.envelopes
             case Resumed():
                 for lane, count in zip(self.lanes, input.cut, strict=True):
                     lane.cut = count

@@ -51,6 +51,8 @@ class Sender:
         self._pacer = pacer
         self.listed: set[bytes] = set()
         """The undelivered ids in this node's receive order."""
+        self.unopened = 0
+        """Delivered envelopes that wait to be opened. They take up the share too."""
 
     def load_listed(self, certified: Iterable[bytes]) -> None:
         ids = [id for candidate in self._lane.candidates.values() for id in candidate.ids]
@@ -71,10 +73,10 @@ class Sender:
     def room(self) -> tuple[int, int]:
         """The payloads and the bytes left in this node's share."""
         limits, (count, size) = self._epoch.cluster.limits, self._lane.share_used()
-        return (
-            limits.pending_payloads - count - self._queued_own,
-            limits.pending_bytes - size - self._queued_size,
-        )
+        count += self._queued_own
+        # One payload always fits an unused share, so that "full" is always followed by a delivery.
+        free = max(limits.pending_payloads - count - self.unopened, 0 if count else 1)
+        return free, limits.pending_bytes - size - self._queued_size
 
     def append(self, ids: list[bytes], *, own: bool) -> None:
         """Add distinct ids, neither listed nor delivered, to the receive order."""
