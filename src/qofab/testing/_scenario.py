@@ -9,10 +9,11 @@ from qofab.cluster import Limits
 from qofab.testing import adversaries
 from qofab.testing._adversary import Adversary
 from qofab.testing._simulator import SimulationError, Simulator
-from qofab.testing.clients import cycle_client, partial_client, steady_client
+from qofab.testing.clients import cheating_client, cycle_client, partial_client, steady_client
 
 _SIZES = dict(enumerate([2, 3, 3, 40, 12, 8, 14, 4, 4, 4, 2, 2, 2], 1))
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
+_SET_APART = ("Flooder", "LyingOpener", "Thief")
 _TIME_TO_RECOVER = 600
 
 
@@ -26,7 +27,10 @@ class Scenario:
         kappa = random.choice([0, 0, random.randrange(n - 2 * f)])
         rule = "stream" if random.random() < 0.8 else "paper"
         chosen = random.choices(list(_PROTOCOLS), list(_PROTOCOLS.values()))[0]
+        self._sealed = Random(f"{seed} sealed").random() < 0.3
         faulty = self._adversaries(n, f)
+        most = 1200 if self._sealed else 64
+        few_bytes = Limits(max_payload=most, pending_bytes=3 * most + 8)
         self._duration = random.uniform(0.5, 4)
         self.simulator = Simulator(
             n,
@@ -36,7 +40,11 @@ class Scenario:
             rule=rule,
             consensus=consensus or chosen,
             limits=random.choice(
-                [Limits(), Limits(pending_payloads=4), Limits(max_payload=64, pending_bytes=200)]
+                [
+                    Limits(),
+                    Limits(pending_payloads=4),
+                    few_bytes,
+                ]
             ),
             settings=Settings(
                 round_threshold=random.choice([1, 1, 1, 20]),
@@ -77,9 +85,11 @@ class Scenario:
     def _adversaries(self, n: int, f: int) -> dict[int, Adversary]:
         random = self._random
         kinds: list[Callable[[], Adversary]] = [
-            getattr(adversaries, name) for name in adversaries.__all__ if name != "Flooder"
+            getattr(adversaries, name) for name in adversaries.__all__ if name not in _SET_APART
         ]
         kinds += [partial(adversaries.Twins, leak=0.2), partial(adversaries.Flooder, 3, 1)]
+        if self._sealed:
+            kinds += [adversaries.Thief, adversaries.LyingOpener] * 8
         if random.random() < 0.5:
             kinds = [random.choice(kinds)]
         count = random.choice([f, f, f, random.randint(0, f)])
@@ -87,7 +97,14 @@ class Scenario:
 
     def _add_load(self) -> None:
         random, simulator = self._random, self.simulator
-        for client in random.sample([steady_client, partial_client, cycle_client], 2):
+        clients: list[Callable[[Simulator, int, float], object]]
+        clients = random.sample([steady_client, partial_client, cycle_client], 2)
+        if self._sealed:
+            # With a wide spread, a thief has its copies opened before the victim is ordered.
+            spread = random.choice([0.01, 0.3, 2])
+            clients[1:] = cheating_client, partial(steady_client, spread=spread, sealed=True)
+            self._facts.append("sealed")
+        for client in clients:
             count = random.randint(2, 15)
             rate = random.choice([count / self._duration, 30, 1000])
             start = random.choice([0, random.uniform(0, self._duration)])

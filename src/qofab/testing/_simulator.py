@@ -11,18 +11,21 @@ from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab._kernel.misuse import check_payloads
 from qofab._system.keygen import generate_cluster
+from qofab._system.seal import seal_checked
 from qofab.cluster import Limits
 from qofab.errors import ConfigError, QofabError, UsageError
-from qofab.events import Decide, Deliver, Effect, Fault, Propose, Refused, Send
+from qofab.events import Decide, Deliver, Effect, Fault, Persist, Propose, Refused, Send
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
 from qofab.testing._adversary import Adversary
+from qofab.testing._cheats import random_seed
 from qofab.testing._checkers import Checkers, ViolationError, show
 from qofab.testing._clock import Clock
 from qofab.testing._delays import Delay
 from qofab.testing._host import Host
 from qofab.testing._network import Network, Scheduler
+from qofab.testing._sealing import SealingCheckers
 from qofab.testing._shared_log import SharedLog
 from qofab.vbc import HostConsensus
 
@@ -90,6 +93,10 @@ class Simulator:
         self._consensus = [host_consensus(node) if host_consensus else log for node in range(n)]
         self._store = store
         self._checkers = Checkers(self.cluster, self.correct, validate)
+        chain, placed = self._checkers.chain, self._checkers.height_of
+        self._sealing = SealingCheckers(
+            self.cluster, self.keys, self.correct, chain, placed, Random(f"{seed} curious")
+        )
         self._planned = 0
         self._submitted_at: dict[bytes, float] = {}
         self._delivered_at: dict[int, float] = {}
@@ -108,12 +115,25 @@ class Simulator:
         check_payloads(payloads)
         for payload in payloads:
             self._submitted_at.setdefault(payload, self.now)
+        self._sealing.submitted(payloads)
         for node in range(self.cluster.n) if to is None else to:
             taker = self._adversaries.get(node) or self._host(node)
             if spread:
                 self.at(self.now + self.random.uniform(0, spread), partial(taker.submit, payloads))
             else:
                 taker.submit(payloads)
+
+    def seal(self, payload: bytes, label: bytes | Callable[[bytes], bytes] = b"") -> bytes:
+        """Like `qofab.seal`, but the envelope follows from the run's seed."""
+        return seal_checked(self.cluster, random_seed(self.random), payload, label)
+
+    def when_readable(self, payload: bytes, action: Callable[[bytes], object]) -> None:
+        """Call `action(contents)` at the first moment at which an attacker can read an envelope.
+
+        That is when the faulty nodes' keys and the frames that have reached them open it, or when
+        a correct node has stored its block. It is at once for a plain payload, and never if void.
+        """
+        self._sealing.when_readable(payload, lambda read: self.at(self.now, partial(action, read)))
 
     def at(self, time: float, action: Callable[[], object]) -> None:
         """Call `action` at `time`. `settle` waits for it."""
@@ -154,9 +174,9 @@ class Simulator:
             raise self._failure("delivery", f"still waiting after {timeout:g} s")
 
     def settle(self, timeout: float = 300) -> None:
-        """Run until the running correct nodes have delivered all that they were given. Check."""
+        """Run until the running correct nodes have delivered and opened all they were given."""
         self.run_until(self._all_delivered, timeout)
-        height, heights = len(self._checkers.chain), self._checkers.heights
+        height, heights = len(self._checkers.chain), self._sealing.heights
         self.run_until(lambda: all(heights[node] >= height for node in self._running()), timeout)
         self.check()
 
@@ -176,6 +196,12 @@ class Simulator:
 
     def delivered(self, node: int | None = None) -> list[bytes]:
         return [payload for delivery in self.deliveries(node) for payload in delivery.payloads]
+
+    def opened(self, node: int | None = None) -> list[bytes]:
+        """Like `delivered`, with each envelope replaced by what it held, and void ones left out."""
+        heights = self._sealing.heights
+        height = max(heights.values()) if node is None else heights[self._correct(node)]
+        return self._sealing.opened(height)
 
     def fair_sets(self) -> list[list[bytes]]:
         """The delivered payloads by fair set. The last set may still be open."""
@@ -248,10 +274,13 @@ class Simulator:
         self._checkers.stored(node, taken, effects)
         for height in range(before, self._checkers.heights[node]):
             self._delivered_at[height + 1] = self.now
+        if effects and isinstance(effects[0], Persist):
+            self._sealing.stored(node, effects[0])
 
     def _act(self, node: int, effect: Effect) -> None:
         self._checkers.acted(node, effect)
         if isinstance(effect, Send):
+            self._sealing.eavesdroppers.see(effect.frame)
             for to in effect.to:
                 self._transmit(node, to, effect.frame)
         elif isinstance(effect, Deliver) and self._on_deliver:
@@ -264,8 +293,12 @@ class Simulator:
             self._propose(node, self._hosts[node], effect)
 
     def _transmit(self, sender: int, to: int, frame: bytes) -> None:
-        receiver = self._adversaries.get(to) or self._hosts[to]
-        self.network._carry(sender, to, frame, receiver.receive)
+        receive = partial(self._leak, to) if to in self._adversaries else self._hosts[to].receive
+        self.network._carry(sender, to, frame, receive)
+
+    def _leak(self, to: int, sender: int, frame: bytes) -> None:
+        self._sealing.faulty_nodes.see(frame)
+        self._adversaries[to].receive(sender, frame)
 
     def _propose(self, node: int, host: Host, effect: Propose) -> None:
         valid = partial(is_valid_proposal, self.cluster, effect.round)

@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 from functools import partial
 
+from qofab._kernel.envelope import committee_of
+from qofab.testing._cheats import cheat
 from qofab.testing._simulator import Simulator
 
-__all__ = ["cycle_client", "partial_client", "steady_client"]
+__all__ = ["cheating_client", "cycle_client", "partial_client", "steady_client"]
 
 
 def steady_client(
@@ -16,14 +18,22 @@ def steady_client(
     spread: float = 0.01,
     size: int = 0,
     to: Iterable[int] | None = None,
+    sealed: bool = False,
 ) -> list[bytes]:
-    """Sends `rate` payloads a second on average, each to all nodes within `spread` seconds."""
-    nodes = None if to is None else list(to)
-    payloads, time = _payloads(simulator, "steady", count, size), simulator.now
-    for payload in payloads:
-        time += simulator.random.expovariate(rate)
-        simulator.at(time, partial(simulator.submit, payload, to=nodes, spread=spread))
-    return payloads
+    """Sends `rate` payloads a second on average, each to all nodes within `spread` seconds.
+
+    With `sealed`, the payloads that it sends and returns are envelopes.
+    """
+    payloads = _payloads(simulator, "steady", count, size)
+    payloads = list(map(simulator.seal, payloads)) if sealed else payloads
+    return _send(simulator, payloads, rate, spread, None if to is None else list(to))
+
+
+def cheating_client(simulator: Simulator, count: int, rate: float = 100) -> list[bytes]:
+    """Sends void envelopes, most of which look good to some nodes or to all."""
+    committee, plain = committee_of(simulator.cluster), _payloads(simulator, "cheat", count)
+    envelopes = [cheat(committee, payload, simulator.random) for payload in plain]
+    return _send(simulator, envelopes, rate, 0.01, None)
 
 
 def partial_client(simulator: Simulator, count: int, rate: float = 100) -> list[bytes]:
@@ -50,6 +60,16 @@ def cycle_client(simulator: Simulator, count: int, rate: float = 100) -> list[by
             simulator.at(
                 simulator.now + place / rate, partial(simulator.submit, payload, to=[node])
             )
+    return payloads
+
+
+def _send(
+    simulator: Simulator, payloads: list[bytes], rate: float, spread: float, to: list[int] | None
+) -> list[bytes]:
+    time = simulator.now
+    for payload in payloads:
+        time += simulator.random.expovariate(rate)
+        simulator.at(time, partial(simulator.submit, payload, to=to, spread=spread))
     return payloads
 
 

@@ -8,6 +8,7 @@ from qofab.testing.adversaries._broadcast import (
 )
 from qofab.testing.adversaries._leaders import CensoringLeader, EquivocatingLeader, SlowLeader
 from qofab.testing.adversaries._noise import Flooder, Garbage, Replayer, Silent
+from qofab.testing.adversaries._openers import LyingOpener, Thief
 from qofab.testing.adversaries._twins import Twins
 from qofab.testing.adversaries._votes import DoubleVoter, FinishHider
 
@@ -21,9 +22,11 @@ __all__ = [
     "Flooder",
     "FrontRunner",
     "Garbage",
+    "LyingOpener",
     "Replayer",
     "Silent",
     "SlowLeader",
+    "Thief",
     "Twins",
     "Withholder",
 ]

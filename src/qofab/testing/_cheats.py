@@ -1,0 +1,112 @@
+"""Void envelopes: those that a cheating client makes, and a thief's copies of an honest one."""
+
+from collections.abc import Callable
+from random import Random
+
+import attrs
+from nacl import bindings as sodium
+
+from qofab._base.group import ORDER
+from qofab._kernel import envelope as sealed
+from qofab._kernel.envelope import PRIME, Committee, Envelope
+
+
+def random_seed(random: Random) -> bytes:
+    return random.randrange(PRIME).to_bytes(32)
+
+
+@attrs.define
+class _Draft:
+    """What goes into an envelope. A cheat changes one part, and all the rest is made to fit."""
+
+    committee: Committee
+    random: Random
+    seed: bytes
+    shares: list[bytes]
+    key_seed: bytes
+    signer_seed: bytes
+    edit_head: Callable[[bytes], bytes] = bytes
+    edit_envelope: Callable[[bytes], bytes] = bytes
+
+    def some_nodes(self) -> list[int]:
+        n = len(self.shares)
+        return self.random.sample(range(n), self.random.choice([1, self.random.randint(1, n)]))
+
+    def finish(self, payload: bytes) -> bytes:
+        signer, signing_key = sealed.signer_of(self.signer_seed)
+        head = self.edit_head(sealed.make_head(self.committee, self.seed, signer, self.shares, b""))
+        body = sealed.encrypt(self.key_seed, head, payload)
+        return self.edit_envelope(head + body + sealed.sign(signing_key, head, body))
+
+
+def _spoil_slots(draft: _Draft) -> None:
+    places = [sealed.SLOTS_AT + sealed.SLOT_SIZE * node for node in draft.some_nodes()]
+    draft.edit_head = lambda head: _flipped(head, *places)
+
+
+def _leave_the_polynomial(draft: _Draft) -> None:
+    for node in draft.some_nodes():
+        draft.shares[node] = random_seed(draft.random)
+
+
+def _add_the_prime(draft: _Draft) -> None:
+    for node in draft.some_nodes():
+        draft.shares[node] = (int.from_bytes(draft.shares[node]) + PRIME).to_bytes(32)
+
+
+def _use_another_key(draft: _Draft) -> None:
+    draft.key_seed = random_seed(draft.random)
+
+
+def _use_another_signer(draft: _Draft) -> None:
+    draft.signer_seed = random_seed(draft.random)
+
+
+def _use_a_low_order_point(draft: _Draft) -> None:
+    draft.edit_head = lambda head: _replaced(head, sealed.POINT, bytes(32))
+
+
+def _cut_short(draft: _Draft) -> None:
+    draft.edit_envelope = lambda data: data[: draft.random.randrange(sealed.SLOTS_AT, len(data))]
+
+
+CHEATS = (
+    _spoil_slots,
+    _leave_the_polynomial,
+    _add_the_prime,
+    _use_another_key,
+    _use_another_signer,
+    _use_a_low_order_point,
+    _cut_short,
+)
+
+
+def cheat(committee: Committee, payload: bytes, random: Random) -> bytes:
+    seed = random_seed(random)
+    draft = _Draft(committee, random, seed, sealed.split(committee, seed), seed, seed)
+    random.choice(CHEATS)(draft)
+    return draft.finish(payload)
+
+
+def stolen_copies(victim: Envelope, random: Random) -> list[bytes]:
+    """Other payloads with the victim's slots. If a node unwrapped one, the victim would open."""
+    head, body, signature = victim.head, victim.body, victim.signature
+    signer, signing_key = sodium.crypto_sign_seed_keypair(random.randbytes(32))
+    own_head = _replaced(head, sealed.SIGNER, signer)
+    larger_s = (int.from_bytes(signature[32:], "little") + ORDER).to_bytes(32, "little")
+    return [
+        head + _flipped(body, random.randrange(len(body))) + signature,
+        head + body + signature[:32] + larger_s,
+        own_head + body + sealed.sign(signing_key, own_head, body),
+    ]
+
+
+def _flipped(data: bytes, *places: int) -> bytes:
+    changed = bytearray(data)
+    for place in places:
+        changed[place] ^= 1
+    return bytes(changed)
+
+
+def _replaced(data: bytes, field: slice, value: bytes) -> bytes:
+    return data[: field.start] + value + data[field.stop :]

@@ -1,0 +1,212 @@
+"""Envelopes in whole replicas: on the simulator, and under `open_node`."""
+
+import logging
+
+import attrs
+import pytest
+import trio
+from audit_stores import Forgery, simulator
+
+import qofab
+from qofab._kernel.envelope import TAG
+from qofab.errors import RefusedError
+from qofab.events import Persist, Send, SetTimer, Start, TimerFired
+from qofab.testing import Packet, Simulator
+from qofab.testing.adversaries import Garbage, LyingOpener, Silent, Thief
+from qofab.testing.clients import cheating_client, steady_client
+from qofab.transports.memory import MemoryNetwork
+
+OPENING = {"Shares", "Seeds", "WantShares"}
+
+
+def counting(kinds):
+    def scheduler(packet):
+        kinds.append(packet.kind)
+        return packet.delay
+
+    return scheduler
+
+
+def test_opening_takes_one_message_delay_and_one_frame_for_a_delivery():
+    kinds, delivered = [], []
+    run = Simulator(4, scheduler=counting(kinds), on_deliver=lambda *_: delivered.append(run.now))
+    run.submit(*[run.seal(b"%d" % number) for number in range(50)])
+    run.settle()
+    assert len(run.opened()) == 50 and len(run.deliveries()) == 1
+    assert run.now == pytest.approx(max(delivered) + 0.01)
+    run.run(5)
+    assert [kind for kind in kinds if kind in OPENING] == ["Shares"] * 12
+
+
+def test_plain_payloads_cause_no_frame_of_the_opening():
+    kinds = []
+    run = Simulator(4, scheduler=counting(kinds))
+    steady_client(run, 10)
+    run.crash(0, after_effects=30)
+    run.at(0.5, lambda: run.restart(0))
+    run.settle()
+    assert run.opened(0) == run.delivered() and OPENING.isdisjoint(kinds)
+
+
+def test_an_attacker_can_read_when_the_first_share_reaches_a_faulty_node():
+    delivered, read = [], []
+    run = Simulator(
+        4,
+        adversaries={3: Silent()},
+        scheduler=lambda p: 0.003 if (p.kind, p.to) == ("Shares", 3) else p.delay,
+        on_deliver=lambda *_: delivered.append(run.now),
+    )
+    payloads = b"plain", run.seal(b"sealed"), run.seal(b"void")[:-1]
+    run.submit(*payloads)
+    for payload in payloads:
+        run.when_readable(payload, lambda contents: read.append((contents, run.now)))
+    run.settle()
+    assert read == [(b"plain", 0), (b"sealed", pytest.approx(min(delivered) + 0.003))]
+
+
+@pytest.mark.parametrize("effects", range(6))
+def test_all_nodes_may_crash_between_a_delivery_and_its_verdicts(effects):
+    def crash(node, delivery):
+        run.crash(node, after_effects=effects)
+        run.at(run.now + 1, lambda: run.restart(node))
+
+    run = Simulator(4, on_deliver=crash)
+    run.submit(run.seal(b"a"))
+    run.settle()
+    assert [run.opened(node) for node in range(4)] == [[b"a"]] * 4
+
+
+@pytest.mark.parametrize("faulty", [LyingOpener, Thief, Garbage])
+def test_a_laggard_gets_the_same_verdicts_whatever_clients_and_a_faulty_node_do(faulty):
+    run = Simulator(4, seed=2, loss=0.1, adversaries={3: faulty()})
+    run.crash(0)
+    steady_client(run, 8, rate=10, spread=0.3, sealed=True, to=[1, 2, 3])
+    cheating_client(run, 8, rate=10)
+    run.run(3)
+    run.restart(0)
+    run.settle()
+    assert len(run.opened(0)) == 8 and run.opened(0) == run.opened(1)
+
+
+def test_a_flood_slows_the_submitters_while_rounds_go_on():
+    """Each turn takes time, so a slice of opening does too."""
+    share, backlogs = 80, []
+
+    def look(node, delivery):
+        backlogs.append(len(run.delivered(0)) - len(run.opened(0)))
+
+    limits = qofab.Limits(pending_payloads=share)
+    run = Simulator(4, limits=limits, delay=0.001, turn=0.005, on_deliver=look)
+    run.network.scheduler = lambda packet: 1 if packet.kind in OPENING else packet.delay
+    run.submit(run.seal(b"first"))
+    run.settle()
+    run.submit(*[run.seal(b"%d" % number) for number in range(3 * share)])
+    run.run(0.9)
+    assert len(run.opened()) == 1 and len(run.deliveries()) > 5
+    run.settle()
+    assert len(run.opened()) == 3 * share + 1
+    assert share < max(backlogs) < share + 64
+
+
+def test_ordering_goes_on_at_full_speed_while_too_few_nodes_can_open():
+    """As in an upgrade, when a stranger sends envelopes too early."""
+    run = Simulator(4, limits=qofab.Limits(pending_payloads=10))
+    run.network.scheduler = lambda packet: None if packet.kind in OPENING else packet.delay
+    run.submit(*[run.seal(b"%d" % number) for number in range(10)])
+    run.submit(*[b"plain %d" % number for number in range(30)])
+    run.run(2)
+    assert len(run.delivered()) == 40 and len(run.deliveries()) <= 8 and run.opened() == []
+    run.network.scheduler = None
+    run.settle()
+    assert len(run.opened(0)) == 40
+
+
+def test_a_store_from_before_sealing_gets_its_verdicts_from_height_one():
+    run = simulator(1)
+    for payloads in [b"a"], [run.seal(b"b"), run.seal(b"c")[:50]], [b"d"]:
+        run.submit(*payloads)
+        run.settle()
+    old = Forgery(run.store(0).writes)
+    verdicts = {key: old.records.pop(key) for key in (b"s/opened", b"h/seeds/" + (2).to_bytes(8))}
+    store = old.store()
+    replica = qofab.Replica(run.cluster, run.keys[0], store)
+    store.write(replica.handle(Start())[0])
+    assert {key: store.get(key) for key in verdicts} == verdicts
+
+
+def test_a_long_history_is_read_in_slices_with_no_frame_of_the_opening():
+    run = simulator(4)
+    run.submit(b"a")
+    run.settle()
+    old = Forgery(run.store(0).writes)
+    first = old.deliveries[0]
+    old.deliveries = [
+        attrs.evolve(first, height=height, payloads=(TAG + b"%d" % height,))
+        for height in range(1, 501)
+    ]
+    old.edit(b"s/ledger", [3], lambda height: 500)
+    del old.records[b"s/opened"]
+    store, heights, event = old.store(), [], Start()
+    replica = qofab.Replica(run.cluster, run.keys[0], store)
+    while event:
+        effects, event = replica.handle(event), None
+        heights.append(replica.statistics().opened_height)
+        for effect in effects:
+            if isinstance(effect, Persist):
+                store.write(effect)
+            elif isinstance(effect, SetTimer) and effect.delay == 0:
+                event = TimerFired(effect.timer)
+            elif isinstance(effect, Send):
+                assert Packet(0, 1, effect.frame, 0).kind not in OPENING
+    assert len(heights) > 3 and heights[-1] == 500
+
+
+async def open_nodes(nursery, cluster, keys, network=None):
+    network = network or MemoryNetwork(cluster)
+
+    async def run(key, task_status):
+        async with qofab.open_node(cluster, key, network.transport(key)) as node:
+            task_status.started(node)
+            await trio.sleep_forever()
+
+    return [await nursery.start(run, key) for key in keys]
+
+
+async def test_an_envelope_for_another_committee_is_refused_with_the_cause(nursery):
+    cluster, keys = qofab.generate_cluster(1, seed=1)
+    [node] = await open_nodes(nursery, cluster, keys)
+    foreign = qofab.seal(qofab.generate_cluster(1, seed=2)[0], b"a")
+    with pytest.raises(RefusedError, match="another committee") as refusal:
+        await node.submit(foreign, b"plain", TAG)
+    assert refusal.value.payloads == (foreign, TAG)
+    assert (await anext(node.deliveries())).payloads == (b"plain",)
+
+
+async def test_a_node_with_the_wrong_curve_key_says_so_and_never_says_void(
+    nursery, autojump_clock, caplog
+):
+    cluster, keys = qofab.generate_cluster(4, seed=1)
+    wrong = attrs.evolve(cluster.members[0], curve_key=bytes(range(32)))
+    cluster = attrs.evolve(cluster, members=[wrong, *cluster.members[1:]])
+    nodes = await open_nodes(nursery, cluster, keys)
+    await nodes[0].submit(qofab.seal(cluster, b"a"))
+    await trio.sleep(1)
+    assert [node.statistics().opened_height for node in nodes] == [1] * 4
+    [warning] = [each.message for each in caplog.records if each.levelno >= logging.WARNING]
+    assert "curve_key of node 0" in warning
+
+
+async def test_a_node_that_cannot_open_says_so(nursery, autojump_clock, caplog, monkeypatch):
+    cluster, keys = qofab.generate_cluster(4, seed=1)
+    network = MemoryNetwork(cluster)
+    transport = type(network.transport(keys[0]))
+    send = transport.send
+    monkeypatch.setattr(
+        transport,
+        "send",
+        lambda own, to, frame: Packet(0, to, frame, 0).kind in OPENING or send(own, to, frame),
+    )
+    nodes = await open_nodes(nursery, cluster, keys)
+    await nodes[0].submit(qofab.seal(cluster, b"a"))
+    await trio.sleep(10)
+    assert "node 0 cannot open the envelopes of height 1" in caplog.text

@@ -1,0 +1,178 @@
+"""Each tempting short cut, as a planted bug. Its attack fails on the real code, and is caught."""
+
+import itertools
+from functools import partial
+
+import attrs
+import pytest
+
+from qofab import Replica
+from qofab._base.group import ORDER
+from qofab._chain import unsealing
+from qofab._chain.opening import Shares
+from qofab._kernel import envelope as sealed
+from qofab._kernel.wire import to_frame
+from qofab.events import Send
+from qofab.testing import Packet, SimulationError, Simulator, _simulator
+from qofab.testing.adversaries import Thief
+from qofab.testing.adversaries._forger import Forger
+from qofab.testing.clients import cheating_client
+
+# The attacks.
+
+
+def theft():
+    """The victim reaches the thief a second before it reaches the others."""
+    run = Simulator(4, adversaries={3: Thief()})
+    victim = run.seal(b"victim")
+    run.submit(victim, to=[3])
+    run.at(1, partial(run.submit, victim, to=run.correct))
+    run.settle()
+    assert len(run.delivered()) == 5 and run.delivered()[-1] == victim
+    assert run.opened() == [b"victim"]
+
+
+def cheating():
+    run = Simulator(4)
+    cheating_client(run, 30, rate=1000)
+    run.settle()
+    assert run.opened() == []
+
+
+class Grinder(Forger):
+    """Searches for another share with the hash of its own, and gives that to node 0."""
+
+    def send(self, to, frame):
+        content = self._read(frame)
+        if to == 0 and isinstance(content, Shares):
+            wanted = sealed.share_hash(self.node, content.shares[0])
+            tries = (number.to_bytes(32) for number in range(5000))
+            twins = (share for share in tries if sealed.share_hash(self.node, share) == wanted)
+            content = Shares(content.height, (next(twins, content.shares[0]),))
+        self._write(to, content)
+
+
+def grinding():
+    def scheduler(packet):
+        return 0.1 if packet.kind == "Shares" and packet.sender != 3 else packet.delay
+
+    run = Simulator(4, adversaries={3: Grinder()}, scheduler=scheduler)
+    run.submit(run.seal(b"a"))
+    run.settle()
+    assert run.opened(0) == [b"a"]
+
+
+def one_after_another():
+    run = Simulator(4)
+    for payload in b"first", b"second":
+        run.at(run.now, partial(run.submit, run.seal(payload)))
+        run.settle()
+    assert run.opened() == [b"first", b"second"]
+
+
+# The bugs.
+
+
+def unwrap_before_the_signature_check(patch):
+    patch.setattr(sealed, "is_signed", lambda envelope: True)
+
+
+def accept_s_above_the_group_order(patch):
+    def lax(envelope, strict=sealed.is_signed):
+        s = int.from_bytes(envelope.signature[32:], "little") % ORDER
+        reduced = envelope.signature[:32] + s.to_bytes(32, "little")
+        return strict(attrs.evolve(envelope, signature=reduced))
+
+    patch.setattr(sealed, "is_signed", lax)
+
+
+def leave_the_signer_out_of_the_pad(patch):
+    pad = sealed.pad
+    patch.setattr(sealed, "pad", lambda committee, signer, *rest: pad(committee, b"", *rest))
+
+
+def trust_the_seed(patch):
+    patch.setattr(unsealing, "open_with", lambda _, each, seed, own: sealed.decrypt(each, seed))
+
+
+def shorten_the_share_hashes(patch):
+    share_hash = sealed.share_hash
+    patch.setattr(sealed, "share_hash", lambda *slot: share_hash(*slot)[:1] + bytes(31))
+
+
+def also_send(patch, words):
+    """After each call, a replica sends node 3 the strings `words(replica, effects)`."""
+    handle_all = Replica.handle_all
+
+    def leaky(replica, events, **time):
+        effects, epoch = handle_all(replica, events, **time), replica._epoch
+        if epoch.me != 3 and (said := tuple(words(replica, effects))):
+            effects.append(Send((3,), to_frame(epoch.cluster, Shares(0, said))))
+        return effects
+
+    patch.setattr(Replica, "handle_all", leaky)
+
+
+def slots(replica, payloads):
+    """For each envelope, what the replica unwraps, and the X25519 result that it uses."""
+    epoch = replica._epoch
+    committee, secret = sealed.committee_of(epoch.cluster), epoch.key.derive("curve")
+    for envelope in filter(None, (sealed.parse(committee, payload) for payload in payloads)):
+        if sealed.is_signed(envelope):
+            unwrapped = sealed.unwrap(committee, envelope, epoch.me, secret)
+            yield unwrapped, sealed.exchange(secret, envelope.point)
+
+
+def prove_a_slot_spoilt(patch):
+    def proofs(replica, effects):
+        payloads = itertools.chain(*[e.payloads for e in effects if hasattr(e, "set_ends")])
+        return [shared for unwrapped, shared in slots(replica, payloads) if not unwrapped]
+
+    also_send(patch, proofs)
+
+
+def use_one_seed(patch):
+    patch.setattr(_simulator, "random_seed", lambda random: bytes(range(32)))
+
+
+def send_shares_with(kind, patch):
+    def shares(replica, effects):
+        kinds = {Packet(0, 0, each.frame, 0).kind for each in effects if isinstance(each, Send)}
+        held = replica._channel.pool.bodies.values() if kind in kinds else ()
+        return [unwrapped.share for unwrapped, _ in slots(replica, held) if unwrapped]
+
+    also_send(patch, shares)
+
+
+def send_shares_at_the_proposal(patch):
+    send_shares_with("Proposal", patch)
+
+
+def send_shares_at_the_prepare_step(patch):
+    send_shares_with("Prepare", patch)
+
+
+@pytest.mark.parametrize("attack", [theft, cheating, grinding, one_after_another])
+def test_the_attack_fails_on_the_real_code(attack):
+    attack()
+
+
+@pytest.mark.parametrize(
+    ("plant", "attack", "violated"),
+    [
+        (unwrap_before_the_signature_check, theft, "secrecy"),
+        (accept_s_above_the_group_order, theft, "secrecy"),
+        (leave_the_signer_out_of_the_pad, theft, "secrecy"),
+        (trust_the_seed, cheating, "one verdict"),
+        (shorten_the_share_hashes, grinding, "one verdict"),
+        (prove_a_slot_spoilt, theft, "secrecy"),
+        (use_one_seed, one_after_another, "secrecy"),
+        (send_shares_at_the_proposal, one_after_another, "secrecy"),
+        (send_shares_at_the_prepare_step, one_after_another, "secrecy"),
+    ],
+)
+def test_the_planted_bug_is_caught(plant, attack, violated, monkeypatch):
+    plant(monkeypatch)
+    with pytest.raises(SimulationError) as caught:
+        attack()
+    assert caught.value.violated == violated
