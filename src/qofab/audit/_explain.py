@@ -3,8 +3,10 @@
 from bisect import bisect_right
 
 from qofab._base.ids import ID_SIZE, ids_of
+from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads
-from qofab.audit._replay import Progress, Watcher, replay
+from qofab.audit._envelopes import Envelopes
+from qofab.audit._replay import Progress, Watcher, check_arguments, replay
 from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
@@ -24,15 +26,20 @@ def explain(
 ) -> Explanation:
     """Explain the order of two delivered payloads, given in either order, or by their ids.
 
-    It audits the whole store on the way, and raises `StoreError` if that fails.
+    A payload that was delivered only inside envelopes stands for the first of them. The whole
+    store is audited on the way, and `StoreError` is raised if that fails.
     """
     check_payloads([a, b])
     if by_id and not len(a) == len(b) == ID_SIZE:
         raise UsageError(f"an id is a payload's SHA-256, so it must be {ID_SIZE} bytes")
     if a == b:
         raise UsageError("the two payloads are the same: name two different ones")
-    ids = [a, b] if by_id else ids_of([a, b])
-    pair = _Pair(ids)
+    check_arguments(cluster, store)
+    envelopes = Envelopes(cluster, Journal(store))
+    ids = [a, b] if by_id else envelopes.delivered_as([a, b])
+    if ids[0] == ids[1]:
+        raise UsageError("one payload is the other's envelope: name two different ones")
+    pair = _Pair(ids, envelopes)
     result = replay(cluster, store, pair, progress)
     if result.finding:
         raise StoreError(f"the store fails its audit {result.finding}")
@@ -47,7 +54,8 @@ def explain(
 
 
 class _Pair(Watcher):
-    def __init__(self, ids: list[bytes]) -> None:
+    def __init__(self, ids: list[bytes], envelopes: Envelopes) -> None:
+        self._envelopes = envelopes
         self.positions: dict[bytes, dict[int, int]] = {id: {} for id in ids}
         """For each of the two, where it first stands in each list that holds it."""
         self.placements: dict[bytes, Placement] = {}
@@ -77,8 +85,9 @@ class _Pair(Watcher):
         for index in sorted(ids.index(id) for id in self.positions if id in ids):
             id, payload = ids[index], delivery.payloads[index]
             fair_set = self._closed_sets + bisect_right(delivery.set_ends, index) + 1
-            place = Placement(id, payload, self._round, delivery.height, index, fair_set)
-            self.placements[id] = place
+            place = self._round, delivery.height, index, fair_set
+            contents = self._envelopes.contents(delivery, index)
+            self.placements[id] = Placement(id, payload, *place, *contents)
         self._closed_sets += len(delivery.set_ends)
 
 

@@ -17,6 +17,7 @@ from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.owner import Owner, check_owner
 from qofab.audit._deliveries import Deliveries
+from qofab.audit._envelopes import Envelopes
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
 from qofab.audit._results import Audit, Finding, Record
 from qofab.audit._seen import Seen
@@ -37,6 +38,7 @@ def audit(cluster: Cluster, store: Store, *, progress: Progress | None = None) -
     `progress(done, total)` is called after each round. A store that belongs to another cluster,
     or to none, raises `StoreError`.
     """
+    check_arguments(cluster, store)
     return replay(cluster, store, Watcher(), progress)
 
 
@@ -53,11 +55,14 @@ class Watcher:
         """The next delivery of that round."""
 
 
-def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: Progress | None) -> Audit:
+def check_arguments(cluster: Cluster, store: Store) -> None:
     if not isinstance(cluster, Cluster):
         raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
     if isinstance(store, type) or not hasattr(store, "deliveries"):
         raise UsageError(f"store must be like SqliteStore(path, read_only=True), not {store!r}")
+
+
+def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: Progress | None) -> Audit:
     with ExitStack() as stack:
         return _Replay(cluster, store, watcher, Seen(stack)).run(progress)
 
@@ -72,6 +77,7 @@ class _Replay:
         self._sequencer = Sequencer(cluster)
         self._deliveries = Deliveries(store, self._sequencer)
         self._times = Times(cluster, self._journal)
+        self._envelopes = Envelopes(cluster, self._journal)
         self._node: int | None = None
         self._submitted: set[bytes] = set()
         """Undelivered ids whose bodies the node has signed that it holds."""
@@ -101,6 +107,9 @@ class _Replay:
             batches=sum(evidence.lengths),
             behind=evidence.rounds - sequencer.round + bool(sequencer.ordered),
             finding=finding,
+            opened=self._envelopes.opened,
+            void=self._envelopes.void,
+            unopened=self._envelopes.unopened,
         )
 
     def _owner(self) -> int:
@@ -128,6 +137,7 @@ class _Replay:
                 self._lacking = "delivery", "the delivery"
                 return
             self._times.check(delivery.height)
+            self._envelopes.check(delivery)
             ids = list(sequencer.deliver(delivery))
             self._watcher.delivered(delivery, ids)
             self._seen.add(ids)

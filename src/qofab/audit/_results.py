@@ -7,7 +7,8 @@ import attrs
 if TYPE_CHECKING:
     import networkx as nx
 
-Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "time", "ledger"]
+Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "time", "verdict", "ledger"]
+Sealing: TypeAlias = Literal["plain", "opened", "void", "unopened"]
 Verdict: TypeAlias = Literal["bound", "unknown", "free"]
 
 
@@ -37,6 +38,12 @@ class Audit:
     behind: int
     """Decided rounds that are not delivered in full, as on a node that waits for its peers."""
     finding: Finding | None
+    opened: int = 0
+    """Envelopes whose stored seed opens them."""
+    void: int = 0
+    """Envelopes that the store calls void. That cannot be checked without the members' keys."""
+    unopened: int = 0
+    """Envelopes that have no verdict in the store yet."""
 
 
 @attrs.frozen
@@ -49,6 +56,10 @@ class Placement:
     height: int
     index: int
     fair_set: int
+    sealing: Sealing = "plain"
+    """Whether `payload` is an envelope, and if so what became of it."""
+    contents: bytes | None = None
+    """What it held, if it is an envelope that opened."""
 
 
 @attrs.frozen

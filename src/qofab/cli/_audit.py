@@ -26,6 +26,11 @@ def execute(args: argparse.Namespace) -> int:
     print(f"decisions  {result.rounds:,}")
     print(f"batches    {result.batches:,}")
     print(f"payloads   {result.payloads:,}")
+    if result.opened or result.void or result.unopened:
+        print(
+            f"envelopes  {result.opened:,} proved to open, "
+            f"{result.void:,} void by the node's word, {result.unopened:,} not yet opened"
+        )
     print(f"height     {result.height}")
     print(f"digest     {result.digest.hex()}")
     if result.finding:

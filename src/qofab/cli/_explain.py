@@ -17,6 +17,7 @@ from qofab.storage import SqliteStore
 
 _NAME_BYTES = 40
 _WIDTH = 88
+_ENVELOPES = {"opened": "sealed ", "void": "void envelope, ", "unopened": "unopened envelope, "}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,12 +38,19 @@ def execute(args: argparse.Namespace) -> int:
         raise UsageError(f"{args.dot} exists already: remove it, or name another file for --dot")
     with SqliteStore(args.store, read_only=True) as store, _audit.progress_bar() as progress:
         found = explain(cluster, store, a, b, by_id=args.id, progress=progress)
-    letters = "AB" if a == (found.earlier.id if args.id else found.earlier.payload) else "BA"
+    letters = "AB" if _names_the_earlier(a, b, found, args.id) else "BA"
     report = _Report(cluster, found, *letters)
     print(*report.lines(), sep="\n")
     if args.dot:
         Path(args.dot).write_text("\n".join(report.dot()) + "\n")
     return 0
+
+
+def _names_the_earlier(a: bytes, b: bytes, found: Explanation, by_id: bool) -> bool:
+    earlier, later = found.earlier, found.later
+    if by_id:
+        return a == earlier.id
+    return a != later.payload and b != earlier.payload and a in (earlier.payload, earlier.contents)
 
 
 def _parse(args: argparse.Namespace, word: str) -> bytes:
@@ -132,7 +140,11 @@ class _Report:
 
     def _name(self, id: bytes) -> str:
         """A short payload as escaped text, so that none can act on a terminal. Else its id."""
-        payload = self._found.graph.nodes[id]["payload"]
+        found = self._found
+        payload, kind = found.graph.nodes[id]["payload"], ""
+        for place in found.earlier, found.later:
+            if place.id == id and place.sealing != "plain":
+                payload, kind = place.contents, _ENVELOPES[place.sealing]
         if payload is None or len(payload) > _NAME_BYTES:
-            return f"id {id.hex()}"
-        return repr(payload)[1:]
+            return f"{kind}id {id.hex()}"
+        return kind + repr(payload)[1:]

@@ -1,0 +1,66 @@
+"""A store's verdicts on its envelopes.
+
+A seed proves that its envelope opens, and to what. Nothing in a store proves that an envelope with
+a good signature is void: that takes the members' keys, or a signed header.
+"""
+
+from contextlib import suppress
+from itertools import takewhile
+
+from qofab._base.ids import ids_of
+from qofab._chain.block import open_envelope
+from qofab._chain.verdicts import read_seeds, read_verdicts
+from qofab._kernel import keys
+from qofab._kernel.envelope import committee_of, envelope_positions, is_envelope
+from qofab._kernel.journal import Journal
+from qofab.audit._evidence import FindingError, reading
+from qofab.audit._results import Sealing
+from qofab.cluster import Cluster
+from qofab.errors import StoreError
+from qofab.events import Deliver
+
+
+class Envelopes:
+    def __init__(self, cluster: Cluster, journal: Journal) -> None:
+        self._committee = committee_of(cluster)
+        self._journal = journal
+        self.opened = self.void = self.unopened = 0
+
+    def check(self, delivery: Deliver) -> None:
+        with reading("verdict", "the record of the verdicts"):
+            seeds = read_seeds(self._journal, delivery)
+            if seeds is None and delivery.height <= (self._journal.get(keys.OPENED, int) or 0):
+                raise FindingError("verdict", "the verdicts are missing, but are noted as stored")
+        if seeds is None:
+            self.unopened += len(envelope_positions(delivery.payloads))
+            return
+        for index, seed in seeds.items():
+            if seed is None:
+                self.void += 1
+            elif open_envelope(self._committee, delivery.payloads[index], seed):
+                self.opened += 1
+            else:
+                raise FindingError("verdict", f"the envelope at index {index} has the wrong seed")
+
+    def contents(self, delivery: Deliver, index: int) -> tuple[Sealing, bytes | None]:
+        """The state of a delivered payload, and what it held if it is an envelope that opened."""
+        if not is_envelope(delivery.payloads[index]):
+            return "plain", None
+        verdicts = read_verdicts(self._journal, self._committee, delivery)
+        if verdicts is None:
+            return "unopened", None
+        opened = verdicts[index]
+        return ("opened", opened.payload) if opened else ("void", None)
+
+    def delivered_as(self, payloads: list[bytes]) -> list[bytes]:
+        """Each payload's id or, if it was not itself delivered, that of its first envelope."""
+        store, ids = self._journal.store, dict(zip(payloads, ids_of(payloads), strict=True))
+        with suppress(StoreError):  # The audit that follows names the damage and its height.
+            sought = {payload for payload, id in ids.items() if not store.heights([id])}
+            for delivery in takewhile(lambda _: sought, store.deliveries(1)):
+                verdicts = read_verdicts(self._journal, self._committee, delivery) or {}
+                for index, opened in verdicts.items():
+                    if opened and opened.payload in sought:
+                        sought.remove(opened.payload)
+                        (ids[opened.payload],) = ids_of([delivery.payloads[index]])
+        return list(ids.values())
