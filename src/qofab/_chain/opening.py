@@ -29,13 +29,14 @@ from qofab._kernel import keys
 from qofab._kernel.envelope import committee_of, curve_secret, envelope_positions
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Delivered, Resumed, Unopened
+from qofab._kernel.outputs import Cleared, Delivered, Resumed
 from qofab._kernel.shell import Part
 from qofab._kernel.timers import Timer
 from qofab._kernel.wire import message
 from qofab.events import Deliver, FaultKind
 
-_CLAIM_SIZE = 34
+_CLAIM_COST = 512
+"""Reading and encoding one share or seed takes about as long as sending this many bytes."""
 
 
 @message(44)
@@ -72,30 +73,32 @@ class Opening(Part):
         self._secret = curve_secret(epoch.cluster, epoch.key)
         self.height = 0
         """All deliveries up to this one have their verdicts."""
-        self.unopened = 0
-        """Envelopes that were delivered since this node started, and have no stored verdict."""
-        self._delivered = self._delivered_at_start = 0
+        self._delivered = 0
+        self._last_sealed = 0
+        """The last height that has brought an envelope since this node started."""
         self._window: dict[int, Unsealing] = {}
         self._window_size = 0
         self._since_tick: dict[int, int] = {}
         self._early = _EarlyShares()
         self._openers: set[int] = set()
-        self._reported = 0
+        """The peers that have shown that they open envelopes."""
+        self._cleared = -1
         self._next_slice = Timer(outbox.timers, "opening")
 
     def load(self) -> None:
         self.height = self._outbox.journal.get(keys.OPENED, int) or 0
 
-    def take(self, input: Resumed | Delivered) -> Iterator[Unsealed]:
+    def take(self, input: Resumed | Delivered) -> Iterator[Unsealed | Cleared]:
         if isinstance(input, Resumed):
-            self._delivered = self._delivered_at_start = input.height
+            self._delivered = input.height
             return
         delivery = input.delivery
         self._delivered = delivery.height
-        positions = envelope_positions(delivery.payloads)
-        self.unopened += len(positions)
+        if positions := envelope_positions(delivery.payloads):
+            self._last_sealed = delivery.height
         if delivery.height == self._loaded + 1 and self._has_room:
             yield from self._admit(delivery, positions)
+        yield from self._clear()
 
     def receive(self, sender: int, message: Shares | Seeds | WantShares) -> None:
         self._openers.add(sender)
@@ -108,14 +111,10 @@ class Opening(Part):
         ):
             self._early.keep(sender, message)
 
-    def advance(self) -> Iterator[Unsealed | Unopened]:
+    def advance(self) -> Iterator[Unsealed | Cleared]:
         if self.height < self._delivered and not self._next_slice.running:
             yield from self._slice()
-        # While too few members open at all, as during an upgrade, no waiting here would help.
-        backlog = self.unopened if len(self._openers) >= self._committee.f else 0
-        if backlog != self._reported:
-            self._reported = backlog
-            yield Unopened(backlog)
+        yield from self._clear()
 
     def resend(self) -> bool:
         waited = self._outbox.timers.ticks - 1
@@ -129,6 +128,16 @@ class Opening(Part):
     @property
     def _has_room(self) -> bool:
         return len(self._window) < OPENING_DELIVERIES and self._window_size < OPENING_BYTES
+
+    def _clear(self) -> Iterator[Cleared]:
+        """Hold the senders back only if enough members open that every verdict is sure to come.
+
+        Otherwise one envelope from a stranger could stop a cluster in the middle of its upgrade.
+        """
+        hold = self.height < self._last_sealed and len(self._openers) >= 2 * self._committee.f
+        if (height := self.height if hold else self._delivered) > self._cleared:
+            self._cleared = height
+            yield Cleared(height)
 
     def _slice(self) -> Iterator[Unsealed]:
         budget, read = float(OPENING_SLICE), []
@@ -189,7 +198,6 @@ class Opening(Part):
         self._outbox.journal.put(keys.OPENED, self.height)
         if verdicts:
             store_verdicts(self._outbox.journal, self.height, verdicts)
-            self.unopened -= len(verdicts) if self.height > self._delivered_at_start else 0
         return Unsealed(delivery, verdicts)
 
     def _hear(self, sender: int, message: Shares | Seeds) -> None:
@@ -218,10 +226,10 @@ class Opening(Part):
                 return
             if height <= self.height:
                 if seeds := stored_seeds(self._outbox.journal, height):
-                    link.charge(_CLAIM_SIZE * len(seeds.seeds))
+                    link.charge(_CLAIM_COST * len(seeds.seeds))
                     self._outbox.send((peer,), seeds)
             elif height in self._window and (claims := self._window[height].own_claims):
-                link.charge(_CLAIM_SIZE * len(claims))
+                link.charge(_CLAIM_COST * len(claims))
                 self._outbox.send((peer,), Shares(height, claims))
 
 

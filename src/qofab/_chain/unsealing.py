@@ -133,7 +133,8 @@ class Unsealing:
     ) -> None:
         self.delivery = delivery
         self.positions = positions
-        self.size = sum(map(len, delivery.payloads))
+        self.size = max(sum(map(len, delivery.payloads)), committee.overhead * len(positions))
+        """A payload that only bears the tag may be short, but each member has a claim for it."""
         self.own_claims: Claims | None = None
         """This node's shares, once it has unwrapped them all."""
         self.heard: set[int] = set()

@@ -97,7 +97,7 @@ class Resumed(NamedTuple):
     height: int = 0
 
 
-class Unopened(NamedTuple):
-    """From the opening: how many delivered envelopes still wait for it."""
+class Cleared(NamedTuple):
+    """From the opening: deliveries up to `height` no longer count against their senders' shares."""
 
-    envelopes: int
+    height: int

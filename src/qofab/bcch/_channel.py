@@ -10,6 +10,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
+    Cleared,
     CutWanted,
     Delivered,
     Entries,
@@ -17,7 +18,6 @@ from qofab._kernel.outputs import (
     Payloads,
     PayloadsWanted,
     Resumed,
-    Unopened,
 )
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import Statement, equivocation
@@ -58,7 +58,7 @@ class Channel(Part):
     """Owns the lanes, the certified ids and the pool, and lends them to its helpers."""
 
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
-    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Unopened)
+    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared)
 
     def __init__(
         self, epoch: Epoch, outbox: Outbox, validate: Callable[[bytes], bool] | None, *, paced: bool
@@ -126,9 +126,10 @@ class Channel(Part):
                 bodies = self._exchange.bodies_for_delivery(input.ids)
                 return None if bodies is None else [Payloads(bodies)]
             case Delivered():
-                self._release(input.ids)
-            case Unopened():
-                self.sender.unopened = input.envelopes
+                self._release(input.ids, input.delivery.height)
+            case Cleared():
+                for lane in self.lanes:
+                    lane.backlog.clear(input.height)
             case Resumed():
                 for lane, count in zip(self.lanes, input.cut, strict=True):
                     lane.cut = count
@@ -188,12 +189,12 @@ class Channel(Part):
         self.sender.cut_moved()
         return [Entries(cut, lists)]
 
-    def _release(self, ids: Sequence[bytes]) -> None:
+    def _release(self, ids: Sequence[bytes], height: int) -> None:
         self.pool.remove(ids)
         self.sender.forget(ids)
         self.certified.remove(ids)
         for lane in self.lanes:
-            lane.close_delivered(self.certified.undelivered.keys())
+            lane.close_delivered(self.certified.undelivered.keys(), height)
 
     def _on_final(self, sender: int, final: Final) -> None:
         lane = self.lanes[sender]

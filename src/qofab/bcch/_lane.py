@@ -12,6 +12,7 @@ from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._kernel.signing import Statement
+from qofab.bcch._backlog import Backlog
 from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, Offer, Proof
 
 
@@ -73,6 +74,7 @@ class Lane:
         self.banned = False
         self.candidates: dict[int, Candidate] = {}
         self.open: dict[int, OpenBatch] = {}
+        self.backlog = Backlog()
 
     @property
     def horizon(self) -> int:
@@ -108,12 +110,11 @@ class Lane:
         """The ids of the open batches between the last cut and this one."""
         return [self.open[label].ids for label in range(self.cut, cut) if label in self.open]
 
-    def close_delivered(self, undelivered: KeysView[bytes]) -> None:
-        self.open = {
-            label: batch
-            for label, batch in self.open.items()
-            if batch.ids[-1] in undelivered or not undelivered.isdisjoint(batch.ids)
-        }
+    def close_delivered(self, undelivered: KeysView[bytes], height: int) -> None:
+        for label, batch in list(self.open.items()):
+            if batch.ids[-1] not in undelivered and undelivered.isdisjoint(batch.ids):
+                del self.open[label]
+                self.backlog.add(height, batch.own_count)
 
     def proof(self, label: int) -> Proof:
         return self._journal.require(proof_key(self.sender, label), Proof)

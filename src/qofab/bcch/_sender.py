@@ -51,8 +51,6 @@ class Sender:
         self._pacer = pacer
         self.listed: set[bytes] = set()
         """The undelivered ids in this node's receive order."""
-        self.unopened = 0
-        """Delivered envelopes that wait to be opened. They take up the share too."""
 
     def load_listed(self, certified: Iterable[bytes]) -> None:
         ids = [id for candidate in self._lane.candidates.values() for id in candidate.ids]
@@ -75,7 +73,7 @@ class Sender:
         limits, (count, size) = self._epoch.cluster.limits, self._lane.share_used()
         count += self._queued_own
         # One payload always fits an unused share, so that "full" is always followed by a delivery.
-        free = max(limits.pending_payloads - count - self.unopened, 0 if count else 1)
+        free = max(limits.pending_payloads - count - self._lane.backlog.count, 0 if count else 1)
         return free, limits.pending_bytes - size - self._queued_size
 
     def append(self, ids: list[bytes], *, own: bool) -> None:
