@@ -46,6 +46,8 @@ class Pbft:
         self._leaders = Leaders(epoch.cluster, outbox.journal)
         self._timeout = Timeout(epoch, outbox.timers)
         self._own_value: bytes | None = None
+        self._passed_over: dict[bytes, tuple[int, bytes]] = {}
+        """The last value that was proposed in a view which this node had left."""
         self._reset(1)
 
     @property
@@ -97,7 +99,7 @@ class Pbft:
         if self._promises.proposal is None and self.leader == self._epoch.me:
             self._lead()
         if self._may_time_out():
-            self._timeout.start()
+            self._timeout.start(self.leader)
         return self._decision() if self._commit() else None
 
     def resend(self, overdue: bool) -> bool:
@@ -132,6 +134,9 @@ class Pbft:
             self._outbox.blame(sender, FaultKind.NOT_THE_LEADER)
             return
         self._count(sender, proposal)
+        if proposal.view < self.view:  # The others may not have given up, and may yet commit it.
+            value = proposal.proposer, proposal.value
+            self._passed_over = {value_digest(*value): value}
         if proposal.view < self.view + (self._promises.proposal is not None):
             return
         if not self._outbox.authentic(sender, proposal.statement(sender), proposal.signature):
@@ -165,7 +170,7 @@ class Pbft:
     def _decision(self) -> Decision | None:
         """Without the value, the node waits to fetch the decision from one that has it."""
         for statement in self._commits.backed_by(self._epoch.cluster.quorum):
-            known = self._values.get(statement.digest)
+            known = self._values.get(statement.digest) or self._passed_over.get(statement.digest)
             if known and (certificate := self._commits.certificate(statement)):
                 return Decision(self._round, statement.slot[1], *known, certificate)
         return None
@@ -221,6 +226,7 @@ class Pbft:
         self._promises = _Promises()
         self._own_value = None
         self._values: dict[bytes, tuple[int, bytes]] = {}
+        self._passed_over = {}
         self._prepares, self._commits = (
             Tally(self._epoch, self._outbox),
             Tally(self._epoch, self._outbox),
