@@ -64,11 +64,11 @@ class Run:
         self.simulator = Simulator(
             cell.n,
             delay=cell.round_trip / 2,
+            bandwidth=cell.bits if cell.bits < math.inf else None,
             adversaries=adversaries,
             store=lambda node: SharingStore(shared),
             on_deliver=self._note,
         )
-        self.simulator.network.bandwidth = cell.bits if cell.bits < math.inf else None
         self.offered = []
         """The time and the size of each payload, by its number."""
         self.delivered = {node: {} for node in self.simulator.correct}

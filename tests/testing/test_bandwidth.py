@@ -1,7 +1,8 @@
-"""Links with a rate and a bounded queue."""
+"""Links with a rate and a bounded queue, and processors with a speed."""
 
 import pytest
 
+from qofab.cli import main
 from qofab.errors import ConfigError
 from qofab.testing import Adversary, Simulator, Traffic
 
@@ -81,3 +82,48 @@ def test_a_body_takes_as_long_as_its_link_needs():
 def test_an_impossible_bandwidth_is_refused(bandwidth):
     with pytest.raises(ConfigError, match="bits a second"):
         Simulator(4).network.bandwidth = bandwidth
+
+
+def test_a_crash_loses_what_the_node_had_not_sent():
+    simulator = Simulator(4, bandwidth=1e6)
+    simulator.submit(bytes(500_000), to=[0])
+    simulator.run(0.2)
+    before = simulator.network.traffic(0, 1)
+    simulator.crash(0)
+    simulator.run(10)
+    assert before.queued >= 10_000
+    assert simulator.network.traffic(0, 1) == Traffic(before.carried, before.queued, 0)
+
+
+def latency_at(cpu, size=10):
+    simulator = Simulator(4, delay=0, cpu=cpu)
+    simulator.submit(payload := bytes(size))
+    simulator.settle()
+    return simulator.latency(payload)
+
+
+def test_work_takes_a_time_that_follows_from_the_speed_and_the_bytes():
+    assert latency_at(None) < latency_at(1) == latency_at(1) < latency_at(1, size=1_000_000)
+    assert latency_at(0.1) > 5 * latency_at(1)
+    assert latency_at(lambda node: 0.1 if node == 3 else None) > latency_at(1)
+
+
+def test_a_crash_in_the_middle_of_a_turn_loses_no_payload():
+    simulator = Simulator(4, cpu=0.01)
+    simulator.run(1)
+    simulator.submit(b"payload", to=[0])
+    simulator.run(0.001)
+    simulator.restart(0)
+    simulator.settle()
+    assert simulator.delivered() == [b"payload"]
+
+
+def test_an_impossible_speed_is_refused():
+    with pytest.raises(ConfigError, match="positive speed"):
+        Simulator(4, cpu=0)
+
+
+def test_the_command_can_give_every_seed_narrow_links(capsys):
+    for options in [], ["--narrow"]:
+        assert main(["simulate", "--seed", "30", *options]) == 0
+        assert ("Mbit/s" in capsys.readouterr().out) == bool(options)

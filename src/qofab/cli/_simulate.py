@@ -18,6 +18,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="the first seed (default: 0)")
     parser.add_argument("--seeds", type=int, default=1, help="how many to run (default: 1)")
     parser.add_argument("--consensus", choices=PROTOCOLS, help="default: each seed chooses")
+    parser.add_argument(
+        "--narrow", action="store_true", help="narrow links and slow processors in every seed"
+    )
     parser.add_argument("--jobs", type=int, default=1, help="processes to use (default: 1)")
 
 
@@ -38,7 +41,8 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
-    run, seeds = partial(_run, args.consensus), range(args.seed, args.seed + args.seeds)
+    run = partial(_run, args.consensus, args.narrow)
+    seeds = range(args.seed, args.seed + args.seeds)
     if args.jobs == 1:
         yield from map(run, seeds)
         return
@@ -46,10 +50,11 @@ def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
         yield from pool.imap_unordered(run, seeds)
 
 
-def _run(consensus: str | None, seed: int) -> tuple[bool, str]:
-    scenario = Scenario(seed, consensus)
+def _run(consensus: str | None, narrow: bool, seed: int) -> tuple[bool, str]:
+    scenario = Scenario(seed, consensus, narrow)
     title = f"seed {seed}: {scenario}"
     again = f"qofab simulate --seed {seed}" + (f" --consensus {consensus}" if consensus else "")
+    again += " --narrow" if narrow else ""
     try:
         scenario.run()
     except SimulationError as error:

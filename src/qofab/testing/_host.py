@@ -11,6 +11,7 @@ from qofab.events import Effect, Event, Persist, Refused
 from qofab.replica import Replica
 from qofab.storage import Store
 from qofab.testing._clock import Clock
+from qofab.testing._processor import Processor
 
 
 @attrs.define(slots=False)
@@ -25,6 +26,8 @@ class Host:
     """Is called once a turn's `Persist` is written, with the payloads that the turn took."""
     _act: Callable[[Effect], None]
     """Is called for each of its effects."""
+    _processor: Processor
+    _on_crash: Callable[[], None]
     submissions: Submissions = attrs.Factory(Submissions)
     effects_to_live: int | None = None
     _alarm: float = math.inf
@@ -57,11 +60,13 @@ class Host:
 
     def crash(self) -> None:
         self.up, self.effects_to_live = False, None
+        self._on_crash()
 
     def restart(self) -> None:
         self.up, self.effects_to_live = True, None
         self.submissions.withdraw_offer()
         self._runner = self._make_runner(self.store, self.submissions)
+        self._processor.meter(self.replica)
         self.resume()
 
     def _plan(self) -> None:
@@ -84,6 +89,20 @@ class Host:
         if not self.up or self.paused:
             return
         effects = self._runner.begin()
+        if busy := self._processor.time_used():
+            self._turn_is_planned = True
+            self._clock.after(busy, self._end_busy_turn, self._runner, effects)
+        else:
+            self._finish(effects)
+
+    def _end_busy_turn(self, runner: Runner, effects: list[Effect]) -> None:
+        self._turn_is_planned = False
+        if self.up and runner is self._runner:
+            self._finish(effects)
+        else:
+            self._plan()
+
+    def _finish(self, effects: list[Effect]) -> None:
         if self.effects_to_live == 0:
             self.crash()
             return

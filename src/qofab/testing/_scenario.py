@@ -15,12 +15,15 @@ _SIZES = dict(enumerate([2, 3, 3, 40, 12, 8, 14, 4, 4, 4, 2, 2, 2], 1))
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
 _SET_APART = ("Flooder", "LyingOpener", "Thief")
 _TIME_TO_RECOVER = 600
+_NARROW_SEEDS = 0.1
+_WIDTHS = [0.25e6, 1e6, 2e6, 10e6]
+_SPEEDS = [1, 1, 1, 0.2, 0.02]
 
 
 class Scenario:
     """Faults go on for a few seconds while safety is checked; then all must be delivered."""
 
-    def __init__(self, seed: int, consensus: str | None = None) -> None:
+    def __init__(self, seed: int, consensus: str | None = None, narrow: bool = False) -> None:
         random = self._random = Random(f"{seed} scenario")
         n = random.choices(list(_SIZES), list(_SIZES.values()))[0]
         f = (n - 1) // 3 if random.random() < 0.9 else random.randint(0, (n - 1) // 3)
@@ -32,6 +35,9 @@ class Scenario:
         most = 1200 if self._sealed else 64
         few_bytes = Limits(max_payload=most, pending_bytes=3 * most + 8)
         self._duration = random.uniform(0.5, 4)
+        links = Random(f"{seed} links")
+        narrow = links.random() < _NARROW_SEEDS or narrow
+        speeds = [links.choice(_SPEEDS) if narrow else None for _ in range(n)]
         self.simulator = Simulator(
             n,
             seed=seed,
@@ -57,11 +63,14 @@ class Scenario:
             reorder=random.random() < 0.5,
             adversaries=faulty,
             turn=random.choice([0, 0.002, 0.01]),
+            cpu=speeds.__getitem__,
         )
         self._facts = [f"n={n} f={f} kappa={kappa} {rule} {consensus or chosen}"]
         self._facts += [f"node {node} {type(each).__name__}" for node, each in faulty.items()]
         self._facts.append(f"loss {self.simulator.network.loss:.0%}")
         self._add_load()
+        if narrow:
+            self._narrow_the_links(links)
         for _ in range(random.choice([0, 1, 2, 4])):
             self._add_fault()
         self.simulator.at(self._duration, self._heal)
@@ -109,6 +118,22 @@ class Scenario:
             rate = random.choice([count / self._duration, 30, 1000])
             start = random.choice([0, random.uniform(0, self._duration)])
             simulator.at(start, partial(client, simulator, count, rate))
+
+    def _narrow_the_links(self, random: Random) -> None:
+        """The links are alike or mixed, and one burst of large payloads fills some for seconds."""
+        simulator, nodes = self.simulator, range(self.simulator.cluster.n)
+        widths = random.sample(_WIDTHS, random.choice([1, 1, len(_WIDTHS)]))
+        table = [[random.choice(widths) for _ in nodes] for _ in nodes]
+        simulator.network.bandwidth = lambda sender, to: table[sender][to]
+        if random.random() < 0.25:
+            simulator.network.queue_bytes = 2**16
+        count = random.randint(1, 8)
+        size = int(min(widths) / 8 * random.uniform(0.2, 4) / count)
+        size = min(size, simulator.cluster.limits.max_payload)
+        to = random.choice([[random.choice(simulator.correct)], [random.choice(nodes)], nodes])
+        burst = partial(steady_client, simulator, count, 1000, size=size, to=to)
+        simulator.at(random.uniform(0, self._duration), burst)
+        self._facts.append(f"links from {min(widths) / 1e6:g} Mbit/s, {count} payloads of {size} B")
 
     def _add_fault(self) -> None:
         random, simulator = self._random, self.simulator

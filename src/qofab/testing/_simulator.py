@@ -24,7 +24,8 @@ from qofab.testing._checkers import Checkers, ViolationError, show
 from qofab.testing._clock import Clock
 from qofab.testing._delays import Delay
 from qofab.testing._host import Host
-from qofab.testing._network import Network, Scheduler
+from qofab.testing._network import Bandwidth, Network, Scheduler
+from qofab.testing._processor import Processor, Speed
 from qofab.testing._sealing import SealingCheckers
 from qofab.testing._shared_log import SharedLog
 from qofab.vbc import HostConsensus
@@ -43,6 +44,7 @@ class Simulator:
 
     Checkers watch the correct nodes throughout, and raise `SimulationError`. Times are seconds.
     `turn` is how long a node gathers events before it handles them together.
+    `bandwidth` is each link's, in bits a second; `cpu` is each node's speed, where 1 is usual.
     `clock(node, now)` is a node's wall clock in a cluster with `timestamps`; by default, `now`.
     """
 
@@ -68,6 +70,8 @@ class Simulator:
         scheduler: Scheduler | None = None,
         adversaries: Mapping[int, Adversary] | None = None,
         turn: float = 0.0,
+        bandwidth: Bandwidth = None,
+        cpu: Speed = None,
         timestamps: bool = False,
         clock: Callable[[int, float], float] | None = None,
     ) -> None:
@@ -86,7 +90,8 @@ class Simulator:
         self.network.loss, self.network.repeats = loss, repeats
         self.network.reorder, self.network.scheduler = reorder, scheduler
         self._replica = partial(Replica, self.cluster, validate=validate, settings=settings)
-        self._turn = turn
+        self.network.bandwidth = bandwidth
+        self._turn, self._cpu = turn, cpu
         self._wall_clock = clock or (lambda node, now: now)
         self._on_deliver = on_deliver
         log = SharedLog(self._clock, Random(f"{seed} log"))
@@ -161,6 +166,7 @@ class Simulator:
 
     def restart(self, node: int) -> None:
         """Start a new replica on the node's store. A node that is running crashes first."""
+        self._host(node).crash()
         self._host(node).restart()
 
     # Running.
@@ -259,7 +265,9 @@ class Simulator:
         act: Callable[[Effect], None],
     ) -> Host:
         store = self._store(node) if self._store and node in self.correct else MemoryStore()
-        return Host(self._clock, store, partial(self._new_runner, node), self._turn, stored, act)
+        runner, on_crash = partial(self._new_runner, node), partial(self.network._lose_queues, node)
+        processor = Processor(self._cpu, node)
+        return Host(self._clock, store, runner, self._turn, stored, act, processor, on_crash)
 
     def _new_runner(self, node: int, store: Store, submissions: Submissions) -> Runner:
         replica = self._replica(self.keys[node], store)
