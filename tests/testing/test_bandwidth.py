@@ -125,5 +125,5 @@ def test_an_impossible_speed_is_refused():
 
 def test_the_command_can_give_every_seed_narrow_links(capsys):
     for options in [], ["--narrow"]:
-        assert main(["simulate", "--seed", "30", *options]) == 0
+        assert main(["simulate", "--seed", "39", *options]) == 0
         assert ("Mbit/s" in capsys.readouterr().out) == bool(options)
