@@ -49,6 +49,9 @@ async def test_a_cluster_goes_on_from_its_stored_files(name, tmp_path):
                     assert delivery.digest.hex() == expected["digest"]
                 if len(delivered) > expected["payloads taken"]:
                     break
+            for payload in (delivered[0], b"new"):
+                assert qofab.verify_receipt(cluster, payload, await node.receipt(payload))
+            assert (await anext(node.blocks(delivery.height))).delivery == delivery
     assert b"new" in delivered
     assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
 

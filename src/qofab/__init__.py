@@ -4,7 +4,8 @@ from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
-from qofab._chain.receipt import Receipt, verify_receipt
+from qofab._chain.proven import ProvenBlock
+from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
 from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
 from qofab._system.files import (
@@ -25,12 +26,14 @@ from qofab.replica import Replica
 
 __all__ = [
     "Block",
+    "BlockReceipts",
     "Cluster",
     "Limits",
     "Member",
     "Node",
     "NodeKey",
     "PeerStatistics",
+    "ProvenBlock",
     "QofabError",
     "Receipt",
     "Replica",
@@ -52,6 +55,7 @@ __all__ = [
     "seal",
     "verify_evidence",
     "verify_receipt",
+    "verify_void",
 ]
 
 if TYPE_CHECKING:

@@ -7,6 +7,7 @@ import attrs
 
 __all__ = [
     "Block",
+    "CancelProof",
     "CancelTimer",
     "Decide",
     "Deliver",
@@ -19,6 +20,8 @@ __all__ = [
     "Opened",
     "Persist",
     "Propose",
+    "Prove",
+    "Proven",
     "Received",
     "Refused",
     "Send",
@@ -62,6 +65,23 @@ class Decide:
 
     round: int
     value: bytes
+
+
+@attrs.frozen
+class Prove:
+    """Gather the signatures that prove the block at `height`, once it exists. `Proven` answers.
+
+    The wish is not stored, so repeat it after a restart.
+    """
+
+    height: int
+
+
+@attrs.frozen
+class CancelProof:
+    """Nobody waits any longer for the answer to `Prove(height)`."""
+
+    height: int
 
 
 @attrs.frozen
@@ -124,6 +144,14 @@ class Block:
     def time(self) -> float | None:
         """The agreed time in Unix seconds, or None if the cluster has no timestamps."""
         return None if self.time_ms is None else self.time_ms / 1000
+
+
+@attrs.frozen
+class Proven:
+    """The answer to `Prove`. `qofab.BlockReceipts.from_bytes` reads `receipts`."""
+
+    height: int
+    receipts: bytes = attrs.field(repr=False)
 
 
 @attrs.frozen
@@ -205,6 +233,8 @@ class FaultKind:
     """A vote lacks the certificate that would allow it."""
     INVALID_VALUE = "invalid value"
     """A proposal fails the validity predicate."""
+    WRONG_HEADER = "wrong header"
+    """A vote is for another header than the block's."""
     BAD_COIN_SHARE = "bad coin share"
     """A share of the common coin fails its proof."""
     BAD_SHARE = "bad share"
@@ -256,7 +286,18 @@ class Halt:
     reason: str
 
 
-Event: TypeAlias = Start | Submit | Received | TimerFired | Decide
+Event: TypeAlias = Start | Submit | Received | TimerFired | Decide | Prove | CancelProof
 Effect: TypeAlias = (
-    Persist | Send | SetTimer | CancelTimer | Deliver | Refused | Fault | Listed | Propose | Halt
+    Persist
+    | Send
+    | SetTimer
+    | CancelTimer
+    | Deliver
+    | Block
+    | Proven
+    | Refused
+    | Fault
+    | Listed
+    | Propose
+    | Halt
 )

@@ -1,23 +1,27 @@
 """A replica with a transport, a store and a clock, under trio. `_host` does the work."""
 
 import time
-from collections.abc import AsyncIterator, Callable
+from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
 
 import trio
 
+from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._base.statistics import Statistics
+from qofab._chain.proven import ProvenBlock
+from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._host.driver import Driver
-from qofab._host.history import Deliveries, History
+from qofab._host.feed import Follower
+from qofab._host.history import History
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.envelope import committee_of, for_other_committees, is_for_another
-from qofab._kernel.misuse import check_payloads
+from qofab._kernel.misuse import check_ids, check_payloads
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
-from qofab.events import Deliver
+from qofab.events import Block, Deliver
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
 from qofab.storage._contract import check_height
@@ -60,7 +64,43 @@ class Node:
     def deliveries(self, start: int = 1) -> AsyncIterator[Deliver]:
         """The deliveries from height `start`: stored ones, then live ones until the node closes."""
         check_height(start)
-        return Deliveries(self._driver.history, start)
+        return Follower(self._driver.history.deliveries, start)
+
+    def blocks(self, start: int = 1) -> AsyncIterator[Block]:
+        """Like `deliveries`, with each one's envelopes opened, and its time."""
+        check_height(start)
+        return Follower(self._driver.history.blocks, start)
+
+    async def receipt(self, payload: bytes) -> Receipt:
+        """Wait until `payload` is in a block, and prove its place. Give a sealed one's envelope.
+
+        It does not submit the payload. It needs f other nodes, who sign the block's header.
+        """
+        check_payloads([payload])
+        if len(payload) > (limit := self._driver.cluster.limits.max_payload):
+            cause = f"too large: {len(payload)} bytes, and the limit is {limit}"
+            raise RefusedError(f"the payload can never be delivered. It is {cause}", (payload,))
+        return await self._driver.proofs.receipt(*ids_of([payload]))
+
+    async def receipt_by_id(self, id: bytes) -> Receipt:
+        """`receipt`, for the payload or envelope with this SHA-256."""
+        check_ids([id])
+        return await self._driver.proofs.receipt(id)
+
+    async def block_receipts(self, height: int) -> BlockReceipts:
+        """Wait for the block at `height`, and give the receipts of all its payloads."""
+        check_height(height, "height")
+        return await self._driver.proofs.block_receipts(height)
+
+    async def proven_block(self, height: int) -> ProvenBlock:
+        """Wait for the block at `height`, and give it in a form that anyone can verify."""
+        check_height(height, "height")
+        return await self._driver.proofs.proven_block(height)
+
+    async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+        """For those of these ids that are delivered by now, the height of their delivery."""
+        check_ids(ids)
+        return await self._driver.proofs.heights(ids)
 
     def statistics(self) -> Statistics:
         return self._driver.runner.replica.statistics()
@@ -118,13 +158,15 @@ async def open_node(
     warn_of_a_wrong_curve_key(cluster, key)
     runner = Runner(cluster, me, replica, Submissions(), trio.current_time, clock or time.time)
     driver = Driver(
-        cluster, runner, History(store), Watch(cluster, me), transport, consensus, on_list
+        cluster, runner, History(cluster, store), Watch(cluster, me), transport, consensus, on_list
     )
     try:
         async with trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run)
             nursery.start_soon(driver.watch.run, replica.statistics)
+            nursery.start_soon(driver.proofs.find_delivered)
+            nursery.start_soon(driver.proofs.watch)
             yield Node(driver)
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:

@@ -1,6 +1,6 @@
-"""One node of the cluster, as a pure state machine: five parts in one shell.
+"""One node of the cluster, as a pure state machine: seven parts in one shell.
 
-A payload's way from `Submit` to `Deliver`, and what each part owns:
+A payload's way from `Submit` to `Block`, and what each part owns:
 
 1. `bcch._channel` lists its id and broadcasts the list. It owns all lists and undelivered bodies.
 2. `ordering._rounds` signs how long the lists are here, and proposes n - f such vector clocks.
@@ -8,17 +8,24 @@ A payload's way from `Submit` to `Deliver`, and what each part owns:
 4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
    rule, and delivers their bodies. It owns the height and the rule's state.
 5. `_chain.opening` trades shares of the delivered envelopes with the peers. It owns their verdicts.
+6. `_chain.blocks` makes a block of each opened delivery. It owns the trail that chains the headers.
+7. `_chain.prover` gathers signatures on a block's header, when the host wants receipts.
 
 `_kernel.outputs` holds all that the parts tell each other, and `_kernel.shell` routes it.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
 from qofab._base.settings import Settings
 from qofab._base.statistics import PeerStatistics, Statistics
+from qofab._chain.blocks import Blocks, stored_blocks
 from qofab._chain.ledger import Ledger
 from qofab._chain.opening import Opening
+from qofab._chain.proven import ProvenBlock
+from qofab._chain.prover import Prover
+from qofab._chain.receipt import BlockReceipts
+from qofab._chain.sequencer import GENESIS
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import unix_milliseconds
@@ -27,10 +34,11 @@ from qofab._kernel.shell import Shell
 from qofab.bcch._channel import Channel
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
-from qofab.events import Decide, Effect, Event, Received, Submit
+from qofab.events import Block, CancelProof, Decide, Effect, Event, Prove, Received, Submit
 from qofab.ordering._cuts import check_decision, is_valid_proposal
 from qofab.ordering._rounds import RoundStarter
 from qofab.storage import Store
+from qofab.storage._contract import check_height
 from qofab.vbc._log import Log
 
 __all__ = ["Replica"]
@@ -60,7 +68,8 @@ class Replica:
         self._opening = Opening(epoch, outbox)
         # Last stage first: a cut frees the shares and the labels that the next batches need.
         parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox), self._opening]
-        self._shell = Shell(epoch, outbox, parts, (Submit, Decide))
+        parts += Blocks(epoch, outbox), Prover(epoch, outbox)
+        self._shell = Shell(epoch, outbox, parts, (Submit, Decide, Prove, CancelProof))
 
     def handle(
         self, event: Event, *, now: float | None = None, unix_time: float | None = None
@@ -81,10 +90,23 @@ class Replica:
                 if cluster.consensus != "host":
                     raise UsageError('only a cluster with consensus "host" takes Decide')
                 check_decision(cluster, event)
+            elif isinstance(event, Prove | CancelProof):
+                check_height(event.height, "height")
         if cluster.timestamps:
             self._outbox.timers.unix_ms = unix_milliseconds(unix_time)
         # If only frames came, a crash before their records are stored is like losing the frames.
         return self._shell.handle(events, now, may_hold={*map(type, events)} == {Received})
+
+    def blocks(self, start: int = 1) -> Iterator[Block]:
+        """The stored blocks from height `start`. Each new one comes as an effect."""
+        check_height(start)
+        return stored_blocks(self._outbox.journal, self._epoch.cluster, start)
+
+    def proven_block(self, receipts: BlockReceipts) -> ProvenBlock:
+        """The whole block for which this replica gave these receipts, with its proof."""
+        height = receipts.height
+        previous = self._outbox.journal.delivery(height - 1).digest if height > 1 else GENESIS
+        return ProvenBlock.of(next(self.blocks(height)), receipts.signed, previous)
 
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""

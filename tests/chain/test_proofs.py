@@ -10,7 +10,7 @@ import qofab
 from qofab._chain.block import Opened
 from qofab._chain.header import NO_TRAIL, Header, SignedHeader
 from qofab._chain.proven import ProvenBlock
-from qofab._chain.receipt import BlockReceipts, Seal, verify_void
+from qofab._chain.receipt import BlockReceipts, seals_of, verify_void
 from qofab._chain.sequencer import GENESIS, next_digest
 from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, seal_with
@@ -33,8 +33,7 @@ def proofs(payloads, verdicts=None, signers=(0, 1), cluster=CLUSTER):
     header = Header.of(block, IdTree(b"".join(ids)).root, NO_TRAIL)
     votes = [Vote(node, Signer(cluster, KEYS[node]).sign(header.statement)) for node in signers]
     signed = SignedHeader(header, tuple(votes))
-    seals = {at: Seal(each.seed, each.label) for at, each in block.verdicts.items() if each}
-    receipts = BlockReceipts(signed, b"".join(ids), seals)
+    receipts = BlockReceipts(signed, b"".join(ids), seals_of(block))
     return block, receipts, ProvenBlock.of(block, signed, GENESIS)
 
 

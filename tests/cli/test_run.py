@@ -1,6 +1,7 @@
 import base64
 import signal
 import socket
+import time
 
 import attrs
 import pytest
@@ -125,3 +126,14 @@ def test_a_bad_request_gets_one_line_and_makes_no_store(site, node, flags, cause
     assert process.finish() == 1
     assert cause in process.log and process.log.count("\n") == 1
     assert not list(site.folder.glob("*.db*"))
+
+
+def test_blocks_are_printed_with_their_time_and_their_envelopes_opened(site):
+    site.create(1, timestamps=True)
+    envelope = qofab.seal(qofab.load_cluster(site.folder / "cluster.toml"), b"secret")
+    node, began = site.run(0, "--blocks", "--format", "base64"), time.time()
+    node.feed(lines(map(base64.b64encode, [envelope[:-1], b"plain", envelope])))
+    assert node.delivers(2) == [b"plain", b"secret"]
+    block = node.deliveries[0]
+    assert (block["height"], block["epoch"], block["void"]) == (1, 0, [0])
+    assert began - 0.001 <= block["time"] <= time.time()

@@ -59,6 +59,9 @@ FRAMES_A_TURN = 16
 RECENT_DELIVERIES = 16
 """Deliveries that the driver keeps in memory for its readers. Older ones come from the store."""
 
+PROOFS_IN_FLIGHT = 32
+"""Headers whose signatures a node gathers at once, and early votes on headers kept for a peer."""
+
 QUEUED_FRAMES = 4096
 """Frames that wait for one peer in a transport, or from one peer in the driver."""
 

@@ -6,6 +6,7 @@ so the header of a plain block follows from its delivery alone, however old that
 """
 
 import struct
+from collections.abc import Mapping
 from functools import cached_property
 from hashlib import sha256
 from itertools import pairwise
@@ -43,7 +44,7 @@ class Header:
     def of(cls, block: Block, root: bytes, trail: bytes) -> "Header":
         count, digest = len(block.delivery.payloads), block.delivery.digest
         place = (block.epoch, block.height, block.ends_epoch, block.time_ms)
-        return cls(*place, count, digest, root, trail, void_bits(block))
+        return cls(*place, count, digest, root, trail, void_bits(block.verdicts))
 
     @classmethod
     def read(cls, reader: Reader) -> "Header":
@@ -68,7 +69,7 @@ class Header:
 
     @cached_property
     def statement(self) -> Statement:
-        return Statement(b"header", (self.height,), sha256(bytes(self)).digest())
+        return header_statement(self.height, sha256(bytes(self)).digest())
 
     def is_void(self, position: int) -> bool:
         return bool(self.void >> position & 1)
@@ -104,8 +105,12 @@ class SignedHeader:
         )
 
 
-def void_bits(block: Block) -> int:
-    return sum(1 << position for position, opened in block.verdicts.items() if opened is None)
+def header_statement(height: int, digest: bytes) -> Statement:
+    return Statement(b"header", (height,), digest)
+
+
+def void_bits(verdicts: Mapping[int, object]) -> int:
+    return sum(1 << position for position, opened in verdicts.items() if opened is None)
 
 
 def next_trail(trail: bytes, height: int, time_ms: int | None, void: int) -> bytes:

@@ -14,6 +14,7 @@ from qofab._chain.tree import IdTree, group_sizes, leads_to, leaf
 from qofab._kernel.envelope import committee_of, seal_with
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, UsageError
+from qofab.events import Block
 
 
 @attrs.frozen
@@ -127,6 +128,11 @@ class BlockReceipts:
     def receipt(self, position: int) -> Receipt:
         return Receipt(self.signed, position, self._tree.path(position), self.seals.get(position))
 
+    def find(self, payload: bytes) -> Receipt | None:
+        """The receipt of a payload, or of an envelope, if it was delivered in this block."""
+        position = self.positions.get(sha256(payload).digest())
+        return None if position is None else self.receipt(position)
+
     def verify(self, cluster: Cluster) -> bool:
         """Whether the header and the ids are the block's. Only `verify_receipt` checks a seal."""
         return self.signed.verify(cluster) and self._tree.root == self.signed.header.root
@@ -144,6 +150,10 @@ class BlockReceipts:
 
     def __bytes__(self) -> bytes:
         return b"".join([opening(b"I"), bytes(self.signed), self.ids, positioned(self.seals)])
+
+
+def seals_of(block: Block) -> dict[int, Seal]:
+    return {at: Seal(each.seed, each.label) for at, each in block.verdicts.items() if each}
 
 
 def verify_receipt(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -> bool:

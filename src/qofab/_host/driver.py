@@ -9,11 +9,25 @@ import attrs
 import trio
 
 from qofab._host.history import History
+from qofab._host.proofs import Proofs
 from qofab._host.runner import Runner
 from qofab._host.watch import Watch
 from qofab.cluster import Cluster
 from qofab.errors import HaltedError
-from qofab.events import Decide, Deliver, Effect, Fault, Halt, Listed, Persist, Propose, Send
+from qofab.events import (
+    Block,
+    Decide,
+    Deliver,
+    Effect,
+    Event,
+    Fault,
+    Halt,
+    Listed,
+    Persist,
+    Propose,
+    Proven,
+    Send,
+)
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.transports import Transport
 from qofab.transports._network import NetworkTransport
@@ -31,6 +45,14 @@ class Driver:
     _on_list: Callable[[tuple[bytes, ...]], object] | None
     _idle: trio.lowlevel.ParkingLot = attrs.Factory(trio.lowlevel.ParkingLot)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
+    proofs: Proofs = attrs.field(init=False)
+
+    def __attrs_post_init__(self) -> None:
+        self.proofs = Proofs(self.history, self.feed)
+
+    def feed(self, event: Event) -> None:
+        self.runner.feed(event)
+        self.wake()
 
     def receive(self, sender: int, frame: bytes) -> None:
         self.runner.receive(sender, frame)
@@ -43,7 +65,9 @@ class Driver:
     async def run(self, *, task_status: trio.TaskStatus[None]) -> None:
         try:
             await self._turn()
-            self.history.height = self.runner.replica.statistics().height
+            stored = self.runner.replica.statistics()
+            self.history.deliveries.height = stored.height
+            self.history.blocks.height = stored.opened_height
             task_status.started()
             while True:
                 if (due := self.runner.next_turn()) == -math.inf:
@@ -54,6 +78,7 @@ class Driver:
                 await self._turn()
         finally:
             self.history.close()
+            self.proofs.close()
             for submission in self.runner.submissions:
                 submission.on_done()
 
@@ -74,7 +99,13 @@ class Driver:
                 for peer in effect.to:
                     self._transport.send(peer, effect.frame)
             case Deliver():
-                self.history.publish(effect)
+                self.history.deliveries.publish(effect.height, effect)
+            case Block():
+                self.history.blocks.publish(effect.height, effect)
+            case Persist():
+                self.proofs.stored(effect)
+            case Proven():
+                self.proofs.proven(effect)
             case Listed() if self._on_list:
                 self._on_list(effect.ids)
             case Fault():
@@ -89,5 +120,4 @@ class Driver:
     def _decide_soon(self, round: int, value: bytes) -> None:
         """The host may call this from any thread, also after the node has closed."""
         with suppress(trio.RunFinishedError):
-            self._token.run_sync_soon(self.runner.feed, Decide(round, value))
-            self._token.run_sync_soon(self.wake)
+            self._token.run_sync_soon(self.feed, Decide(round, value))

@@ -40,6 +40,9 @@ SEEDS = b"h/seeds/"
 OPENED = b"s/opened"
 TO_OPEN = b"s/to-open"
 
+# The blocks.
+TRAIL = b"h/trail/"
+
 
 def numbered(prefix: bytes, *numbers: int) -> bytes:
     """A key that sorts by its numbers."""

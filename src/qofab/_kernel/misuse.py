@@ -53,6 +53,11 @@ def check_payloads(payloads: Sequence[bytes]) -> None:
         raise UsageError(f"a payload must be bytes, not {name}: {cure}")
 
 
+def check_ids(ids: Sequence[bytes]) -> None:
+    if not isinstance(ids, Sequence) or any(type(id) is not bytes or len(id) != 32 for id in ids):
+        raise UsageError("an id is the SHA-256 of a payload, as 32 bytes")
+
+
 def _check_received(event: Received, peers: Collection[int]) -> None:
     if type(event.sender) is not int or event.sender not in peers:
         raise UsageError(f"the sender must be the number of another member, not {event.sender!r}")

@@ -16,6 +16,12 @@ class Node(Proxy[TrioNode]):
 
     submit = awaited(TrioNode.submit)
     deliveries = iterated(TrioNode.deliveries)
+    blocks = iterated(TrioNode.blocks)
+    receipt = awaited(TrioNode.receipt)
+    receipt_by_id = awaited(TrioNode.receipt_by_id)
+    block_receipts = awaited(TrioNode.block_receipts)
+    proven_block = awaited(TrioNode.proven_block)
+    heights = awaited(TrioNode.heights)
     statistics = direct(TrioNode.statistics)
 
 

@@ -19,9 +19,9 @@ from qofab._kernel.owner import Owner, check_owner
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._envelopes import Envelopes
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
+from qofab.audit._headers import Headers
 from qofab.audit._results import Audit, Finding, Record
 from qofab.audit._seen import Seen
-from qofab.audit._times import Times
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
@@ -76,7 +76,7 @@ class _Replay:
         self._evidence = Evidence(cluster, self._journal)
         self._sequencer = Sequencer(cluster)
         self._deliveries = Deliveries(store, self._sequencer)
-        self._times = Times(cluster, self._journal)
+        self._headers = Headers(cluster, self._journal)
         self._envelopes = Envelopes(cluster, self._journal)
         self._node: int | None = None
         self._submitted: set[bytes] = set()
@@ -91,7 +91,7 @@ class _Replay:
             total = evidence.estimate_rounds()
             while (value := evidence.next_value()) is not None:
                 if not self._lacking:
-                    self._times.begin_round(value)
+                    self._headers.begin_round(value)
                     self._order(next_cut(self._cluster, sequencer.cut, value))
                 if progress:
                     progress(evidence.rounds, max(total, evidence.rounds))
@@ -136,8 +136,8 @@ class _Replay:
             if (delivery := self._deliveries.match()) is None:
                 self._lacking = "delivery", "the delivery"
                 return
-            self._times.check(delivery.height)
             self._envelopes.check(delivery)
+            self._headers.check(delivery)
             ids = list(sequencer.deliver(delivery))
             self._watcher.delivered(delivery, ids)
             self._seen.add(ids)

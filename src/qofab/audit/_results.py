@@ -7,7 +7,7 @@ import attrs
 if TYPE_CHECKING:
     import networkx as nx
 
-Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "time", "verdict", "ledger"]
+Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "header", "verdict", "ledger"]
 Sealing: TypeAlias = Literal["plain", "opened", "void", "unopened"]
 Verdict: TypeAlias = Literal["bound", "unknown", "free"]
 

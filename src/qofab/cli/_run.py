@@ -50,6 +50,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--format", choices=_FORMATS, default="raw", help="of each input line (default: raw)"
     )
+    parser.add_argument(
+        "--blocks",
+        action="store_true",
+        help="print blocks in place of deliveries: with their time, and their envelopes opened",
+    )
     _options.add_transport(parser)
     parser.add_argument(
         "--listen", metavar="HOST:PORT", help="default: the node's address in the cluster file"
@@ -138,8 +143,12 @@ async def serve(args: argparse.Namespace, cluster: Cluster, node: Node) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)
         nursery.start_soon(_print, receiver)
-        async for delivery in node.deliveries(start=args.from_height):
-            await sender.send(_lines.delivery_line(delivery))
+        if args.blocks:
+            async for block in node.blocks(start=args.from_height):
+                await sender.send(_lines.block_line(block))
+        else:
+            async for delivery in node.deliveries(start=args.from_height):
+                await sender.send(_lines.delivery_line(delivery))
 
 
 async def _submit(node: Node, batches: Iterator[list[bytes]]) -> None:

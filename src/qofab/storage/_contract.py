@@ -33,6 +33,6 @@ class Store(Protocol):
         """The deliveries from height `start` on. Writes may happen between two items."""
 
 
-def check_height(start: int) -> None:
-    if type(start) is not int or start < 1:
-        raise UsageError(f"heights are whole numbers from 1, so start cannot be {start!r}")
+def check_height(height: int, name: str = "start") -> None:
+    if type(height) is not int or height < 1:
+        raise UsageError(f"heights are whole numbers from 1, so {name} cannot be {height!r}")

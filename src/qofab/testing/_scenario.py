@@ -8,12 +8,13 @@ from qofab._base.settings import Settings
 from qofab.cluster import Limits
 from qofab.testing import adversaries
 from qofab.testing._adversary import Adversary
+from qofab.testing._chain_scenario import WallClocks, demand_receipts, plan_proofs
 from qofab.testing._simulator import SimulationError, Simulator
 from qofab.testing.clients import cheating_client, cycle_client, partial_client, steady_client
 
 _SIZES = dict(enumerate([2, 3, 3, 40, 12, 8, 14, 4, 4, 4, 2, 2, 2], 1))
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
-_SET_APART = ("Flooder", "LyingOpener", "Thief")
+_SET_APART = ("FalseWitness", "Flooder", "LyingOpener", "Thief")
 _TIME_TO_RECOVER = 600
 _NARROW_SEEDS = 0.1
 _WIDTHS = [0.25e6, 1e6, 2e6, 10e6]
@@ -31,6 +32,8 @@ class Scenario:
         rule = "stream" if random.random() < 0.8 else "paper"
         chosen = random.choices(list(_PROTOCOLS), list(_PROTOCOLS.values()))[0]
         self._sealed = Random(f"{seed} sealed").random() < 0.3
+        chain = self._chain_random = Random(f"{seed} chain")
+        timestamps, self._receipts = chain.random() < 0.4, chain.random() < 0.4
         faulty = self._adversaries(n, f)
         most = 1200 if self._sealed else 64
         few_bytes = Limits(max_payload=most, pending_bytes=3 * most + 8)
@@ -64,10 +67,17 @@ class Scenario:
             adversaries=faulty,
             turn=random.choice([0, 0.002, 0.01]),
             cpu=speeds.__getitem__,
+            timestamps=timestamps,
+            clock=WallClocks(chain, n, list(faulty)),
         )
         self._facts = [f"n={n} f={f} kappa={kappa} {rule} {consensus or chosen}"]
         self._facts += [f"node {node} {type(each).__name__}" for node, each in faulty.items()]
         self._facts.append(f"loss {self.simulator.network.loss:.0%}")
+        if timestamps:
+            self._facts.append("timestamps")
+        if self._receipts:
+            self._facts.append("receipts")
+            plan_proofs(self.simulator, chain, self._duration)
         self._add_load()
         if narrow:
             self._narrow_the_links(links)
@@ -90,6 +100,8 @@ class Scenario:
         except SimulationError as error:
             if promised or error.violated != "delivery":
                 raise
+        if self._receipts:
+            demand_receipts(simulator, self._chain_random, _TIME_TO_RECOVER)
 
     def _adversaries(self, n: int, f: int) -> dict[int, Adversary]:
         random = self._random
@@ -99,6 +111,8 @@ class Scenario:
         kinds += [partial(adversaries.Twins, leak=0.2), partial(adversaries.Flooder, 3, 1)]
         if self._sealed:
             kinds += [adversaries.Thief, adversaries.LyingOpener] * 8
+        if self._receipts:
+            kinds += [adversaries.FalseWitness] * 4
         if random.random() < 0.5:
             kinds = [random.choice(kinds)]
         count = random.choice([f, f, f, random.randint(0, f)])

@@ -7,6 +7,7 @@ from random import Random
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._base.statistics import Statistics
+from qofab._chain.receipt import Receipt
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab._kernel.misuse import check_payloads
@@ -14,11 +15,23 @@ from qofab._system.keygen import generate_cluster
 from qofab._system.seal import seal_checked
 from qofab.cluster import Limits
 from qofab.errors import ConfigError, QofabError, UsageError
-from qofab.events import Decide, Deliver, Effect, Fault, Persist, Propose, Refused, Send
+from qofab.events import (
+    Block,
+    Decide,
+    Deliver,
+    Effect,
+    Fault,
+    Persist,
+    Propose,
+    Prove,
+    Refused,
+    Send,
+)
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
 from qofab.testing._adversary import Adversary
+from qofab.testing._block_checks import BlockChecker
 from qofab.testing._cheats import random_seed
 from qofab.testing._checkers import Checkers, ViolationError, show
 from qofab.testing._clock import Clock
@@ -72,6 +85,7 @@ class Simulator:
         turn: float = 0.0,
         bandwidth: Bandwidth = None,
         cpu: Speed = None,
+        on_block: Callable[[int, Block], object] | None = None,
         timestamps: bool = False,
         clock: Callable[[int, float], float] | None = None,
     ) -> None:
@@ -93,7 +107,7 @@ class Simulator:
         self.network.bandwidth = bandwidth
         self._turn, self._cpu = turn, cpu
         self._wall_clock = clock or (lambda node, now: now)
-        self._on_deliver = on_deliver
+        self._on_deliver, self._on_block = on_deliver, on_block
         log = SharedLog(self._clock, Random(f"{seed} log"))
         self._consensus = [host_consensus(node) if host_consensus else log for node in range(n)]
         self._store = store
@@ -102,6 +116,7 @@ class Simulator:
         self._sealing = SealingCheckers(
             self.cluster, self.keys, self.correct, chain, placed, Random(f"{seed} curious")
         )
+        self._blocks = BlockChecker(self.cluster, self.correct)
         self._planned = 0
         self._submitted_at: dict[bytes, float] = {}
         self._delivered_at: dict[int, float] = {}
@@ -186,6 +201,29 @@ class Simulator:
         self.run_until(lambda: all(heights[node] >= height for node in self._running()), timeout)
         self.check()
 
+    def receipt(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Receipt:
+        """Run until a correct node, by default the first, has the receipt of `payload`."""
+        check_payloads([payload])
+        node, deadline = (
+            self._correct(self.correct[0] if node is None else node),
+            self.now + timeout,
+        )
+        self.run_until(lambda: payload in self._checkers.height_of, timeout)
+        height, host, proofs = (
+            self._checkers.height_of[payload],
+            self._hosts[node],
+            self._blocks.proofs,
+        )
+        proofs.pop((node, height), None)
+        while (node, height) not in proofs:  # A node that restarts is asked again.
+            self._prove(node, height)
+            self.run_until(
+                lambda asked=host.replica: (node, height) in proofs or host.replica is not asked,  # type: ignore[misc]
+                deadline - self.now,
+            )
+        receipts = proofs[node, height]
+        return receipts.receipt(receipts.positions[ids_of([payload])[0]])
+
     def check(self) -> None:
         """Check fairness so far. The other properties are checked at every step."""
         try:
@@ -199,6 +237,10 @@ class Simulator:
         """Those of a correct node, by default the one that is furthest."""
         height = None if node is None else self._checkers.heights[self._correct(node)]
         return self._checkers.chain[:height]
+
+    def blocks(self, node: int | None = None) -> list[Block]:
+        height = None if node is None else self._blocks.heights[self._correct(node)]
+        return self._blocks.chain[:height]
 
     def delivered(self, node: int | None = None) -> list[bytes]:
         return [payload for delivery in self.deliveries(node) for payload in delivery.payloads]
@@ -275,7 +317,8 @@ class Simulator:
         return Runner(self.cluster, node, replica, submissions, lambda: self.now, wall_clock)
 
     def _read_wall_clock(self, node: int) -> float:
-        return self._wall_clock(node, self.now)
+        reading = self._blocks.wall_clocks[node] = self._wall_clock(node, self.now)
+        return reading
 
     def _stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
         before = self._checkers.heights[node]
@@ -284,6 +327,7 @@ class Simulator:
             self._delivered_at[height + 1] = self.now
         if effects and isinstance(effects[0], Persist):
             self._sealing.stored(node, effects[0])
+        self._blocks.stored(node, effects)
 
     def _act(self, node: int, effect: Effect) -> None:
         self._checkers.acted(node, effect)
@@ -293,12 +337,17 @@ class Simulator:
                 self._transmit(node, to, effect.frame)
         elif isinstance(effect, Deliver) and self._on_deliver:
             self._on_deliver(node, effect)
+        elif isinstance(effect, Block) and self._on_block:
+            self._on_block(node, effect)
         elif isinstance(effect, Fault) and effect not in self.faults:
             self.faults.append(effect)
         elif isinstance(effect, Refused):
             self.refusals.append((node, effect))
         elif isinstance(effect, Propose):
             self._propose(node, self._hosts[node], effect)
+
+    def _prove(self, node: int, height: int) -> None:
+        self._hosts[node].feed(Prove(height))
 
     def _transmit(self, sender: int, to: int, frame: bytes) -> None:
         receive = partial(self._leak, to) if to in self._adversaries else self._hosts[to].receive

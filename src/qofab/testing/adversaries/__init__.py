@@ -6,6 +6,7 @@ from qofab.testing.adversaries._broadcast import (
     FrontRunner,
     Withholder,
 )
+from qofab.testing.adversaries._headers import FalseWitness
 from qofab.testing.adversaries._leaders import CensoringLeader, EquivocatingLeader, SlowLeader
 from qofab.testing.adversaries._noise import Flooder, Garbage, Replayer, Silent
 from qofab.testing.adversaries._openers import LyingOpener, Thief
@@ -18,6 +19,7 @@ __all__ = [
     "EquivocatingLeader",
     "EquivocatingSender",
     "FalseClocks",
+    "FalseWitness",
     "FinishHider",
     "Flooder",
     "FrontRunner",

@@ -1,0 +1,156 @@
+"""Tasks that wait for receipts. Those that want the same thing share one request and one answer."""
+
+from collections.abc import Callable, Hashable, Sequence
+from itertools import islice
+from typing import Generic, NoReturn, TypeVar
+
+import attrs
+import trio
+
+from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
+from qofab._chain.proven import ProvenBlock
+from qofab._chain.receipt import BlockReceipts, Receipt
+from qofab._chain.sequencer import GENESIS
+from qofab._host.history import History
+from qofab._system.log import RateLimitedLog
+from qofab.errors import UsageError
+from qofab.events import CancelProof, Event, Persist, Prove, Proven
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+_PATIENCE = 5.0
+"""Seconds after which a header that lacks signatures shows in the log."""
+
+
+class Proofs:
+    def __init__(self, history: History, feed: Callable[[Event], None]) -> None:
+        self._history = history
+        self._recent: dict[int, BlockReceipts] = {}
+        self._proofs = _Waits[int, BlockReceipts](
+            lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
+        )
+        self._to_look_up: dict[bytes, None] = {}
+        self._idle = trio.lowlevel.ParkingLot()
+        self._heights = _Waits[bytes, int](self._look_up, lambda id: self._to_look_up.pop(id, None))
+
+    async def receipt(self, id: bytes) -> Receipt:
+        receipts = await self.block_receipts(await self._heights.wait(id))
+        return receipts.receipt(receipts.positions[id])
+
+    async def block_receipts(self, height: int) -> BlockReceipts:
+        if receipts := self._recent.get(height):
+            await trio.lowlevel.checkpoint()
+            return receipts
+        return await self._proofs.wait(height)
+
+    async def proven_block(self, height: int) -> ProvenBlock:
+        signed = (await self.block_receipts(height)).signed
+        block = await self._history.blocks.read(height) or await _closed()
+        before = await self._history.deliveries.read(height - 1) if height > 1 else None
+        return ProvenBlock.of(block, signed, before.digest if before else GENESIS)
+
+    async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+        """In pieces, so that the node takes its turns between them."""
+        found: dict[bytes, int] = {}
+        for start in range(0, len(ids) or 1, MAX_ITEMS):
+            if self._history.closed:
+                await _closed()
+            found |= await self._stored_heights(ids[start : start + MAX_ITEMS])
+        return found
+
+    def stored(self, effect: Persist) -> None:
+        if waiting := self._heights.open:
+            for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):
+                for id in filter(waiting.__contains__, ids):
+                    self._heights.answer(id, delivery.height)
+
+    def proven(self, effect: Proven) -> None:
+        receipts = self._recent[effect.height] = BlockReceipts.from_bytes(effect.receipts)
+        if len(self._recent) > RECENT_DELIVERIES:
+            del self._recent[next(iter(self._recent))]
+        self._proofs.answer(effect.height, receipts)
+
+    def close(self) -> None:
+        self._heights.close()
+        self._proofs.close()
+
+    async def find_delivered(self) -> None:
+        """Look in the store for the ids that tasks have begun to wait for, many at a time."""
+        while True:
+            while not self._to_look_up:
+                await self._idle.park()
+            ids = list(islice(self._to_look_up, MAX_ITEMS))
+            for id in ids:
+                del self._to_look_up[id]
+            for id, height in (await self._stored_heights(ids)).items():
+                self._heights.answer(id, height)
+
+    async def watch(self) -> None:
+        log, before = RateLimitedLog("qofab"), set[int]()
+        while True:
+            await trio.sleep(_PATIENCE)
+            now = {h for h in self._proofs.open if h <= self._history.blocks.height}
+            if late := now & before:
+                log.warning(
+                    "the receipts of block %d wait for its header's signatures: more than f nodes "
+                    "must be reachable, have the block, and run a qofab that gives receipts",
+                    min(late),
+                )
+            before = now
+
+    def _look_up(self, id: bytes) -> None:
+        self._to_look_up[id] = None
+        self._idle.unpark()
+
+    async def _stored_heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+        return await self._history.query(lambda store: store.heights(ids))
+
+
+@attrs.define
+class _Wait(Generic[V]):
+    done: trio.Event = attrs.Factory(trio.Event)
+    answer: V | None = None
+    tasks: int = 0
+
+
+class _Waits(Generic[K, V]):
+    """Calls `ask` for the first task that waits for a key, and `cancel` if the last gives up."""
+
+    def __init__(self, ask: Callable[[K], object], cancel: Callable[[K], object]) -> None:
+        self._ask, self._cancel = ask, cancel
+        self._waits: dict[K, _Wait[V]] = {}
+        self._closed = False
+        self.open = self._waits.keys()
+
+    async def wait(self, key: K) -> V:
+        if self._closed:
+            await _closed()
+        if key not in self._waits:
+            self._waits[key] = _Wait()
+            self._ask(key)
+        wait = self._waits[key]
+        wait.tasks += 1
+        try:
+            await wait.done.wait()
+        finally:
+            wait.tasks -= 1
+            if not wait.tasks and not wait.done.is_set():
+                del self._waits[key]
+                self._cancel(key)
+        return await _closed() if wait.answer is None else wait.answer
+
+    def answer(self, key: K, answer: V | None) -> None:
+        if wait := self._waits.pop(key, None):
+            wait.answer = answer
+            wait.done.set()
+
+    def close(self) -> None:
+        self._closed = True
+        for key in list(self._waits):
+            self.answer(key, None)
+
+
+async def _closed() -> NoReturn:
+    await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
+    raise UsageError("the node is closed: ask for receipts inside `async with open_node(...)`")

@@ -1,0 +1,104 @@
+"""What must hold of blocks, their times and their proofs."""
+
+from collections import defaultdict
+
+from qofab._base.codec import decode
+from qofab._base.ids import ids_of
+from qofab._chain.header import NO_TRAIL, Header, next_trail, void_bits
+from qofab._chain.receipt import BlockReceipts
+from qofab._chain.sequencer import StoredLedger
+from qofab._chain.tree import IdTree
+from qofab._kernel import keys
+from qofab.cluster import Cluster
+from qofab.events import Block, Effect, Persist, Proven
+from qofab.ordering._cuts import Status
+from qofab.testing._checkers import ViolationError
+
+_ROUNDING = 0.001
+
+
+class BlockChecker:
+    def __init__(self, cluster: Cluster, correct: list[int]) -> None:
+        self._cluster = cluster
+        self.chain: list[Block] = []
+        self.heights = dict.fromkeys(correct, 0)
+        self.proofs: dict[tuple[int, int], BlockReceipts] = {}
+        """The latest that each node got for each height."""
+        self.wall_clocks: dict[int, float] = {}
+        """What each node's clock showed in its latest turn."""
+        self._trails = [NO_TRAIL]
+        self._times = _TimeChecker(correct) if cluster.timestamps else None
+
+    def stored(self, node: int, effects: list[Effect]) -> None:
+        """The effects of a turn whose write is done."""
+        for effect in effects:
+            if isinstance(effect, Persist) and self._times:
+                self._times.stored(node, effect, self.wall_clocks[node])
+            elif isinstance(effect, Block):
+                self._check_block(node, effect)
+            elif isinstance(effect, Proven):
+                self._check_proof(node, effect)
+
+    def _check_block(self, node: int, block: Block) -> None:
+        where = f"node {node} at height {block.height}"
+        if block.height != self.heights[node] + 1:
+            raise ViolationError("same blocks", f"{where} skips or repeats a block")
+        self.heights[node] += 1
+        if block.height > len(self.chain):
+            if self._times:
+                self._times.check(block, self.chain[-1] if self.chain else None)
+            self.chain.append(block)
+            trail = next_trail(
+                self._trails[-1], block.height, block.time_ms, void_bits(block.verdicts)
+            )
+            self._trails.append(trail)
+        elif block != self.chain[block.height - 1]:
+            raise ViolationError("same blocks", f"{where} has another block")
+
+    def _check_proof(self, node: int, effect: Proven) -> None:
+        receipts = self.proofs[node, effect.height] = BlockReceipts.from_bytes(effect.receipts)
+        block = self.chain[effect.height - 1]
+        root = IdTree(b"".join(ids_of(block.delivery.payloads))).root
+        header = Header.of(block, root, self._trails[effect.height - 1])
+        if receipts.signed.header != header or not receipts.verify(self._cluster):
+            raise ViolationError("receipts", f"node {node} has a false proof of {effect.height}")
+
+
+class _TimeChecker:
+    """Compares each block's time with what the correct clocks showed when its round started."""
+
+    def __init__(self, correct: list[int]) -> None:
+        self._readings: dict[int, list[float]] = defaultdict(list)
+        self._started = dict.fromkeys(correct, 0)
+        self._next_round = dict.fromkeys(correct, 1)
+        """The round of each node's next delivery, at the earliest."""
+        self._bounds: dict[int, tuple[float, float]] = {}
+        self._latest = 0.0
+
+    def stored(self, node: int, effect: Persist, wall_clock: float) -> None:
+        records = dict(effect.records)
+        if status := records.get(keys.STATUS):
+            round = decode(Status, status).round
+            # With f = 0 a node can run several rounds in one turn, and it stores the last status.
+            for each in range(self._started[node] + 1 if effect.deliveries else round, round + 1):
+                self._readings[each].append(wall_clock)
+            self._started[node] = round
+        if record := records.get(keys.LEDGER):
+            ledger = decode(StoredLedger, record)
+            rounds = range(self._next_round[node], ledger.round + 1)
+            readings = [reading for round in rounds for reading in self._readings[round]]
+            self._latest = max([self._latest, *readings])
+            for delivery in effect.deliveries:
+                self._bounds.setdefault(delivery.height, (min(readings), self._latest))
+            self._next_round[node] = ledger.round + (not ledger.ordered)
+
+    def check(self, block: Block, before: Block | None) -> None:
+        time, (earliest, latest) = block.time, self._bounds[block.height]
+        if time is None or not earliest - _ROUNDING <= time <= latest + _ROUNDING:
+            raise ViolationError(
+                "time",
+                f"block {block.height} has the time {time}, but the correct clocks showed "
+                f"{earliest:.3f} to {latest:.3f}",
+            )
+        if before and time < (before.time or 0):
+            raise ViolationError("time", f"block {block.height} is earlier than the one before")

@@ -1,0 +1,40 @@
+"""A scenario's wall clocks, and its demand for receipts."""
+
+from functools import partial
+from random import Random
+
+from qofab._chain.receipt import verify_receipt, verify_void
+from qofab.testing._simulator import SimulationError, Simulator
+
+_START = 1_700_000_000
+
+
+class WallClocks:
+    """Correct clocks differ, and some are set back or forward once. Faulty ones are far off."""
+
+    def __init__(self, random: Random, n: int, faulty: list[int]) -> None:
+        skew = random.choice([0, 0.01, 30])
+        self._offsets = [_START + random.uniform(-skew, skew) for _ in range(n)]
+        for node in faulty:
+            self._offsets[node] = random.choice([100, _START - 100, _START + 100, 2**42])
+        self._jumps = [(random.uniform(0, 4), random.choice([0, 0, -60, 60])) for _ in range(n)]
+
+    def __call__(self, node: int, now: float) -> float:
+        moment, jump = self._jumps[node]
+        return self._offsets[node] + now + (jump if now >= moment else 0)
+
+
+def plan_proofs(simulator: Simulator, random: Random, duration: float) -> None:
+    """Nodes ask for proofs in the midst of the faults, also of blocks that are yet to come."""
+    for _ in range(random.randint(1, 12)):
+        ask = partial(simulator._prove, random.choice(simulator.correct), random.randint(1, 5))
+        simulator.at(random.uniform(0, duration), ask)
+
+
+def demand_receipts(simulator: Simulator, random: Random, timeout: float) -> None:
+    """After the faults, any correct node must give the receipt of any payload."""
+    cluster = simulator.cluster
+    for payload in random.choices(delivered, k=2) if (delivered := simulator.delivered()) else ():
+        receipt = simulator.receipt(payload, random.choice(simulator.correct), timeout)
+        if not (verify_void if receipt.void else verify_receipt)(cluster, payload, receipt):
+            raise SimulationError(f"seed {simulator.seed}: {receipt} fails", "receipts")
