@@ -14,7 +14,9 @@ from qofab.cli import main
 from qofab.cli._demo.cluster import Record
 from qofab.cli._demo.input import from_file
 from qofab.cli._demo.report import report
-from qofab.events import Deliver
+from qofab.cli._demo.secrecy import sealing_checks
+from qofab.events import Deliver, Send, Start
+from qofab.sealing import Opener
 
 
 @contextmanager
@@ -49,6 +51,39 @@ def test_the_demo_orders_a_file_with_one_node_killed(tmp_path):
     assert said.count("\nok  ") == 4
     assert "\\x1b[2Jtrade" in said and "\x1b" not in said
     assert nodes_in(tmp_path) == [] and list(tmp_path.iterdir()) == [file]
+
+
+def test_the_demo_shows_that_no_sealed_payload_could_be_read_early(tmp_path):
+    file = tmp_path / "payloads.txt"
+    file.write_text("".join(f"trade {at}\n" for at in range(60)))
+    with demo(tmp_path, file, "--seal") as process:
+        said, _ = process.communicate(timeout=PATIENCE)
+    assert process.returncode == 0, said
+    assert said.count("\nok  ") == 6 and "opened all 60" in said and "  trade " in said
+
+
+@pytest.mark.parametrize(
+    ("share_sent_at", "opened", "failure"),
+    [
+        (3, b"a", None),
+        (1, b"a", "1 payloads could be read before their place was fixed"),
+        (None, b"a", "the attack opened only 0 envelopes"),
+        (3, b"b", "a node opened an envelope to something else"),
+    ],
+)
+def test_each_check_on_sealing_can_fail(share_sent_at, opened, failure):
+    cluster, keys = qofab.generate_cluster(4, seed=1)
+    envelope = qofab.seal(cluster, b"a")
+    delivery, opener = Deliver(1, (envelope,), (1,), bytes(32)), Opener(cluster, keys[0])
+    opener.handle(Start())
+    [frame] = [each.frame for each in opener.handle(delivery) if isinstance(each, Send)]
+    records = [
+        Record([delivery], opened=[opened], trace=[(2, delivery)]),
+        Record(trace=[(share_sent_at, frame)] if share_sent_at else []),
+    ]
+    checks = sealing_checks(cluster, keys, {envelope: b"a"}, records)
+    failures = [text for holds, _, text in checks if not holds]
+    assert [text[: len(failure)] for text in failures] == ([failure] if failure else [])
 
 
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL], ids=["Ctrl-C", "killed"])

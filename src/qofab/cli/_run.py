@@ -4,7 +4,7 @@ import argparse
 import logging
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 import trio
 
@@ -82,7 +82,9 @@ def execute(args: argparse.Namespace) -> int:
 
 @asynccontextmanager
 async def start(
-    args: argparse.Namespace, on_list: Callable[[Sequence[bytes]], None] | None = None
+    args: argparse.Namespace,
+    on_list: Callable[[Sequence[bytes]], None] | None = None,
+    opener: Callable[..., AbstractAsyncContextManager[Node]] = open_node,
 ) -> AsyncIterator[tuple[Cluster, Node]]:
     """Open the node. Whatever can be checked without a store is checked before one is made."""
     if args.from_height < 1:
@@ -104,7 +106,7 @@ async def start(
         if args.data is not None:
             store = stack.enter_context(SqliteStore(args.data, create=not args.no_create))
             await stack.enter_async_context(_watching(store))
-        async with open_node(
+        async with opener(
             cluster, key, transport, store=store, settings=settings, on_list=on_list
         ) as node:
             _log.info(

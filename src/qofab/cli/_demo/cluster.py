@@ -1,5 +1,6 @@
 """The demo's four processes: starting, feeding, killing one, and collecting what they print."""
 
+import base64
 import binascii
 import json
 import os
@@ -8,6 +9,7 @@ import sys
 from collections.abc import Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
+from typing import Any
 
 import attrs
 import trio
@@ -15,6 +17,7 @@ import trio
 from qofab._base.ids import ID_SIZE, split_ids
 from qofab._base.limits import MIB
 from qofab.cli._demo.input import as_received
+from qofab.cli._demo.trace import Entry, read_trace
 from qofab.errors import QofabError
 from qofab.events import Deliver
 
@@ -33,6 +36,10 @@ class Record:
     deliveries: list[Deliver] = attrs.Factory(list)
     delivered: int = 0
     received: list[bytes] = attrs.Factory(list)
+    opened: list[bytes] = attrs.Factory(list)
+    """The payloads of its blocks. This and the trace are kept only if the payloads are sealed."""
+    trace: list[Entry] = attrs.Factory(list)
+    height: int = 0
 
 
 class Demo:
@@ -42,13 +49,17 @@ class Demo:
     input is held back until then, so that the survivors have work left however short it is.
     """
 
-    def __init__(self, folder: Path, transport: str, payloads: Sequence[bytes]) -> None:
+    def __init__(
+        self, folder: Path, transport: str, payloads: Sequence[bytes], sealed: bool
+    ) -> None:
         self.records = [Record() for _ in range(NODES)]
         self.seconds = 0.0
         self._folder = folder
         self._transport = transport
         self._total = len(payloads)
-        self._inputs = [as_received(payloads, node) for node in range(NODES)]
+        self._sealed = sealed
+        lines = list(map(base64.b64encode, payloads)) if sealed else payloads
+        self._inputs = [as_received(lines, node) for node in range(NODES)]
         self._ready = [trio.Event() for _ in range(NODES)]
         self._finished = [trio.Event() for _ in range(NODES)]
         self._killed = trio.Event()
@@ -72,13 +83,22 @@ class Demo:
         for node, record in enumerate(self.records):
             joined = (self._folder / f"node{node}.order").read_bytes()
             record.received = split_ids(joined[: len(joined) // ID_SIZE * ID_SIZE])
+            if self._sealed:
+                record.trace = list(read_trace(self._folder / f"node{node}.trace"))
+                stored = [what for _, what in record.trace if isinstance(what, Deliver)]
+                record.deliveries = stored[: record.height]
 
     async def _spawn(self, node: int, stack: AsyncExitStack) -> trio.Process:
         files = self._folder / f"node{node}"
         command = [
             *(sys.executable, "-P", "-m", "qofab.cli._demo.node"),
             *(str(self._folder / "cluster.toml"), f"{files}.key", f"--transport={self._transport}"),
-            *(f"--receive-order={files}.order", f"--parent={os.getpid()}"),
+            *(
+                f"--receive-order={files}.order",
+                f"--trace={files}.trace",
+                f"--parent={os.getpid()}",
+            ),
+            *(("--blocks", "--format=base64") if self._sealed else ()),
         ]
         with open(f"{files}.log", "wb") as log:
             process = await trio.lowlevel.open_process(
@@ -112,9 +132,8 @@ class Demo:
             unread += chunk
             if b"\n" in chunk:
                 *lines, unread = unread.split(b"\n")
-                for delivery in map(_parse, filter(None, lines)):
-                    record.deliveries.append(delivery)
-                    record.delivered += len(delivery.payloads)
+                for line in filter(None, lines):
+                    _note(record, json.loads(line))
         if node == VICTIM:
             process.kill()
             await process.wait()
@@ -147,11 +166,13 @@ async def _end(process: trio.Process) -> None:
             await pipe.aclose()
 
 
-def _parse(line: bytearray) -> Deliver:
-    fields = json.loads(line)
-    return Deliver(
-        fields["height"],
-        tuple(map(binascii.a2b_base64, fields["payloads"])),
-        tuple(fields["set_ends"]),
-        bytes.fromhex(fields["digest"]),
-    )
+def _note(record: Record, line: dict[str, Any]) -> None:
+    """The line of a delivery, or that of a block."""
+    payloads = tuple(map(binascii.a2b_base64, line["payloads"]))
+    record.height = line["height"]
+    record.delivered += len(payloads) + len(line.get("void", ()))
+    if "void" in line:
+        record.opened += payloads
+    else:
+        ends, digest = tuple(line["set_ends"]), bytes.fromhex(line["digest"])
+        record.deliveries.append(Deliver(record.height, payloads, ends, digest))

@@ -6,10 +6,10 @@ from collections import Counter
 from collections.abc import Sequence
 
 from qofab._base.limits import DEMO_FILE_BYTES, DEMO_PAYLOADS
+from qofab._kernel.envelope import is_envelope
 from qofab._system.disk import read
 from qofab.errors import ConfigError
 
-_TRADES = 20_000
 _SPREAD = 4
 """A payload reaches a node up to this many places late."""
 
@@ -28,6 +28,8 @@ def from_file(path: str, limit: int) -> tuple[list[bytes], list[str]]:
             remark = "left out as a comment, starting with #"
         elif len(payload) > limit:
             remark = f"left out as too large, over the limit of {limit} bytes"
+        elif is_envelope(payload):
+            remark = "left out because it begins with the tag of an envelope"
         elif payload in payloads:
             remark = "a repeat of an earlier line, and a payload is delivered only once"
         elif len(payloads) == DEMO_PAYLOADS:
@@ -48,13 +50,13 @@ def from_file(path: str, limit: int) -> tuple[list[bytes], list[str]]:
     return list(payloads), notes
 
 
-def trades() -> list[bytes]:
+def trades(count: int) -> list[bytes]:
     pick = random.Random(0)
     prices = {"BTC": 64_000, "ETH": 3_200, "SOL": 150}
     return [
         f"trade {number}: {pick.choice(('buy', 'sell'))} {pick.randint(1, 99)} {coin} "
         f"at {prices[coin] * pick.uniform(0.99, 1.01):.2f}".encode()
-        for number, coin in enumerate(pick.choices(list(prices), k=_TRADES), 1)
+        for number, coin in enumerate(pick.choices(list(prices), k=count), 1)
     ]
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import islice
+from typing import TypeAlias
 
 from qofab._base.ids import ids_of
 from qofab.cli._demo.cluster import VICTIM, Record
@@ -12,15 +13,23 @@ from qofab.testing._fairness import broken_promise
 _ROWS = 12
 _WIDTH = 40
 
+Check: TypeAlias = tuple[bool, str, str]
+"""Whether something holds, what to say if it does, and what if not."""
 
-def report(cluster: Cluster, payloads: Sequence[bytes], records: Sequence[Record]) -> bool:
+
+def report(
+    cluster: Cluster,
+    payloads: Sequence[bytes],
+    records: Sequence[Record],
+    sealing_checks: Sequence[Check] = (),
+) -> bool:
     """Print the start of the orders and the verdict of each check. True if all of them hold."""
     survivors = {node: record for node, record in enumerate(records) if node != VICTIM}
-    deliveries = next(iter(survivors.values())).deliveries
+    deliveries = records[0].deliveries
     agreed = [payload for delivery in deliveries for payload in delivery.payloads]
     set_of = dict(zip(ids_of(agreed), _set_numbers(deliveries), strict=True))
     numbers = {id: number for number, id in enumerate(ids_of(payloads), 1)}
-    _print_orders(records, agreed, set_of, numbers)
+    _print_orders(records, records[0].opened or agreed, set_of, numbers)
     for node, record in survivors.items():
         last = record.deliveries[-1]
         print(f"node {node}: height {last.height}, digest {last.digest.hex()}")
@@ -49,6 +58,7 @@ def report(cluster: Cluster, payloads: Sequence[bytes], records: Sequence[Record
             f"no pair broke the fairness promise, in {max(set_of.values()):,} fair sets",
             f"payloads {pair} broke the fairness promise",
         ),
+        *sealing_checks,
     ]
     print()
     for holds, success, failure in checks:
