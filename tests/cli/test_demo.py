@@ -140,7 +140,7 @@ def test_lines_that_are_left_out_take_no_memory(tmp_path, monkeypatch):
     assert peak < 1_000_000
 
 
-@pytest.mark.parametrize("step", ["from_file", "cluster._parse"])
+@pytest.mark.parametrize("step", ["from_file", "cluster._note"])
 def test_running_out_of_memory_is_one_line(tmp_path, capsys, monkeypatch, step):
     def exhausted(*_):
         raise MemoryError

@@ -87,12 +87,12 @@ def accept_s_above_the_group_order(patch):
 
 
 def leave_the_signer_out_of_the_pad(patch):
-    pad = sealed.pad
-    patch.setattr(sealed, "pad", lambda committee, signer, *rest: pad(committee, b"", *rest))
+    context = sealed.pad_context
+    patch.setattr(sealed, "pad_context", lambda group, signer, point: context(group, b"", point))
 
 
 def trust_the_seed(patch):
-    patch.setattr(unsealing, "open_with", lambda _, each, seed, own: sealed.decrypt(each, seed))
+    patch.setattr(unsealing, "open_with", lambda _, each, seed, *own: sealed.decrypt(each, seed))
 
 
 def shorten_the_share_hashes(patch):

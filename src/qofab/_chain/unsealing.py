@@ -104,7 +104,8 @@ class Judging:
         return None
 
     def _open(self, index: int, envelope: Envelope, seed: bytes) -> Opened | None:
-        payload = open_with(self.committee, envelope, seed, self.own.get(index))
+        known = [self.own[index]] if index in self.own else []
+        payload = open_with(self.committee, envelope, seed, *known)
         return None if payload is None else Opened(payload, envelope.label, seed)
 
     def _expose(self, node: int, kind: str) -> None:

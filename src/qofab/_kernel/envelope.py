@@ -154,8 +154,8 @@ def split(committee: Committee, seed: bytes) -> list[bytes]:
     for x in range(1, len(committee.curve_keys) + 1):
         y = 0
         for coefficient in coefficients:
-            y = (y * x + coefficient) % PRIME
-        shares.append(y.to_bytes(32))
+            y = y * x + coefficient
+        shares.append((y % PRIME).to_bytes(32))
     return shares
 
 
@@ -170,15 +170,16 @@ def make_head(
     signer: bytes,
     shares: Sequence[bytes],
     label: bytes,
-    own: Unwrapped | None = None,
+    *known: Unwrapped,
 ) -> bytes:
     """A node that seals again passes what it unwrapped, which saves one multiplication."""
     ephemeral = hashed(b"ephemeral", seed)
     point = sodium.crypto_scalarmult_base(ephemeral)
-    parts = [TAG, committee.identity, signer, point]
+    exchanged = {slot.node: slot.shared for slot in known}
+    parts, context = [TAG, committee.identity, signer, point], pad_context(committee, signer, point)
     for node, (share, curve_key) in enumerate(zip(shares, committee.curve_keys, strict=True)):
-        shared = own.shared if own and own.node == node else exchange(ephemeral, curve_key)
-        parts += _xor(share, pad(committee, signer, point, node, shared)), share_hash(node, share)
+        shared = exchanged.get(node) or exchange(ephemeral, curve_key)
+        parts += _padded(share, context, node, shared), share_hash(node, share)
     return b"".join([*parts, _short(len(label)), label])
 
 
@@ -222,11 +223,16 @@ def unwrap(committee: Committee, envelope: Envelope, node: int, secret: bytes) -
     The signature comes first. Otherwise a thief could change one byte of a waiting envelope, have
     the copy ordered, and open the original with the shares that the nodes then publish.
     """
-    if not is_signed(envelope):
-        return None
+    return open_slot(committee, envelope, node, secret) if is_signed(envelope) else None
+
+
+def open_slot(
+    committee: Committee, envelope: Envelope, node: int, secret: bytes
+) -> Unwrapped | None:
+    """A node must call `unwrap` instead."""
     shared = exchange(secret, envelope.point)
-    mask = pad(committee, envelope.signer, envelope.point, node, shared)
-    share = _xor(envelope.slot(node)[0], mask)
+    context = pad_context(committee, envelope.signer, envelope.point)
+    share = _padded(envelope.slot(node)[0], context, node, shared)
     return Unwrapped(node, share, shared) if is_share(envelope, node, share) else None
 
 
@@ -254,7 +260,7 @@ def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
 
 
 def open_with(
-    committee: Committee, envelope: Envelope, seed: bytes, own: Unwrapped | None = None
+    committee: Committee, envelope: Envelope, seed: bytes, *known: Unwrapped
 ) -> bytes | None:
     """The payload, if sealing it again with `seed` gives this very envelope."""
     if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
@@ -264,7 +270,7 @@ def open_with(
         return None
     # The body decrypted under this head and key, so encrypting it again would give the same body.
     signer, signing_key = signer_of(seed)
-    head = make_head(committee, seed, signer, split(committee, seed), envelope.label, own)
+    head = make_head(committee, seed, signer, split(committee, seed), envelope.label, *known)
     same = head == envelope.head and sign(signing_key, head, envelope.body) == envelope.signature
     return payload if same else None
 
@@ -290,13 +296,21 @@ def exchange(secret: bytes, public: bytes) -> bytes:
         return bytes(32)
 
 
-def pad(committee: Committee, signer: bytes, point: bytes, node: int, shared: bytes) -> bytes:
+def pad_context(committee: Committee, signer: bytes, point: bytes) -> bytes:
     """It covers the signer, so that slots copied under a thief's signature unwrap to noise."""
-    return hashed(b"pad", committee.identity, signer, point, _short(node), shared)
+    return b"qofab seal pad\0" + committee.identity + signer + point
+
+
+# These two run for each slot of each envelope, so they spell out what `hashed` would do.
+
+
+def _padded(share: bytes, context: bytes, node: int, shared: bytes) -> bytes:
+    pad = sha256(context + node.to_bytes(2) + shared).digest()
+    return (int.from_bytes(share) ^ int.from_bytes(pad)).to_bytes(32)
 
 
 def share_hash(node: int, share: bytes) -> bytes:
-    return hashed(b"share", _short(node), share)
+    return sha256(b"qofab seal share\0" + node.to_bytes(2) + share).digest()
 
 
 @lru_cache(maxsize=256)
@@ -312,7 +326,3 @@ def _weights(nodes: tuple[int, ...]) -> list[int]:
 
 def _short(number: int) -> bytes:
     return number.to_bytes(2)
-
-
-def _xor(first: bytes, second: bytes) -> bytes:
-    return (int.from_bytes(first) ^ int.from_bytes(second)).to_bytes(32)

@@ -4,12 +4,9 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
 from random import Random
 
-from qofab._base.codec import decode
-from qofab._chain.verdicts import Seeds
-from qofab._kernel import keys
-from qofab._kernel.envelope import is_envelope
+from qofab._kernel.envelope import envelope_positions, is_envelope
 from qofab.cluster import Cluster, NodeKey
-from qofab.events import Deliver, Persist
+from qofab.events import Block
 from qofab.testing._checkers import ViolationError, show
 from qofab.testing._secrecy import Coalition, Oracle
 
@@ -27,15 +24,11 @@ class SealingCheckers:
         cluster: Cluster,
         keys: Sequence[NodeKey],
         correct: list[int],
-        chain: Sequence[Deliver],
         placed: Container[bytes],
         random: Random,
     ) -> None:
         self._oracle = Oracle(cluster, keys)
-        self._chain = chain
         self._placed = placed
-        self.heights = dict.fromkeys(correct, 0)
-        """How far each node has stored its verdicts."""
         faulty = [node for node in range(cluster.n) if node not in correct]
         curious = random.sample(correct, cluster.f - len(faulty))
         self.eavesdroppers = Coalition(self._oracle, faulty + curious, self._check_secrecy)
@@ -54,33 +47,17 @@ class SealingCheckers:
         else:
             self._readers[payload].append(action)
 
-    def stored(self, node: int, effect: Persist) -> None:
-        records = dict(effect.records)
-        if (mark := records.get(keys.OPENED)) is None:
-            return
-        before, self.heights[node] = self.heights[node], decode(int, mark)
-        if not before < self.heights[node] <= len(self._chain):
-            raise ViolationError("one verdict", f"node {node} opens deliveries out of turn")
-        for delivery in self._chain[before : self.heights[node]]:
-            record = records.get(keys.numbered(keys.SEEDS, delivery.height))
-            seeds = decode(Seeds, record).seeds if record else ()
-            truths = {e: self._oracle.contents(e) for e in filter(is_envelope, delivery.payloads)}
-            if seeds != tuple(truth and truth.seed for truth in truths.values()):
-                raise ViolationError(
-                    "one verdict", f"node {node} has a wrong verdict at height {delivery.height}"
-                )
-            for envelope, truth in truths.items():
-                if truth:  # Blocks are public.
-                    self._became_readable(envelope, truth.payload)
-
-    def opened(self, height: int) -> list[bytes]:
-        payloads = []
-        for payload in (each for delivery in self._chain[:height] for each in delivery.payloads):
-            if not is_envelope(payload):
-                payloads.append(payload)
-            elif contents := self._oracle.contents(payload):
-                payloads.append(contents.payload)
-        return payloads
+    def check(self, node: int, block: Block) -> None:
+        """A block that a correct node has stored. From now on it is public."""
+        payloads = block.delivery.payloads
+        truths = {at: self._oracle.contents(payloads[at]) for at in envelope_positions(payloads)}
+        if block.verdicts != {at: truth and truth.opened for at, truth in truths.items()}:
+            raise ViolationError(
+                "one verdict", f"node {node} has a wrong verdict at height {block.height}"
+            )
+        for at, opened in block.verdicts.items():
+            if opened:
+                self._became_readable(payloads[at], opened.payload)
 
     def _check_secrecy(self, envelope: bytes, payload: bytes) -> None:
         if envelope not in self._placed:

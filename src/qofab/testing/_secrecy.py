@@ -11,14 +11,14 @@ from qofab._base.ids import ID_SIZE, split_ids
 from qofab._kernel import envelope as sealed
 from qofab._kernel.wire import HEADER_SIZE
 from qofab.cluster import Cluster, NodeKey
+from qofab.events import Opened
 
 
 @attrs.frozen
 class Contents:
     """All that is secret about an envelope that opens."""
 
-    payload: bytes
-    seed: bytes
+    opened: Opened
     slots: tuple[sealed.Unwrapped, ...]
 
 
@@ -40,13 +40,14 @@ class Oracle:
         committee = self.committee
         if (envelope := sealed.parse(committee, data)) is None:
             return None
-        found = (sealed.unwrap(committee, envelope, *each) for each in enumerate(self._secrets))
+        # No signature is checked here, since sealing again makes it anew.
+        found = (sealed.open_slot(committee, envelope, *each) for each in enumerate(self._secrets))
         slots = tuple(filter(None, found))
         if len(slots) < len(self._secrets):
             return None
         seed = sealed.combine({slot.node: slot.share for slot in slots[: committee.f + 1]})
-        payload = sealed.open_with(committee, envelope, seed)
-        return None if payload is None else Contents(payload, seed, slots)
+        payload = sealed.open_with(committee, envelope, seed, *slots)
+        return None if payload is None else Contents(Opened(payload, envelope.label, seed), slots)
 
 
 class Coalition:
@@ -76,7 +77,7 @@ class Coalition:
         self._watched.add(envelope)
         self._unread[envelope] = {node: contents.slots[node].share for node in self._nodes}
         for slot in contents.slots:
-            for secret in contents.seed, slot.share, slot.shared:
+            for secret in contents.opened.seed, slot.share, slot.shared:
                 self._uses[secret].append((envelope, slot))
                 if secret in self._seen:  # Another envelope has already given it away.
                     self._learn(envelope, slot)

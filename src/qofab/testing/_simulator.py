@@ -21,7 +21,6 @@ from qofab.events import (
     Deliver,
     Effect,
     Fault,
-    Persist,
     Propose,
     Prove,
     Refused,
@@ -112,9 +111,9 @@ class Simulator:
         self._consensus = [host_consensus(node) if host_consensus else log for node in range(n)]
         self._store = store
         self._checkers = Checkers(self.cluster, self.correct, validate)
-        chain, placed = self._checkers.chain, self._checkers.height_of
+        placed = self._checkers.height_of
         self._sealing = SealingCheckers(
-            self.cluster, self.keys, self.correct, chain, placed, Random(f"{seed} curious")
+            self.cluster, self.keys, self.correct, placed, Random(f"{seed} curious")
         )
         self._blocks = BlockChecker(self.cluster, self.correct)
         self._planned = 0
@@ -197,7 +196,7 @@ class Simulator:
     def settle(self, timeout: float = 300) -> None:
         """Run until the running correct nodes have delivered and opened all they were given."""
         self.run_until(self._all_delivered, timeout)
-        height, heights = len(self._checkers.chain), self._sealing.heights
+        height, heights = len(self._checkers.chain), self._blocks.heights
         self.run_until(lambda: all(heights[node] >= height for node in self._running()), timeout)
         self.check()
 
@@ -247,9 +246,7 @@ class Simulator:
 
     def opened(self, node: int | None = None) -> list[bytes]:
         """Like `delivered`, with each envelope replaced by what it held, and void ones left out."""
-        heights = self._sealing.heights
-        height = max(heights.values()) if node is None else heights[self._correct(node)]
-        return self._sealing.opened(height)
+        return [payload for block in self.blocks(node) for payload in block.payloads]
 
     def fair_sets(self) -> list[list[bytes]]:
         """The delivered payloads by fair set. The last set may still be open."""
@@ -325,8 +322,9 @@ class Simulator:
         self._checkers.stored(node, taken, effects)
         for height in range(before, self._checkers.heights[node]):
             self._delivered_at[height + 1] = self.now
-        if effects and isinstance(effects[0], Persist):
-            self._sealing.stored(node, effects[0])
+        for block in effects:
+            if isinstance(block, Block):
+                self._sealing.check(node, block)
         self._blocks.stored(node, effects)
 
     def _act(self, node: int, effect: Effect) -> None:
