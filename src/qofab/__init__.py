@@ -3,11 +3,11 @@
 from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
-from qofab._base.statistics import PeerStatistics, Statistics
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
 from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
+from qofab._kernel.statistics import PeerStatistics, Statistics
 from qofab._system.files import (
     load_cluster,
     load_key,

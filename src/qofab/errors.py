@@ -25,11 +25,17 @@ class UsageError(QofabError, TypeError):
 
 
 class RefusedError(QofabError, ValueError):
-    """The node can never take `payloads`. It took the others that were submitted with them."""
+    """The node did not take `payloads`. It took the others that were submitted with them.
 
-    def __init__(self, message: str, payloads: tuple[bytes, ...] = ()) -> None:
+    `reasons` has one for each: "too large", "invalid" or "not admitted".
+    """
+
+    def __init__(
+        self, message: str, payloads: tuple[bytes, ...] = (), reasons: tuple[str, ...] = ()
+    ) -> None:
         super().__init__(message)
         self.payloads = payloads
+        self.reasons = reasons
 
 
 class FormatError(QofabError, ValueError):

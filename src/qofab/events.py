@@ -9,6 +9,7 @@ __all__ = [
     "Block",
     "CancelProof",
     "CancelTimer",
+    "CheckLevel",
     "Decide",
     "Deliver",
     "Effect",
@@ -16,8 +17,10 @@ __all__ = [
     "Fault",
     "FaultKind",
     "Halt",
+    "Level",
     "Listed",
     "Opened",
+    "Paused",
     "Persist",
     "Propose",
     "Prove",
@@ -82,6 +85,16 @@ class CancelProof:
     """Nobody waits any longer for the answer to `Prove(height)`."""
 
     height: int
+
+
+@attrs.frozen
+class CheckLevel:
+    """Ask the peers how far they are, and answer with `Level`. It replaces an earlier check."""
+
+
+@attrs.frozen
+class Level:
+    """The node has delivered all that n - f - 1 peers had decided when they were asked."""
 
 
 @attrs.frozen
@@ -190,12 +203,32 @@ class CancelTimer:
     timer: Hashable
 
 
+Reason: TypeAlias = Literal["too large", "invalid", "not admitted", "full", "halted"]
+
+
 @attrs.frozen
 class Refused:
     """These payloads were not taken. After "full", submit them again after a delivery."""
 
     payloads: tuple[bytes, ...]
-    reason: Literal["too large", "invalid", "full", "halted"]
+    reason: Reason
+    error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
+    """What `validate` or `admit` raised, if it did."""
+
+
+@attrs.frozen
+class Paused:
+    """This node does not echo the next batch of the list of `node`.
+
+    If `id` is set, `validate` did not accept that payload here. That blames nobody, and is tried
+    again. `Statistics.paused` says which lists are still paused.
+    """
+
+    node: int
+    reason: str
+    id: bytes | None = None
+    error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
+    """What `validate` raised, if it did."""
 
 
 class FaultKind:
@@ -286,7 +319,9 @@ class Halt:
     reason: str
 
 
-Event: TypeAlias = Start | Submit | Received | TimerFired | Decide | Prove | CancelProof
+Event: TypeAlias = (
+    Start | Submit | Received | TimerFired | Decide | Prove | CancelProof | CheckLevel
+)
 Effect: TypeAlias = (
     Persist
     | Send
@@ -300,4 +335,6 @@ Effect: TypeAlias = (
     | Listed
     | Propose
     | Halt
+    | Paused
+    | Level
 )

@@ -3,25 +3,28 @@
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import asynccontextmanager
+from inspect import iscoroutinefunction
+from typing import NoReturn
 
 import trio
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._base.statistics import Statistics
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._host.driver import Driver
 from qofab._host.feed import Follower
 from qofab._host.history import History
+from qofab._host.judges import make_judge
 from qofab._host.runner import Runner
-from qofab._host.submissions import Submissions
+from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
-from qofab._kernel.envelope import committee_of, for_other_committees, is_for_another
+from qofab._kernel.epoch import Epoch
 from qofab._kernel.misuse import check_ids, check_payloads
+from qofab._kernel.statistics import Statistics
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
-from qofab.events import Block, Deliver
+from qofab.events import Block, Deliver, Fault, Refused
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
 from qofab.storage._contract import check_height
@@ -40,35 +43,58 @@ class Node:
     async def submit(self, *payloads: bytes) -> None:
         """Wait while the node is full; return once the payloads are stored. They will be delivered.
 
-        Raises `RefusedError` for those that the node can never take, having taken the others.
+        Raises `RefusedError` for those that the node does not take, having taken the others.
         If the call is cancelled some may have been taken; submitting them again is harmless.
         """
         check_payloads(payloads)
-        limit = self._driver.cluster.limits.max_payload
-        causes, refused = [], []
-        if (largest := max(map(len, payloads), default=0)) > limit:
-            causes.append(f"too large: {largest} bytes, and the limit is {limit}")
-            refused += [payload for payload in payloads if len(payload) > limit]
-            payloads = tuple(payload for payload in payloads if len(payload) <= limit)
-        committee = committee_of(self._driver.cluster)
-        if foreign := for_other_committees(committee, payloads):
-            causes.append("an envelope for another committee: seal it with this cluster's file")
-            refused += foreign
-            payloads = tuple(each for each in payloads if not is_for_another(committee, each))
-        if invalid := await self._store(payloads):
-            causes.append("invalid: validate does not accept it")
-            refused += invalid
+        if refused := screen(self.cluster, payloads) if payloads else {}:
+            payloads = tuple(payload for payload in payloads if payload not in refused)
+        if payloads:
+            refused |= await self._store(payloads)
+        else:
+            await trio.lowlevel.checkpoint()
         if refused:
-            raise RefusedError(f"a payload is {'; another is '.join(causes)}", tuple(refused))
+            raise refusal_error(self.cluster, refused)
+
+    @property
+    def cluster(self) -> Cluster:
+        return self._driver.cluster
+
+    def room(self) -> int:
+        """How many more payloads `submit` would take without waiting, if their bytes fit too."""
+        return self._driver.runner.room()
+
+    async def height_of(self, payload: bytes) -> int | None:
+        """The height of the delivery that holds `payload`, or None if there is none yet."""
+        check_payloads([payload])
+        found = await self._driver.history.query(lambda store: store.heights(ids_of([payload])))
+        return next(iter(found.values()), None)
+
+    async def wait_level(self) -> int:
+        """Wait until this node has delivered all that n - f - 1 peers have decided by now.
+
+        Returns its height then. An application that has applied this height is up to date.
+        """
+        runner, done = self._driver.runner, trio.Event()
+        runner.check_level(done.set)
+        try:
+            await self._wait(done)
+        finally:
+            runner.level_waiters.pop(done.set, None)
+        if self._driver.history.closed:
+            await self._raise_closed("wait_level")
+        return self._driver.history.deliveries.height
 
     def deliveries(self, start: int = 1) -> AsyncIterator[Deliver]:
         """The deliveries from height `start`: stored ones, then live ones until the node closes."""
         check_height(start)
+        self._driver.watch.check_start(start, self._driver.history.deliveries.height)
         return Follower(self._driver.history.deliveries, start)
 
     def blocks(self, start: int = 1) -> AsyncIterator[Block]:
         """Like `deliveries`, with each one's envelopes opened, and its time."""
         check_height(start)
+        self._driver.watch.check_start(start, self._driver.history.deliveries.height)
         return Follower(self._driver.history.blocks, start)
 
     async def receipt(self, payload: bytes) -> Receipt:
@@ -105,24 +131,26 @@ class Node:
     def statistics(self) -> Statistics:
         return self._driver.runner.replica.statistics()
 
-    async def _store(self, payloads: tuple[bytes, ...]) -> list[bytes]:
-        """Returns the invalid ones."""
-        driver, done = self._driver, trio.Event()
-        if not payloads:
-            await trio.lowlevel.checkpoint()
-            return []
-        submission = driver.runner.submissions.add(payloads)
+    async def _store(self, payloads: tuple[bytes, ...]) -> dict[bytes, Refused]:
+        submissions, done = self._driver.runner.submissions, trio.Event()
+        submission = submissions.add(payloads)
         submission.on_done = done.set
         try:
-            if not driver.history.closed:
-                driver.wake()
-                await done.wait()
+            await self._wait(done)
         finally:
-            driver.runner.submissions.remove(submission)
+            submissions.remove(submission)
         if submission.waiting:
-            await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
-            raise UsageError("the node is closed: submit inside `async with open_node(...)`")
-        return list(submission.refused)
+            await self._raise_closed("submit")
+        return submission.refused
+
+    async def _wait(self, done: trio.Event) -> None:
+        if not self._driver.history.closed:
+            self._driver.wake()
+            await done.wait()
+
+    async def _raise_closed(self, method: str) -> NoReturn:
+        await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
+        raise UsageError(f"the node is closed: {method} inside `async with open_node(...)`")
 
 
 @asynccontextmanager
@@ -136,16 +164,23 @@ async def open_node(
     settings: Settings | None = None,
     consensus: HostConsensus | None = None,
     on_list: Callable[[tuple[bytes, ...]], object] | None = None,
+    on_fault: Callable[[Fault], object] | None = None,
+    admit: Callable[[bytes], bool] | None = None,
+    validate_threads: int = 0,
     clock: Callable[[], float] | None = None,
 ) -> AsyncIterator[Node]:
     """Run a node for the length of the block. It opens and closes the transport, not the store.
 
     `consensus` is for a cluster with consensus "host". `on_list` gets the ids of each `Listed`
-    effect. `clock` replaces `time.time` in a cluster with timestamps.
+    effect, and `on_fault` each `Fault`. `admit` is this node's own policy for the valid payloads
+    that are submitted to it. With `validate_threads`, `validate` runs on so many threads.
+    `clock` replaces `time.time` in a cluster with timestamps.
     If the node fails, the block is cancelled and the error is raised.
     """
     store = MemoryStore() if store is None else store
-    replica = Replica(cluster, key, store, validate, settings=settings)
+    me = Epoch.of(cluster, key, settings).me
+    judge = make_judge(validate, admit, validate_threads, cluster.n, trio.current_time)
+    replica = Replica(cluster, key, store, judge, settings=settings, probation=True)
     if isinstance(transport, type) or not (
         hasattr(transport, "run") and hasattr(transport, "send")
     ):
@@ -154,17 +189,28 @@ async def open_node(
         raise UsageError('pass consensus= if, and only if, the cluster\'s consensus is "host"')
     if clock is not None and not callable(clock):
         raise UsageError(f"clock must be a function like time.time, not {clock!r}")
-    me = cluster.index(key)
+    if on_fault is not None and (not callable(on_fault) or iscoroutinefunction(on_fault)):
+        raise UsageError(f"on_fault must be a plain function of a Fault, not {on_fault!r}")
     warn_of_a_wrong_curve_key(cluster, key)
-    runner = Runner(cluster, me, replica, Submissions(), trio.current_time, clock or time.time)
+    runner = Runner(
+        cluster, me, replica, judge, Submissions(), trio.current_time, clock or time.time
+    )
     driver = Driver(
-        cluster, runner, History(cluster, store), Watch(cluster, me), transport, consensus, on_list
+        cluster,
+        runner,
+        History(cluster, store),
+        Watch(cluster, me),
+        transport,
+        consensus,
+        on_list,
+        on_fault,
+        trio.CapacityLimiter(max(validate_threads, 1)),
     )
     try:
         async with trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
-            await nursery.start(driver.run)
-            nursery.start_soon(driver.watch.run, replica.statistics)
+            await nursery.start(driver.run, nursery)
+            nursery.start_soon(driver.watch.run, replica.statistics, driver.history)
             nursery.start_soon(driver.proofs.find_delivered)
             nursery.start_soon(driver.proofs.watch)
             yield Node(driver)

@@ -17,8 +17,8 @@ A payload's way from `Submit` to `Block`, and what each part owns:
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 
+from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._base.statistics import PeerStatistics, Statistics
 from qofab._chain.blocks import Blocks, stored_blocks
 from qofab._chain.ledger import Ledger
 from qofab._chain.opening import Opening
@@ -28,13 +28,25 @@ from qofab._chain.receipt import BlockReceipts
 from qofab._chain.sequencer import GENESIS
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
-from qofab._kernel.misuse import unix_milliseconds
+from qofab._kernel.misuse import check_payloads, unix_milliseconds
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.shell import Shell
+from qofab._kernel.statistics import PeerStatistics, Statistics
 from qofab.bcch._channel import Channel
+from qofab.bcch._judge import Judge
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
-from qofab.events import Block, CancelProof, Decide, Effect, Event, Prove, Received, Submit
+from qofab.events import (
+    Block,
+    CancelProof,
+    CheckLevel,
+    Decide,
+    Effect,
+    Event,
+    Prove,
+    Received,
+    Submit,
+)
 from qofab.ordering._cuts import check_decision, is_valid_proposal
 from qofab.ordering._rounds import RoundStarter
 from qofab.storage import Store
@@ -47,8 +59,10 @@ __all__ = ["Replica"]
 class Replica:
     """Takes the events of `qofab.events` and returns effects, which the host acts on in order.
 
-    `validate(payload)` must be deterministic and the same on every node. A payload for which it
-    returns false, or raises, is never delivered.
+    `validate(payload)` must be deterministic and the same on every node: a payload is delivered
+    only if correct nodes have found it valid. `admit(payload)` is this node's own policy for the
+    valid payloads that are submitted to it. With `probation`, a replica on a new store signs
+    nothing until n - f - 1 peers have shown that they hold no list of its own.
     """
 
     def __init__(
@@ -56,20 +70,24 @@ class Replica:
         cluster: Cluster,
         key: NodeKey,
         store: Store,
-        validate: Callable[[bytes], bool] | None = None,
+        validate: Callable[[bytes], bool] | Judge | None = None,
         *,
         settings: Settings | None = None,
+        admit: Callable[[bytes], bool] | None = None,
+        probation: bool = False,
     ) -> None:
         epoch = self._epoch = Epoch.of(cluster, key, settings)
         outbox = self._outbox = Outbox(epoch, Journal(store))
-        self._channel = Channel(epoch, outbox, validate, paced=True)
+        judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
+        self._channel = Channel(epoch, outbox, judge, paced=True)
         self._log = Log(epoch, outbox, partial(is_valid_proposal, cluster))
         self._ledger = Ledger(epoch, outbox)
         self._opening = Opening(epoch, outbox)
         # Last stage first: a cut frees the shares and the labels that the next batches need.
         parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox), self._opening]
         parts += Blocks(epoch, outbox), Prover(epoch, outbox)
-        self._shell = Shell(epoch, outbox, parts, (Submit, Decide, Prove, CancelProof))
+        events = Submit, Decide, CheckLevel, Prove, CancelProof
+        self._shell = Shell("Replica", epoch, outbox, parts, events, probation=probation)
 
     def handle(
         self, event: Event, *, now: float | None = None, unix_time: float | None = None
@@ -112,6 +130,11 @@ class Replica:
         """How many more payloads this node would take now, if their bytes fit its share too."""
         return self._channel.sender.room()[0]
 
+    def height_of(self, payload: bytes) -> int | None:
+        """The height of the delivery that holds `payload`, or None if there is none yet."""
+        check_payloads([payload])
+        return next(iter(self._outbox.journal.heights(ids_of([payload])).values()), None)
+
     def statistics(self) -> Statistics:
         log, sequencer = self._log, self._ledger.sequencer
         peers = [
@@ -123,6 +146,10 @@ class Replica:
                 bytes_sent=link.sent.size,
                 bytes_received=link.received.size,
                 faults=self._outbox.faults[peer],
+                round_trip=link.round_trip,
+                bytes_resent=link.resent_bytes,
+                congested=link.congested,
+                unknown_frames=link.unknown_frames,
             )
             for peer, link in self._outbox.links.items()
         ]
@@ -135,5 +162,8 @@ class Replica:
             pending_bytes=self._channel.pool.size,
             open_set=sequencer.open_set,
             peers=tuple(peers),
+            behind=log.known_round() - sequencer.round + bool(sequencer.ordered),
+            paused=self._channel.paused(),
+            on_probation=self._outbox.on_probation,
             opened_height=self._opening.height,
         )

@@ -70,7 +70,7 @@ class Opener:
         self._journal = Journal.optional(store)
         outbox = Outbox(epoch, self._journal)
         self._host, self._opening = _Host(epoch, outbox), Opening(epoch, outbox)
-        self._shell = Shell(epoch, outbox, [self._host, self._opening], (Deliver,))
+        self._shell = Shell("Opener", epoch, outbox, [self._host, self._opening], (Deliver,))
 
     def handle(self, event: Start | Deliver | Received | TimerFired) -> list[Effect | Block]:
         if isinstance(event, Deliver):

@@ -66,12 +66,15 @@ def test_after_a_short_answer_the_rest_is_asked_for_in_time():
     assert sent(ring.cluster, ring.effects[0], Want)[1:] == [Want(sha256(b"rest").digest())]
 
 
-@pytest.mark.parametrize("body", [b"bad", b"far too long"])
-def test_a_batch_with_an_invalid_body_is_never_echoed(body):
+@pytest.mark.parametrize(
+    ("body", "faults"), [(b"bad", []), (b"far too long", [Fault(3, "invalid payload")])]
+)
+def test_a_batch_with_an_invalid_body_is_not_echoed(body, faults):
     ring, faulty = cluster_with_faulty_node(validate=b"bad".__ne__, limits=Limits(max_payload=5))
     ring.feed(0, faulty.says(faulty.offer(body)))
     ring.feed(0, faulty.says(Bodies((body,))))
-    assert ring.of(0, Fault) == [Fault(3, "invalid payload")]
+    assert ring.of(0, Fault) == faults
+    assert [pause.node for pause in ring.machines[0].statistics().paused] == [3]
     assert not echoes(ring)
 
 
@@ -82,7 +85,7 @@ def test_a_sender_cannot_understate_its_bytes():
     ring.feed(0, faulty.says(Bodies((b"more",))))
     assert ring.of(0, Fault) == [Fault(3, "false size")]
     assert not echoes(ring)
-    assert ring.machines[0].statistics().pending_bytes == 4
+    assert ring.machines[0].statistics().pending_bytes == 0
 
 
 def test_past_its_share_a_sender_gets_no_echo_and_no_request():

@@ -89,24 +89,19 @@ def test_a_body_is_not_asked_for_before_its_own_wait_has_ended():
 
 
 def test_a_request_under_way_is_not_repeated_for_each_round_that_a_client_completes():
-    early = [b"%d" % number for number in range(20)]
-    requests = []
+    early, asked = [b"%d" % number for number in range(20)], []
 
     def schedule(packet):
         if packet.kind == "Want" and packet.sender == SLOW:
-            requests.append(packet)
-        return None if (packet.kind, packet.to) == ("Bodies", SLOW) else packet.delay
+            asked.extend(split_ids(from_frame(sim.cluster, packet.frame).ids))
+        return 0.1 if SLOW in (packet.sender, packet.to) else packet.delay
 
     sim = Simulator(4, seed=1, delay=0.0005, consensus="async", scheduler=schedule)
+    sim.run(1)
     for payload in early:
         sim.submit(payload, to=range(SLOW))
-        sim.run(0.1)
-    sim.run(4)
-    requests.clear()
-    sim.submit(early[0], to=[SLOW])
-    sim.run(1.5 * Settings().body_wait)
-    for payload in early[1:]:
-        sim.submit(payload, to=[SLOW])
-        sim.run(0.0002)
-    assert list(sim.delivered(SLOW)) == early
-    assert len(requests) == 1
+        sim.at(sim.now + 0.2, partial(sim.submit, payload, to=[SLOW]))
+        sim.run(0.02)
+    sim.settle()
+    assert sim.delivered(SLOW) == early
+    assert len(asked) == len(set(asked)) > 0

@@ -17,6 +17,9 @@ MAX_ITEMS = 4096
 BATCH_ENTRIES = 2048
 """Entries in one batch."""
 
+BATCH_BYTES = 4 * MIB
+"""A batch ends with the submission whose bodies take it past this size."""
+
 BATCHES_IN_FLIGHT = 8
 """Batches of one sender that await their certificates."""
 
@@ -34,6 +37,9 @@ DELIVERY_BYTES = MIB
 
 SERVED_BYTES = 8 * MIB
 """What a node reads and sends in answer to one peer's requests in one resend interval."""
+
+WINDOW_BYTES = 6 * MIB
+"""The most that a node asks of one peer, or offers to it, before it hears back."""
 
 EARLY_MESSAGES = 32
 """Consensus messages of later rounds kept for one peer; together they fit in one frame."""
@@ -55,6 +61,12 @@ HELD_RECORDS = 32
 
 FRAMES_A_TURN = 16
 """Frames of one peer that the driver handles before the other peers get their turn."""
+
+VALIDATE_SLICE = 0.02
+"""Seconds that one turn spends in `validate` and `admit`, plus a call for each list."""
+
+VALIDATED_AHEAD = 512
+"""Payloads of one list that are handed to a slow `validate`, or to its threads, at a time."""
 
 RECENT_DELIVERIES = 16
 """Deliveries that the driver keeps in memory for its readers. Older ones come from the store."""

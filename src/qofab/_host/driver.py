@@ -8,7 +8,8 @@ from functools import partial
 import attrs
 import trio
 
-from qofab._host.history import History
+from qofab._host.history import History, on_a_thread
+from qofab._host.judges import Job
 from qofab._host.proofs import Proofs
 from qofab._host.runner import Runner
 from qofab._host.watch import Watch
@@ -23,9 +24,11 @@ from qofab.events import (
     Fault,
     Halt,
     Listed,
+    Paused,
     Persist,
     Propose,
     Proven,
+    Refused,
     Send,
 )
 from qofab.ordering._cuts import is_valid_proposal
@@ -43,6 +46,8 @@ class Driver:
     _transport: Transport
     _consensus: HostConsensus | None
     _on_list: Callable[[tuple[bytes, ...]], object] | None
+    _on_fault: Callable[[Fault], object] | None
+    _validate_threads: trio.CapacityLimiter
     _idle: trio.lowlevel.ParkingLot = attrs.Factory(trio.lowlevel.ParkingLot)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
     proofs: Proofs = attrs.field(init=False)
@@ -62,7 +67,7 @@ class Driver:
         if self._idle:
             self._idle.unpark()
 
-    async def run(self, *, task_status: trio.TaskStatus[None]) -> None:
+    async def run(self, jobs: trio.Nursery, *, task_status: trio.TaskStatus[None]) -> None:
         try:
             await self._turn()
             stored = self.runner.replica.statistics()
@@ -70,6 +75,8 @@ class Driver:
             self.history.blocks.height = stored.opened_height
             task_status.started()
             while True:
+                while self.runner.judge.jobs:
+                    jobs.start_soon(self._validate, self.runner.judge.jobs.pop(0))
                 if (due := self.runner.next_turn()) == -math.inf:
                     await trio.lowlevel.checkpoint()
                 else:
@@ -81,6 +88,12 @@ class Driver:
             self.proofs.close()
             for submission in self.runner.submissions:
                 submission.on_done()
+            for on_level in self.runner.level_waiters:
+                on_level()
+
+    async def _validate(self, job: Job) -> None:
+        self.runner.judge.finish(job, await on_a_thread(job.run, self._validate_threads))
+        self.wake()
 
     async def _turn(self) -> None:
         transport = self._transport
@@ -109,13 +122,25 @@ class Driver:
             case Listed() if self._on_list:
                 self._on_list(effect.ids)
             case Fault():
-                self.watch.fault(effect)
+                self._report(effect)
+            case Paused():
+                self.watch.paused(effect)
+            case Refused(error=Exception() as error):
+                self.watch.raised("validate" if effect.reason == "invalid" else "admit", error)
             case Propose() if self._consensus:
                 valid = partial(is_valid_proposal, self.cluster, effect.round)
                 decide = partial(self._decide_soon, effect.round)
                 self._consensus.propose(effect.round, effect.value, valid, decide)
             case Halt():
                 raise HaltedError(effect.reason)
+
+    def _report(self, fault: Fault) -> None:
+        self.watch.fault(fault)
+        try:
+            if self._on_fault:
+                self._on_fault(fault)
+        except Exception as error:  # A peer chooses the fault, and must not stop the node.
+            self.watch.raised("on_fault", error)
 
     def _decide_soon(self, round: int, value: bytes) -> None:
         """The host may call this from any thread, also after the node has closed."""

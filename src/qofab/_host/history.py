@@ -1,5 +1,6 @@
 """The store, shared between the replica and the readers of deliveries and blocks."""
 
+import math
 from collections.abc import Callable
 from contextlib import nullcontext
 from typing import TypeVar
@@ -16,6 +17,23 @@ from qofab.storage import MemoryStore, Store
 T = TypeVar("T")
 
 
+async def on_a_thread(action: Callable[[], T], limiter: trio.CapacityLimiter) -> T:
+    """Cancelling does not end the wait, so that no call outlives its node."""
+    started = False
+
+    def run() -> T:
+        nonlocal started
+        started = True
+        return action()
+
+    try:
+        return await trio.to_thread.run_sync(run, limiter=limiter)
+    except RuntimeError:
+        if started:
+            raise
+    return action()  # The system has no thread to spare, and blocking is better than stopping.
+
+
 class History:
     """A store that may block is used from a thread, by one task at a time."""
 
@@ -28,6 +46,7 @@ class History:
         self._one_reader = trio.StrictFIFOLock()
         self.deliveries = Feed(self._stored_delivery)
         self.blocks = Feed(self._stored_block)
+        self._longest_wait, self._waiting_since = 0.0, math.inf
         self.closed = False
 
     async def write(self, effect: Persist) -> None:
@@ -50,8 +69,17 @@ class History:
     async def _stored_block(self, height: int) -> Block:
         return await self.query(lambda store: read_block(Journal(store), self._cluster, height))
 
+    def longest_wait(self) -> float:
+        """Of the calls to the store since this was last asked, and the one that is under way."""
+        waited, self._longest_wait = self._longest_wait, 0.0
+        return max(waited, trio.current_time() - self._waiting_since)
+
     async def _call(self, action: Callable[[], T]) -> T:
-        """Cancelling does not end the wait, so that no call outlives its node."""
-        if self._may_block:
-            return await trio.to_thread.run_sync(action, limiter=self._own_thread)
-        return action()
+        if not self._may_block:
+            return action()
+        began = self._waiting_since = trio.current_time()
+        try:
+            return await on_a_thread(action, self._own_thread)
+        finally:
+            self._longest_wait = max(self._longest_wait, trio.current_time() - began)
+            self._waiting_since = math.inf

@@ -8,15 +8,18 @@ during one write goes into the next turn, so writes group by themselves.
 import math
 from collections.abc import Callable, Hashable
 
-from qofab._base.limits import FRAMES_A_TURN
+from qofab._base.limits import FRAMES_A_TURN, VALIDATED_AHEAD
 from qofab._base.queue import FrameQueue
+from qofab._host.judges import SlicedJudge
 from qofab._host.submissions import Submissions
 from qofab.cluster import Cluster
 from qofab.events import (
     CancelTimer,
+    CheckLevel,
     Effect,
     Event,
     Fault,
+    Level,
     Received,
     Refused,
     SetTimer,
@@ -36,12 +39,15 @@ class Runner:
         cluster: Cluster,
         me: int,
         replica: Replica,
+        judge: SlicedJudge,
         submissions: Submissions,
         clock: Callable[[], float],
         wall_clock: Callable[[], float],
     ) -> None:
         self.replica = replica
+        self.judge = judge
         self.submissions = submissions
+        self._me = me
         self._clock = clock
         self._wall_clock = wall_clock if cluster.timestamps else lambda: None
         self._share = cluster.limits.pending_payloads
@@ -50,6 +56,9 @@ class Runner:
         self._timers: dict[Hashable, float] = {}
         self._shunned_until: dict[int, float] = {}
         self._began = self._took = 0.0
+        self.level_waiters: dict[Callable[[], object], bool] = {}
+        """Whom to tell, and whether the check that is under way is theirs."""
+        self._checking_level = self._judge_is_slow = False
         self._room_when_full = 0
         """The room that did not suffice, because the share's bytes had run out."""
 
@@ -61,9 +70,26 @@ class Runner:
     def feed(self, event: Event) -> None:
         self._events.append(event)
 
+    def room(self) -> int:
+        """How many more payloads the node would take without making their submitter wait."""
+        waiting = sum(len(submission.waiting) for submission in self.submissions)
+        return max(self.replica.room() - waiting, 0)
+
+    def check_level(self, on_level: Callable[[], object]) -> None:
+        """A check that is under way began too early for this caller, who gets the next."""
+        self.level_waiters[on_level] = not self._checking_level
+        if not self._checking_level:
+            self._checking_level = True
+            self.feed(CheckLevel())
+
     def next_turn(self) -> float:
         """The time of the next timer, or minus infinity if there is work to do now."""
-        if self._events or any(self._inbox.values()) or self._usable_room():
+        if (
+            self._events
+            or self.judge.wants_turn
+            or any(self._inbox.values())
+            or self._usable_room()
+        ):
             return -math.inf
         return min(self._timers.values(), default=math.inf)
 
@@ -71,6 +97,9 @@ class Runner:
         """Hand the replica what is ready. If the effects hold a `Persist`, it is the first."""
         now = self._began = self._clock()
         events, self._events = self._events, []
+        if self.judge.wants_turn:
+            events.append(TimerFired("verdicts"))  # Any call makes the replica ask again.
+        self.judge.begin_turn()
         if room := self._usable_room():
             events.append(Submit(self.submissions.offer(room)))
         for peer, queue in self._inbox.items():
@@ -94,13 +123,28 @@ class Runner:
                 self._timers.pop(effect.timer, None)
             elif isinstance(effect, Refused):
                 refusals.append(effect)
+            elif isinstance(effect, Level):
+                self._on_level()
             elif isinstance(effect, Fault):
                 self._shunned_until[effect.node] = self._began + _SHUNNING * self._took
         if self.submissions.settle(refusals):
+            self._judge_is_slow = self._me in self.judge.cut_short
+            full = not self._judge_is_slow and any(each.reason == "full" for each in refusals)
             # Bytes come back to a share only with payloads, and an empty share takes any payload.
-            full = any(refusal.reason == "full" for refusal in refusals)
             self._room_when_full = min(self.replica.room(), self._share - 1) if full else 0
 
+    def _on_level(self) -> None:
+        waiters = self.level_waiters
+        self.level_waiters = {on_level: True for on_level, theirs in waiters.items() if not theirs}
+        self._checking_level = bool(self.level_waiters)
+        if self._checking_level:
+            self.feed(CheckLevel())
+        for on_level in filter(waiters.__getitem__, waiters):
+            on_level()
+
     def _usable_room(self) -> int:
-        room = self.replica.room() if self.submissions else 0
-        return room if room > self._room_when_full else 0
+        if not self.submissions or self.judge.is_working_on(self._me):
+            return 0
+        if (room := self.replica.room()) <= self._room_when_full:
+            return 0
+        return min(room, VALIDATED_AHEAD) if self._judge_is_slow else room

@@ -1,13 +1,16 @@
 """Payloads that wait outside the replica until it has room, first come first served."""
 
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from itertools import islice
 
 import attrs
 
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
+from qofab._kernel.envelope import committee_of, for_other_committees, is_for_another
 from qofab._kernel.wire import one_piece
+from qofab.cluster import Cluster
+from qofab.errors import RefusedError
 from qofab.events import Refused
 
 
@@ -80,3 +83,36 @@ class Submissions:
                 submission.on_done()
         self._offered = []
         return True
+
+
+def screen(cluster: Cluster, payloads: Sequence[bytes]) -> dict[bytes, Refused]:
+    """The payloads that no node takes, which need not wait for room to be refused."""
+    limit = cluster.limits.max_payload
+    foreign = for_other_committees(committee_of(cluster), payloads)
+    large = [p for p in payloads if len(p) > limit] if max(map(len, payloads)) > limit else []
+    refusals = Refused(tuple(foreign), "invalid"), Refused(tuple(large), "too large")
+    return {payload: refusal for refusal in refusals for payload in refusal.payloads}
+
+
+def refusal_error(cluster: Cluster, refused: Mapping[bytes, Refused]) -> RefusedError:
+    """One error that names each cause."""
+    causes, raised, committee = {}, None, committee_of(cluster)
+    for payload, refusal in refused.items():
+        check, raised = (
+            "validate" if refusal.reason == "invalid" else "admit",
+            raised or refusal.error,
+        )
+        cause = f"{check} does not accept it"
+        if refusal.reason == "too large":
+            cause = f"{len(payload)} bytes, and the limit is {cluster.limits.max_payload}"
+        elif is_for_another(committee, payload):
+            check, cause = "", "an envelope for another committee: seal it with this cluster's file"
+        elif refusal.error:
+            cause = f"{check} raised {type(refusal.error).__name__}"
+        causes[refusal.reason, check] = f"{refusal.reason}: {cause}"
+    reasons = tuple(refusal.reason for refusal in refused.values())
+    error = RefusedError(
+        f"a payload is {'; another is '.join(causes.values())}", tuple(refused), reasons
+    )
+    error.__cause__ = raised
+    return error

@@ -1,18 +1,26 @@
-"""What a node tells its operator: faults, and whom it is waiting for."""
+"""What a node tells its operator. A trouble is logged while it lasts, and so is its end."""
 
 import logging
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Hashable, Iterator
+from typing import TypeAlias
 
 import trio
 
-from qofab._base.statistics import Statistics
+from qofab._host.history import History
 from qofab._kernel.envelope import curve_secret
+from qofab._kernel.statistics import Statistics
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, NodeKey
-from qofab.events import Fault, FaultKind
+from qofab.events import Fault, FaultKind, Paused
 
-_FIRST_LOOK = 3.0
-_LATER_LOOKS = 10.0
+_LOOK = 3.0
+_REMINDER = 10.0
+_LONG_WAIT = 1.0
+_ROUNDS_BEHIND = 8
+
+_Trouble: TypeAlias = tuple[Hashable, str, str | None]
+"""Its name, what to say while it lasts, and what to say once it is over."""
 
 _logger = logging.getLogger("qofab")
 
@@ -31,15 +39,17 @@ class Watch:
         self._cluster = cluster
         self._me = me
         self._log = RateLimitedLog("qofab")
+        self._logged: dict[Hashable, tuple[float, str | None]] = {}
+        """For each trouble: when it was last logged, and what to say once it is over."""
+        self._heard_at: dict[int, float] = {}
+        self._moved_at = trio.current_time()
 
     def fault(self, fault: Fault) -> None:
         if fault.kind == FaultKind.OTHER_CLUSTER:
             self._log.warning(
                 "node %d belongs to another cluster: its cluster file differs from node %d's, "
                 "whose fingerprint is %s",
-                fault.node,
-                self._me,
-                self._cluster.fingerprint,
+                *(fault.node, self._me, self._cluster.fingerprint),
                 about=fault.node,
             )
         elif fault.evidence:
@@ -50,34 +60,114 @@ class Watch:
             about = fault.node, fault.kind
             self._log.warning("node %d is faulty: %s", *about, about=about)
 
-    async def run(self, statistics: Callable[[], Statistics]) -> None:
-        """A node that waits asks all its peers how far they are, so the silent ones are down."""
-        before, lacked_quorum = statistics(), False
+    def paused(self, pause: Paused) -> None:
+        self._log.warning("%s", self._describe(pause), about=pause.node, error=pause.error)
+
+    def raised(self, callback: str, error: Exception) -> None:
+        self._log.warning("%s raised on node %d", callback, self._me, about=callback, error=error)
+
+    def check_start(self, start: int, height: int) -> None:
+        if start > height + 1:
+            self._log.warning(
+                "reading starts at height %d, but the store ends at height %d, so the heights "
+                "between will be skipped. If the application has not applied them, this is the "
+                "wrong store or the wrong height",
+                *(start, height),
+            )
+
+    async def run(self, statistics: Callable[[], Statistics], history: History) -> None:
+        before = statistics()
+        self._heard_at = {p.node: trio.current_time() for p in before.peers if p.frames_received}
         while True:
-            await trio.sleep(_LATER_LOOKS if lacked_quorum else _FIRST_LOOK)
-            now = statistics()
-            stalled = before.pending > 0 and before.round == now.round
-            silent = [
-                peer.node
-                for peer, earlier in zip(now.peers, before.peers, strict=True)
-                if peer.frames_received == (earlier.frames_received if stalled else 0)
-            ]
-            if len(silent) > self._cluster.f:
-                _logger.warning(
-                    "node %d lacks a quorum: it needs %d of the %d nodes, and is waiting for %s",
-                    self._me,
-                    self._cluster.n - self._cluster.f,
-                    self._cluster.n,
-                    ", ".join(f"node {node}" for node in silent),
+            due = trio.current_time() + _LOOK
+            await trio.sleep_until(due)
+            now, stood_still = statistics(), trio.current_time() - due
+            # A node that could not listen must not take its peers for silent or slow.
+            if (waited := history.longest_wait()) > _LONG_WAIT:
+                slow = f"node {self._me} has waited {waited:.0f} s for its store: is the disk slow?"
+                self._say("store", slow, None)
+            elif stood_still > _LONG_WAIT:
+                slow = f"the event loop of node {self._me} stood still for {stood_still:.0f} s"
+                cause = "a callback, a read of the store or the host's own code blocks it"
+                self._say("loop", f"{slow}: {cause}", None)
+            else:
+                self._report([*self._silence(before, now), *self._delays(before, now)])
+            before = now
+
+    def _report(self, troubles: list[_Trouble]) -> None:
+        current = {trouble for trouble, _, _ in troubles}
+        for trouble in [each for each in self._logged if each not in current]:
+            if ending := self._logged.pop(trouble)[1]:
+                _logger.warning("%s", ending)
+        for each in troubles:
+            self._say(*each)
+
+    def _say(self, trouble: Hashable, message: str, ending: str | None) -> None:
+        last, _ = self._logged.get(trouble, (-math.inf, None))
+        if trio.current_time() - last >= _REMINDER:
+            self._logged[trouble] = trio.current_time(), ending
+            _logger.warning("%s", message)
+
+    def _silence(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
+        """A node that waits asks all its peers how far they are, so the silent ones are down."""
+        node, n, f = f"node {self._me}", self._cluster.n, self._cluster.f
+        for peer, earlier in zip(now.peers, before.peers, strict=True):
+            if peer.frames_received > earlier.frames_received:
+                self._heard_at[peer.node] = trio.current_time()
+        if not (before.pending and before.round == now.round):
+            self._moved_at = trio.current_time()
+        # The longer a node has waited, the less often it asks.
+        waited = trio.current_time() - self._moved_at
+        since = trio.current_time() - min(waited, 3 * _LOOK) if waited else -math.inf
+        silent = [p.node for p in now.peers if self._heard_at.get(p.node, -math.inf) <= since]
+        if len(silent) > f:
+            names = ", ".join(f"node {peer}" for peer in silent)
+            needs = f"it needs {n - f} of the {n} nodes, and is waiting for {names}"
+            yield "quorum", f"{node} lacks a quorum: {needs}", f"{node} has a quorum again"
+            return
+        if now.on_probation:
+            until = f"until {n - f - 1} peers have shown that they hold no list of its own"
+            yield "probation", f"{node} has a new store, and signs nothing {until}", None
+        for pause in now.paused:
+            ending = f"the list of node {pause.node} goes on at {node}"
+            yield ("paused", pause.node), self._describe(pause), ending
+
+    def _delays(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
+        node = f"node {self._me}"
+        for peer, earlier in zip(now.peers, before.peers, strict=True):
+            sizes = (
+                peer.bytes_sent - earlier.bytes_sent,
+                peer.bytes_received - earlier.bytes_received,
+            )
+            if peer.congested and earlier.congested:
+                link, rate = (
+                    f"the link of {node} with node {peer.node}",
+                    8 * max(sizes) / _LOOK / 1e6,
                 )
-            elif lacked_quorum:
-                _logger.warning("node %d has a quorum again", self._me)
-            if before.height > before.opened_height == now.opened_height:
-                self._log.warning(
-                    "node %d cannot open the envelopes of height %d, so its blocks wait: too few "
-                    "peers send their shares. They are down, or run a qofab without sealing",
-                    self._me,
-                    now.opened_height + 1,
-                    about="opening",
-                )
-            before, lacked_quorum = now, len(silent) > self._cluster.f
+                facts = f"it carries {rate:.1f} Mbit/s with a round trip of {peer.round_trip:.2f} s"
+                cause = "is the bottleneck, unless one of them is too busy to read it"
+                yield ("link", peer.node), f"{link} {cause}: {facts}", None
+        falling = now.behind > max(before.behind, _ROUNDS_BEHIND) and before.behind > 0
+        if falling or ("behind" in self._logged and now.behind > _ROUNDS_BEHIND):
+            state = "is falling behind" if falling else "is catching up"
+            lag = f"its peers have decided {now.behind} rounds that it has not delivered"
+            yield "behind", f"{node} {state}: {lag}", f"{node} has caught up"
+        if before.height > before.opened_height == now.opened_height:
+            yield (
+                "opening",
+                f"{node} cannot open the envelopes of height {now.opened_height + 1}, so its "
+                "blocks wait: too few peers send their shares. They are down, or run a qofab "
+                "without sealing",
+                None,
+            )
+
+    def _describe(self, pause: Paused) -> str:
+        if pause.node == self._me:
+            return f"the list of node {self._me} stands still: {pause.reason}. Their logs say why"
+        start = f"node {self._me} has paused the list of node {pause.node}: {pause.reason}"
+        if pause.id is None:
+            return start
+        return (
+            f"{start} on payload {pause.id.hex()[:16]}. It is tried again, and the list goes on "
+            "once the nodes' rules agree"
+        )

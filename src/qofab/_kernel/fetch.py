@@ -1,56 +1,131 @@
-"""Whom to ask for something that this node lacks, so that no peer can stall it."""
+"""Asking peers for what this node lacks, so that none can stall it and no link is swamped."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
+from enum import Enum, auto
 
+from qofab._base.limits import MIB, PIECE_BYTES
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.timers import Timer, Timers
+from qofab._kernel.links import Link, backoff
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.timers import Timer
 
-_PATIENCE_TICKS = 2
+_ASSUMED_RATE = MIB
+"""Bytes a second, until some link has been measured."""
+
+
+class State(Enum):
+    OPEN = auto()
+    LATE = auto()
+    """A typical peer would have answered by now. Another may be asked, but this one not again."""
+    LOST = auto()
+    """The peer will not answer."""
+
+
+class Question:
+    """A request that is under way. Its answer, of about `size` bytes, counts against the window."""
+
+    def __init__(self, epoch: Epoch, outbox: Outbox, peer: int, request: object, size: int) -> None:
+        outbox.send((peer,), request, may_repeat=False)
+        outbox.timers.need_tick()
+        self.peer, self._size = peer, size
+        self._timers, self._link = outbox.timers, outbox.links[peer]
+        self._link.expected.append(size)
+        self._link.probe_wanted |= self._link.measured
+        self._position = self._link.sent.size
+        self._given_up_at = outbox.timers.now + 2 * epoch.settings.resend_interval
+        # No faulty peer can raise this round trip, or lower this rate.
+        links = outbox.links.values()
+        trips = sorted(link.round_trip for link in links if link.round_trip is not None)
+        trip = trips[max(len(trips) - 1 - epoch.cluster.f, 0)] if trips else 0
+        rate = max(link.inward.rate for link in links) or _ASSUMED_RATE
+        usual = trip + sum(self._link.expected) / rate
+        self.late_at = outbox.timers.now + 2 * usual + epoch.settings.body_wait
+
+    @property
+    def state(self) -> State:
+        link, now = self._link, self._timers.now
+        if link.acknowledged >= self._position or (not link.measured and now >= self._given_up_at):
+            return State.LOST
+        return State.LATE if now >= self.late_at else State.OPEN
+
+    def close(self) -> None:
+        self._link.expected.remove(self._size)
+
+
+def answer_size(link: Link) -> int:
+    """How many bytes to ask for in one request."""
+    return int(min(link.inward.size / 4, PIECE_BYTES / 2)) if link.measured else PIECE_BYTES
+
+
+def has_room(link: Link) -> bool:
+    """Most of the oldest answer may have arrived, so the next request need not wait for all."""
+    if not (link.expected and link.measured):
+        return not link.expected
+    return sum(link.expected) - 0.75 * link.expected[0] < link.inward.size
+
+
+class Sources:
+    """Ranks the peers that may hold something. One that fails to answer is rested."""
+
+    def __init__(self, epoch: Epoch, outbox: Outbox, first_rest: float) -> None:
+        self._links = outbox.links
+        self._me, self._n = epoch.me, epoch.cluster.n
+        self.rests = {peer: backoff(epoch, outbox.timers, first_rest) for peer in epoch.peers}
+
+    def best_first(self, peers: Sequence[int]) -> list[int]:
+        def rank(peer: int) -> tuple[float, ...]:
+            link = self._links[peer]
+            load = sum(link.expected) / link.inward.size
+            return self.rests[peer].pause, not link.measured, load, (peer - self._me) % self._n
+
+        return sorted((peer for peer in peers if self.rests[peer].over), key=rank)
+
+    def next_end_of_rest(self) -> float:
+        return min((rest.until for rest in self.rests.values() if not rest.over), default=math.inf)
 
 
 class Request:
-    """One question at a time, and each goes to the next peer that may know the answer.
+    """Fetches the next piece of one sequence. While the answer is late, further peers are asked."""
 
-    While the answer is late, the question also goes to further peers, at growing intervals, until
-    f + 1 have it. So a peer that answers slowly or not at all wastes little of its own turns.
-    """
-
-    def __init__(self, epoch: Epoch, timers: Timers, name: str) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, name: str) -> None:
         self._epoch = epoch
-        self._timers = timers
-        self._late = Timer(timers, name)
-        self._last = epoch.me
-        self._asked: list[int] = []
-        self._asked_at = 0
+        self._outbox = outbox
+        self._timer = Timer(outbox.timers, name)
+        self._sources = Sources(epoch, outbox, epoch.settings.body_wait)
+        self._asked: dict[int, Question] = {}
+        self._awaited: Question | None = None
+
+    def pursue(self, peers: Sequence[int], request: Callable[[int], tuple[object, int]]) -> None:
+        """Ask one of `peers` if it is time. `request(size)` gives the message and answer's size."""
+        for peer, question in list(self._asked.items()):
+            if question.state is State.LOST:
+                self._asked.pop(peer).close()
+                self._sources.rests[peer].fail()
+        if self._awaited and self._awaited.state is not State.OPEN:
+            self._sources.rests[self._awaited.peer].fail()
+            self._awaited = None
+        if peers and not self._awaited:
+            free = self._sources.best_first([peer for peer in peers if peer not in self._asked])
+            if free:
+                size = 4 * answer_size(self._outbox.links[free[0]])
+                self._awaited = Question(self._epoch, self._outbox, free[0], *request(size))
+                self._asked[free[0]] = self._awaited
+        if not peers:
+            self._timer.stop()
+        elif self._awaited:
+            self._timer.start_at(self._awaited.late_at)
+        else:
+            self._timer.start_at(self._sources.next_end_of_rest())
 
     @property
-    def unanswered(self) -> bool:
+    def under_way(self) -> bool:
         return bool(self._asked)
 
-    def next_peer(self, candidates: Sequence[int]) -> int | None:
-        """The peer that the caller must ask now, if any."""
-        timers = self._timers
-        timers.need_tick()
-        if not self._asked or timers.ticks - self._asked_at >= _PATIENCE_TICKS:
-            self._asked, self._asked_at = [], timers.ticks
-        elif not self._late.expired:
-            return None
-        unasked = [peer for peer in candidates if peer not in self._asked]
-        if not unasked:
-            return None
-        self._last = next((peer for peer in unasked if peer > self._last), unasked[0])
-        self._late.stop()
-        if len(self._asked) < self._epoch.cluster.f:
-            self._late.start(self._epoch.settings.body_wait * 2 ** len(self._asked))
-        self._asked.append(self._last)
-        return self._last
-
-    def answered(self, peer: int) -> None:
-        """`peer` sent something that was lacking."""
-        if peer in self._asked:
-            self.withdraw()
-
-    def withdraw(self) -> None:
-        if self._asked:
-            self._asked.clear()
-            self._late.stop()
+    def answered(self, peer: int, *, useful: bool) -> None:
+        if question := self._asked.pop(peer, None):
+            question.close()
+            if question is self._awaited:
+                self._awaited = None
+                rest = self._sources.rests[peer]
+                (rest.reset if useful else rest.fail)()

@@ -50,6 +50,11 @@ class Gossip:
         """The peers that claim more than `count`."""
         return [peer for peer, claim in self.claims.items() if claim[index] > count]
 
+    def heard_at(self, index: int, count: int) -> int:
+        """How many peers have said that their counter `index` is `count`."""
+        heard = self.claims.keys() - self._unheard
+        return sum(self.claims[peer][index] == count for peer in heard)
+
     def resend(self, own: Counters) -> bool:
         behind = [
             peer

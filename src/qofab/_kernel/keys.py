@@ -8,6 +8,8 @@ completed by `numbered`.
 OWNER = b"s/owner"
 WRITES = b"s/writes"
 HALT = b"s/halt"
+MACHINE = b"s/machine"
+PROBATION = b"s/probation"
 
 # The broadcast channel.
 BATCH = b"h/batch/"
@@ -15,6 +17,7 @@ LANE = b"s/lane/"
 ECHO = b"s/echo/"
 QUEUE = b"s/queue/"
 PACK = b"s/pack/"
+BAN = b"s/ban/"
 CERTIFIED = b"s/certified"
 RELEASES = b"s/releases"
 

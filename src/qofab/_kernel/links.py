@@ -1,12 +1,30 @@
-"""What a node knows of its link with one peer: the traffic, and the work done for that peer."""
+"""What a node knows of its link with one peer: what is under way on it, and how long that takes.
+
+A probe names the number of bytes sent so far, and the peer sends that number back. Links are
+mostly first in, first out, so the answer shows that all before the probe has arrived or is lost,
+and that the peer has answered what it could. A transport that reorders only causes extra copies.
+"""
+
+import math
+from collections import deque
+from enum import Enum, auto
+from typing import NamedTuple
 
 import attrs
 
-from qofab._base.limits import KIB, SERVED_BYTES
+from qofab._base.limits import KIB, QUEUED_BYTES, SERVED_BYTES
+from qofab._kernel.epoch import Epoch
 from qofab._kernel.timers import Timers
+from qofab._kernel.window import LEAST, Window
 
+LARGE_FRAME = 2 * KIB
 _RECORD_COST = 4 * KIB
 """Finding and decoding one record takes about as long as sending this many bytes."""
+_QUEUE_SECONDS = 0.1
+_SLOWEST_RATE = 64 * KIB
+"""A link that is not at least this fast, in bytes a second, is taken to be down."""
+_LONGEST_PAUSE = 16
+_REMEMBERED = 1024
 
 
 @attrs.define
@@ -19,20 +37,180 @@ class Traffic:
         self.size += len(frame)
 
 
-class Link:
-    def __init__(self, timers: Timers) -> None:
+class State(Enum):
+    UNMEASURED = auto()
+    """The peer is down, or runs a release without probes. Only timers pace what it is sent."""
+    MEASURED = auto()
+
+
+class _Probe(NamedTuple):
+    position: int
+    sent_at: float
+    outgoing: int
+    expected: int
+    received: int
+
+
+class Backoff:
+    """A pause that doubles with each failure in a row."""
+
+    def __init__(self, timers: Timers, first: float, longest: float) -> None:
         self._timers = timers
+        self._first, self._longest = first, longest
+        self.pause = 0.0
+        self.until = -math.inf
+
+    @property
+    def over(self) -> bool:
+        return self._timers.now >= self.until
+
+    def fail(self) -> None:
+        """Failures during one pause count as one."""
+        if self.over:
+            self.pause = min(max(2 * self.pause, self._first), self._longest)
+            self.until = self._timers.now + self.pause
+
+    def reset(self) -> None:
+        self.pause, self.until = 0.0, -math.inf
+
+
+def backoff(epoch: Epoch, timers: Timers, first: float | None = None) -> Backoff:
+    """From `first`, by default one tick, up to the slowest tick."""
+    tick = epoch.settings.resend_interval
+    return Backoff(timers, first or tick, _LONGEST_PAUSE * tick)
+
+
+class Link:
+    def __init__(self, epoch: Epoch, timers: Timers) -> None:
+        self._epoch = epoch
+        self._timers = timers
+        self._state = State.UNMEASURED
         self.sent, self.received = Traffic(), Traffic()
+        self.resent_bytes = self.unknown_frames = 0
+        self.outward, self.inward = Window(), Window()
+        self.round_trip: float | None = None
+        self._least_round_trip = math.inf
+        self.acknowledged = 0
+        """The bytes sent that have arrived or are lost."""
+        self.expected: list[int] = []
+        """The sizes of the answers that this node waits for, as far as it can tell."""
+        self.probe_wanted = True
+        self.answer_owed: int | None = None
+        self._probes: deque[_Probe] = deque(maxlen=_REMEMBERED)
+        self._probed = self._heard = self._last_content = 0
+        self._silent_for = self._ticked_at = 0.0
+        self._copies: dict[int, int] = {}
+        """For the hash of each frame under way, the position of its end."""
+        self._resends = backoff(epoch, timers)
+        self._resend_room = 0.0
+        self._resend_tried = False
         self._served = 0
+        self._congested_at = -math.inf
+
+    @property
+    def measured(self) -> bool:
+        return self._state is State.MEASURED
+
+    @property
+    def in_flight(self) -> int:
+        return self.sent.size - self.acknowledged if self.measured else 0
+
+    @property
+    def congested(self) -> bool:
+        """Whether a full window has met a queue within the last round trip or so."""
+        return self._timers.now - self._congested_at < 1 + (self.round_trip or 0)
+
+    # Sending.
+
+    def note_sent(self, frame: bytes, *, may_repeat: bool) -> None:
+        self.sent.count(frame)
+        self._last_content = self.sent.size
+        self.probe_wanted |= self.measured and self.sent.size - self._probed >= LEAST / 2
+        if may_repeat and self.measured:
+            self._copies.pop(hash(frame), None)
+            self._copies[hash(frame)] = self.sent.size
+            if len(self._copies) > _REMEMBERED:
+                del self._copies[next(iter(self._copies))]
+
+    def may_resend(self, frame: bytes) -> bool:
+        """Not while a copy is under way. A large frame also needs an idle link, and backs off."""
+        if hash(frame) in self._copies:
+            return False
+        if len(frame) > LARGE_FRAME:
+            self._resend_tried = True
+            if self._resend_room <= 0:
+                return False
+            self._resend_room -= len(frame)
+            self._resends.fail()
+        self.resent_bytes += len(frame)
+        return True
+
+    def tick(self) -> None:
+        tick, now = self._epoch.settings.resend_interval, self._timers.now
+        self._silent_for += min(now - self._ticked_at, _LONGEST_PAUSE * tick) if self._probes else 0
+        self._ticked_at, self._served = now, 0
+        if self.measured and self._silent_for > self._patience():
+            self._state, self._copies = State.UNMEASURED, {}
+        if not self._resend_tried:
+            self._resends.reset()
+        idle = self.in_flight < LEAST / 2 and self._resends.over
+        self._resend_room, self._resend_tried = self.outward.size if idle else 0, False
+        if self.measured:
+            self.probe_wanted |= self._last_content > self.acknowledged
+        else:
+            self.probe_wanted |= self.received.frames > self._heard
+
+    def _patience(self) -> float:
+        """How long a probe can take on a link that works. Any answer may be as large as a frame."""
+        answers = sum(self.expected) + self._epoch.cluster.max_frame * bool(self.expected)
+        return 2 + 4 * (self.round_trip or 0) + (self.in_flight + answers) / _SLOWEST_RATE
+
+    # Probes.
+
+    def probe(self) -> int:
+        """The position for a probe that goes now."""
+        position, self._heard = self.sent.size, self.received.frames
+        facts = self._timers.now, self.in_flight, sum(self.expected), self.received.size
+        self._probes.append(_Probe(position, *facts))
+        self._probed, self.probe_wanted = position, False
+        return position
+
+    def on_probe(self, position: int) -> None:
+        self.answer_owed = position
+        if not self.measured:
+            self._state, self._silent_for, self.probe_wanted = State.MEASURED, 0, True
+
+    def on_answer(self, position: int) -> None:
+        if not self.acknowledged <= position <= self._probed:
+            return
+        self._state, self._silent_for, self.acknowledged = State.MEASURED, 0, position
+        self._copies = {frame: end for frame, end in self._copies.items() if end > position}
+        while self._probes and self._probes[0].position <= position:
+            if (probe := self._probes.popleft()).position == position:
+                self._measure(probe)
+
+    def _measure(self, probe: _Probe) -> None:
+        took, before = self._timers.now - probe.sent_at, self.round_trip
+        self.round_trip = took if before is None else min(took, before + (took - before) / 4)
+        least = min(self._least_round_trip, took)
+        if LEAST in (self.outward.size, self.inward.size):  # The route may have become longer.
+            least += (took - least) / 64
+        self._least_round_trip = least
+        error = 0 if self._timers.exact else 2 * self._epoch.settings.resend_interval
+        target = least + _QUEUE_SECONDS + error
+        incoming = max(probe.expected, self.received.size - probe.received)
+        for window, flight in ((self.outward, probe.outgoing), (self.inward, incoming)):
+            if flight >= window.size / 2 and took - least >= target / 2:
+                self._congested_at = self._timers.now
+            window.measure(flight, took - least, target)
+
+    # Serving the peer's requests.
 
     def may_serve(self) -> bool:
-        """Whether the peer has any of this tick's allowance for requests left."""
+        """Whether the peer has any of this tick's allowance left, and takes what it is sent."""
         self._timers.note_progress()
         self.charge(0, records=1)
-        return self._served <= SERVED_BYTES
+        return self._served <= SERVED_BYTES and self.in_flight < QUEUED_BYTES
 
     def charge(self, size: int, records: int = 0) -> None:
         self._served += size + records * _RECORD_COST
-
-    def tick(self) -> None:
-        self._served = 0

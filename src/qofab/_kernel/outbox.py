@@ -14,7 +14,7 @@ from qofab._kernel.journal import Journal
 from qofab._kernel.links import Link
 from qofab._kernel.signing import Certificate, Signer, Statement, verify
 from qofab._kernel.timers import Timers
-from qofab._kernel.wire import to_frame
+from qofab._kernel.wire import Probe, to_frame
 from qofab.events import Fault, FaultKind, Halt, Send
 
 
@@ -24,20 +24,33 @@ class Outbox:
         self._effects: list[Any] = []
         self.journal = journal
         self.timers = Timers(epoch.settings.resend_interval)
-        self.links = {peer: Link(self.timers) for peer in epoch.peers}
+        self.links = {peer: Link(epoch, self.timers) for peer in epoch.peers}
         self.sign = Signer(epoch.cluster, epoch.key).sign
         self.faults = [0] * epoch.cluster.n
         self.halted = False
+        self.on_probation = False
+        """Whether the store is new, and peers have yet to show that the key is. Sign nothing."""
+        self.resending = False
+        """During a tick, a frame goes only on the links that can take another copy."""
 
     def emit(self, effect: object) -> None:
         self._effects.append(effect)
 
-    def send(self, to: Iterable[int], content: object) -> None:
-        if to := tuple(to):
-            frame = to_frame(self._epoch.cluster, content)
+    def send(self, to: Iterable[int], content: object, *, may_repeat: bool = True) -> None:
+        """`may_repeat` is false for a frame that no tick sends again."""
+        if not (to := tuple(to)):
+            return
+        frame = to_frame(self._epoch.cluster, content)
+        if self.resending:
+            to = tuple(peer for peer in to if self.links[peer].may_resend(frame))
+        if to:
             self._effects.append(Send(to, frame))
-            for peer in to:
-                self.links[peer].sent.count(frame)
+        for peer in to:
+            self.links[peer].note_sent(frame, may_repeat=may_repeat)
+
+    def end_probation(self) -> None:
+        self.on_probation = False
+        self.journal.delete(keys.PROBATION)
 
     def blame(self, node: int, kind: str) -> None:
         self.report(Fault(node, kind))
@@ -78,6 +91,12 @@ class Outbox:
 
         With `may_hold`, a call that has no effect but timers leaves a few records to a later one.
         """
+        for peer, link in self.links.items():
+            if link.answer_owed is not None:
+                self._probe(peer, Probe.of(link.answer_owed, is_answer=True))
+                link.answer_owed = None
+            if link.probe_wanted:
+                self._probe(peer, Probe.of(link.probe(), is_answer=False))
         effects, self._effects = self._effects, []
         if unwritten := self.journal.unwritten:
             self.timers.note_progress()
@@ -86,3 +105,8 @@ class Outbox:
         if self.halted:
             return [effect for effect in effects if not isinstance(effect, Send)]
         return effects + self.timers.effects()
+
+    def _probe(self, peer: int, probe: Probe) -> None:
+        frame = to_frame(self._epoch.cluster, probe)
+        self._effects.append(Send((peer,), frame))
+        self.links[peer].sent.count(frame)

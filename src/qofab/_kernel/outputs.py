@@ -26,6 +26,10 @@ class Lists(NamedTuple):
     """The nodes whose lists cannot grow until the cut moves."""
 
 
+class ProbationEnded(NamedTuple):
+    """From the channel: the node's probation is over, so it may sign."""
+
+
 class Reached(NamedTuple):
     """From the rounds: `peer` says that it has started `round`."""
 

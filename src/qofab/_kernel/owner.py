@@ -35,6 +35,20 @@ def check_owner(journal: Journal, cluster: Cluster, node: int | None = None) -> 
     return owner
 
 
-def claim(journal: Journal, cluster: Cluster, node: int) -> None:
-    if check_owner(journal, cluster, node) is None:
+def check_machine(journal: Journal, machine: str) -> None:
+    """Stores of format 1 may not name their machine. Of those, only a `Bcch` counts releases."""
+    found = journal.get(keys.MACHINE, bytes) or (journal.get(keys.RELEASES, int) and b"Bcch")
+    if found and found != machine.encode():
+        raise StoreError(
+            f"the store belongs to a {found.decode(errors='replace')}, not to a {machine}: "
+            "give each machine a store of its own"
+        )
+
+
+def claim(journal: Journal, cluster: Cluster, node: int, machine: str) -> bool:
+    """Whether the store was new."""
+    is_new = check_owner(journal, cluster, node) is None
+    if is_new:
         journal.put(keys.OWNER, Owner(RECORDS_VERSION, cluster.identity, node))
+        journal.put(keys.MACHINE, machine.encode())
+    return is_new

@@ -7,9 +7,9 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.misuse import check_events, check_time
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.owner import check_owner, claim
+from qofab._kernel.owner import check_machine, check_owner, claim
 from qofab._kernel.timers import TICK
-from qofab._kernel.wire import BadFrameError, from_frame
+from qofab._kernel.wire import BadFrameError, Probe, from_frame
 from qofab.errors import UsageError
 from qofab.events import Received, Refused, Start, Submit, TimerFired
 
@@ -45,7 +45,10 @@ class Part:
         """Do all that the messages, the inputs and the expired timers so far allow."""
 
     def resend(self) -> bool:
-        """On each tick: send again what has gone unanswered, and say if more ticks are needed."""
+        """On each tick: send again what has gone unanswered, and say if more ticks are needed.
+
+        The outbox leaves out the peers to which an earlier copy is still under way.
+        """
         return False
 
 
@@ -53,10 +56,20 @@ class Shell:
     """A call hands its events to the parts. Then they advance in turn, until none has new input."""
 
     def __init__(
-        self, epoch: Epoch, outbox: Outbox, parts: Sequence[Part], events: tuple[type, ...]
+        self,
+        name: str,
+        epoch: Epoch,
+        outbox: Outbox,
+        parts: Sequence[Part],
+        events: tuple[type, ...],
+        *,
+        probation: bool = False,
     ) -> None:
         """`events` are those that the host may feed beside `Start`, `Received` and `TimerFired`."""
         check_owner(outbox.journal, epoch.cluster, epoch.me)
+        check_machine(outbox.journal, name)
+        self._name = name
+        self._probation = probation
         self._epoch = epoch
         self._outbox = outbox
         self._parts = parts
@@ -128,7 +141,10 @@ class Shell:
 
     def _start(self) -> None:
         outbox = self._outbox
-        claim(outbox.journal, self._epoch.cluster, self._epoch.me)
+        is_new = claim(outbox.journal, self._epoch.cluster, self._epoch.me, self._name)
+        if is_new and self._probation:
+            outbox.journal.put(keys.PROBATION, True)
+        outbox.on_probation = bool(outbox.journal.get(keys.PROBATION, bool))
         outbox.journal.load()
         self._started = True
         self._route([output for part in self._parts for output in part.load() or ()])
@@ -136,20 +152,26 @@ class Shell:
             outbox.halt(reason.decode())
 
     def _receive(self, sender: int, frame: bytes) -> None:
-        self._outbox.links[sender].received.count(frame)
+        link = self._outbox.links[sender]
+        link.received.count(frame)
         try:
             message = from_frame(self._epoch.cluster, frame)
         except BadFrameError as error:
             self._outbox.blame(sender, error.args[0])
             return
-        part = self._receivers.get(type(message))
-        if part and (outputs := part.receive(sender, message)):
-            self._route(outputs)
+        if part := self._receivers.get(type(message)):
+            self._route(part.receive(sender, message))
+        elif isinstance(message, Probe):
+            (link.on_answer if message.is_answer else link.on_probe)(message.position)
+        else:
+            link.unknown_frames += 1
 
     def _tick(self) -> None:
         self._outbox.timers.begin_tick()
         for link in self._outbox.links.values():
             link.tick()
+        self._outbox.resending = True
         busy = [part.resend() for part in self._parts]
+        self._outbox.resending = False
         if any(busy):
             self._outbox.timers.tick_again()

@@ -1,5 +1,6 @@
 """Time in a core that reads no clock: named timers, and the tick on which parts resend."""
 
+import math
 from collections.abc import Hashable
 
 from qofab.events import CancelTimer, SetTimer
@@ -98,6 +99,15 @@ class Timer:
 
     def start(self, delay: float) -> None:
         self._timers.start(self._name, delay)
+
+    def start_at(self, time: float) -> None:
+        """Infinity stops it."""
+        timers = self._timers
+        if time == math.inf:
+            self.stop()
+        elif timers.running.get(self._name) != time:
+            timers.start(self._name, max(time - timers.now, 0))
+            timers.running[self._name] = time
 
     def stop(self) -> None:
         self._timers.stop(self._name)

@@ -25,11 +25,23 @@ class RateLimitedLog:
     def info(self, template: str, *arguments: object, about: Hashable = None) -> None:
         self._write(logging.INFO, template, arguments, about)
 
-    def warning(self, template: str, *arguments: object, about: Hashable = None) -> None:
-        self._write(logging.WARNING, template, arguments, about)
+    def warning(
+        self,
+        template: str,
+        *arguments: object,
+        about: Hashable = None,
+        error: Exception | None = None,
+    ) -> None:
+        """`error` is shown with its traceback."""
+        self._write(logging.WARNING, template, arguments, about, error)
 
     def _write(
-        self, level: int, template: str, arguments: tuple[object, ...], about: Hashable
+        self,
+        level: int,
+        template: str,
+        arguments: tuple[object, ...],
+        about: Hashable,
+        error: Exception | None = None,
     ) -> None:
         if not self._logger.isEnabledFor(level):
             return
@@ -41,7 +53,7 @@ class RateLimitedLog:
         self._recent[template, about] = now, 0
         if skipped:
             template += f" (and {skipped} more like it)"
-        self._logger.log(level, template, *map(_printable, arguments), stacklevel=3)
+        self._logger.log(level, template, *map(_printable, arguments), exc_info=error, stacklevel=3)
 
 
 def _printable(value: object) -> object:

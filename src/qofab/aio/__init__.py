@@ -5,6 +5,7 @@ the same, and callbacks may touch the application's state without locks.
 """
 
 from qofab.aio._proxy import Proxy, awaited, direct, iterated, opener
+from qofab.cluster import Cluster
 from qofab.node import Node as TrioNode
 from qofab.node import open_node as open_trio_node
 
@@ -23,6 +24,13 @@ class Node(Proxy[TrioNode]):
     proven_block = awaited(TrioNode.proven_block)
     heights = awaited(TrioNode.heights)
     statistics = direct(TrioNode.statistics)
+    room = direct(TrioNode.room)
+    height_of = awaited(TrioNode.height_of)
+    wait_level = awaited(TrioNode.wait_level)
+
+    @property
+    def cluster(self) -> Cluster:
+        return self._target.cluster
 
 
 open_node = opener(open_trio_node, Node)

@@ -1,6 +1,6 @@
 """The part that holds the n lists: how a batch becomes certified, and what the ledger gets."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, filterfalse
 from typing import NamedTuple
 
@@ -17,14 +17,16 @@ from qofab._kernel.outputs import (
     Lists,
     Payloads,
     PayloadsWanted,
+    ProbationEnded,
     Resumed,
 )
 from qofab._kernel.shell import Outputs, Part
-from qofab._kernel.signing import Statement, equivocation
+from qofab._kernel.signing import Statement
 from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._echoer import OFFER_WINDOW, Echoer
 from qofab.bcch._exchange import Exchange
-from qofab.bcch._intake import Intake, Validity
+from qofab.bcch._intake import Intake
+from qofab.bcch._judge import Judge
 from qofab.bcch._lane import Lane
 from qofab.bcch._messages import (
     Bodies,
@@ -42,7 +44,8 @@ from qofab.bcch._pacing import BatchPacer
 from qofab.bcch._pool import Pool
 from qofab.bcch._repair import Repair
 from qofab.bcch._sender import Sender
-from qofab.events import FaultKind, Submit
+from qofab.bcch._server import Server
+from qofab.events import FaultKind, Paused, Submit
 
 
 class Restored(NamedTuple):
@@ -60,23 +63,24 @@ class Channel(Part):
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
     inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared)
 
-    def __init__(
-        self, epoch: Epoch, outbox: Outbox, validate: Callable[[bytes], bool] | None, *, paced: bool
-    ) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, judge: Judge, *, paced: bool) -> None:
         super().__init__(epoch, outbox)
-        n, valid = epoch.cluster.n, Validity(epoch.cluster.limits.max_payload, validate)
+        n = epoch.cluster.n
         self.lanes = [Lane(outbox.journal, sender) for sender in range(n)]
         self.certified = CertifiedIds(outbox.journal)
         self.pool = Pool(outbox.journal)
         self._pacer = BatchPacer(epoch.settings, outbox.timers, paced)
         self.sender = Sender(epoch, outbox, self.lanes[epoch.me], self.pool, self._pacer)
         self._gossip = Gossip(epoch, outbox, Clock, n)
-        self._exchange = Exchange(epoch, outbox, self.pool, self.certified, valid)
+        self._exchange = Exchange(epoch, outbox, self.pool)
+        self._server = Server(outbox, self.lanes, self.pool)
         self._repair = Repair(epoch, outbox, self.lanes, self._gossip)
-        self._intake = Intake(outbox, self.pool, self._exchange, self.sender, valid)
+        self._intake = Intake(epoch, outbox, self.pool, self._exchange, self.sender, judge)
         self._told: Lists | None = None
         self._echoers = {
-            peer: Echoer(epoch, outbox, self.lanes[peer], self.pool, self._exchange, self.certified)
+            peer: Echoer(
+                epoch, outbox, self.lanes[peer], self.pool, self._exchange, self.certified, judge
+            )
             for peer in epoch.peers
         }
 
@@ -91,6 +95,9 @@ class Channel(Part):
         echoed = [id for lane in self.lanes for each in lane.candidates.values() for id in each.ids]
         self.pool.load(self.sender.listed | set(echoed).difference(journal.heights(echoed)))
         self.sender.load_queue()
+        for lane in self.lanes:
+            for batch in lane.open.values():
+                self._exchange.certified((), batch.ids, batch.size // max(batch.own_count, 1))
         self._gossip.ask(self._epoch.peers, self.clock())
         open = [(lane.sender, label) for lane in self.lanes for label in lane.open]
         return [Restored(self.clock(), open, list(self.certified.undelivered))]
@@ -106,11 +113,11 @@ class Channel(Part):
             case Final():
                 self._on_final(sender, message)
             case Missing():
-                self._repair.on_missing(sender, message)
+                self._server.on_missing(sender, message)
             case Resend():
                 self._on_resend(sender, message)
             case Want():
-                self._exchange.on_want(sender, message)
+                self._server.on_want(sender, message)
             case Bodies():
                 self._exchange.on_bodies(sender, message)
             case Clock():
@@ -135,7 +142,24 @@ class Channel(Part):
                     lane.cut = count
         return None
 
-    def advance(self) -> Outputs:
+    def advance(self) -> Iterator[object]:
+        outbox, cluster = self._outbox, self._epoch.cluster
+        # Each node relays all that it meets, so one that has ever taken part has a list.
+        if (
+            outbox.on_probation
+            and self._gossip.heard_at(self._epoch.me, 0) >= cluster.n - cluster.f - 1
+        ):
+            outbox.end_probation()
+            yield ProbationEnded()
+        if not outbox.on_probation:
+            self._offer_and_echo()
+        self._exchange.advance()
+        self._repair.advance()
+        if (lists := self._lists()) != self._told:
+            self._told = lists
+            yield lists
+
+    def _offer_and_echo(self) -> None:
         self.sender.offer_batches()
         while finished := self.sender.finish():
             proof, candidate = finished
@@ -144,12 +168,6 @@ class Channel(Part):
         for peer, echoer in self._echoers.items():
             if echoer.advance():
                 self._gossip.ask((peer,), self.clock())
-        self._exchange.advance()
-        self._repair.advance()
-        if (lists := self._lists()) != self._told:
-            self._told = lists
-            return [lists]
-        return None
 
     def resend(self) -> bool:
         busy = self.sender.resend() | self._gossip.resend(self.clock())
@@ -160,6 +178,13 @@ class Channel(Part):
 
     def clock(self) -> tuple[int, ...]:
         return tuple([lane.length for lane in self.lanes])
+
+    def paused(self) -> tuple[Paused, ...]:
+        pauses = [echoer.pause for echoer in self._echoers.values()]
+        if silent := self.sender.awaited_echoes():
+            reason = "no echo from " + ", ".join(f"node {peer}" for peer in silent)
+            pauses.append(Paused(self._epoch.me, reason))
+        return tuple(filter(None, pauses))
 
     def _lists(self) -> Lists:
         open = ready = beyond_cut = 0
@@ -206,16 +231,19 @@ class Channel(Part):
         self._gossip.hint(sender, sender, final.label + 1)
 
     def _on_resend(self, peer: int, resend: Resend) -> None:
+        before = self.clock()
         for proof in resend.proofs:
             batch = proof.batch
             if batch.sender >= len(self.lanes) or not batch.well_formed():
                 self._outbox.blame(peer, FaultKind.MALFORMED)
                 return
             lane = self.lanes[batch.sender]
-            if batch.label == lane.length < lane.horizon:
-                if not self._accept(peer, proof, batch.statement(), split_ids(batch.ids)):
-                    return
-                self._repair.answered(peer, batch.sender)
+            is_next = batch.label == lane.length < lane.horizon
+            if is_next and not self._accept(peer, proof, batch.statement(), split_ids(batch.ids)):
+                return
+        if resend.proofs:
+            sender = resend.proofs[0].batch.sender
+            self._repair.answered(peer, sender, useful=self.lanes[sender].length > before[sender])
 
     def _accept(self, peer: int, proof: Proof, statement: Statement, ids: list[bytes]) -> bool:
         """Take the next batch of a list, if its certificate holds."""
@@ -230,12 +258,9 @@ class Channel(Part):
             proof.certificate, f"batch {label} of node {lane.sender}"
         ):
             return False
-        if candidate and not same:
+        if candidate and not same and lane.sender in self._echoers:
             offered = candidate.statement, candidate.offer.signature
-            self._outbox.report(
-                equivocation(lane.sender, offered, (statement, proof.own_signature()))
-            )
-            lane.ban()
+            self._echoers[lane.sender].equivocated(offered, (statement, proof.own_signature()))
         self._append(proof, statement, ids)
         return True
 
@@ -252,6 +277,6 @@ class Channel(Part):
             self.sender.append(unlisted, own=False)
         if fresh:
             self.certified.add(fresh)
-            self._exchange.vouched_for(fresh)
+            self._exchange.certified(fresh, unlisted, proof.batch.mean_size())
             for echoer in self._echoers.values():
                 echoer.seen(fresh)

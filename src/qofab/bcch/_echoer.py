@@ -6,6 +6,9 @@ seen in a certified batch. An id that is already certified or delivered needs ne
 
 Such ids cost the sender nothing, so two more rules bound them. A list cannot be longer than there
 are ids, and cannot hold one that its sender must have delivered before it made the batch.
+
+A batch that fails a check pauses its sender's list here, until it passes or others certify it. The
+sender cannot replace it without equivocating, so it ties up at most one share of memory.
 """
 
 from collections.abc import Collection
@@ -14,14 +17,17 @@ from operator import not_
 
 from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.links import backoff
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.signing import equivocation
+from qofab._kernel.signing import Statement, equivocation
+from qofab._kernel.timers import Timer
 from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._exchange import Exchange
+from qofab.bcch._judge import Judge
 from qofab.bcch._lane import Candidate, Lane
-from qofab.bcch._messages import OWN, RELAYED, Echo, Offer
+from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Offer
 from qofab.bcch._pool import Pool
-from qofab.events import FaultKind
+from qofab.events import FaultKind, Paused
 
 OFFER_WINDOW = 2 * BATCHES_IN_FLIGHT
 _SWAP_MARKS = bytes.maketrans(OWN + RELAYED, RELAYED + OWN)
@@ -38,11 +44,14 @@ class Echoer:
         pool: Pool,
         exchange: Exchange,
         certified: CertifiedIds,
+        judge: Judge,
     ) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self._lane = lane
         self._pool = pool
+        self._judge = judge
+        self._exchange = exchange
         self._wish = exchange.for_echo[lane.sender]
         self._certified = certified
         self._examined: Candidate | None = None
@@ -50,6 +59,20 @@ class Echoer:
         self._unseen: set[bytes] = set()
         self._lacked = self._size = 0
         self._needs_clock = False
+        self._pause: Paused | None = None
+        self._retries = backoff(epoch, outbox.timers)
+        self._retry = Timer(outbox.timers, f"validate {lane.sender}")
+
+    @property
+    def pause(self) -> Paused | None:
+        return (
+            Paused(self._lane.sender, FaultKind.EQUIVOCATION) if self._lane.banned else self._pause
+        )
+
+    def equivocated(self, *signed: tuple[Statement, bytes]) -> None:
+        fault = equivocation(self._lane.sender, *signed)
+        self._outbox.report(fault)
+        self._lane.ban(fault.evidence)
 
     def on_offer(self, offer: Offer) -> None:
         lane, label = self._lane, offer.batch.label
@@ -71,9 +94,9 @@ class Echoer:
         while True:
             candidate = None if lane.banned else lane.candidates.get(lane.echoed)
             if self._examined and candidate is not self._examined:
-                self._examined = None
-                self._unseen = set()
-                self._wish.renew(())
+                self._examined, self._unseen = None, set()
+                self._wish.clear()
+                self._resume()
             if candidate is None or not self._ready(candidate):
                 return self._needs_clock
             lane.record_echo()
@@ -88,9 +111,7 @@ class Echoer:
         elif not self._outbox.authentic(lane.sender, new.statement, new.offer.signature):
             pass
         elif old:
-            signed = [(each.statement, each.offer.signature) for each in (old, new)]
-            self._outbox.report(equivocation(lane.sender, *signed))
-            lane.ban()
+            self.equivocated(*[(each.statement, each.offer.signature) for each in (old, new)])
         else:
             lane.candidates[label] = new
 
@@ -105,30 +126,59 @@ class Echoer:
         signed = offer.batch.statement(), offer.signature
         if self._outbox.authentic(sender, *signed):
             certified = proof.batch.statement(), proof.own_signature()
-            self._outbox.report(equivocation(sender, certified, signed))
+            self.equivocated(certified, signed)
 
     def _ready(self, candidate: Candidate) -> bool:
         lane, batch = self._lane, candidate.offer.batch
         if self._examined is None:
-            if batch.previous != lane.last_echoed:
-                return self._reject(FaultKind.BROKEN_CHAIN)
             if batch.label >= lane.horizon or not self._within_share(candidate):
                 return False
+            self._examined = candidate
+            if batch.previous != lane.last_echoed:
+                return self._reject(FaultKind.BROKEN_CHAIN)
             if not self._examine(candidate):
                 return self._reject(FaultKind.STALE_ENTRY)
-        if self._wish.invalid:
-            return self._reject(FaultKind.INVALID_PAYLOAD)
-        if self._lacked != len(self._wish.lacking):
-            self._lacked, sizes = len(self._wish.lacking), self._pool.sizes(self._unsized)
-            self._size += sum(sizes)
-            self._unsized = list(compress(self._unsized, map(not_, sizes)))
-        if self._size > batch.size:
-            return self._reject(FaultKind.FALSE_SIZE)
+        if self._pause and self._pause.id is None:
+            return False
+        if fault := self._size_fault(batch):
+            return self._reject(fault)
+        if self._wish.arrived or self._pause:
+            self._validate()
         if self._wish.lacking or self._unseen:
             return False
         if lane.entries_seen(batch) > self._certified.count:
             return self._reject(FaultKind.REPEATED_ENTRY)
         return True
+
+    def _size_fault(self, batch: Batch) -> str | None:
+        if self._lacked != len(self._wish.lacking):
+            self._lacked, sizes = len(self._wish.lacking), self._pool.sizes(self._unsized)
+            self._size += sum(sizes)
+            self._unsized = list(compress(self._unsized, map(not_, sizes)))
+        arrived = list(map(len, self._wish.arrived.values()))
+        if max(arrived, default=0) > self._epoch.cluster.limits.max_payload:
+            return FaultKind.INVALID_PAYLOAD
+        return FaultKind.FALSE_SIZE if self._size + sum(arrived) > batch.size else None
+
+    def _validate(self) -> None:
+        """Move the valid bodies that have arrived into the pool. Stop at one that fails."""
+        arrived, valid = self._wish.arrived, {}
+        if self._pause and self._pause.id not in arrived:
+            self._resume()
+        if self._retry.running:
+            return
+        verdicts = self._judge.verdicts(self._lane.sender, arrived)
+        for (id, body), verdict in zip(arrived.items(), verdicts, strict=False):
+            if verdict is not True:
+                error = verdict if isinstance(verdict, Exception) else None
+                self._set_pause("validate raised" if error else "validate refused", id, error)
+                self._retries.fail()
+                self._retry.start(self._retries.pause)
+                break
+            valid[id] = body
+        self._exchange.hold(valid)
+        if self._pause and self._pause.id in valid:
+            self._resume()
 
     def _within_share(self, candidate: Candidate) -> bool:
         limits, batch = self._epoch.cluster.limits, candidate.offer.batch
@@ -141,7 +191,7 @@ class Echoer:
     def _examine(self, candidate: Candidate) -> bool:
         """Work out, once, what the batch waits for. False if it holds a stale entry."""
         marks, is_certified = candidate.offer.batch.marks, self._certified.undelivered.__contains__
-        self._examined, own, unseen = candidate, candidate.ids, []
+        own, unseen = candidate.ids, []
         if RELAYED in marks:
             own = list(compress(candidate.ids, marks))
             relayed = compress(candidate.ids, marks.translate(_SWAP_MARKS))
@@ -152,7 +202,9 @@ class Echoer:
         absent = filterfalse(self._pool.bodies.__contains__, self._unsized)
         lacking = list(filterfalse(is_certified, absent))
         delivered = self._outbox.journal.heights(lacking + unseen)
-        self._wish.renew(filterfalse(delivered.__contains__, lacking))
+        lacking = list(filterfalse(delivered.__contains__, lacking))
+        size = max(candidate.offer.batch.size - self._size, 0) // max(len(lacking), 1)
+        self._wish.add(lacking, size, self._outbox.timers.now)
         self._lacked = len(self._wish.lacking)
         self._unseen = set(filterfalse(delivered.__contains__, unseen))
         self._needs_clock = bool(self._unseen)
@@ -161,9 +213,21 @@ class Echoer:
 
     def _reject(self, fault: str) -> bool:
         self._outbox.blame(self._lane.sender, fault)
-        self._lane.ban()
-        self._wish.renew(())
+        self._set_pause(fault)
+        self._wish.clear()
         return False
+
+    def _set_pause(
+        self, reason: str, id: bytes | None = None, error: Exception | None = None
+    ) -> None:
+        before, self._pause = self._pause, Paused(self._lane.sender, reason, id, error=error)
+        if self._pause != before:
+            self._outbox.emit(self._pause)
+
+    def _resume(self) -> None:
+        self._pause = None
+        self._retries.reset()
+        self._retry.stop()
 
     def _echo(self, candidate: Candidate) -> None:
         sender, statement = self._lane.sender, candidate.statement

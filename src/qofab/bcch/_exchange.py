@@ -1,207 +1,232 @@
-"""Bodies cross between nodes only on request, and only wanted ones are kept."""
+"""Fetches lacking bodies. They cross between nodes only on request, and only wanted ones are kept.
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from itertools import filterfalse, islice
+A body is wanted for one of two reasons. To echo a batch, it is asked of that batch's sender, and
+waits outside the pool until it proves valid. Once its id is certified, correct nodes hold it and
+have found it valid, so it is asked of any peer, of several side by side if there are many.
+"""
+
+import math
+from collections import OrderedDict
+from collections.abc import Collection, Iterable, Sequence
+from itertools import filterfalse
+from typing import NamedTuple
 
 import attrs
 
-from qofab._base.ids import ID_SIZE, ids_of, split_ids
+from qofab._base.ids import ID_SIZE, ids_of
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.fetch import Request
+from qofab._kernel.fetch import Question, Sources, State, answer_size, has_room
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer
-from qofab._kernel.wire import one_piece
-from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._messages import Bodies, Want
 from qofab.bcch._patience import Patience
 from qofab.bcch._pool import Pool
-from qofab.events import FaultKind
 
 
-@attrs.define
+class _Need(NamedTuple):
+    size: int
+    """A guess: a batch gives only the sum of its bodies' sizes."""
+    since: float
+
+
+@attrs.define(eq=False)
 class Wish:
-    """Bodies that one task waits for, and who should have them."""
+    """The bodies that are wanted for one reason. Each is unasked, under way, or has arrived."""
 
-    timer: Timer
-    peers: Sequence[int]
-    request: Request
-    lacking: dict[bytes, None] = attrs.Factory(dict)
-    timed: bool = False
-    asked: bool = False
-    first_asked: bytes = b""
-    """The id with which the latest request began, and so its answer."""
-    invalid: bool = False
-    """One of the bodies has turned out to be invalid."""
+    sources: Sources
+    lacking: dict[bytes, _Need] = attrs.Factory(dict)
+    unasked: OrderedDict[bytes, _Need] = attrs.Factory(OrderedDict)
+    arrived: dict[bytes, bytes] = attrs.Factory(dict)
+    """Bodies for an echo that have not passed `validate`."""
 
-    @property
-    def due(self) -> bool:
-        return self.asked or (self.timed and self.timer.expired)
+    def add(self, ids: Iterable[bytes], size: int, now: float) -> None:
+        needs = dict.fromkeys(ids, _Need(size + ID_SIZE, now))
+        self.lacking |= needs
+        self.unasked.update(needs)
 
-    def renew(self, ids: Iterable[bytes]) -> None:
-        self.lacking, self.timed, self.asked = dict.fromkeys(ids), False, False
-        self.request.withdraw()
+    def clear(self) -> None:
+        self.lacking, self.unasked, self.arrived = {}, OrderedDict(), {}
+
+    def strike(self, ids: Collection[bytes]) -> None:
+        for id in list(filter(self.lacking.__contains__, ids)) if self.lacking else ():
+            del self.lacking[id]
+            self.unasked.pop(id, None)
+            self.arrived.pop(id, None)
+
+    def put_first(self, ids: Sequence[bytes]) -> None:
+        for id in reversed(ids):
+            if id in self.unasked:
+                self.unasked.move_to_end(id, last=False)
+
+
+@attrs.define(eq=False)
+class _Asked:
+    question: Question
+    wish: Wish
+    ids: dict[bytes, None]
+    late: bool = False
 
 
 class Exchange:
-    """Asks for lacking bodies, and serves the requests of others.
-
-    A body that a peer has listed is often on its way here from a client. The node asks at once
-    until that has often proved needless; from then on it first waits for `body_wait`.
-    """
-
-    def __init__(
-        self,
-        epoch: Epoch,
-        outbox: Outbox,
-        pool: Pool,
-        certified: CertifiedIds,
-        acceptable: Callable[[bytes], bool],
-    ) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, pool: Pool) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self._pool = pool
-        self._certified = certified
-        self._acceptable = acceptable
-        self._last_asked: set[bytes] = set()
-        self._patience = Patience()
-        self._awaited: set[bytes] = set()
-        """What was certified when a delivery last began to wait."""
-        self.for_echo = {peer: self._wish(f"bodies {peer}", (peer,)) for peer in epoch.peers}
-        self.for_delivery = self._wish("bodies", epoch.peers)
-        self._wishes = [self.for_delivery, *self.for_echo.values()]
-
-    def resend(self) -> bool:
-        return any(wish.lacking for wish in self._wishes)
+        self._patience = Patience(epoch.settings.body_wait)
+        self._timer = Timer(outbox.timers, "bodies")
+        # Only its sender is asked for a batch, so a short pause would let it draw endless requests.
+        senders = Sources(epoch, outbox, epoch.settings.resend_interval)
+        self.for_echo = {peer: Wish(senders) for peer in epoch.peers}
+        self._certified = Wish(Sources(epoch, outbox, epoch.settings.body_wait))
+        self._wishes = [self._certified, *self.for_echo.values()]
+        self._for_delivery: dict[bytes, None] = {}
+        self._asked: list[_Asked] = []
+        self._awaited: dict[bytes, _Asked] = {}
+        """The ids in requests that are not late. Nobody else is asked for them."""
 
     def submitted(self, ids: Collection[bytes]) -> None:
         """A client brought these."""
         self._patience.submitted(ids)
 
+    def hold(self, bodies: dict[bytes, bytes]) -> None:
+        if bodies:
+            self._pool.add(bodies)
+            if self._for_delivery:
+                for id in bodies:
+                    self._for_delivery.pop(id, None)
+            for wish in self._wishes:
+                wish.strike(bodies)
+
+    def certified(self, ids: Collection[bytes], unlisted: Iterable[bytes], size: int) -> None:
+        """Correct nodes hold the bodies of `ids`, so an echo can do without them.
+
+        Only the `unlisted` ones, which no client brought, can be lacking: about `size` bytes each.
+        """
+        for wish in self.for_echo.values():
+            if wish.arrived:
+                self.hold({id: body for id, body in wish.arrived.items() if id in ids})
+            wish.strike(ids)
+        lacking = filterfalse(self._pool.bodies.__contains__, unlisted)
+        self._certified.add(lacking, size, self._outbox.timers.now)
+
     def bodies_for_delivery(self, ids: Sequence[bytes]) -> list[bytes] | None:
         """The payloads, or None while they are fetched."""
         held = self._pool.bodies
-        if self.for_delivery.lacking:
+        if self._for_delivery:
             return None
         try:
             return list(map(held.__getitem__, ids))
         except KeyError:
-            self._want_for_delivery(list(filterfalse(held.__contains__, ids)))
+            self._for_delivery = dict.fromkeys(filterfalse(held.__contains__, ids))
+            self._certified.put_first(ids)
             return None
 
-    def _want_for_delivery(self, ids: Collection[bytes]) -> None:
-        """One wait serves all that was certified when it began, so the rounds' do not add up.
+    def on_bodies(self, sender: int, answer: Bodies) -> None:
+        ids, certified = ids_of(answer.bodies), {}
+        wishes, has_space = [wish for wish in self._wishes[1:] if wish.lacking], self._has_space()
+        for id, body in zip(ids, answer.bodies, strict=True):
+            if id in self._certified.lacking:
+                if has_space or id in self._awaited or id in self._for_delivery:
+                    certified[id] = body
+                continue
+            for wish in wishes:
+                if id in wish.lacking:
+                    wish.arrived[id] = body
+                    wish.unasked.pop(id, None)
+        self.hold(certified)
+        for asked in self._asked if ids else ():
+            if asked.question.peer == sender and ids[0] in asked.ids:
+                self._close(asked, full=sum(map(len, answer.bodies)) >= PIECE_BYTES)
+                break
 
-        An answer that is under way gets a wait of its own, or each round would ask for it again.
-        """
-        wish = self.for_delivery
-        timed, due = wish.timed and not wish.request.unanswered, wish.due
-        wish.renew(ids)
-        if timed and not self._awaited.isdisjoint(ids):
-            wish.timed, wish.asked = timed, due
-
-    def hold(self, bodies: dict[bytes, bytes]) -> None:
-        self._pool.add(bodies)
-        _strike(self._wishes, bodies)
-
-    def vouched_for(self, ids: Collection[bytes]) -> None:
-        """These have a certificate, so correct nodes hold their bodies: an echo can do without."""
-        _strike(self.for_echo.values(), ids)
+    def resend(self) -> bool:
+        return bool(self._asked) or any(wish.unasked for wish in self._wishes)
 
     def advance(self) -> None:
+        if not self.resend():
+            self._timer.stop()
+            return
+        for asked in list(self._asked):
+            if (state := asked.question.state) is State.LOST:
+                self._close(asked, full=False)
+            elif state is State.LATE and not asked.late:
+                asked.late = True
+                if self._release(asked) and asked.wish is self._certified:
+                    asked.wish.sources.rests[asked.question.peer].fail()
+        wake = [self._pursue(wish, (peer,)) for peer, wish in self.for_echo.items() if wish.unasked]
+        # While clients tend to bring the bodies, wait for them until a delivery is held up.
+        if self._for_delivery or not self._patience.wait:
+            wake.append(self._pursue(self._certified, self._epoch.peers))
+        wake += [asked.question.late_at for asked in self._asked if not asked.late]
+        self._timer.start_at(min(wake, default=math.inf))
+
+    def _pursue(self, wish: Wish, peers: Sequence[int]) -> float:
+        """Ask for all that the windows allow. Returns the time at which more may be possible."""
+        links = self._outbox.links
+        wait = self._patience.wait
+        peers = [peer for peer in peers if has_room(links[peer])]
+        while wish.unasked and (best := wish.sources.best_first(peers)):
+            if not (self._ask(wish, best[0], wait) and has_room(links[best[0]])):
+                peers.remove(best[0])
+        if not wish.unasked:
+            return math.inf
+        self._outbox.timers.need_tick()
+        due = next(iter(wish.unasked.values())).since + wait
+        return due if due > self._outbox.timers.now else wish.sources.next_end_of_rest()
+
+    def _ask(self, wish: Wish, peer: int, wait: float) -> bool:
+        most, now = answer_size(self._outbox.links[peer]), self._outbox.timers.now
+        late = [each.ids for each in self._asked if each.late and each.question.peer == peer]
+        only_urgent = wish is self._certified and not self._has_space()
+        ids: dict[bytes, None] = {}
+        size, elsewhere = 0, []
+        for id, need in wish.unasked.items():
+            if size >= most or len(ids) == MAX_ITEMS or need.since + wait > now:
+                break
+            if only_urgent and id not in self._for_delivery:
+                break
+            if id in self._awaited:
+                elsewhere.append(id)
+            elif not (late and any(id in each for each in late)):
+                ids[id], size = None, size + need.size
+        for id in (*ids, *elsewhere):
+            del wish.unasked[id]
+        if ids:
+            question = Question(self._epoch, self._outbox, peer, Want(b"".join(ids)), size)
+            self._asked.append(_Asked(question, wish, ids))
+            self._awaited |= dict.fromkeys(ids, self._asked[-1])
+            self._patience.asked(next(iter(ids)), now)
+        return bool(ids)
+
+    def _close(self, asked: _Asked, *, full: bool) -> None:
+        """A peer that leaves bodies out, though its answer had room for them, is rested."""
+        asked.question.close()
+        self._asked.remove(asked)
+        rest = asked.wish.sources.rests[asked.question.peer]
+        if self._release(asked) and not full:
+            rest.fail()
+        elif not asked.late:
+            rest.reset()
+
+    def _release(self, asked: _Asked) -> bool:
+        """Let the ids be asked for again. False if none is lacking any more."""
+        for id in asked.ids:
+            if self._awaited.get(id) is asked:
+                del self._awaited[id]
+        lacking = False
         for wish in self._wishes:
-            if not wish.lacking:
-                continue
-            if not wish.due and self._may_come_unasked(wish):
-                if not wish.timed:
-                    self._begin_wait(wish)
-            elif (peer := wish.request.next_peer(wish.peers)) is not None:
-                self._ask(peer, wish)
+            if again := [
+                id for id in filter(wish.lacking.__contains__, asked.ids) if id not in wish.arrived
+            ]:
+                wish.unasked.update((id, wish.lacking[id]) for id in again)
+                wish.put_first(again)
+                lacking = True
+        if lacking and not self._has_space():
+            self._certified.put_first(list(self._for_delivery))
+        return lacking
 
-    def _wish(self, name: str, peers: Sequence[int]) -> Wish:
-        timers = self._outbox.timers
-        return Wish(Timer(timers, name), peers, Request(self._epoch, timers, f"ask {name}"))
-
-    def _may_come_unasked(self, wish: Wish) -> bool:
-        return self._patience.pays or next(iter(wish.lacking)) in self._last_asked
-
-    def _begin_wait(self, wish: Wish) -> None:
-        wish.timed = True
-        if wish is self.for_delivery:
-            self._awaited = set(self._certified.undelivered)
-        wish.timer.start(self._epoch.settings.body_wait)
-
-    def _ask(self, peer: int, wish: Wish) -> None:
-        ids = dict.fromkeys(islice(wish.lacking, MAX_ITEMS))
-        if wish is self.for_delivery and self._has_spare_room():
-            # A node that catches up gets the bodies of the next rounds in the same answer.
-            later: Iterable[bytes] = filterfalse(
-                self._pool.bodies.__contains__, self._certified.undelivered
-            )
-            if self._patience.pays:
-                later = filter(self._awaited.__contains__, later)
-            ids |= dict.fromkeys(islice(filterfalse(ids.__contains__, later), MAX_ITEMS - len(ids)))
-        wish.asked, wish.first_asked = True, next(iter(ids))
-        self._last_asked = set(ids)
-        self._patience.asked(wish.first_asked)
-        self._outbox.send((peer,), Want(b"".join(ids)))
-
-    def _has_spare_room(self) -> bool:
-        return self._pool.size < self._epoch.cluster.limits.pending_bytes
-
-    def on_bodies(self, sender: int, answer: Bodies) -> None:
-        for_echo, for_delivery = self.for_echo[sender], self.for_delivery
-        spare_room = self._has_spare_room()
-        ids, certified, unproven = ids_of(answer.bodies), {}, {}
-        for id, body in zip(ids, answer.bodies, strict=True):
-            if id in self._pool.bodies or id in unproven:
-                continue
-            if id in for_delivery.lacking or (spare_room and id in self._certified.undelivered):
-                certified[id] = body
-            elif id in for_echo.lacking:
-                if self._acceptable(body):
-                    unproven[id] = body
-                else:
-                    for_echo.renew(())
-                    for_echo.invalid = True
-        if not for_delivery.lacking.keys().isdisjoint(certified):
-            for_delivery.request.answered(sender)
-        # Only the sender is asked for these. Asked again after a short answer, it could draw a
-        # request for the whole batch with each single body.
-        if sum(map(len, answer.bodies)) >= PIECE_BYTES and ids[0] == for_echo.first_asked:
-            for_echo.request.answered(sender)
-        # Stored apart, so that a body which is never certified keeps no others on the disk.
-        self.hold(certified)
-        self.hold(unproven)
-
-    def on_want(self, sender: int, want: Want) -> None:
-        if len(want.ids) % ID_SIZE or len(want.ids) > MAX_ITEMS * ID_SIZE:
-            self._outbox.blame(sender, FaultKind.MALFORMED)
-        elif self._outbox.links[sender].may_serve():
-            bodies = tuple(one_piece(self._find(sender, split_ids(want.ids)), len))
-            self._outbox.links[sender].charge(len(want.ids) + sum(map(len, bodies)))
-            if bodies:
-                self._outbox.send((sender,), Bodies(bodies))
-
-    def _find(self, asker: int, ids: list[bytes]) -> Iterator[bytes]:
-        """Bodies from the pool, and from stored deliveries until one is not found there."""
-        link, held = self._outbox.links[asker], self._pool.bodies
-        read: dict[bytes, bytes] = {}
-        may_read = True
-        for id in ids:
-            if may_read and id not in held and id not in read:
-                found = self._outbox.journal.heights([id]) if link.may_serve() else {}
-                may_read = id in found
-                if may_read:
-                    payloads = self._outbox.journal.delivery(found[id]).payloads
-                    read.update(zip(ids_of(payloads), payloads, strict=True))
-                    link.charge(sum(map(len, payloads)), 4 + len(payloads) // 64)
-            if (body := held.get(id, read.get(id))) is not None:
-                yield body
-
-
-def _strike(wishes: Iterable[Wish], ids: Collection[bytes]) -> None:
-    for wish in wishes:
-        if wish.lacking:
-            for id in wish.lacking.keys() & ids:
-                del wish.lacking[id]
+    def _has_space(self) -> bool:
+        """Beyond n shares, a node that is behind fetches only what its next delivery needs."""
+        cluster = self._epoch.cluster
+        return self._pool.size < cluster.n * cluster.limits.pending_bytes

@@ -1,73 +1,60 @@
-"""Which submitted payloads a node takes."""
+"""Which submitted payloads a node takes: new ones that fit its share, valid and admitted."""
 
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
-from inspect import iscoroutinefunction
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import accumulate, filterfalse
-from typing import Literal
 
 from qofab._base.ids import ids_of
+from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab.bcch._exchange import Exchange
+from qofab.bcch._judge import Judge, Verdict, verdict_of
 from qofab.bcch._pool import Pool
 from qofab.bcch._sender import Sender
-from qofab.errors import UsageError
-from qofab.events import Refused
-
-
-class Validity:
-    """The size limit and the host's `validate`."""
-
-    def __init__(self, max_payload: int, validate: Callable[[bytes], bool] | None) -> None:
-        if validate is not None and (not callable(validate) or iscoroutinefunction(validate)):
-            raise UsageError(f"validate must be a plain function of a payload, not {validate!r}")
-        self.max_payload = max_payload
-        self.validate = validate
-
-    def __call__(self, payload: bytes) -> bool:
-        if len(payload) > self.max_payload:
-            return False
-        try:
-            return self.validate is None or bool(self.validate(payload))
-        except Exception:  # A peer chooses the payload, and must not be able to stop the node.
-            return False
+from qofab.events import Reason, Refused
 
 
 class Intake:
     def __init__(
-        self, outbox: Outbox, pool: Pool, exchange: Exchange, sender: Sender, valid: Validity
+        self,
+        epoch: Epoch,
+        outbox: Outbox,
+        pool: Pool,
+        exchange: Exchange,
+        sender: Sender,
+        judge: Judge,
     ) -> None:
+        self._epoch = epoch
         self._outbox = outbox
         self._pool = pool
         self._exchange = exchange
         self._sender = sender
-        self._valid = valid
+        self._judge = judge
 
     def submit(self, payloads: Sequence[bytes]) -> None:
-        limit = self._valid.max_payload
+        limit = self._epoch.cluster.limits.max_payload
         if max(map(len, payloads), default=0) > limit:
             self._refuse([payload for payload in payloads if len(payload) > limit], "too large")
             payloads = [payload for payload in payloads if len(payload) <= limit]
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
         self._exchange.submitted(bodies)
         new = list(filterfalse(self._sender.listed.__contains__, bodies))
-        dropped = list(self._outbox.journal.heights(new))
-        if self._valid.validate:
-            delivered = set(dropped)
-            invalid = [id for id in new if id not in delivered and not self._valid(bodies[id])]
-            self._refuse([bodies[id] for id in invalid], "invalid")
-            dropped += invalid
-        if dropped:
-            for id in dropped:
+        if delivered := self._outbox.journal.heights(new):
+            for id in delivered:
                 del bodies[id]
             new = list(filter(bodies.__contains__, new))
-        fitting = self._fitting(new, bodies)
-        self._refuse([bodies.pop(id) for id in new[fitting:]], "full")
+        if self._judge.validate or self._judge.admit:
+            taken, judged = self._judged(new, bodies)
+        else:
+            judged = self._fitting(new, bodies)
+            taken = new[:judged]
+        self._refuse([bodies.pop(id) for id in new[judged:]], "full")
         for id in list(filter(self._pool.bodies.__contains__, bodies)):
             del bodies[id]
         self._exchange.hold(bodies)
-        if fitting:
-            self._sender.append(new[:fitting], own=True)
+        if taken:
+            self._sender.append(taken, own=True)
 
     def _fitting(self, ids: list[bytes], bodies: dict[bytes, bytes]) -> int:
         """How many of the first ids fit the share. None overtakes one that does not."""
@@ -76,8 +63,30 @@ class Intake:
             return min(count, len(ids))
         return bisect_right(list(accumulate(len(bodies[id]) for id in ids[:count])), size)
 
-    def _refuse(
-        self, payloads: Sequence[bytes], reason: Literal["too large", "invalid", "full"]
-    ) -> None:
+    def _judged(self, ids: list[bytes], bodies: dict[bytes, bytes]) -> tuple[list[bytes], int]:
+        """The ids to take, and how many of the first were judged. Drops the refused bodies.
+
+        Only a payload that fits is judged, so one that must be submitted again is judged once.
+        """
+        (count, size), judge, taken = self._sender.room(), self._judge, list[bytes]()
+        verdicts = judge.verdicts(self._epoch.me, {id: bodies[id] for id in ids}, self._pool.bodies)
+        refused: dict[tuple[Reason, Verdict], list[bytes]] = defaultdict(list)
+        for id in ids:
+            fits = len(taken) < count and len(bodies[id]) <= size
+            if not fits or (verdict := next(verdicts, None)) is None:
+                break
+            if verdict is not True:
+                refused["invalid", verdict].append(bodies.pop(id))
+            elif (verdict := verdict_of(judge.admit, bodies[id])) is not True:
+                refused["not admitted", verdict].append(bodies.pop(id))
+            else:
+                taken.append(id)
+                size -= len(bodies[id])
+        for (reason, verdict), payloads in refused.items():
+            self._refuse(payloads, reason, verdict)
+        return taken, len(taken) + sum(map(len, refused.values()))
+
+    def _refuse(self, payloads: Sequence[bytes], reason: Reason, verdict: Verdict = False) -> None:
         if payloads:
-            self._outbox.emit(Refused(tuple(payloads), reason))
+            error = verdict if isinstance(verdict, Exception) else None
+            self._outbox.emit(Refused(tuple(payloads), reason, error=error))

@@ -53,6 +53,12 @@ class _Stored:
     entries: int
     tip: Digest
     banned: bool
+    """Not read: stores of format 1 also set it for faults that had no evidence."""
+
+
+@attrs.frozen
+class _Ban:
+    evidence: tuple[bytes, ...]
 
 
 class Lane:
@@ -72,6 +78,8 @@ class Lane:
         self.heights: dict[int, int] = {}
         """For a coming label, a height that the sender must reach before it may use it."""
         self.banned = False
+        self.last_size = 1024
+        """The bytes in the proof of the last batch."""
         self.candidates: dict[int, Candidate] = {}
         self.open: dict[int, OpenBatch] = {}
         self.backlog = Backlog()
@@ -95,8 +103,8 @@ class Lane:
 
     def load(self) -> None:
         stored = self._journal.get(self._key, _Stored) or _Stored(0, 0, 0, NO_BATCH, False)
-        self.length, self.tip, self.banned = stored.length, stored.tip, stored.banned
-        self._entries = stored.entries
+        self.length, self.tip, self._entries = stored.length, stored.tip, stored.entries
+        self.banned = self._journal.get(numbered(keys.BAN, self.sender), _Ban) is not None
         for _, offer in self._journal.scan(numbered(keys.ECHO, self.sender), Offer):
             self.candidates[offer.batch.label] = Candidate.of(offer)
         self.echoed = self.length + len(self.candidates)
@@ -153,15 +161,17 @@ class Lane:
         self.candidates.pop(label, None)
         self.heights.pop(label, None)
         self._entries += len(proof.batch.marks)
+        self.last_size = proof.size()
         if undelivered:
             self.open[label] = OpenBatch.of(proof.batch, undelivered)
         self.length, self.tip, self.echoed = label + 1, digest, max(self.echoed, label + 1)
         self._save()
 
-    def ban(self) -> None:
-        """Echo nothing more: each abandoned batch could leave a share of bodies behind."""
+    def ban(self, evidence: tuple[bytes, ...]) -> None:
+        """Echo nothing more of an equivocator: each batch that it drops leaves bodies behind."""
         if not self.banned:
             self.banned = True
+            self._journal.put(numbered(keys.BAN, self.sender), _Ban(evidence))
             self._save()
 
     def _save(self) -> None:

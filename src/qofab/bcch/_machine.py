@@ -25,6 +25,7 @@ from qofab._kernel.outputs import (
 from qofab._kernel.shell import Part, Shell
 from qofab._kernel.wire import VERSION
 from qofab.bcch._channel import Channel, Restored
+from qofab.bcch._judge import Judge
 from qofab.bcch._lane import proof_key
 from qofab.bcch._messages import Proof, proves
 from qofab.cluster import Cluster, NodeKey
@@ -118,9 +119,9 @@ class Bcch:
         epoch = Epoch.of(cluster, key, settings)
         self._journal = Journal.optional(store)
         outbox = Outbox(epoch, self._journal)
-        self._channel = Channel(epoch, outbox, validate, paced=False)
+        self._channel = Channel(epoch, outbox, Judge(validate, None), paced=False)
         self._shell = Shell(
-            epoch, outbox, [_Host(epoch, outbox), self._channel], (Submit, Delivered)
+            "Bcch", epoch, outbox, [_Host(epoch, outbox), self._channel], (Submit, Delivered)
         )
 
     def handle(

@@ -36,6 +36,9 @@ class Batch:
     def statement(self) -> Statement:
         return echo_statement(self.sender, self.label, sha256(encode(self)).digest())
 
+    def mean_size(self) -> int:
+        return self.size // max(self.marks.count(OWN), 1)
+
     def well_formed(self) -> bool:
         count = self.marks.count(OWN) + self.marks.count(RELAYED)
         return 0 < count == len(self.marks) <= BATCH_ENTRIES and len(self.ids) == count * ID_SIZE
@@ -45,6 +48,10 @@ class Batch:
 class Proof:
     batch: Batch
     certificate: Certificate
+
+    def size(self) -> int:
+        """About how many bytes it takes on the wire."""
+        return len(self.batch.ids) + len(self.batch.marks) + 72 * len(self.certificate) + 96
 
     def own_signature(self) -> bytes:
         """The signature of the batch's sender, in a proof that holds."""

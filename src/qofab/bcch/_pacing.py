@@ -7,12 +7,10 @@ would only use up processor time.
 
 from enum import Enum, auto
 
-from qofab._base.limits import BATCH_ENTRIES
+from qofab._base.limits import BATCH_BYTES, BATCH_ENTRIES
 from qofab._base.settings import Settings
 from qofab._kernel.timers import Timer, Timers
 from qofab.bcch._lane import Lane
-
-_LARGE = BATCH_ENTRIES // 2
 
 
 class State(Enum):
@@ -40,9 +38,10 @@ class BatchPacer:
     def lingering(self) -> bool:
         return self._state is State.LINGERING and self._timer.running
 
-    def may_offer(self, entries: int, lane: Lane) -> bool:
+    def may_offer(self, entries: int, size: int, lane: Lane) -> bool:
         awaits_cut = self._state is State.AWAITING_CUT and self._timer.running and bool(lane.open)
-        return entries >= _LARGE or not (lane.echoed > lane.length or awaits_cut or self.lingering)
+        large = entries >= BATCH_ENTRIES // 2 or size >= BATCH_BYTES // 2
+        return large or not (lane.echoed > lane.length or awaits_cut or self.lingering)
 
     def offered(self) -> None:
         self._enter(State.AWAITING_CUT, self._settings.batch_delay)

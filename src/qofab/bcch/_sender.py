@@ -6,10 +6,11 @@ from collections.abc import Iterable
 import attrs
 
 from qofab._base.ids import split_ids
-from qofab._base.limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT
+from qofab._base.limits import BATCH_BYTES, BATCH_ENTRIES, BATCHES_IN_FLIGHT, PIECE_BYTES
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.keys import numbered
+from qofab._kernel.links import LARGE_FRAME
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import certificate_of
 from qofab.bcch._lane import Candidate, Lane
@@ -17,6 +18,8 @@ from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Final, Offer, Proof
 from qofab.bcch._pacing import BatchPacer
 from qofab.bcch._pool import Pool
 from qofab.events import Listed
+
+_TICKS_TO_WORRY = 16
 
 
 @attrs.frozen
@@ -48,6 +51,7 @@ class Sender:
         self._queued = self._queued_own = self._queued_size = 0
         self._echoes: dict[int, dict[int, bytes]] = {}
         self._overdue_below = 0
+        self._moved_at = 0.0
         self._pacer = pacer
         self.listed: set[bytes] = set()
         """The undelivered ids in this node's receive order."""
@@ -66,7 +70,7 @@ class Sender:
             self._next_run = int.from_bytes(key.removeprefix(keys.QUEUE)) + 1
         for label, candidate in self._lane.candidates.items():
             self._echoes[label] = {self._epoch.me: candidate.offer.signature}
-        self._overdue_below = self._lane.echoed
+        self._overdue_below, self._moved_at = self._lane.echoed, self._outbox.timers.now
 
     def room(self) -> tuple[int, int]:
         """The payloads and the bytes left in this node's share."""
@@ -102,9 +106,19 @@ class Sender:
     def offer_batches(self) -> None:
         lane = self._lane
         while self._queue and lane.echoed < min(lane.horizon, lane.length + BATCHES_IN_FLIGHT):
-            if not self._pacer.may_offer(self._queued, lane):
+            if not self._pacer.may_offer(self._queued, self._queued_size, lane):
+                return
+            if lane.echoed > lane.length and not self._links_have_room():
                 return
             self._offer()
+
+    def awaited_echoes(self) -> list[int]:
+        """The peers that have long been sent the oldest batch in flight, and do not echo it."""
+        timers, links = self._outbox.timers, self._outbox.links
+        if timers.now - self._moved_at < _TICKS_TO_WORRY * self._epoch.settings.resend_interval:
+            return []
+        echoes = self._echoes.get(self._lane.length, links)
+        return [p for p, link in links.items() if p not in echoes and link.in_flight <= LARGE_FRAME]
 
     def cut_moved(self) -> None:
         self._pacer.cut_moved(waiting=bool(self._queue))
@@ -116,9 +130,16 @@ class Sender:
         if len(self._echoes.get(label, ())) < self._epoch.cluster.quorum:
             return None
         candidate, certificate = self._lane.candidates[label], certificate_of(self._echoes[label])
+        self._moved_at = self._outbox.timers.now
         final = Final(label, candidate.statement.digest, certificate)
         self._outbox.send(self._epoch.peers, final)
         return Proof(candidate.offer.batch, certificate), candidate
+
+    def _links_have_room(self) -> bool:
+        """Whether a quorum could get another batch without a long queue."""
+        links = self._outbox.links.values()
+        free = sum(link.in_flight < link.outward.size for link in links)
+        return free + 1 >= self._epoch.cluster.quorum
 
     def _enqueue(self, key: bytes, ids: list[bytes], own: bool) -> None:
         run = _Run(key, ids, own, sum(self._pool.sizes(ids)) if own else 0)
@@ -138,7 +159,9 @@ class Sender:
         lane = self._lane
         ids: list[bytes] = []
         marks, size = bytearray(), 0
-        while self._queue and len(ids) + len(self._queue[0].ids) <= BATCH_ENTRIES:
+        while self._queue and size < BATCH_BYTES:
+            if len(ids) + len(self._queue[0].ids) > BATCH_ENTRIES:
+                break
             run = self._queue.popleft()
             self._dequeued(run)
             undelivered = list(filter(self.listed.__contains__, run.ids))
@@ -150,10 +173,17 @@ class Sender:
         )
         statement = batch.statement()
         offer = Offer(batch, self._outbox.sign(statement))
+        if not lane.candidates:
+            self._moved_at = self._outbox.timers.now
         lane.candidates[batch.label] = Candidate(offer, statement, ids)
         lane.record_echo()
         self._echoes[batch.label] = {self._epoch.me: offer.signature}
-        self._outbox.send(self._epoch.peers, offer)
+        # A peer whose link cannot keep up fetches the batch later, at its own pace.
+        links = self._outbox.links.items()
+        keeping_up = [
+            p for p, link in links if link.in_flight < link.outward.size + 2 * PIECE_BYTES
+        ]
+        self._outbox.send(keeping_up, offer)
         self._pacer.offered()
 
     def on_echo(self, sender: int, echo: Echo) -> None:

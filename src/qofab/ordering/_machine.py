@@ -69,7 +69,7 @@ class Rounds:
         outbox = Outbox(epoch, Journal.optional(None))
         parts = [_Host(epoch, outbox), RoundStarter(epoch, outbox)]
         self._cluster = cluster
-        self._shell = Shell(epoch, outbox, parts, (VectorClock, Decide))
+        self._shell = Shell("Rounds", epoch, outbox, parts, (VectorClock, Decide))
 
     def handle(
         self, event: Start | VectorClock | Decide | Received | TimerFired

@@ -10,7 +10,7 @@ from qofab._base.codec import encode
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Agreed, Finished, Lists, Reached
+from qofab._kernel.outputs import Agreed, Finished, Lists, ProbationEnded, Reached
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import equivocation
 from qofab.events import FaultKind, Propose
@@ -22,7 +22,7 @@ class RoundStarter(Part):
     """Owns the signed vector clocks: this node's, which is stored, and each peer's latest."""
 
     messages = (Status,)
-    inputs = (Lists, Agreed, Finished)
+    inputs = (Lists, Agreed, Finished, ProbationEnded)
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
@@ -41,12 +41,12 @@ class RoundStarter(Part):
             self._statuses[self._epoch.me] = status
             self._started = self._ticked = status.round
 
-    def take(self, input: Lists | Agreed | Finished) -> None:
+    def take(self, input: object) -> None:
         if isinstance(input, Lists):
             self._lists = input
         elif isinstance(input, Finished):
             self._finished = input
-        else:
+        elif isinstance(input, Agreed):
             self._round = input.round + 1
             self._pacer.reset()
 
@@ -64,7 +64,7 @@ class RoundStarter(Part):
 
     def advance(self) -> Outputs:
         cluster, round = self._epoch.cluster, self._round
-        if self._proposed == round:
+        if self._proposed == round or self._outbox.on_probation:
             return None
         started = [node for node, status in self._statuses.items() if status.round == round]
         if self._started != round:

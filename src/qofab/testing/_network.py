@@ -10,7 +10,7 @@ from typing import TypeAlias
 import attrs
 
 from qofab._base.limits import QUEUED_BYTES, QUEUED_FRAMES
-from qofab._kernel.wire import HEADER_SIZE, TYPES
+from qofab._kernel.wire import HEADER_SIZE, type_of
 from qofab.errors import ConfigError
 from qofab.testing._clock import Clock
 from qofab.testing._delays import Delay, delay_function
@@ -28,7 +28,7 @@ class Packet:
     @property
     def kind(self) -> str:
         """The name of the message, as in the documentation of the wire format."""
-        kind = TYPES.get(self.frame[HEADER_SIZE - 1]) if len(self.frame) > HEADER_SIZE else None
+        kind = type_of(self.frame) if len(self.frame) > HEADER_SIZE else None
         return kind.__name__ if kind else "garbage"
 
 

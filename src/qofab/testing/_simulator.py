@@ -6,11 +6,12 @@ from random import Random
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._base.statistics import Statistics
 from qofab._chain.receipt import Receipt
+from qofab._host.judges import SlicedJudge
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab._kernel.misuse import check_payloads
+from qofab._kernel.statistics import Statistics
 from qofab._system.keygen import generate_cluster
 from qofab._system.seal import seal_checked
 from qofab.cluster import Limits
@@ -102,9 +103,10 @@ class Simulator:
         self.network = Network(n, self._clock, Random(f"{seed} network"), delay)
         self.network.loss, self.network.repeats = loss, repeats
         self.network.reorder, self.network.scheduler = reorder, scheduler
-        self._replica = partial(Replica, self.cluster, validate=validate, settings=settings)
         self.network.bandwidth = bandwidth
         self._turn, self._cpu = turn, cpu
+        self._replica = partial(Replica, self.cluster, settings=settings)
+        self._validate = validate
         self._wall_clock = clock or (lambda node, now: now)
         self._on_deliver, self._on_block = on_deliver, on_block
         log = SharedLog(self._clock, Random(f"{seed} log"))
@@ -309,9 +311,10 @@ class Simulator:
         return Host(self._clock, store, runner, self._turn, stored, act, processor, on_crash)
 
     def _new_runner(self, node: int, store: Store, submissions: Submissions) -> Runner:
-        replica = self._replica(self.keys[node], store)
+        judge = SlicedJudge(self._validate, None, self.cluster.n, lambda: self.now)
+        replica = self._replica(self.keys[node], store, judge)
         wall_clock = partial(self._read_wall_clock, node)
-        return Runner(self.cluster, node, replica, submissions, lambda: self.now, wall_clock)
+        return Runner(self.cluster, node, replica, judge, submissions, lambda: self.now, wall_clock)
 
     def _read_wall_clock(self, node: int) -> float:
         reading = self._blocks.wall_clocks[node] = self._wall_clock(node, self.now)

@@ -8,9 +8,12 @@ from qofab.vbc._decision import Decision
 Predicate: TypeAlias = Callable[[int, bytes], bool]
 """The external validity of a value for a round."""
 
+Validity: TypeAlias = Callable[[int, bytes], bool | None]
+"""The same, with None where the predicate has raised."""
+
 
 class Engine(Protocol):
-    """Runs one round at a time. It is made with an `Epoch`, an `Outbox` and a `Predicate`."""
+    """Runs one round at a time. It is made with an `Epoch`, an `Outbox` and a `Validity`."""
 
     @property
     def messages(self) -> tuple[type, ...]:

@@ -8,7 +8,7 @@ from qofab._kernel.outbox import Outbox
 from qofab.events import Propose
 from qofab.vbc._certifier import Attest, Certifier
 from qofab.vbc._decision import Decision
-from qofab.vbc._engine import Predicate
+from qofab.vbc._engine import Validity
 
 
 class HostConsensus(Protocol):
@@ -34,7 +34,7 @@ class HostEngine:
     view = 0
     leader = None
 
-    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Validity) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self.enter(0)

@@ -10,23 +10,30 @@ from typing import Any
 import attrs
 
 from qofab._base.codec import encode
-from qofab._base.limits import DECISIONS_A_PIECE, EARLY_MESSAGES, value_limit
+from qofab._base.limits import (
+    DECISIONS_A_PIECE,
+    EARLY_MESSAGES,
+    PIECE_BYTES,
+    clocks_limit,
+    value_limit,
+)
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.fetch import Request
 from qofab._kernel.gossip import Gossip, Progress
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Agreed, Reached, Value, ValueWanted
+from qofab._kernel.outputs import Agreed, Finished, ProbationEnded, Reached, Value, ValueWanted
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.wire import message, one_piece
-from qofab.events import Decide, FaultKind, Propose
+from qofab.events import CheckLevel, Decide, FaultKind, Propose
 from qofab.vbc._async import Smvba
 from qofab.vbc._decision import Decision, decision_key
-from qofab.vbc._engine import Engine, Predicate
+from qofab.vbc._engine import Engine, Predicate, Validity
 from qofab.vbc._host import HostEngine
+from qofab.vbc._level import LevelCheck
 from qofab.vbc._pbft import Pbft
 
-_ENGINES: dict[str, Callable[[Epoch, Outbox, Predicate], Engine]] = {
+_ENGINES: dict[str, Callable[[Epoch, Outbox, Validity], Engine]] = {
     "pbft": Pbft,
     "async": Smvba,
     "host": HostEngine,
@@ -52,7 +59,7 @@ class Decisions:
 
 
 class Log(Part):
-    inputs = (Propose, Decide, Reached, ValueWanted)
+    inputs = (Propose, Decide, Reached, ValueWanted, ProbationEnded, CheckLevel, Finished)
 
     def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
         super().__init__(epoch, outbox)
@@ -65,8 +72,9 @@ class Log(Part):
         self._reached = dict.fromkeys(epoch.peers, 1)
         self._active_in = 0
         self._told = 0
-        self._request = Request(epoch, outbox.timers, "ask decisions")
+        self._request = Request(epoch, outbox, "ask decisions")
         self._gossip = Gossip(epoch, outbox, Height, 1)
+        self._level = LevelCheck(epoch, outbox)
 
     def load(self) -> Outputs:
         self._told = self._outbox.journal.get(keys.DECIDED, int) or 0
@@ -78,21 +86,31 @@ class Log(Part):
     def receive(self, sender: int, message: Any) -> None:
         if isinstance(message, Height):
             self._gossip.receive(sender, message, (self.round - 1,))
+            self._level.receive(sender, message)
         elif isinstance(message, Behind):
             self._on_behind(sender, message)
         elif isinstance(message, Decisions):
             self._on_decisions(sender, message)
-        elif message.round == self.round:
+        elif message.round == self.round and not self._outbox.on_probation:
             self.engine.receive(sender, message)
-        elif message.round > self.round:
+        elif message.round >= self.round:
             self._keep_for_later(sender, message)
 
-    def take(self, input: Propose | Decide | Reached | ValueWanted) -> Outputs:
+    def take(self, input: object) -> Outputs:
         match input:
             case ValueWanted():
                 return [Value(self.decision(input.round).value)]
             case Reached():
                 self._heard_of(input.peer, input.round)
+            case ProbationEnded():
+                self._receive_early()
+            case Finished():
+                self._level.finished(input.round)
+            case CheckLevel():
+                self._level.begin()
+                self._gossip.ask(self._epoch.peers, (self.round - 1,))
+            case _ if self._outbox.on_probation:
+                pass
             case Propose() if input.round == self.round:
                 self.engine.propose(input.value)
             case Decide() if input.round == self.round and isinstance(self.engine, HostEngine):
@@ -103,27 +121,26 @@ class Log(Part):
         while decision := self.engine.advance():
             self._append(decision)
         decided = self.round - 1
-        sources = self._gossip.ahead(0, decided) if self._gossip.most[0] > decided else ()
-        if not sources:
-            self._request.withdraw()
-        elif (peer := self._request.next_peer(sources)) is not None:
-            self._outbox.send((peer,), Behind(self.round))
+        if self._gossip.most[0] > decided or self._request.under_way:
+            self._request.pursue(self._gossip.ahead(0, decided), self._behind)
         told, self._told = self._told, decided
         return [Agreed(decided)] if decided > told else None
 
     def resend(self) -> bool:
-        telling = self._gossip.resend((self.round - 1,))
+        telling = self._gossip.resend((self.round - 1,)) or self._level.under_way
+        self._gossip.ask(self._level.unanswered(), (self.round - 1,))
         active = self.engine.resend(overdue=self._active_in == self.round)
         self._active_in = self.round if active else 0
         return telling or active or bool(self._gossip.ahead(0, self.round - 1))
 
-    def valid(self, round: int, value: bytes) -> bool:
+    def valid(self, round: int, value: bytes) -> bool | None:
+        """None if the predicate raises. That may pass, so nobody is to blame."""
         if len(value) > value_limit(self._epoch.cluster.n):
             return False
         try:
             return bool(self._predicate(round, value))
         except Exception:  # A peer chooses the value, and must not be able to stop the node.
-            return False
+            return None
 
     def decision(self, round: int) -> Decision:
         return self._outbox.journal.require(decision_key(round), Decision)
@@ -136,7 +153,15 @@ class Log(Part):
 
     def lag(self, peer: int) -> int:
         """The rounds that this node has decided and `peer`, by its word, has not."""
-        return max(self.round - max(self._reached[peer], self._gossip.claims[peer][0] + 1), 0)
+        return max(self.round - 1 - self._decided_by(peer), 0)
+
+    def known_round(self) -> int:
+        """The last round that this node, or some correct peer, has decided."""
+        rounds = sorted(map(self._decided_by, self._epoch.peers), reverse=True)
+        return max([self.round - 1, *rounds[self._epoch.cluster.f :]])
+
+    def _decided_by(self, peer: int) -> int:
+        return max(self._reached[peer] - 1, self._gossip.claims[peer][0])
 
     def _append(self, decision: Decision) -> None:
         self._outbox.journal.put(decision_key(self.round), decision)
@@ -144,6 +169,15 @@ class Log(Part):
         self.engine.leave(decision)
         self.round += 1
         self.engine.enter(self.round)
+        if not self._outbox.on_probation:
+            self._receive_early()
+
+    def _behind(self, size: int) -> tuple[Behind, int]:
+        cluster, claimed = self._epoch.cluster, self._gossip.most[0] - self.round + 1
+        each = clocks_limit(cluster.n) + 72 * cluster.quorum
+        return Behind(self.round), min(min(claimed, DECISIONS_A_PIECE) * each, PIECE_BYTES)
+
+    def _receive_early(self) -> None:
         for peer, early in self._early.items():
             if early:
                 self._early[peer] = deque(each for each in early if each[0].round > self.round)
@@ -163,9 +197,10 @@ class Log(Part):
         if rounds and behind.round and self._outbox.links[asker].may_serve():
             decisions = tuple(one_piece(map(self.decision, rounds), _size))
             self._outbox.links[asker].charge(sum(map(_size, decisions)), len(decisions))
-            self._outbox.send((asker,), Decisions(decisions))
+            self._outbox.send((asker,), Decisions(decisions), may_repeat=False)
 
     def _on_decisions(self, peer: int, answer: Decisions) -> None:
+        before = self.round
         for decision in answer.decisions[:DECISIONS_A_PIECE]:
             if decision.round != self.round:
                 continue
@@ -177,8 +212,8 @@ class Log(Part):
                 decision.certificate, what
             ):
                 return
-            self._request.answered(peer)
             self._append(decision)
+        self._request.answered(peer, useful=self.round > before)
 
 
 def _size(decision: Decision) -> int:

@@ -22,13 +22,13 @@ from qofab.vbc._async._messages import (
 from qofab.vbc._async._view import View
 from qofab.vbc._certifier import Attest, Certifier
 from qofab.vbc._decision import Decision
-from qofab.vbc._engine import Predicate
+from qofab.vbc._engine import Validity
 
 
 class Smvba:
     messages = (ValueOffer, ValueEcho, Lock, Confirm, Finish, Done, PreVote, Yes, No, Attest)
 
-    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Validity) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self._valid = valid
@@ -119,9 +119,9 @@ class Smvba:
     def _admits(self, sender: int, offer: ValueOffer) -> bool:
         if not offer.is_justified(self._epoch.cluster):
             self._outbox.blame(sender, FaultKind.UNJUSTIFIED_PROPOSAL)
-        elif not self._valid(self._round, offer.value):
+        elif (valid := self._valid(self._round, offer.value)) is False:
             self._outbox.blame(sender, FaultKind.INVALID_VALUE)
-        else:
+        elif valid:
             return self._outbox.authentic(sender, offer.statement(sender), offer.signature)
         return False
 

@@ -8,7 +8,7 @@ from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import equivocation
 from qofab.events import FaultKind
 from qofab.vbc._decision import Decision, commit_statement, value_digest
-from qofab.vbc._engine import Predicate
+from qofab.vbc._engine import Validity
 from qofab.vbc._pbft._leaders import Leaders
 from qofab.vbc._pbft._messages import (
     Commit,
@@ -39,7 +39,7 @@ class _Promises:
 class Pbft:
     messages = (Proposal, Prepare, Commit, ViewChange)
 
-    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Validity) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self._valid = valid
@@ -143,9 +143,9 @@ class Pbft:
             return
         if not proposal.is_justified(self._epoch.cluster, sender):
             self._outbox.blame(sender, FaultKind.UNJUSTIFIED_PROPOSAL)
-        elif not self._valid(self._round, proposal.value):
+        elif (valid := self._valid(self._round, proposal.value)) is False:
             self._outbox.blame(sender, FaultKind.INVALID_VALUE)
-        else:
+        elif valid:
             if proposal.view > self.view:
                 self._change_view(proposal.view)
             self._prepare(proposal)

@@ -2,6 +2,8 @@
 
 import attrs
 
+from qofab.events import Paused
+
 
 @attrs.frozen(kw_only=True)
 class PeerStatistics:
@@ -15,6 +17,14 @@ class PeerStatistics:
     bytes_sent: int
     bytes_received: int
     faults: int
+    round_trip: float | None = None
+    """In seconds, with the time spent in queues. None until the peer has answered a probe."""
+    bytes_resent: int = 0
+    """Those of `bytes_sent` that went on a tick, because the peer had not answered."""
+    congested: bool = False
+    """Whether the link has lately held this node back, in either direction."""
+    unknown_frames: int = 0
+    """Frames of a kind that this release does not know. They are dropped."""
 
 
 @attrs.frozen(kw_only=True)
@@ -36,3 +46,9 @@ class Statistics:
     peers: tuple[PeerStatistics, ...]
     opened_height: int = 0
     """All envelopes up to this height have their verdicts."""
+    behind: int = 0
+    """Rounds that this node or a correct peer has decided, and this node has not delivered."""
+    paused: tuple[Paused, ...] = ()
+    """The lists that this node does not echo now, and its own if peers do not echo that."""
+    on_probation: bool = False
+    """Whether the store is new, and the node signs nothing until it has heard from its peers."""

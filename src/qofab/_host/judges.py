@@ -1,0 +1,130 @@
+"""Judges that keep a slow `validate` from holding up the host's loop."""
+
+from collections import Counter
+from collections.abc import Callable, Container, Iterator, Mapping
+from itertools import islice
+from typing import NamedTuple
+
+from qofab._base.limits import VALIDATE_SLICE, VALIDATED_AHEAD
+from qofab._kernel.wire import one_piece
+from qofab.bcch._judge import Check, Judge, Verdict, verdict_of
+from qofab.errors import UsageError
+
+_JOB = 32
+
+
+class Job(NamedTuple):
+    """Payloads by id, for a thread to validate."""
+
+    source: int
+    validate: Check
+    bodies: dict[bytes, bytes]
+
+    def run(self) -> list[Verdict]:
+        return [verdict_of(self.validate, body) for body in self.bodies.values()]
+
+
+class SlicedJudge(Judge):
+    """Gives each of the n lists a share of a turn's slice of time, and at least one verdict."""
+
+    def __init__(
+        self, validate: Check | None, admit: Check | None, n: int, clock: Callable[[], float]
+    ) -> None:
+        super().__init__(validate, admit)
+        self._share = VALIDATE_SLICE / n
+        self._clock = clock
+        self._spent: dict[int, float] = {}
+        self.cut_short: set[int] = set()
+        """The lists that did not get all their verdicts in this turn."""
+        self.wants_turn = False
+        self.jobs: list[Job] = []
+
+    def begin_turn(self) -> None:
+        self._spent, self.cut_short, self.wants_turn = {}, set(), False
+
+    def is_working_on(self, source: int) -> bool:
+        return False
+
+    def finish(self, job: Job, verdicts: list[Verdict]) -> None:
+        """One of `jobs` has run."""
+
+    def verdicts(
+        self, source: int, bodies: Mapping[bytes, bytes], valid: Container[bytes] = ()
+    ) -> Iterator[Verdict]:
+        """The time between two verdicts counts too, since the caller spends it in `admit`."""
+        began = self._clock() - self._spent.get(source, 0)
+        for place, (id, body) in enumerate(bodies.items()):
+            if self._spent.get(source, 0) >= self._share:
+                self.wants_turn = True
+            elif (verdict := id in valid or self._verdict(id, body)) is not None:
+                yield verdict
+                self._spent[source] = self._clock() - began
+                continue
+            else:
+                rest = islice(bodies.items(), place, None)
+                self._prepare(source, (each for each in rest if each[0] not in valid))
+            self.cut_short.add(source)
+            return
+
+    def _verdict(self, id: bytes, body: bytes) -> Verdict | None:
+        return verdict_of(self.validate, body)
+
+    def _prepare(self, source: int, bodies: Iterator[tuple[bytes, bytes]]) -> None:
+        """The first of these has no verdict yet."""
+
+
+class ThreadedJudge(SlicedJudge):
+    """Leaves `validate` to `jobs`, which the driver runs on threads and brings to `finish`.
+
+    Each list has one piece under way at a time, and only its last piece's verdicts are kept.
+    """
+
+    def __init__(
+        self, validate: Check, admit: Check | None, n: int, clock: Callable[[], float]
+    ) -> None:
+        super().__init__(validate, admit, n, clock)
+        self._check = validate
+        self._verdicts: dict[bytes, Verdict | None] = {}
+        self._pieces: dict[int, list[bytes]] = {}
+        self._running: Counter[int] = Counter()
+        self._waiting: dict[int, bytes] = {}
+        """The first id of each piece under way. Another list's job may hold it."""
+
+    def is_working_on(self, source: int) -> bool:
+        return source in self._waiting
+
+    def finish(self, job: Job, verdicts: list[Verdict]) -> None:
+        self._verdicts.update(zip(job.bodies, verdicts, strict=True))
+        self._running[job.source] -= 1
+        for source, id in list(self._waiting.items()):
+            if not self._running[source] and self._verdicts.get(id, True) is not None:
+                del self._waiting[source]
+                self.wants_turn = True
+
+    def _verdict(self, id: bytes, body: bytes) -> Verdict | None:
+        return None if self._verdicts.get(id) is None else self._verdicts.pop(id)
+
+    def _prepare(self, source: int, bodies: Iterator[tuple[bytes, bytes]]) -> None:
+        if self.is_working_on(source):
+            return
+        piece = dict(one_piece(islice(bodies, VALIDATED_AHEAD), lambda each: len(each[1])))
+        for id in self._pieces.get(source, ()):
+            if id not in piece and self._verdicts.get(id) is not None:
+                del self._verdicts[id]
+        new = [id for id in piece if id not in self._verdicts]
+        self._pieces[source], self._waiting[source] = list(piece), next(iter(piece))
+        self._verdicts |= dict.fromkeys(new)
+        for start in range(0, len(new), _JOB):
+            part = {id: piece[id] for id in new[start : start + _JOB]}
+            self.jobs.append(Job(source, self._check, part))
+            self._running[source] += 1
+
+
+def make_judge(
+    validate: Check | None, admit: Check | None, threads: int, n: int, clock: Callable[[], float]
+) -> SlicedJudge:
+    if type(threads) is not int or threads < 0:
+        raise UsageError(f"validate_threads must be a whole number, 0 or more, not {threads!r}")
+    if threads and validate is not None:
+        return ThreadedJudge(validate, admit, n, clock)
+    return SlicedJudge(validate, admit, n, clock)
