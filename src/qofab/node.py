@@ -12,6 +12,7 @@ from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
+from qofab._host.clock import watch_the_clock
 from qofab._host.driver import Driver
 from qofab._host.feed import Follower
 from qofab._host.history import History
@@ -213,6 +214,8 @@ async def open_node(
             nursery.start_soon(driver.watch.run, replica.statistics, driver.history)
             nursery.start_soon(driver.proofs.find_delivered)
             nursery.start_soon(driver.proofs.watch)
+            if cluster.timestamps:
+                nursery.start_soon(watch_the_clock, driver.history.blocks, clock or time.time)
             yield Node(driver)
             nursery.cancel_scope.cancel()
     except BaseExceptionGroup as group:

@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS
 from qofab._base.settings import Settings
-from qofab._chain.block import Block
 from qofab._chain.opening import Opening, Unsealed
 from qofab._chain.verdicts import read_verdicts
 from qofab._kernel import keys
@@ -18,7 +17,7 @@ from qofab._kernel.outputs import Delivered, Resumed
 from qofab._kernel.shell import Outputs, Part, Shell
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, UsageError
-from qofab.events import Deliver, Effect, Received, Start, TimerFired
+from qofab.events import Block, Deliver, Effect, Received, Start, TimerFired
 from qofab.storage import Store
 
 __all__ = ["Opener"]

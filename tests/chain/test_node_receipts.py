@@ -94,7 +94,7 @@ async def test_waits_that_are_given_up_leave_nothing_behind(autojump_clock):
         assert sizes[1] - sizes[0] < 1000
 
 
-async def test_a_receipt_that_lacks_signers_shows_in_the_log(tmp_path, autojump_clock, caplog):
+async def test_a_receipt_that_lacks_signers_shows_in_the_log(autojump_clock, caplog):
     simulator = Simulator()
     simulator.submit(b"a")
     simulator.settle()
@@ -147,11 +147,17 @@ async def test_what_can_have_no_receipt_is_refused_at_once():
                 await call(argument)
 
 
-async def test_the_host_can_supply_the_clock():
+async def test_the_host_supplies_the_clock_and_hears_if_it_falls_behind(autojump_clock, caplog):
     cluster, keys = qofab.generate_cluster(1, timestamps=True)
-    async with running(cluster, keys, clock=lambda: 1234.5) as [node]:
+    readings = [1234.5]
+    async with running(cluster, keys, clock=lambda: readings[-1]) as [node]:
         await node.submit(b"a")
         assert (await anext(node.blocks())).time == 1234.5
+        await trio.sleep(1)
+        assert "ahead" not in caplog.text
+        readings.append(1000)
+        await trio.sleep(61)
+    assert "block 1 is 234 s ahead of this node's clock" in caplog.text
 
 
 def test_another_process_checks_a_receipt_with_no_trio(tmp_path):

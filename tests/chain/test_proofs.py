@@ -7,7 +7,6 @@ import attrs
 import pytest
 
 import qofab
-from qofab._chain.block import Opened
 from qofab._chain.header import NO_TRAIL, Header, SignedHeader
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, seals_of, verify_void
@@ -16,7 +15,7 @@ from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, seal_with
 from qofab._kernel.signing import Signer, Vote
 from qofab.errors import FormatError, UsageError
-from qofab.events import Deliver
+from qofab.events import Deliver, Opened
 
 CLUSTER, KEYS = qofab.generate_cluster(4, seed=1)
 SEED = bytes(range(32))
@@ -129,6 +128,15 @@ def test_a_blocks_receipts_are_checked_against_its_root():
     assert read.verify(CLUSTER)
     assert read.positions[sha256(b"b").digest()] == 3
     assert not attrs.evolve(read, ids=read.ids[32:] + read.ids[:32]).verify(CLUSTER)
+
+
+def test_version_1_of_the_formats_does_not_change():
+    _, receipts, proven = mixed()
+    hashes = [
+        sha256(bytes(each)).hexdigest()[:16] for each in (receipts.receipt(2), receipts, proven)
+    ]
+    assert hashes == ["017ef3998ba1b036", "60cc2b0ca1cbe761", "2c484bf99bdba251"]
+    assert attrs.evolve(CLUSTER, timestamps=True).fingerprint.startswith("5697-27c3-6b37-1575")
 
 
 def test_errors_name_the_cause():

@@ -4,9 +4,7 @@ from collections.abc import Mapping
 from typing import TypeAlias
 
 from qofab._kernel.envelope import Committee, open_with, parse
-from qofab.events import Block, Opened
-
-__all__ = ["Block", "Opened", "Verdicts", "open_envelope"]
+from qofab.events import Opened
 
 Verdicts: TypeAlias = Mapping[int, Opened | None]
 """For each envelope's position in a delivery, what it held, or None if it is void."""

@@ -19,7 +19,7 @@ from typing import TypeAlias
 import attrs
 
 from qofab._base.limits import KIB
-from qofab._chain.block import Opened, Verdicts
+from qofab._chain.block import Verdicts
 from qofab._kernel.envelope import (
     Committee,
     Envelope,
@@ -30,7 +30,7 @@ from qofab._kernel.envelope import (
     parse,
     unwrap,
 )
-from qofab.events import Deliver, FaultKind
+from qofab.events import Deliver, FaultKind, Opened
 
 Claims: TypeAlias = tuple[bytes | None, ...]
 """What a member says of each envelope of a delivery: a share or a seed, or None for "void"."""

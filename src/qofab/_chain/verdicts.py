@@ -3,13 +3,13 @@
 import attrs
 
 from qofab._base.codec import Digest
-from qofab._chain.block import Opened, Verdicts
+from qofab._chain.block import Verdicts
 from qofab._kernel import keys
 from qofab._kernel.envelope import Committee, decrypt, envelope_positions, parse
 from qofab._kernel.journal import Journal
 from qofab._kernel.wire import message
 from qofab.errors import StoreError
-from qofab.events import Deliver
+from qofab.events import Deliver, Opened
 
 
 @message(45)

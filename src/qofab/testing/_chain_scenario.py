@@ -33,8 +33,8 @@ def plan_proofs(simulator: Simulator, random: Random, duration: float) -> None:
 
 def demand_receipts(simulator: Simulator, random: Random, timeout: float) -> None:
     """After the faults, any correct node must give the receipt of any payload."""
-    cluster = simulator.cluster
-    for payload in random.choices(delivered, k=2) if (delivered := simulator.delivered()) else ():
+    cluster, delivered = simulator.cluster, simulator.delivered()
+    for payload in random.sample(delivered, min(2, len(delivered))):
         receipt = simulator.receipt(payload, random.choice(simulator.correct), timeout)
         if not (verify_void if receipt.void else verify_receipt)(cluster, payload, receipt):
             raise SimulationError(f"seed {simulator.seed}: {receipt} fails", "receipts")

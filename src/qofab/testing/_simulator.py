@@ -205,24 +205,21 @@ class Simulator:
     def receipt(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Receipt:
         """Run until a correct node, by default the first, has the receipt of `payload`."""
         check_payloads([payload])
-        node, deadline = (
-            self._correct(self.correct[0] if node is None else node),
-            self.now + timeout,
-        )
-        self.run_until(lambda: payload in self._checkers.height_of, timeout)
-        height, host, proofs = (
-            self._checkers.height_of[payload],
-            self._hosts[node],
-            self._blocks.proofs,
-        )
-        proofs.pop((node, height), None)
-        while (node, height) not in proofs:  # A node that restarts is asked again.
-            self._prove(node, height)
-            self.run_until(
-                lambda asked=host.replica: (node, height) in proofs or host.replica is not asked,  # type: ignore[misc]
-                deadline - self.now,
-            )
-        receipts = proofs[node, height]
+        node = self._correct(self.correct[0] if node is None else node)
+        host, proofs, asked = self._hosts[node], self._blocks.proofs, None
+
+        def proven() -> bool:
+            nonlocal asked
+            if (height := self._checkers.height_of.get(payload)) is None:
+                return False
+            if host.replica is not asked:  # A node that has restarted is asked again.
+                asked = host.replica
+                proofs.pop((node, height), None)
+                self._prove(node, height)
+            return (node, height) in proofs
+
+        self.run_until(proven, timeout)
+        receipts = proofs[node, self._checkers.height_of[payload]]
         return receipts.receipt(receipts.positions[ids_of([payload])[0]])
 
     def check(self) -> None:
