@@ -11,6 +11,7 @@ import pytest
 import qofab
 from qofab._base import limits as _limits
 from qofab._kernel.wire import TYPES
+from qofab.gateway import GatewayLimits
 from qofab.testing import adversaries
 
 ROOT = Path(__file__).parent.parent
@@ -57,7 +58,9 @@ def test_every_limit_and_setting_stands_with_its_value():
     stated = {name: float(value.replace(",", "")) * units[unit] for name, value, unit in rows}
     fixed = {name: value for name, value in vars(_limits).items() if name.isupper()}
     del fixed["KIB"], fixed["MIB"]
-    assert stated == fixed | attrs.asdict(qofab.Limits()) | attrs.asdict(qofab.Settings())
+    for chosen in qofab.Limits(), qofab.Settings(), GatewayLimits():
+        fixed |= attrs.asdict(chosen)
+    assert stated == fixed
 
 
 def test_every_message_stands_with_its_fields():

@@ -17,6 +17,8 @@ LAYERS = [
     ["__main__"],
     ["cli"],
     ["testing", "audit", "_bench", "aio"],
+    ["gateway"],
+    ["client"],
     ["node"],
     ["_host"],
     ["transports"],
@@ -35,6 +37,7 @@ PURE = {
     *("attrs", "msgpack", "nacl", "networkx", "numpy", "qofab"),
     *(
         "array",
+        "binascii",
         "bisect",
         "struct",
         "collections",

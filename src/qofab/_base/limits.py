@@ -101,6 +101,9 @@ DEMO_PAYLOADS = 1_000_000
 DEMO_FILE_BYTES = 256 * MIB
 """The demo's file of payloads, which each of its processes comes to hold in memory."""
 
+CLIENT_FILE_BYTES = 256 * MIB
+"""A file with a payload, or with receipts, for `qofab submit` or `qofab verify`."""
+
 AUDIT_IDS = 2**15
 """Delivered ids that an audit gathers in memory before it moves them to a temporary file."""
 

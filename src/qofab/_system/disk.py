@@ -20,6 +20,10 @@ _MARKS = {  # The UTF-32 marks come first, because one of them starts with a UTF
 
 def read(path: FilePath, limit: int) -> bytes:
     """The content of a file of at most `limit` bytes: UTF-16 and UTF-32 as UTF-8, and no mark."""
+    return as_utf8(read_bytes(path, limit), path)
+
+
+def read_bytes(path: FilePath, limit: int) -> bytes:
     try:
         with open(_checked(path), "rb") as file:
             data = file.read(limit + 1)
@@ -27,6 +31,10 @@ def read(path: FilePath, limit: int) -> bytes:
         raise ConfigError(f"cannot read {path}: {error.strerror}") from None
     if len(data) > limit:
         raise ConfigError(f"cannot read {path}: it is larger than {limit // MIB} MiB")
+    return data
+
+
+def as_utf8(data: bytes, path: FilePath) -> bytes:
     if encoding := _wide_encoding(data):
         try:
             data = data.decode(encoding).encode()

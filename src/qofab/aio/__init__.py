@@ -4,12 +4,14 @@ The trio driver runs as a guest of the asyncio loop, on its thread. So the trans
 the same, and callbacks may touch the application's state without locks.
 """
 
+from typing import TYPE_CHECKING
+
 from qofab.aio._proxy import Proxy, awaited, direct, iterated, opener
 from qofab.cluster import Cluster
 from qofab.node import Node as TrioNode
 from qofab.node import open_node as open_trio_node
 
-__all__ = ["Node", "open_node"]
+__all__ = ["Node", "open_client", "open_node"]
 
 
 class Node(Proxy[TrioNode]):
@@ -34,3 +36,14 @@ class Node(Proxy[TrioNode]):
 
 
 open_node = opener(open_trio_node, Node)
+
+if TYPE_CHECKING:
+    from qofab.client import open_client
+else:
+
+    def __getattr__(name):
+        if name == "open_client":  # On demand, since it needs the extra. It runs on either loop.
+            from qofab.client import open_client
+
+            return open_client
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -6,6 +6,7 @@ import json
 import logging
 from collections.abc import Iterable, Iterator
 
+from qofab._chain.fields import block_fields
 from qofab.events import Block, Deliver
 
 _log = logging.getLogger("qofab.run")
@@ -50,6 +51,9 @@ def base64_payloads(chunks: Iterable[bytes], limit: int) -> Iterator[list[bytes]
         yield payloads
 
 
+FORMATS = {"raw": raw_payloads, "base64": base64_payloads}
+
+
 def delivery_line(delivery: Deliver) -> bytes:
     """One JSON object and a newline. Nothing in it needs escaping, so no encoder has to look."""
     payloads = b"".join(map(binascii.b2a_base64, delivery.payloads))[:-1].replace(b"\n", b'", "')
@@ -62,17 +66,7 @@ def delivery_line(delivery: Deliver) -> bytes:
 
 
 def block_line(block: Block) -> bytes:
-    """Like a delivery's line. `void` has the positions, in the delivery, of what was left out."""
-    line = {
-        "height": block.height,
-        "time": block.time,
-        "epoch": block.epoch,
-        "ends_epoch": block.ends_epoch,
-        "payloads": [binascii.b2a_base64(each, newline=False).decode() for each in block.payloads],
-        "void": sorted(position for position, opened in block.verdicts.items() if not opened),
-        "digest": block.delivery.digest.hex(),
-    }
-    return json.dumps(line).encode() + b"\n"
+    return json.dumps(block_fields(block)).encode() + b"\n"
 
 
 def _split(chunks: Iterable[bytes], limit: int) -> Iterator[tuple[int, list[bytes]]]:

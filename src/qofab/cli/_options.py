@@ -12,12 +12,12 @@ OWN_PROTOCOLS = ("pbft", "async")
 """The kinds of consensus that a node can run with no host program around it."""
 
 
-def add_fields(parser: argparse.ArgumentParser, record: type[Any]) -> None:
+def add_fields(parser: argparse.ArgumentParser, record: type[Any], prefix: str = "") -> None:
     """Add a flag for each field of an attrs class of numbers."""
     group = parser.add_argument_group(f"{record.__name__} (see docs/limits.md)")
     for field in attrs.fields(record):
         group.add_argument(
-            "--" + field.name.replace("_", "-"),
+            "--" + (prefix + field.name).replace("_", "-"),
             type=field.type,
             default=field.default,
             metavar="N" if field.type is int else "SECONDS",
@@ -25,8 +25,8 @@ def add_fields(parser: argparse.ArgumentParser, record: type[Any]) -> None:
         )
 
 
-def fields(args: argparse.Namespace, record: type[Any]) -> dict[str, Any]:
-    return {name: getattr(args, name) for name in attrs.fields_dict(record)}
+def fields(args: argparse.Namespace, record: type[Any], prefix: str = "") -> dict[str, Any]:
+    return {name: getattr(args, prefix + name) for name in attrs.fields_dict(record)}
 
 
 def add_parameters(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ import trio
 
 from qofab._base.settings import Settings
 from qofab._system.files import load_cluster, load_key
-from qofab.cli import _lines, _options, _stdio
+from qofab.cli import _gateway, _lines, _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._tasks import until_signal
 from qofab.cluster import Cluster
@@ -21,7 +21,6 @@ from qofab.transports._choice import make_transport
 
 _log = logging.getLogger("qofab.run")
 
-_FORMATS = {"raw": _lines.raw_payloads, "base64": _lines.base64_payloads}
 _WAITING_DELIVERIES = 16
 """Deliveries that gather for the next write. A slower reader is served from the store."""
 _STORE_CHECK_INTERVAL = 1.0
@@ -48,7 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the first delivery to print (default: 1)",
     )
     parser.add_argument(
-        "--format", choices=_FORMATS, default="raw", help="of each input line (default: raw)"
+        "--format", choices=_lines.FORMATS, default="raw", help="of each input line (default: raw)"
     )
     parser.add_argument(
         "--blocks",
@@ -65,14 +64,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="info",
         help="default: info",
     )
+    _gateway.add_flags(parser)
     _options.add_fields(parser, Settings)
 
 
 def execute(args: argparse.Namespace) -> int:
     async def main() -> None:
-        async with start(args) as (cluster, node):
+        async with start(args) as (cluster, node), trio.open_nursery() as nursery:
+            if start_gateway:
+                await start_gateway(node, nursery)
             await serve(args, cluster, node)
 
+    start_gateway = _gateway.prepare(args)
     _stdio.prepare()
     with _stdio.logging_to_stderr(args.log_level.upper()):
         if stopped_by := until_signal(main):
@@ -140,7 +143,7 @@ async def _watching(store: SqliteStore) -> AsyncIterator[None]:
 
 async def serve(args: argparse.Namespace, cluster: Cluster, node: Node) -> None:
     """Submit the input and print the deliveries, for ever. Neither waits for the other."""
-    batches = _FORMATS[args.format](_stdio.input_chunks(), cluster.limits.max_payload)
+    batches = _lines.FORMATS[args.format](_stdio.input_chunks(), cluster.limits.max_payload)
     sender, receiver = trio.open_memory_channel[bytes](_WAITING_DELIVERIES)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)

@@ -87,13 +87,13 @@ async def _limit_when_cancelled(scope: trio.CancelScope) -> None:
 
 
 @contextmanager
-def logging_to_stderr(level: str) -> Iterator[None]:
+def logging_to_stderr(level: str) -> Iterator["_StderrHandler"]:
     logger, handler = logging.getLogger("qofab"), _StderrHandler()
     handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
     logger.setLevel(level)
     logger.addHandler(handler)
     try:
-        yield
+        yield handler
     finally:
         logger.removeHandler(handler)
         handler.finish()
@@ -106,10 +106,12 @@ class _StderrHandler(logging.Handler):
         super().__init__()
         self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
         self._dropped = 0
+        self.errors = 0
         self._thread = threading.Thread(target=self._drain, daemon=True)
         self._thread.start()
 
     def emit(self, record: logging.LogRecord) -> None:
+        self.errors += record.levelno >= logging.ERROR
         if self._lines.qsize() >= WAITING_LOG_LINES:
             self._dropped += 1
         else:

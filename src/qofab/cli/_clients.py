@@ -1,0 +1,31 @@
+"""What the commands for clients share."""
+
+import argparse
+import os
+import ssl
+from contextlib import AbstractAsyncContextManager
+
+from qofab._system.files import load_cluster
+from qofab.client import Client, open_client
+from qofab.errors import ConfigError
+
+
+def add_gateways(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cluster", metavar="CLUSTER", help="the cluster file")
+    parser.add_argument(
+        "gateways", metavar="GATEWAY", nargs="+", help="HOST:PORT or a URL, one for each node"
+    )
+    parser.add_argument(
+        "--ca", metavar="PEM", help="trust these certificates for https://, and not the system's"
+    )
+
+
+def connect(args: argparse.Namespace) -> AbstractAsyncContextManager[Client]:
+    cluster, tls = load_cluster(args.cluster), None
+    if args.ca is not None:
+        try:
+            tls = ssl.create_default_context(cafile=args.ca or os.devnull)
+        except OSError as error:
+            why = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else None
+            raise ConfigError(f"--ca {args.ca}: {why or error.strerror}") from None
+    return open_client(cluster, args.gateways, tls=tls)

@@ -1,0 +1,12 @@
+"""A client of a cluster's gateways, for wallets and followers. It runs under trio and asyncio.
+
+It holds no member's key, and believes nothing from a gateway that the cluster file does not prove.
+"""
+
+from qofab._system.extras import require_extra
+
+require_extra("gateway", "the client", "anyio", "sniffio", "websockets")
+
+from qofab.client._client import Client, open_client  # noqa: E402
+
+__all__ = ["Client", "open_client"]

@@ -1,0 +1,111 @@
+"""Following the chain: every block verified, and most of them fetched from one gateway only.
+
+The gateways take turns to send a few blocks. If the one whose turn it is keeps us waiting, all are
+asked, and whoever then loses sits out for a while. So a slow gateway costs a bounded share of the
+time, and on an idle chain the next block comes from the quickest.
+"""
+
+import math
+from collections import deque
+from functools import partial
+
+import anyio
+
+from qofab._chain.proven import ProvenBlock
+from qofab.client import _wire
+from qofab.client._link import Link, Request
+from qofab.client._links import Links
+from qofab.client._wire import Kind, ProtocolError
+from qofab.events import Block
+
+_BLOCKS_A_TURN = 8
+"""Also the most that wait for a slow reader."""
+
+_TURN_SECONDS = 0.5
+_SITTING_OUT_SECONDS = 10.0
+
+
+class Follower:
+    """An iterator that can go on after a wait for its next item was cancelled.
+
+    A gateway answers with the blocks that it has by then, so one that is dropped between two
+    items leaves no request waiting.
+    """
+
+    def __init__(self, links: Links, start: int) -> None:
+        self._links = links
+        self._next = start
+        self._ready: dict[int, tuple[Block, Link]] = {}
+        self._asked: dict[Link, Request] = {}
+        self._turns = deque(links.all)
+        self._turn_left = 0.0
+        self._sits_out_until: dict[Link, float] = {}
+
+    def __aiter__(self) -> "Follower":
+        return self
+
+    async def __anext__(self) -> Block:
+        await anyio.lowlevel.checkpoint()
+        sender = None
+        try:
+            while self._next not in self._ready:
+                if self._links.closed:
+                    raise StopAsyncIteration
+                self._links.check()
+                await self._fetch()
+            block, sender = self._ready.pop(self._next)
+        finally:
+            self._withdraw_all_but(sender)
+        if self._turn_left <= 0:  # The winner of a race goes on alone.
+            self._turns.rotate(-self._turns.index(sender))
+            self._turn_left = _TURN_SECONDS
+        self._next += 1
+        return block
+
+    async def _fetch(self) -> None:
+        began = anyio.current_time()
+        if not self._asked:
+            self._start_turn(began)
+        if self._turn_left <= 0:
+            for link in self._links.all:
+                self._ask(link)
+        with anyio.move_on_after(self._turn_left if self._turn_left > 0 else math.inf):
+            await self._links.changed.wait()
+        self._turn_left -= anyio.current_time() - began
+        late = self._turns[0]
+        if self._turn_left <= 0 and self._ready.get(self._next, (None, late))[1] is not late:
+            self._sits_out_until[late] = anyio.current_time() + _SITTING_OUT_SECONDS
+
+    def _start_turn(self, now: float) -> None:
+        self._turn_left = 0
+        for _ in self._links.all:
+            self._turns.rotate(-1)
+            link = self._turns[0]
+            if link.connected and self._sits_out_until.get(link, -math.inf) <= now:
+                self._turn_left = _TURN_SECONDS
+                self._ask(link)
+                return
+
+    def _ask(self, link: Link) -> None:
+        if link not in self._asked:
+            body = _wire.pack_range(self._next, _BLOCKS_A_TURN)
+            self._asked[link] = Request(Kind.BLOCKS, body, partial(self._on_block, self._next))
+            link.ask(self._asked[link])
+
+    def _withdraw_all_but(self, kept: Link | None) -> None:
+        for link in self._asked.keys() - {kept}:
+            link.withdraw(self._asked.pop(link))
+
+    def _on_block(self, start: int, link: Link, body: bytes) -> bool:
+        more, height, proof = _wire.unpack_block(body)
+        if not start <= height < start + _BLOCKS_A_TURN:
+            raise ProtocolError("it sent another block than was asked for")
+        if height >= self._next and height not in self._ready:
+            block = ProvenBlock.from_bytes(proof).verify(self._links.cluster)
+            if block is None or block.height != height:
+                raise ProtocolError("it sent a block that does not verify")
+            self._ready[height] = block, link
+        if not more:
+            del self._asked[link]
+        self._links.changed.notify()
+        return more

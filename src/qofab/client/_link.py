@@ -1,0 +1,148 @@
+"""The stream to one gateway. It reconnects for ever, and then sends again all that is open."""
+
+from collections import deque
+from collections.abc import Callable
+from itertools import count
+from random import uniform
+from ssl import SSLContext
+
+import anyio
+import attrs
+from websockets.exceptions import ConnectionClosed
+
+from qofab._base.limits import MIB
+from qofab._system.log import RateLimitedLog
+from qofab.client import _wire
+from qofab.client._batches import Backlog, Batch
+from qofab.client._signal import Signal
+from qofab.client._socket import Socket, open_socket, stream_url
+from qofab.client._wire import Kind, ProtocolError
+from qofab.cluster import Cluster
+from qofab.errors import FormatError
+
+_BATCHES_IN_FLIGHT = 2
+"""While these await their answers, new payloads gather into the next batch."""
+
+_FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
+_log = RateLimitedLog("qofab.client")
+
+
+@attrs.frozen(eq=False)
+class Request:
+    """A request for a receipt or for blocks. The same one may be open on several links."""
+
+    kind: Kind
+    body: bytes
+    on_answer: Callable[["Link", bytes], bool]
+    """Returns whether more answers are due. It raises `ProtocolError` at a lie."""
+
+
+class Link:
+    def __init__(
+        self, cluster: Cluster, gateway: str, ssl: SSLContext | None, on_change: Callable[[], None]
+    ) -> None:
+        self.gateway = gateway
+        self.url = f"{stream_url(gateway)}?chain={cluster.chain.hex()}"
+        self.connected = False
+        self.problem: str | None = None
+        """Why the last connection failed, unless there is a new one."""
+        self.other_chain = False
+        self.backlog = Backlog()
+        self._ssl = ssl
+        self._largest = cluster.max_frame + MIB
+        self._on_change = on_change
+        self._work = Signal()
+        self.wake = self._work.notify
+        self._numbers = (number % 2**32 for number in count())
+        self._requests: dict[Request, int | None] = {}
+        """Each open request, with its number if this connection has sent it."""
+        self._sent: dict[int, Request] = {}
+        self._withdrawn: deque[int] = deque()
+        self._batches: deque[tuple[int, Batch]] = deque()
+
+    def ask(self, request: Request) -> None:
+        self._requests.setdefault(request, None)
+        self.wake()
+
+    def withdraw(self, request: Request) -> None:
+        if (number := self._requests.pop(request, None)) is not None:
+            del self._sent[number]
+            self._withdrawn.append(number)
+            self.wake()
+
+    async def run(self) -> None:
+        delay = _FIRST_RETRY
+        while True:
+            began = anyio.current_time()
+            try:
+                async with open_socket(self.url, self._ssl, self._largest) as socket:
+                    await self._talk(socket)
+            except Exception as error:  # Nothing that one gateway does may end the client.
+                self._lost(error)
+            if anyio.current_time() - began > _LAST_RETRY:
+                delay = _FIRST_RETRY
+            await anyio.sleep(uniform(delay / 2, delay))
+            delay = min(2 * delay, _LAST_RETRY)
+
+    async def _talk(self, socket: Socket) -> None:
+        self.connected, self.problem, self.other_chain = True, None, False
+        self._on_change()
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(self._write, socket)
+            while True:
+                self._read(*_wire.unpack(await socket.recv()))
+                await anyio.lowlevel.checkpoint()
+
+    def _lost(self, error: BaseException) -> None:
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        closing = error.rcvd if isinstance(error, ConnectionClosed) else None
+        self.connected = False
+        self.other_chain = closing is not None and closing.code == _wire.OTHER_CHAIN
+        words = str(error) or str(error.__cause__ or type(error).__name__)
+        self.problem = (closing and closing.reason) or words
+        _log.warning("gateway %s: %s", self.gateway, self.problem, about=self.gateway)
+        self._requests = dict.fromkeys(self._requests)
+        self._sent.clear()
+        self._withdrawn.clear()
+        self._batches.clear()
+        self.backlog.rewind()
+        self._on_change()
+
+    async def _write(self, socket: Socket) -> None:
+        while True:
+            if (message := self._next_message()) is None:
+                await self._work.wait()
+            else:
+                await socket.send(message)
+
+    def _next_message(self) -> bytes | None:
+        """Requests go first, so that one for the coming blocks is ahead of their payloads."""
+        if self._withdrawn:
+            return _wire.pack(Kind.CANCEL, self._withdrawn.popleft())
+        if len(self._sent) < min(len(self._requests), _wire.OPEN_REQUESTS):
+            request = next(each for each, number in self._requests.items() if number is None)
+            number = self._requests[request] = next(self._numbers)
+            self._sent[number] = request
+            return _wire.pack(request.kind, number, request.body)
+        if self.backlog and len(self._batches) < _BATCHES_IN_FLIGHT:
+            number, batch = next(self._numbers), self.backlog.take()
+            self._batches.append((number, batch))
+            return _wire.pack(Kind.SUBMIT, number, _wire.pack_payloads(batch.payloads))
+        return None
+
+    def _read(self, kind: Kind, number: int, body: bytes) -> None:
+        if kind == Kind.SUBMIT:
+            if not self._batches or self._batches[0][0] != number:
+                raise ProtocolError("it answered a batch out of turn")
+            _, batch = self._batches.popleft()
+            batch.refused(self.gateway, _wire.unpack_refusals(body, len(batch.payloads)))
+            self.wake()
+        elif request := self._sent.get(number):  # Otherwise it was withdrawn meanwhile.
+            try:
+                more = request.on_answer(self, body)
+            except FormatError as error:
+                raise ProtocolError(f"it sent a malformed proof: {error}") from None
+            if not more:
+                del self._sent[number], self._requests[request]
+                self.wake()

@@ -1,0 +1,73 @@
+"""The links to all gateways."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from ssl import SSLContext
+
+from qofab.client._link import Link, Request
+from qofab.client._signal import Signal
+from qofab.cluster import Cluster
+from qofab.errors import ConfigError, UsageError
+
+
+class Links:
+    def __init__(self, cluster: Cluster, gateways: Sequence[str], ssl: SSLContext | None) -> None:
+        if not isinstance(cluster, Cluster):
+            raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
+        if isinstance(gateways, str | bytes) or not isinstance(gateways, Sequence):
+            raise UsageError(f'gateways must be a list like ["host:port", ...], not {gateways!r}')
+        if not isinstance(ssl, SSLContext | None):
+            raise UsageError(f"tls must be an ssl.SSLContext, not {type(ssl).__name__}")
+        if not 1 <= len(gateways) <= cluster.n:
+            raise ConfigError(
+                f"give one gateway for each of the {cluster.n} nodes, not {len(gateways)}"
+            )
+        self.cluster = cluster
+        self.changed = Signal()
+        self.closed = False
+        self.on_hopeless: Callable[[], None] = lambda: None
+        """Called when `check` may have begun to raise."""
+        self.all = [Link(cluster, gateway, ssl, self._on_change) for gateway in gateways]
+        urls = [link.url for link in self.all]
+        if twice := [link.gateway for link in self.all if urls.count(link.url) > 1]:
+            raise ConfigError(f"the gateway {twice[0]} is given twice")
+
+    def close(self) -> None:
+        self.closed = True
+        self._on_change()
+
+    def _on_change(self) -> None:
+        self.changed.notify()
+        if self.closed or self._serve_another_chain():
+            self.on_hopeless()
+
+    def _serve_another_chain(self) -> bool:
+        others = sum(link.other_chain for link in self.all)
+        return others >= min(len(self.all), self.cluster.n - self.cluster.f)
+
+    def ask(self, request: Request) -> None:
+        for link in self.all:
+            link.ask(request)
+
+    def withdraw(self, request: Request) -> None:
+        for link in self.all:
+            link.withdraw(request)
+
+    @contextmanager
+    def asking(self, request: Request) -> Iterator[None]:
+        self.ask(request)
+        try:
+            yield
+        finally:
+            self.withdraw(request)
+
+    def check(self) -> None:
+        """Raise if waiting is of no use."""
+        if self.closed:
+            raise UsageError("the client is closed: use it inside `async with open_client(...)`")
+        if self._serve_another_chain():
+            link = next(link for link in self.all if link.other_chain)
+            raise ConfigError(
+                f"the gateways do not serve cluster {self.cluster.fingerprint}: "
+                f"{link.gateway} says {link.problem!r}"
+            )

@@ -1,0 +1,159 @@
+"""The OpenAPI description of the HTTP calls."""
+
+from typing import Any
+
+from qofab._base.limits import MAX_ITEMS
+from qofab.client._wire import REASONS
+from qofab.gateway._inputs import NUMBERS
+from qofab.gateway._refusal import STATUS
+
+_Json = dict[str, Any]
+
+_INTEGER = {"type": "integer"}
+_FLAG = {"type": "boolean"}
+_TEXT = {"type": "string"}
+_HASH = {"type": "string", "pattern": "^[0-9A-Fa-f]{64}$"}
+_BASE64 = {"type": "string", "contentEncoding": "base64"}
+_TIME = {"type": ["number", "null"], "description": "Agreed Unix seconds, with timestamps"}
+
+
+def _object(**properties: _Json) -> _Json:
+    return {"type": "object", "properties": properties, "required": list(properties)}
+
+
+def _list(items: _Json) -> _Json:
+    return {"type": "array", "items": items}
+
+
+def _answer(description: str, schema: _Json, media_type: str = "application/json") -> _Json:
+    return {"description": description, "content": {media_type: {"schema": schema}}}
+
+
+def _query(name: str, description: str) -> _Json:
+    schema: _Json = dict(zip(("minimum", "default", "maximum"), NUMBERS[name], strict=True))
+    schema["type"] = "number" if name == "wait" else "integer"
+    return {"name": name, "in": "query", "description": description, "schema": schema}
+
+
+def _call(name: str, summary: str, answers: _Json, **more: object) -> _Json:
+    refusal = _answer("A refusal", _object(error={"enum": list(STATUS)}, message=_TEXT))
+    responses = answers | {"default": refusal}
+    return {"operationId": name, "summary": summary, "responses": responses, **more}
+
+
+_SUBMITTED = _object(
+    ids=_list(_HASH), refused=_list(_object(index=_INTEGER, reason={"enum": list(REASONS)}))
+)
+_SUBMIT = _call(
+    "submit",
+    "Give payloads to this node, in order. Send them to all nodes at once.",
+    {
+        "200": _answer("All are stored, and will be delivered", _SUBMITTED),
+        "422": _answer("This node refuses some, and has stored the others", _SUBMITTED),
+    },
+    requestBody={
+        "required": True,
+        "content": {
+            "application/json": {
+                "schema": _object(payloads=_list(_BASE64) | {"maxItems": MAX_ITEMS})
+            },
+            "application/octet-stream": {},
+        },
+    },
+)
+
+_RECEIPT_FIELDS = _object(
+    id=_HASH,
+    height=_INTEGER,
+    index={"type": ["integer", "null"]},
+    time=_TIME,
+    void=_FLAG,
+    receipt=_BASE64,
+)
+_RECEIPT = _call(
+    "receipt",
+    "The receipt of the payload, or envelope, with this SHA-256.",
+    {"200": _answer("Only `receipt` is proof", _RECEIPT_FIELDS)},
+    parameters=[
+        {"name": "id", "in": "path", "required": True, "schema": _HASH},
+        _query("wait", "Seconds to wait for the delivery"),
+    ],
+)
+
+_BLOCK_FIELDS = _object(
+    height=_INTEGER,
+    time=_TIME,
+    epoch=_INTEGER,
+    ends_epoch=_FLAG,
+    payloads=_list(_BASE64),
+    void=_list(_INTEGER),
+    digest=_HASH,
+    proof=_BASE64,
+)
+_BLOCKS = _call(
+    "blocks",
+    "Consecutive blocks, up to about a mebibyte of them. There are none if the wait runs out.",
+    {"200": _answer("Only `proof` is proof", _object(blocks=_list(_BLOCK_FIELDS)))},
+    parameters=[
+        _query("start", "The height of the first"),
+        _query("count", "The most to return"),
+        _query("wait", "Seconds to wait for the first"),
+    ],
+)
+
+_CLUSTER_FIELDS = _object(
+    chain=_HASH,
+    identity=_HASH,
+    fingerprint=_TEXT,
+    committee=_HASH,
+    f=_INTEGER,
+    timestamps=_FLAG,
+    max_payload=_INTEGER,
+    members=_list(_object(public_key=_HASH, curve_key=_HASH)),
+)
+_CLUSTER = _call(
+    "cluster",
+    "The cluster, in this gateway's word. Never verify or seal with one gateway's answer.",
+    {"200": _answer("What a wallet needs of the cluster file", _CLUSTER_FIELDS)},
+)
+
+_STATUS_FIELDS = _object(height=_INTEGER, round=_INTEGER, pending=_INTEGER, limits=_object())
+_STATUS = _call(
+    "status",
+    "The node's statistics and the gateway's limits.",
+    {"200": _answer("Further fields are as in qofab.Statistics", _STATUS_FIELDS)},
+)
+
+_HEALTH_FIELDS = _object(status={"enum": ["ok", "stalled"]}, height=_INTEGER)
+_HEALTH = _call(
+    "health",
+    "Whether the node delivers what it holds.",
+    {
+        "200": _answer("It is idle, or makes progress", _HEALTH_FIELDS),
+        "503": _answer("Payloads have waited at one height for too long", _HEALTH_FIELDS),
+    },
+)
+
+_METRICS = _call("metrics", "For Prometheus.", {"200": _answer("Metrics", _TEXT, "text/plain")})
+
+
+def describe(root: str) -> _Json:
+    """`root` is the path at which the application is mounted."""
+    return {
+        "openapi": "3.1.0",
+        "info": {
+            "title": "qofab gateway",
+            "version": "1",
+            "description": "There is also a WebSocket at /v1/stream: see qofab's docs/clients.md.",
+        },
+        "servers": [{"url": root}],
+        "paths": {
+            "/v1/submit": {"post": _SUBMIT},
+            "/v1/receipts/{id}": {"get": _RECEIPT},
+            "/v1/blocks": {"get": _BLOCKS},
+            "/v1/cluster": {"get": _CLUSTER},
+            "/v1/status": {"get": _STATUS},
+            "/health": {"get": _HEALTH},
+            "/metrics": {"get": _METRICS},
+        },
+    }

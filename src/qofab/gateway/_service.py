@@ -1,0 +1,131 @@
+"""What HTTP and the stream both ask of the node, and what it costs the client who asks."""
+
+from collections.abc import AsyncIterator, Sequence
+from contextlib import AbstractAsyncContextManager, nullcontext
+from typing import Protocol
+
+from qofab._base.gateway_limits import GatewayLimits, body_limit
+from qofab._base.ids import ids_of
+from qofab._base.limits import RECENT_DELIVERIES
+from qofab._chain.header import Header
+from qofab._chain.proven import ProvenBlock
+from qofab._chain.receipt import BlockReceipts, Receipt
+from qofab._kernel.statistics import Statistics
+from qofab._system.log import RateLimitedLog
+from qofab.cluster import Cluster
+from qofab.errors import QofabError, RefusedError, UsageError
+from qofab.events import Block
+from qofab.gateway._metrics import Metrics
+from qofab.gateway._quotas import Account, Accounts
+from qofab.gateway._refusal import Refusal
+
+PAYLOAD_COST = 128
+"""Bytes that each payload counts beyond its size, since tiny ones are work too."""
+
+_OLD_PAYLOAD_COST = 512
+"""A proof from an old block needs all of the block read and hashed. This is for each payload."""
+
+_log = RateLimitedLog("qofab.gateway")
+
+
+class ServedNode(Protocol):
+    """All that a gateway uses of a `qofab.Node` or a `qofab.aio.Node`."""
+
+    @property
+    def cluster(self) -> Cluster: ...
+
+    async def submit(self, *payloads: bytes) -> None: ...
+
+    def blocks(self, start: int = 1) -> AsyncIterator[Block]: ...
+
+    def statistics(self) -> Statistics: ...
+
+    async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]: ...
+
+    async def receipt_by_id(self, id: bytes) -> Receipt: ...
+
+    async def block_receipts(self, height: int) -> BlockReceipts: ...
+
+    async def proven_block(self, height: int) -> ProvenBlock: ...
+
+
+class Service:
+    def __init__(self, node: ServedNode, limits: GatewayLimits | None) -> None:
+        if not hasattr(node, "proven_block"):
+            raise UsageError(f"a gateway needs the node that open_node gives, not {node!r}")
+        if not isinstance(limits, GatewayLimits | None):
+            raise UsageError(f"limits must be a GatewayLimits, not {type(limits).__name__}")
+        self.node = node
+        self.limits = limits or GatewayLimits()
+        self.body_limit = body_limit(node.cluster.limits)
+        self.accounts = Accounts(self.limits)
+        self.metrics = Metrics(node.statistics, self.accounts)
+
+    def height(self) -> int:
+        return self.node.statistics().height
+
+    def refused(self, refusal: Refusal) -> None:
+        self.metrics.refusals.labels(refusal.cause).inc()
+        if refusal.for_load:
+            _log.info("the gateway refused a client: %s", refusal, about=refusal.cause)
+
+    def failed(self, error: QofabError) -> Refusal:
+        """The node's own words may name its files, so they go to the log alone."""
+        _log.warning("the gateway cannot serve: %s", error)
+        return Refusal("busy", "the node has stopped, or cannot read its store")
+
+    async def submit(self, account: Account, payloads: Sequence[bytes]) -> dict[int, str]:
+        """Returns the reasons for refusals, by position, once the others are stored."""
+        account.spend(size=PAYLOAD_COST * len(payloads))
+        refusals: dict[int, str] = {}
+        try:
+            async with account.submitting:
+                await self.node.submit(*payloads)
+        except RefusedError as error:
+            reasons = await self._reasons(error)
+            refusals = {at: reasons[each] for at, each in enumerate(payloads) if each in reasons}
+        self.metrics.count_payloads(len(payloads), refusals.values())
+        return refusals
+
+    async def _reasons(self, error: RefusedError) -> dict[bytes, str]:
+        """`admit` may refuse a payload just because it was executed. That one has its receipt."""
+        ids = ids_of(error.payloads)
+        delivered = await self.node.heights(ids)
+        refused = zip(ids, error.payloads, error.reasons, strict=True)
+        return {payload: reason for id, payload, reason in refused if id not in delivered}
+
+    async def wait_for(self, height: int) -> None:
+        """Unlike readers of deliveries, those who wait for a proof are not woken by each block."""
+        if height > self.height():
+            await self.node.block_receipts(height)
+
+    async def receipt(self, account: Account, id: bytes) -> Receipt:
+        async with self._turn(account, (await self.node.heights([id])).get(id)):
+            receipt = await self.node.receipt_by_id(id)
+        self._charge(account, receipt.signed.header, 0)
+        return receipt
+
+    async def block_receipts(self, account: Account, height: int) -> bytes:
+        await account.pay()
+        async with self._turn(account, height):
+            receipts = await self.node.block_receipts(height)
+        self._charge(account, receipts.signed.header, len(receipts.ids))
+        return bytes(receipts)
+
+    async def proven_block(self, account: Account, height: int) -> bytes:
+        await account.pay()
+        async with self._turn(account, height):
+            block = await self.node.proven_block(height)
+        proof = bytes(block)
+        self._charge(account, block.signed.header, len(proof))
+        return proof
+
+    def _turn(self, account: Account, height: int | None) -> AbstractAsyncContextManager[object]:
+        """The node proves old blocks slowly and in order, so one client may queue only a few."""
+        return account.reading if height and self._is_old(height) else nullcontext()
+
+    def _charge(self, account: Account, header: Header, size: int) -> None:
+        account.spend(size=size + self._is_old(header.height) * header.count * _OLD_PAYLOAD_COST)
+
+    def _is_old(self, height: int) -> bool:
+        return height + RECENT_DELIVERIES <= self.height()

@@ -1,0 +1,137 @@
+"""One client's WebSocket. Where HTTP refuses for load, the stream waits, so that order is kept."""
+
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from itertools import count
+
+import anyio
+from starlette.websockets import WebSocket, WebSocketDisconnect
+
+from qofab.client import _wire
+from qofab.client._wire import Kind, ProtocolError
+from qofab.errors import QofabError
+from qofab.gateway._quotas import Account
+from qofab.gateway._refusal import Refusal
+from qofab.gateway._service import Service
+
+_BROKE_THE_RULES, _TRY_AGAIN_LATER = 1008, 1013
+_LONGEST_REASON = 123
+
+
+async def serve_stream(service: Service, socket: WebSocket) -> None:
+    """A refusal comes as the reason of a close frame, which is all that a browser can see."""
+    with suppress(WebSocketDisconnect):
+        await socket.accept()
+        if closing := await _closing(service, socket):
+            code, reason = closing
+            with suppress(RuntimeError):  # The client has closed it first.
+                await socket.close(code, reason[:_LONGEST_REASON])
+
+
+async def _closing(service: Service, socket: WebSocket) -> tuple[int, str] | None:
+    cluster = service.node.cluster
+    if socket.query_params.get("chain", cluster.chain.hex()).lower() != cluster.chain.hex():
+        return _wire.OTHER_CHAIN, f"this gateway serves cluster {cluster.fingerprint}"
+    account = service.accounts.of(socket.client and socket.client.host)
+    try:
+        with account.opened("requests"):
+            await _Stream(service, account, socket).run()
+    except Exception as errors:
+        error: BaseException = errors
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        if isinstance(error, WebSocketDisconnect):
+            return None
+        if isinstance(error, ProtocolError):
+            error = Refusal("malformed", str(error))
+        elif isinstance(error, QofabError):
+            error = service.failed(error)
+        elif not isinstance(error, Refusal):
+            raise
+        service.refused(error)
+        return _TRY_AGAIN_LATER if error.for_load else _BROKE_THE_RULES, f"{error.cause}: {error}"
+    return None
+
+
+class _Stream:
+    def __init__(self, service: Service, account: Account, socket: WebSocket) -> None:
+        self._service = service
+        self._account = account
+        self._socket = socket
+        self._open: dict[int, anyio.CancelScope] = {}
+        self._outbox, self._unsent = anyio.create_memory_object_stream[tuple[bytes, int | None]]()
+        self._one_block = anyio.Lock(fast_acquire=True)
+        """Blocks come from the store as the client reads them, so none pile up for a slow one."""
+
+    async def run(self) -> None:
+        with self._outbox, self._unsent:
+            async with anyio.create_task_group() as self._tasks:
+                self._tasks.start_soon(self._write)
+                await self._read()
+                self._tasks.cancel_scope.cancel()
+
+    async def _read(self) -> None:
+        while (message := await self._socket.receive())["type"] == "websocket.receive":
+            kind, number, body = _wire.unpack(message.get("bytes"))
+            if len(body) > (limit := self._service.body_limit):
+                raise Refusal("too large", f"a message may have {limit} bytes")
+            await self._account.pay(requests=1, size=len(body))
+            await self._handle(kind, number, body)
+
+    async def _handle(self, kind: Kind, number: int, body: bytes) -> None:
+        if kind == Kind.SUBMIT:
+            async with self._account.holding(len(body), wait=True):
+                refusals = await self._service.submit(self._account, _wire.unpack_payloads(body))
+            await self._send(kind, number, _wire.pack_refusals(refusals))
+        elif kind == Kind.CANCEL:
+            if scope := self._open.pop(number, None):
+                scope.cancel()
+        elif kind == Kind.RECEIPT:
+            self._start(number, partial(self._receipt, number, _wire.unpack_id(body)))
+        else:
+            start, most = _wire.unpack_range(body)
+            start = start or self._service.height() + 1
+            self._start(number, partial(self._blocks, kind, number, start, most))
+
+    def _start(self, number: int, answer: Callable[[], Awaitable[None]]) -> None:
+        if number in self._open:
+            raise ProtocolError(f"request {number} is still open")
+        if len(self._open) >= _wire.OPEN_REQUESTS:
+            raise ProtocolError(f"a stream may have {_wire.OPEN_REQUESTS} requests open")
+        scope = self._open[number] = anyio.CancelScope()
+
+        async def run() -> None:
+            with scope:
+                await answer()
+
+        self._tasks.start_soon(run)
+
+    async def _receipt(self, number: int, id: bytes) -> None:
+        receipt = await self._service.receipt(self._account, id)
+        await self._send(Kind.RECEIPT, number, bytes(receipt), last=True)
+
+    async def _blocks(self, kind: Kind, number: int, start: int, most: int) -> None:
+        service = self._service
+        prove = service.proven_block if kind == Kind.BLOCKS else service.block_receipts
+        for height in count(start):
+            await service.wait_for(height)
+            async with self._one_block:
+                proof = await prove(self._account, height)
+                more = not most or height < min(start + most - 1, service.height())
+                await self._send(kind, number, _wire.pack_block(more, height, proof), last=not more)
+                del proof
+            if not more:
+                return
+            self._account.spend(requests=1)
+
+    async def _send(self, kind: Kind, number: int, body: bytes, *, last: bool = False) -> None:
+        """Cancelling a request must not cut a message in half, so one task does all writing."""
+        await self._outbox.send((_wire.pack(kind, number, body), number if last else None))
+
+    async def _write(self) -> None:
+        while True:
+            message, ended = await self._unsent.receive()
+            if ended is not None:
+                self._open.pop(ended, None)
+            await self._socket.send_bytes(message)

@@ -1,0 +1,134 @@
+"""Clusters with gateways on loopback sockets, and gateways that misbehave."""
+
+import struct
+from contextlib import AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
+from types import SimpleNamespace
+
+import httpx
+import trio
+from websockets.exceptions import ConnectionClosed
+from websockets.trio.client import connect
+from websockets.trio.server import serve
+
+import qofab
+from qofab.gateway import GatewayLimits, serve_gateway
+from qofab.transports.memory import MemoryNetwork
+
+PATIENCE = 60
+SUBMIT, RECEIPT, BLOCKS, BLOCK_RECEIPTS, CANCEL = range(1, 6)
+
+
+@asynccontextmanager
+async def open_site(n=4, *, running=None, cluster=(), limits=(), tls=None, each=lambda node: {}):
+    """`each` gives the keywords of `open_node` for a node's number."""
+    cluster, keys = qofab.generate_cluster(n, **dict(cluster))
+    network = MemoryNetwork(cluster)
+    site = SimpleNamespace(cluster=cluster, nodes=[], urls=[], scopes=[])
+
+    async def gateway(node, address, task_status):
+        with trio.CancelScope() as scope:
+            site.scopes.append(scope)
+            options = {"limits": GatewayLimits(**dict(limits)), "tls": tls}
+            await serve_gateway(node, address, **options, task_status=task_status)
+
+    with trio.fail_after(PATIENCE):
+        async with AsyncExitStack() as stack:
+            for number, key in enumerate(keys[:running]):
+                opening = qofab.open_node(cluster, key, network.transport(key), **each(number))
+                site.nodes.append(await stack.enter_async_context(opening))
+            site.nursery = await stack.enter_async_context(trio.open_nursery())
+            site.start_gateway = partial(site.nursery.start, gateway)
+            site.urls = [await site.start_gateway(node, "127.0.0.1:0") for node in site.nodes]
+            site.http = await stack.enter_async_context(http(site.urls[0]))
+            yield site
+            site.nursery.cancel_scope.cancel()
+
+
+def http(url, **options):
+    transport = httpx.AsyncHTTPTransport(**{"verify": False} | options)
+    return httpx.AsyncClient(base_url=url, transport=transport, timeout=PATIENCE, trust_env=False)
+
+
+def stream(url, **options):
+    options = {"proxy": None, "max_size": None, "close_timeout": 0.1} | options
+    return connect(url.replace("http", "ws", 1) + "/v1/stream", **options)
+
+
+def port_of(url):
+    return int(url.rpartition(":")[2])
+
+
+def message(kind, number, body=b""):
+    return struct.pack(">BI", kind, number) + body
+
+
+def submission(number, payloads):
+    lengths = struct.pack(f">{len(payloads) + 1}I", len(payloads), *map(len, payloads))
+    return message(SUBMIT, number, lengths + b"".join(payloads))
+
+
+async def until(condition):
+    while not condition():
+        await trio.sleep(0.01)
+
+
+async def start_liar(nursery, url, lie):
+    """A gateway that relays to a real one, and sends `lie(request, answer)` for each answer.
+
+    It never passes payloads on. `lie` returns None to stay silent. The result has the liar's URL
+    and counts its lies.
+    """
+    liar = SimpleNamespace(lies=0)
+
+    async def handle(client):
+        requests = {}
+
+        async def answer():
+            async for reply in real:
+                liar.lies += 1
+                if (told := lie(requests[reply[:5]], reply)) is not None:
+                    await client.send(told)
+
+        try:
+            async with stream(url) as real, trio.open_nursery() as tasks:
+                tasks.start_soon(answer)
+                with suppress(ConnectionClosed):
+                    async for request in client:
+                        requests[request[:5]] = request
+                        await real.send(request[:5] + bytes(4) if request[0] == SUBMIT else request)
+                tasks.cancel_scope.cancel()
+        except* (ConnectionClosed, OSError):
+            pass
+
+    server = await nursery.start(partial(serve, handle, 0, host="127.0.0.1", max_size=None))
+    liar.url = f"http://127.0.0.1:{server.listeners[0].socket.getsockname()[1]}"
+    return liar
+
+
+def _refuse_all(request, answer):
+    if request[0] != SUBMIT:
+        return None
+    count = int.from_bytes(request[5:9])
+    return answer[:5] + b"".join(struct.pack(">IB", at, 2) for at in range(count))
+
+
+def _flip(at):
+    def lie(request, answer):
+        if request[0] == SUBMIT:
+            return answer
+        changed = bytearray(answer)
+        changed[at] ^= 1
+        return bytes(changed)
+
+    return lie
+
+
+LIES = {
+    "refuses all": _refuse_all,
+    "is silent": lambda request, answer: None,
+    "alters the header": _flip(45),
+    "alters the content": _flip(-4),
+    "cuts answers short": lambda request, answer: answer[: len(answer) // 2 + 3],
+    "sends text": lambda request, answer: "ok",
+}
