@@ -22,6 +22,14 @@ def test_it_measures_real_processes_against_the_unfair_baseline(capsys):
     assert fair["displacement"] > 0
 
 
+def test_clients_in_a_process_of_their_own_go_through_the_gateways(capsys):
+    assert main([*SHORT, "--window", "500", "--gateways", "--compare", "--json"]) == 0
+    [row] = json.loads(capsys.readouterr().out)
+    assert row["plan"]["gateways"] and row["payloads_a_second"] > 0
+    assert 0 < row["median_ms"] <= row["p99_ms"]
+    assert row["displacement"] > 0
+
+
 def test_several_runs_give_one_row_a_case_and_overload_doubles_the_rate(capsys):
     flags = ["--nodes", "1", "--window", "500", "--runs", "2", "--compare", "overload", "--json"]
     assert main([*SHORT, *flags]) == 0

@@ -33,14 +33,18 @@ def payloads_of(plan: Plan, bursts: Sequence[int]) -> list[bytes]:
     return list(map(pack, chain(*[range(burst * count, (burst + 1) * count) for burst in bursts])))
 
 
+def most_late(plan: Plan) -> float:
+    """In bursts."""
+    return min(plan.clients, _MOST_LATE * plan.rate / plan.burst) if plan.rate else plan.clients
+
+
 class Clients:
     def __init__(self, plan: Plan, node: int, start: float, stamps: Any) -> None:
         self._plan = plan
         self._start = start
         self._stamps = np.frombuffer(stamps, np.float64).reshape(2, STAMPS)
         self._interval = plan.burst / plan.rate if plan.rate else 0
-        most_late = min(plan.clients, _MOST_LATE / self._interval) if plan.rate else plan.clients
-        self._arrivals = _arrivals(Random(node), most_late)
+        self._arrivals = _arrivals(Random(node), most_late(plan))
         self._delivered = 0
         self._progress = trio.lowlevel.ParkingLot()
 

@@ -30,6 +30,8 @@ class Plan:
     store: str = "memory"
     consensus: str = "pbft"
     fair: bool = True
+    gateways: bool = False
+    """Whether the clients are a process of their own, and wait for verified receipts."""
     size: int = 250
     rate: float = 0
     """Payloads a second. With 0 the clients keep `window` payloads under way."""

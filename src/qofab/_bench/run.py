@@ -4,6 +4,7 @@ import multiprocessing
 import statistics
 import time
 from contextlib import ExitStack
+from functools import partial
 from itertools import combinations
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
@@ -16,7 +17,7 @@ import numpy as np
 from qofab._bench import process
 from qofab._bench.clients import STAMPS
 from qofab._bench.plan import Plan
-from qofab._bench.process import LATENCY_BINS, Report
+from qofab._bench.report import LATENCY_BINS, Report, Start
 from qofab._system.files import save_cluster, save_key
 from qofab._system.keygen import generate_cluster
 from qofab.errors import QofabError
@@ -32,7 +33,7 @@ class Result:
     median_ms: float
     p99_ms: float
     cpu_us: float
-    """For each payload, summed over the nodes."""
+    """For each payload, summed over the nodes and any process of clients."""
     cpu_verifications: float
     verification_us: float
     bytes_a_payload: float
@@ -52,42 +53,52 @@ def run(plan: Plan, folder: Path) -> Result:
     for number, key in enumerate(keys):
         save_key(key, folder / f"node{number}.key")
     reports = _reports(plan, folder)
-    _check_agreement(reports)
-    return _sum_up(reports)
+    nodes, clients = reports[: plan.nodes - plan.down], reports[plan.nodes - plan.down :]
+    _check_agreement(nodes)
+    return _sum_up(nodes, clients)
 
 
 def _reports(plan: Plan, folder: Path) -> list[Report]:
+    """Those of the nodes, and then that of the clients if they are a process of their own."""
     spawn = multiprocessing.get_context("spawn")
-    stamps, pipes = spawn.RawArray("d", 2 * STAMPS), []
+    stamps, pipes = spawn.RawArray("d", 2 * STAMPS), dict[Connection, str]()
+    jobs = {
+        f"node {number}": partial(process.main, plan, folder, number, stamps)
+        for number in range(plan.nodes - plan.down)
+    }
+    if plan.gateways:
+        from qofab._bench import outside
+
+        jobs["the clients"] = partial(outside.main, plan, folder)
     with ExitStack() as stack:
-        for number in range(plan.nodes - plan.down):
+        for name, job in jobs.items():
             pipe, theirs = spawn.Pipe()
-            node = spawn.Process(target=process.main, args=(plan, folder, number, stamps, theirs))
-            node.start()
-            stack.callback(_end, node)
+            child = spawn.Process(target=job, args=(theirs,))
+            child.start()
+            stack.callback(_end, child)
             theirs.close()
-            pipes.append(pipe)
+            pipes[pipe] = name
         for pipe in pipes:
             stack.enter_context(pipe)
-        _hear_all(pipes, 60)
-        start = time.monotonic() + _TIME_TO_CONNECT
+        gateways = [address for address in _hear_all(pipes, 60) if address]
+        start = Start(time.monotonic() + _TIME_TO_CONNECT, gateways)
         for pipe in pipes:
             pipe.send(start)
         longest = max(plan.skip, plan.payloads) / min(plan.rate or _SLOWEST_RATE, _SLOWEST_RATE)
         return _hear_all(pipes, 60 + plan.warm_up + plan.seconds + longest)
 
 
-def _hear_all(pipes: list[Connection], timeout: float) -> list[Any]:
+def _hear_all(pipes: dict[Connection, str], timeout: float) -> list[Any]:
     deadline, heard = time.monotonic() + timeout, {}
     while waiting := [pipe for pipe in pipes if pipe not in heard]:
         ready = wait(waiting, deadline - time.monotonic())
         if not ready:
-            raise QofabError(f"node {pipes.index(waiting[0])} did not finish in {timeout:.0f} s")
+            raise QofabError(f"{pipes[waiting[0]]} did not finish in {timeout:.0f} s")
         pipe = next(pipe for pipe in waiting if pipe in ready)
         try:
             heard[pipe] = pipe.recv()
         except EOFError:
-            raise QofabError(f"node {pipes.index(pipe)} ended early") from None
+            raise QofabError(f"{pipes[pipe]} ended early") from None
         if isinstance(heard[pipe], QofabError):
             raise heard[pipe]
     return [heard[pipe] for pipe in pipes]
@@ -105,22 +116,22 @@ def _check_agreement(reports: list[Report]) -> None:
         raise QofabError(f"the nodes do not have the same digest at height {height}")
 
 
-def _sum_up(reports: list[Report]) -> Result:
-    def growth(name: str, per: str) -> list[float]:
+def _sum_up(reports: list[Report], clients: list[Report]) -> Result:
+    def growth(name: str, per: str, among: list[Report] = reports) -> list[float]:
         return [
             (getattr(report.last, name) - getattr(report.first, name))
             / (getattr(report.last, per) - getattr(report.first, per))
-            for report in reports
+            for report in among
         ]
 
-    below = np.cumsum(sum(report.latencies for report in reports))
+    below = np.cumsum(sum(report.latencies for report in clients or reports))
     bins = np.searchsorted(below[:-2], [0.5 * below[-1], 0.99 * below[-1]])
     median, p99 = (1000 * LATENCY_BINS[bins]).tolist()
-    cpu = sum(growth("cpu", "payloads"))
+    cpu = sum(growth("cpu", "payloads", reports + clients))
     verification = statistics.mean(report.verification for report in reports)
     orders = [report.receive_order for report in reports]
     return Result(
-        payloads_a_second=statistics.median(growth("payloads", "time")),
+        payloads_a_second=statistics.median(growth("payloads", "time", clients or reports)),
         median_ms=median,
         p99_ms=p99,
         cpu_us=cpu * 1e6,

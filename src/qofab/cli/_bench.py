@@ -33,6 +33,7 @@ _NUMBERS = {
 
 _VARIATIONS: dict[str, dict[str, Any]] = {
     "unfair": {"fair": False},
+    "gateways": {"gateways": True},
     "sqlite": {"store": "sqlite"},
     "zeromq": {"transport": "zeromq"},
     "async": {"consensus": "async"},
@@ -55,9 +56,9 @@ _COLUMNS = {
 }
 
 _LEGEND = """\
-The nodes agreed in every run. CPU and bytes are for one payload, summed over the nodes; a verif is
-one Ed25519 verification. "displaced" is how many places apart a payload is, on average, in two
-nodes' receive orders."""
+The nodes agreed in every run. CPU and bytes are for one payload, summed over the processes; a verif
+is one Ed25519 verification. "displaced" is how many places apart a payload is, on average, in two
+nodes' receive orders. Through gateways, latency runs until the client has verified the receipt."""
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -74,6 +75,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     _options.add_consensus(parser)
     parser.add_argument("--store", choices=("memory", "sqlite"), default="memory")
     parser.add_argument(
+        "--gateways",
+        action="store_true",
+        help="clients in a process of their own, through the gateways (default: inside the nodes)",
+    )
+    parser.add_argument(
         "--compare",
         nargs="*",
         choices=[*_VARIATIONS, "all"],
@@ -88,7 +94,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     if args.runs < 1:
         raise ConfigError(f"--runs must be 1 or more, not {args.runs}")
-    names = [*_NUMBERS, "transport", "consensus", "store"]
+    names = [*_NUMBERS, "transport", "consensus", "store", "gateways"]
     plan = Plan(**{name: getattr(args, name) for name in names})
     compared = list(_VARIATIONS) if "all" in args.compare else args.compare
     plans = {"main": plan} | {name: attrs.evolve(plan, **_VARIATIONS[name]) for name in compared}

@@ -1,0 +1,82 @@
+"""What each process of a run measures, and how it reports."""
+
+import resource
+import signal
+import sys
+import time
+from collections.abc import Awaitable, Callable
+from multiprocessing.connection import Connection
+
+import attrs
+import numpy as np
+import trio
+from numpy.typing import NDArray
+
+from qofab.errors import QofabError
+
+LATENCY_BINS = 1e-5 * 1.01 ** np.arange(2100)
+"""The upper edges, in seconds, of a histogram that is good to one percent."""
+
+
+@attrs.frozen
+class Start:
+    time: float
+    gateways: list[str]
+
+
+@attrs.frozen
+class Mark:
+    time: float
+    cpu: float
+    payloads: int
+    rounds: int
+    bytes_sent: int
+    resident: int
+    """The peak of resident memory so far, in bytes."""
+
+
+@attrs.frozen
+class Report:
+    first: Mark
+    last: Mark
+    verification: float
+    """The mean of samples taken throughout the measurement."""
+    latencies: NDArray[np.int64]
+    digests: dict[int, bytes]
+    receive_order: list[bytes]
+    """A stretch from the start of the measurement."""
+
+
+def mark(payloads: int, rounds: int = 0, bytes_sent: int = 0) -> Mark:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    peak *= 1 if sys.platform == "darwin" else 1024
+    return Mark(time.monotonic(), time.process_time(), payloads, rounds, bytes_sent, peak)
+
+
+class Histogram:
+    def __init__(self) -> None:
+        self.counts = np.zeros(len(LATENCY_BINS) + 1, np.int64)
+
+    def add(self, latencies: NDArray[np.float64]) -> None:
+        np.add.at(self.counts, np.searchsorted(LATENCY_BINS, latencies), 1)
+
+
+def run_child(main: Callable[[], Awaitable[None]], pipe: Connection) -> None:
+    """`main` calls `wait_for_start`, and later sends its report. It ends when the pipe closes."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        try:
+            trio.run(main)
+        except QofabError as error:
+            pipe.send(error)
+    except* (EOFError, ConnectionError):
+        pass  # The pipe has closed early: the run was stopped, or another process has failed.
+
+
+async def wait_for_start(pipe: Connection, address: str | None = None) -> Start:
+    """Say that this process is ready, with its gateway's address, and wait until it is time."""
+    pipe.send(address)
+    await trio.lowlevel.wait_readable(pipe.fileno())
+    start: Start = pipe.recv()
+    await trio.sleep(max(start.time - time.monotonic(), 0))
+    return start
