@@ -18,7 +18,7 @@ BATCH_ENTRIES = 2048
 """Entries in one batch."""
 
 BATCH_BYTES = 4 * MIB
-"""A batch ends with the submission whose bodies take it past this size."""
+"""A batch ends with the body that takes it to this size, or earlier on narrow links."""
 
 BATCHES_IN_FLIGHT = 8
 """Batches of one sender that await their certificates."""

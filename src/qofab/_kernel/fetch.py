@@ -6,7 +6,7 @@ from enum import Enum, auto
 
 from qofab._base.limits import MIB, PIECE_BYTES
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.links import Link, backoff
+from qofab._kernel.links import Link, backoff, typical
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer
 
@@ -34,10 +34,8 @@ class Question:
         self._link.probe_wanted |= self._link.measured
         self._position = self._link.sent.size
         self._given_up_at = outbox.timers.now + 2 * epoch.settings.resend_interval
-        # No faulty peer can raise this round trip, or lower this rate.
         links = outbox.links.values()
-        trips = sorted(link.round_trip for link in links if link.round_trip is not None)
-        trip = trips[max(len(trips) - 1 - epoch.cluster.f, 0)] if trips else 0
+        trip = typical((link.round_trip for link in links), epoch.cluster.f)
         rate = max(link.inward.rate for link in links) or _ASSUMED_RATE
         usual = trip + sum(self._link.expected) / rate
         self.late_at = outbox.timers.now + 2 * usual + epoch.settings.body_wait

@@ -7,6 +7,7 @@ and that the peer has answered what it could. A transport that reorders only cau
 
 import math
 from collections import deque
+from collections.abc import Iterable
 from enum import Enum, auto
 from typing import NamedTuple
 
@@ -80,6 +81,12 @@ def backoff(epoch: Epoch, timers: Timers, first: float | None = None) -> Backoff
     return Backoff(timers, first or tick, _LONGEST_PAUSE * tick)
 
 
+def typical(times: Iterable[float | None], f: int) -> float:
+    """Of the peers' measured times, the longest that no f faulty peers can have raised."""
+    known = sorted(time for time in times if time is not None and time < math.inf)
+    return known[max(len(known) - 1 - f, 0)] if known else 0
+
+
 class Link:
     def __init__(self, epoch: Epoch, timers: Timers) -> None:
         self._epoch = epoch
@@ -89,7 +96,7 @@ class Link:
         self.resent_bytes = self.unknown_frames = 0
         self.outward, self.inward = Window(), Window()
         self.round_trip: float | None = None
-        self._least_round_trip = math.inf
+        self.least_round_trip = math.inf
         self.acknowledged = 0
         """The bytes sent that have arrived or are lost."""
         self.expected: list[int] = []
@@ -192,10 +199,10 @@ class Link:
     def _measure(self, probe: _Probe) -> None:
         took, before = self._timers.now - probe.sent_at, self.round_trip
         self.round_trip = took if before is None else min(took, before + (took - before) / 4)
-        least = min(self._least_round_trip, took)
+        least = min(self.least_round_trip, took)
         if LEAST in (self.outward.size, self.inward.size):  # The route may have become longer.
             least += (took - least) / 64
-        self._least_round_trip = least
+        self.least_round_trip = least
         error = 0 if self._timers.exact else 2 * self._epoch.settings.resend_interval
         target = least + _QUEUE_SECONDS + error
         incoming = max(probe.expected, self.received.size - probe.received)

@@ -1,4 +1,4 @@
-"""When this node's next batch goes. Without this a node would be slower, but as safe.
+"""When this node's next batch goes, and how large it is. This affects speed, never safety.
 
 An idle node sends at once, and so does one with a large batch. A small batch waits for the last
 one's certificate, and briefly for the next cut: on a fast network, more than one batch a round
@@ -7,10 +7,16 @@ would only use up processor time.
 
 from enum import Enum, auto
 
-from qofab._base.limits import BATCH_BYTES, BATCH_ENTRIES
+from qofab._base.limits import BATCH_BYTES, KIB
 from qofab._base.settings import Settings
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.links import typical
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer, Timers
 from qofab.bcch._lane import Lane
+
+_BATCH_SECONDS = 0.1
+_LEAST_BYTES = 16 * KIB
 
 
 class State(Enum):
@@ -38,9 +44,8 @@ class BatchPacer:
     def lingering(self) -> bool:
         return self._state is State.LINGERING and self._timer.running
 
-    def may_offer(self, entries: int, size: int, lane: Lane) -> bool:
+    def may_offer(self, large: bool, lane: Lane) -> bool:
         awaits_cut = self._state is State.AWAITING_CUT and self._timer.running and bool(lane.open)
-        large = entries >= BATCH_ENTRIES // 2 or size >= BATCH_BYTES // 2
         return large or not (lane.echoed > lane.length or awaits_cut or self.lingering)
 
     def offered(self) -> None:
@@ -68,3 +73,36 @@ class BatchPacer:
             self._timer.start(wait)
         else:
             self._timer.stop()
+
+
+class BatchSizer:
+    """Keeps a batch to the bodies that peers can fetch in a few round trips.
+
+    Nothing in a batch is ordered until all its bodies have crossed, so on a narrow link large
+    batches would make deliveries rare. Smaller ones would leave the link idle between them.
+    """
+
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        self._cluster = epoch.cluster
+        self._timers = outbox.timers
+        self._links = outbox.links.values()
+        self.most: float = BATCH_BYTES
+        self.began = 0.0
+        """When the oldest batch in flight became the oldest."""
+        self._sent_before = 0
+
+    def begin(self) -> None:
+        self.began, self._sent_before = self._timers.now, self._sent()
+
+    def certified(self, size: int) -> None:
+        trip = typical((link.least_round_trip for link in self._links), self._cluster.f)
+        target, took = 4 * trip + _BATCH_SECONDS, self._timers.now - self.began - 2 * trip
+        crossed = self._sent() - self._sent_before >= size * (self._cluster.quorum - 1) / 2
+        fitting = size * (min(target / max(took, 1e-4), 4) if crossed and self._timers.exact else 4)
+        # A batch that was not full shows nothing about larger ones, unless it was slow already.
+        slow = fitting < size and size >= _LEAST_BYTES / 2
+        self.most = min(max(fitting, _LEAST_BYTES if slow else self.most), BATCH_BYTES)
+        self.begin()
+
+    def _sent(self) -> int:
+        return sum([link.sent.size for link in self._links])

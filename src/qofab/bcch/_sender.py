@@ -1,12 +1,14 @@
 """This node's own list: its receive order, cut into batches, and the echoes that they gather."""
 
+from bisect import bisect_left
 from collections import deque
 from collections.abc import Iterable
+from itertools import accumulate
 
 import attrs
 
 from qofab._base.ids import split_ids
-from qofab._base.limits import BATCH_BYTES, BATCH_ENTRIES, BATCHES_IN_FLIGHT, PIECE_BYTES
+from qofab._base.limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT, PIECE_BYTES
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.keys import numbered
@@ -15,7 +17,7 @@ from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import certificate_of
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Final, Offer, Proof
-from qofab.bcch._pacing import BatchPacer
+from qofab.bcch._pacing import BatchPacer, BatchSizer
 from qofab.bcch._pool import Pool
 from qofab.events import Listed
 
@@ -51,7 +53,7 @@ class Sender:
         self._queued = self._queued_own = self._queued_size = 0
         self._echoes: dict[int, dict[int, bytes]] = {}
         self._overdue_below = 0
-        self._moved_at = 0.0
+        self._sizer = BatchSizer(epoch, outbox)
         self._pacer = pacer
         self.listed: set[bytes] = set()
         """The undelivered ids in this node's receive order."""
@@ -70,7 +72,8 @@ class Sender:
             self._next_run = int.from_bytes(key.removeprefix(keys.QUEUE)) + 1
         for label, candidate in self._lane.candidates.items():
             self._echoes[label] = {self._epoch.me: candidate.offer.signature}
-        self._overdue_below, self._moved_at = self._lane.echoed, self._outbox.timers.now
+        self._overdue_below = self._lane.echoed
+        self._sizer.begin()
 
     def room(self) -> tuple[int, int]:
         """The payloads and the bytes left in this node's share."""
@@ -106,7 +109,8 @@ class Sender:
     def offer_batches(self) -> None:
         lane = self._lane
         while self._queue and lane.echoed < min(lane.horizon, lane.length + BATCHES_IN_FLIGHT):
-            if not self._pacer.may_offer(self._queued, self._queued_size, lane):
+            large = self._queued >= BATCH_ENTRIES // 2 or self._queued_size >= self._sizer.most
+            if not self._pacer.may_offer(large, lane):
                 return
             if lane.echoed > lane.length and not self._links_have_room():
                 return
@@ -115,7 +119,7 @@ class Sender:
     def awaited_echoes(self) -> list[int]:
         """The peers that have long been sent the oldest batch in flight, and do not echo it."""
         timers, links = self._outbox.timers, self._outbox.links
-        if timers.now - self._moved_at < _TICKS_TO_WORRY * self._epoch.settings.resend_interval:
+        if timers.now - self._sizer.began < _TICKS_TO_WORRY * self._epoch.settings.resend_interval:
             return []
         echoes = self._echoes.get(self._lane.length, links)
         return [p for p, link in links.items() if p not in echoes and link.in_flight <= LARGE_FRAME]
@@ -130,7 +134,7 @@ class Sender:
         if len(self._echoes.get(label, ())) < self._epoch.cluster.quorum:
             return None
         candidate, certificate = self._lane.candidates[label], certificate_of(self._echoes[label])
-        self._moved_at = self._outbox.timers.now
+        self._sizer.certified(candidate.offer.batch.size)
         final = Final(label, candidate.statement.digest, certificate)
         self._outbox.send(self._epoch.peers, final)
         return Proof(candidate.offer.batch, certificate), candidate
@@ -155,15 +159,29 @@ class Sender:
         self._queued_own += sign * len(run.ids) * run.own
         self._queued_size += sign * run.size
 
+    def _take_run(self, most: float) -> _Run:
+        """The oldest run, up to the entry that takes its bodies to `most` bytes."""
+        run = self._queue.popleft()
+        self._dequeued(run)
+        if run.size <= most:
+            return run
+        ids = list(filter(self.listed.__contains__, run.ids))
+        ends = list(accumulate(self._pool.sizes(ids)))
+        count = min(bisect_left(ends, most) + 1, len(ids))
+        if rest := ids[count:]:
+            self._outbox.journal.put(run.key, _StoredRun(b"".join(rest), run.own))
+            self._enqueue(run.key, rest, run.own)
+            self._queue.rotate()
+        return _Run(run.key, ids[:count], run.own, ends[count - 1])
+
     def _offer(self) -> None:
         lane = self._lane
         ids: list[bytes] = []
         marks, size = bytearray(), 0
-        while self._queue and size < BATCH_BYTES:
+        while self._queue and size < self._sizer.most:
             if len(ids) + len(self._queue[0].ids) > BATCH_ENTRIES:
                 break
-            run = self._queue.popleft()
-            self._dequeued(run)
+            run = self._take_run(self._sizer.most - size)
             undelivered = list(filter(self.listed.__contains__, run.ids))
             ids += undelivered
             marks += (OWN if run.own else RELAYED) * len(undelivered)
@@ -174,7 +192,7 @@ class Sender:
         statement = batch.statement()
         offer = Offer(batch, self._outbox.sign(statement))
         if not lane.candidates:
-            self._moved_at = self._outbox.timers.now
+            self._sizer.begin()
         lane.candidates[batch.label] = Candidate(offer, statement, ids)
         lane.record_echo()
         self._echoes[batch.label] = {self._epoch.me: offer.signature}
