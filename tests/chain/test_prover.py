@@ -14,10 +14,12 @@ from qofab._chain.header import NO_TRAIL, next_trail
 from qofab._chain.prover import HeaderVote
 from qofab.errors import UsageError
 from qofab.events import CancelProof, Fault, Prove, Proven
+from qofab.storage import MemoryStore
 from qofab.testing import SimulationError, Simulator
 from qofab.testing.adversaries import FalseWitness, Silent
 
 RELEASED_KINDS = range(41)
+CLOCK, HEADER_VOTE = 8, 48
 
 
 def grow(simulator, count):
@@ -111,7 +113,7 @@ def test_a_peer_that_lacks_the_block_answers_as_soon_as_it_has_it():
     assert not sent(
         ring.cluster, ring.feed(3, Member(ring.cluster, ring.keys[0]).says(question)), HeaderVote
     )
-    ring.blocked = lambda sender, to, frame: sender == 0 and frame[9] == 48
+    ring.blocked = lambda sender, to, frame: sender == 0 and frame[9] == HEADER_VOTE
     ring.tick(20)
     [proven] = ring.of(0, Proven)
     votes = qofab.BlockReceipts.from_bytes(proven.receipts).signed.votes
@@ -130,7 +132,7 @@ def test_nodes_that_all_want_a_proof_send_one_frame_to_each_peer():
 
 def test_a_cancelled_proof_is_asked_for_no_more():
     ring = ring_of_blocks(1)
-    ring.blocked = lambda sender, to, frame: True
+    ring.blocked = lambda sender, to, frame: frame[9] == HEADER_VOTE
     ring.feed(0, Prove(1))
     ring.tick(3)
     assert len(sent(ring.cluster, ring.effects[0], HeaderVote)) > 1
@@ -153,6 +155,22 @@ def test_old_blocks_wait_their_turn_and_do_not_hold_up_a_new_one(monkeypatch):
     assert sorted(each.height for each in ring.of(0, Proven)) == [1, 2, 3, 4, 11]
     ring.tick(3)
     assert sorted(each.height for each in ring.of(0, Proven)) == list(range(1, 12))
+
+
+def test_a_node_on_a_new_store_signs_no_header_until_its_probation_ends():
+    ring = Ring()
+    ring.stores[3] = MemoryStore()
+    ring.blocked = lambda sender, to, frame: to == 3 and frame[9] == CLOCK
+    ring.restart(3)
+    ring.submit(b"a", to=range(3))
+    ring.feed(3, Prove(1))
+    ring.feed(0, Prove(1))
+    ring.tick(10)
+    assert ring.of(3, qofab.Block)
+    assert not sent(ring.cluster, ring.effects[3], HeaderVote)
+    ring.blocked = lambda sender, to, frame: False
+    ring.tick(10)
+    assert ring.of(3, Proven)
 
 
 def test_false_votes_are_blamed_and_do_not_count():

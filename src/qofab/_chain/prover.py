@@ -19,7 +19,7 @@ from qofab._chain.receipt import BlockReceipts, Seal, seals_of
 from qofab._chain.tree import IdTree
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Delivered
+from qofab._kernel.outputs import Delivered, ProbationEnded
 from qofab._kernel.shell import Part
 from qofab._kernel.signing import Statement, certificate_of
 from qofab._kernel.wire import message
@@ -61,7 +61,7 @@ class _Ballot:
 
 class Prover(Part):
     messages = (HeaderVote,)
-    inputs = (Prove, CancelProof, Delivered, Built)
+    inputs = (Prove, CancelProof, Delivered, Built, ProbationEnded)
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
@@ -74,14 +74,14 @@ class Prover(Part):
         """The heights that the host wants and the peers have not been asked for."""
         self._asking: dict[int, _Ballot] = {}
         self._early: dict[int, dict[int, HeaderVote]] = {peer: {} for peer in epoch.peers}
-        """Each peer's latest votes on blocks that this node does not have yet."""
+        """Each peer's latest votes on blocks that this node cannot sign yet."""
         self._read = 0
         self._may_move = False
 
     def load(self) -> None:
         self._height = block_height(self._outbox.journal)
 
-    def take(self, input: Prove | CancelProof | Delivered | Built) -> None:
+    def take(self, input: Prove | CancelProof | Delivered | Built | ProbationEnded) -> None:
         match input:
             case Prove(height) if height not in self._asking:
                 self._queue[height] = None
@@ -99,13 +99,13 @@ class Prover(Part):
     def receive(self, sender: int, vote: HeaderVote) -> None:
         if vote.height == 0:
             self._outbox.blame(sender, FaultKind.MALFORMED)
-        elif vote.height > self._height:
+        elif vote.height > self._height or self._outbox.on_probation:
             _keep(self._early[sender], vote.height, vote, PROOFS_IN_FLIGHT)
         else:
             self._hear(sender, vote)
 
     def advance(self) -> None:
-        if not self._may_move:
+        if not self._may_move or self._outbox.on_probation:
             return
         for peer, early in self._early.items():
             for height in [height for height in early if height <= self._height]:
@@ -148,7 +148,7 @@ class Prover(Part):
     def _vote(self, to: Iterable[int], ballot: _Ballot, *, answer_wanted: bool) -> None:
         header, signature = ballot.header, ballot.signatures[self._epoch.me]
         vote = HeaderVote(header.height, header.statement.digest, signature, answer_wanted)
-        self._outbox.send(to, vote)
+        self._outbox.send(to, vote, may_repeat=answer_wanted)
 
     def _hear(self, sender: int, vote: HeaderVote) -> None:
         ballot = self._asking.get(vote.height) or self._ballots.get(vote.height)
