@@ -1,5 +1,6 @@
 """Gathering the signatures on a header, in the simulator and by hand."""
 
+from functools import partial
 from hashlib import sha256
 
 import attrs
@@ -158,7 +159,7 @@ def test_old_blocks_wait_their_turn_and_do_not_hold_up_a_new_one(monkeypatch):
 
 
 def test_a_node_on_a_new_store_signs_no_header_until_its_probation_ends():
-    ring = Ring()
+    ring = Ring(machine=partial(qofab.Replica, probation=True))
     ring.stores[3] = MemoryStore()
     ring.blocked = lambda sender, to, frame: to == 3 and frame[9] == CLOCK
     ring.restart(3)
