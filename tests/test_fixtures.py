@@ -8,6 +8,7 @@ from pathlib import Path
 
 import pytest
 import trio
+from nodes import first
 
 import qofab
 from qofab.audit import audit
@@ -54,6 +55,21 @@ async def test_a_cluster_goes_on_from_its_stored_files(name, tmp_path):
             assert (await anext(node.blocks(delivery.height))).delivery == delivery
     assert b"new" in delivered
     assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
+
+
+async def test_stores_that_hold_bans_without_evidence_heal(tmp_path):
+    folder = unpacked(FIXTURES / "1/banned", tmp_path)
+    cluster = qofab.load_cluster(folder / "cluster.toml")
+    network, nodes = MemoryNetwork(cluster), []
+    async with AsyncExitStack() as stack:
+        for number in range(4):
+            key = qofab.load_key(folder / f"node{number}.key")
+            store = stack.enter_context(SqliteStore(folder / f"node{number}.db"))
+            opening = qofab.open_node(cluster, key, network.transport(key), store)
+            nodes.append(await stack.enter_async_context(opening))
+        for node in nodes:
+            assert set(await first(node, 3)) == {b"before", b"new kind", b"after"}
+            assert node.statistics().paused == ()
 
 
 @pytest.mark.parametrize("last", [9, 135, 170], ids=["as stored", "half merged", "merged"])

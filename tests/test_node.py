@@ -1,9 +1,10 @@
 import logging
 import threading
-from contextlib import AsyncExitStack, asynccontextmanager
+from contextlib import AsyncExitStack
 
 import pytest
 import trio
+from nodes import Nodes, first
 from transport_tools import until
 
 import qofab
@@ -11,33 +12,7 @@ from qofab import Limits
 from qofab.errors import HaltedError, RefusedError, StoreError, TransportError, UsageError
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports._choice import free_addresses
-from qofab.transports.memory import MemoryNetwork
 from qofab.transports.tcp import TcpTransport
-
-
-class Nodes:
-    def __init__(self, n=4, **arguments):
-        self.cluster, self.keys = qofab.generate_cluster(n, **arguments)
-        self.network = MemoryNetwork(self.cluster)
-
-    def open(self, node, **arguments):
-        key = self.keys[node]
-        return qofab.open_node(self.cluster, key, self.network.transport(key), **arguments)
-
-    @asynccontextmanager
-    async def running(self, numbers=range(4), **arguments):
-        async with AsyncExitStack() as stack:
-            yield [await stack.enter_async_context(self.open(i, **arguments)) for i in numbers]
-
-
-async def first(node, count, start=1):
-    payloads = []
-    with trio.fail_after(120):
-        async for delivery in node.deliveries(start=start):
-            payloads += delivery.payloads
-            if len(payloads) >= count:
-                return payloads
-    return payloads
 
 
 async def test_tcp_nodes_may_start_in_any_order():

@@ -26,10 +26,12 @@ from qofab._chain.proven import ProvenBlock
 from qofab._chain.prover import Prover
 from qofab._chain.receipt import BlockReceipts
 from qofab._chain.sequencer import GENESIS
+from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads, unix_milliseconds
 from qofab._kernel.outbox import Outbox
+from qofab._kernel.owner import wrong_machine
 from qofab._kernel.shell import Shell
 from qofab._kernel.statistics import PeerStatistics, Statistics
 from qofab.bcch._channel import Channel
@@ -51,6 +53,7 @@ from qofab.ordering._cuts import check_decision, is_valid_proposal
 from qofab.ordering._rounds import RoundStarter
 from qofab.storage import Store
 from qofab.storage._contract import check_height
+from qofab.vbc._decision import Decision, decision_key
 from qofab.vbc._log import Log
 
 __all__ = ["Replica"]
@@ -88,6 +91,7 @@ class Replica:
         parts += Blocks(epoch, outbox), Prover(epoch, outbox)
         events = Submit, Decide, CheckLevel, Prove, CancelProof
         self._shell = Shell("Replica", epoch, outbox, parts, events, probation=probation)
+        _refuse_a_vbcs_store(outbox.journal, cluster)
 
     def handle(
         self, event: Event, *, now: float | None = None, unix_time: float | None = None
@@ -167,3 +171,11 @@ class Replica:
             on_probation=self._outbox.on_probation,
             opened_height=self._opening.height,
         )
+
+
+def _refuse_a_vbcs_store(journal: Journal, cluster: Cluster) -> None:
+    """If it does not name its machine, only its values tell it from that of a new laggard."""
+    if journal.store.get(keys.MACHINE) is None and journal.store.get(keys.LEDGER) is None:
+        first = journal.get(decision_key(1), Decision)
+        if first and not is_valid_proposal(cluster, 1, first.value):
+            raise wrong_machine("Vbc", "Replica")

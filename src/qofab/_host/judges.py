@@ -56,7 +56,8 @@ class SlicedJudge(Judge):
         for place, (id, body) in enumerate(bodies.items()):
             if self._spent.get(source, 0) >= self._share:
                 self.wants_turn = True
-            elif (verdict := id in valid or self._verdict(id, body)) is not None:
+            elif (verdict := id in valid or self._verdict(source, id, body)) is not None:
+                self._spent[source] = self._clock() - began  # The caller may not come back.
                 yield verdict
                 self._spent[source] = self._clock() - began
                 continue
@@ -66,7 +67,7 @@ class SlicedJudge(Judge):
             self.cut_short.add(source)
             return
 
-    def _verdict(self, id: bytes, body: bytes) -> Verdict | None:
+    def _verdict(self, source: int, id: bytes, body: bytes) -> Verdict | None:
         return verdict_of(self.validate, body)
 
     def _prepare(self, source: int, bodies: Iterator[tuple[bytes, bytes]]) -> None:
@@ -87,6 +88,7 @@ class ThreadedJudge(SlicedJudge):
         self._verdicts: dict[bytes, Verdict | None] = {}
         self._pieces: dict[int, list[bytes]] = {}
         self._running: Counter[int] = Counter()
+        self._refused: dict[int, bytes] = {}
         self._waiting: dict[int, bytes] = {}
         """The first id of each piece under way. Another list's job may hold it."""
 
@@ -101,8 +103,16 @@ class ThreadedJudge(SlicedJudge):
                 del self._waiting[source]
                 self.wants_turn = True
 
-    def _verdict(self, id: bytes, body: bytes) -> Verdict | None:
-        return None if self._verdicts.get(id) is None else self._verdicts.pop(id)
+    def _verdict(self, source: int, id: bytes, body: bytes) -> Verdict | None:
+        if self._verdicts.get(id) is None:
+            return None
+        if (verdict := self._verdicts.pop(id)) is not True:
+            self._refused[source] = id
+        elif self._refused.get(source) == id:
+            # The rule has changed, or a trouble has passed. Each old refusal would cost a pause.
+            del self._refused[source]
+            self._verdicts = {i: v for i, v in self._verdicts.items() if v is True or v is None}
+        return verdict
 
     def _prepare(self, source: int, bodies: Iterator[tuple[bytes, bytes]]) -> None:
         if self.is_working_on(source):

@@ -61,7 +61,8 @@ class Watch:
             self._log.warning("node %d is faulty: %s", *about, about=about)
 
     def paused(self, pause: Paused) -> None:
-        self._log.warning("%s", self._describe(pause), about=pause.node, error=pause.error)
+        about = pause.node, pause.reason
+        self._log.warning("%s", self._describe(pause), about=about, error=pause.error)
 
     def raised(self, callback: str, error: Exception) -> None:
         self._log.warning("%s raised on node %d", callback, self._me, about=callback, error=error)
@@ -82,6 +83,9 @@ class Watch:
             due = trio.current_time() + _LOOK
             await trio.sleep_until(due)
             now, stood_still = statistics(), trio.current_time() - due
+            for peer, earlier in zip(now.peers, before.peers, strict=True):
+                if peer.frames_received > earlier.frames_received:
+                    self._heard_at[peer.node] = trio.current_time()
             # A node that could not listen must not take its peers for silent or slow.
             if (waited := history.longest_wait()) > _LONG_WAIT:
                 slow = f"node {self._me} has waited {waited:.0f} s for its store: is the disk slow?"
@@ -111,9 +115,6 @@ class Watch:
     def _silence(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
         """A node that waits asks all its peers how far they are, so the silent ones are down."""
         node, n, f = f"node {self._me}", self._cluster.n, self._cluster.f
-        for peer, earlier in zip(now.peers, before.peers, strict=True):
-            if peer.frames_received > earlier.frames_received:
-                self._heard_at[peer.node] = trio.current_time()
         if not (before.pending and before.round == now.round):
             self._moved_at = trio.current_time()
         # The longer a node has waited, the less often it asks.
@@ -124,13 +125,15 @@ class Watch:
             names = ", ".join(f"node {peer}" for peer in silent)
             needs = f"it needs {n - f} of the {n} nodes, and is waiting for {names}"
             yield "quorum", f"{node} lacks a quorum: {needs}", f"{node} has a quorum again"
-            return
-        if now.on_probation:
+        if now.on_probation and len(silent) <= f:
             until = f"until {n - f - 1} peers have shown that they hold no list of its own"
             yield "probation", f"{node} has a new store, and signs nothing {until}", None
         for pause in now.paused:
-            ending = f"the list of node {pause.node} goes on at {node}"
-            yield ("paused", pause.node), self._describe(pause), ending
+            # Without a quorum, it is no news that this node's own list stands still.
+            name = "paused", pause.node
+            if pause.node != self._me or len(silent) <= f or name in self._logged:
+                ending = f"the list of node {pause.node} goes on at {node}"
+                yield name, self._describe(pause), ending
 
     def _delays(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
         node = f"node {self._me}"

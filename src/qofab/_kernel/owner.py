@@ -8,6 +8,13 @@ from qofab.cluster import Cluster
 from qofab.errors import StoreError
 
 RECORDS_VERSION = 1
+_WRITTEN_BY = {
+    keys.RELEASES: ["Bcch"],
+    keys.STATUS: ["Replica"],
+    keys.LEDGER: ["Replica"],
+    keys.LANE: ["Bcch", "Replica"],
+    keys.DECIDED: ["Vbc", "Replica"],
+}
 
 
 @attrs.frozen
@@ -36,13 +43,20 @@ def check_owner(journal: Journal, cluster: Cluster, node: int | None = None) -> 
 
 
 def check_machine(journal: Journal, machine: str) -> None:
-    """Stores of format 1 may not name their machine. Of those, only a `Bcch` counts releases."""
-    found = journal.get(keys.MACHINE, bytes) or (journal.get(keys.RELEASES, int) and b"Bcch")
-    if found and found != machine.encode():
-        raise StoreError(
-            f"the store belongs to a {found.decode(errors='replace')}, not to a {machine}: "
-            "give each machine a store of its own"
-        )
+    """A store of format 1 may not name its machine, but its records can rule one out."""
+    if named := journal.get(keys.MACHINE, bytes):
+        if named != machine.encode():
+            raise wrong_machine(named.decode(errors="replace"), machine)
+        return
+    for prefix, writers in _WRITTEN_BY.items():
+        if machine not in writers and any(journal.store.scan(prefix)):
+            raise wrong_machine(" or a ".join(writers), machine)
+
+
+def wrong_machine(found: str, machine: str) -> StoreError:
+    return StoreError(
+        f"the store belongs to a {found}, not to a {machine}: give each machine a store of its own"
+    )
 
 
 def claim(journal: Journal, cluster: Cluster, node: int, machine: str) -> bool:

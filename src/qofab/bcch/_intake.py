@@ -1,7 +1,6 @@
 """Which submitted payloads a node takes: new ones that fit its share, valid and admitted."""
 
 from bisect import bisect_right
-from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate, filterfalse
 
@@ -70,21 +69,24 @@ class Intake:
         """
         (count, size), judge, taken = self._sender.room(), self._judge, list[bytes]()
         verdicts = judge.verdicts(self._epoch.me, {id: bodies[id] for id in ids}, self._pool.bodies)
-        refused: dict[tuple[Reason, Verdict], list[bytes]] = defaultdict(list)
+        refused: list[tuple[Reason, Verdict, bytes]] = []
         for id in ids:
             fits = len(taken) < count and len(bodies[id]) <= size
             if not fits or (verdict := next(verdicts, None)) is None:
                 break
             if verdict is not True:
-                refused["invalid", verdict].append(bodies.pop(id))
+                refused.append(("invalid", verdict, bodies.pop(id)))
             elif (verdict := verdict_of(judge.admit, bodies[id])) is not True:
-                refused["not admitted", verdict].append(bodies.pop(id))
+                refused.append(("not admitted", verdict, bodies.pop(id)))
             else:
                 taken.append(id)
                 size -= len(bodies[id])
-        for (reason, verdict), payloads in refused.items():
-            self._refuse(payloads, reason, verdict)
-        return taken, len(taken) + sum(map(len, refused.values()))
+        for reason in dict.fromkeys(reason for reason, _, _ in refused):
+            self._refuse([p for why, said, p in refused if why == reason and said is False], reason)
+        for reason, verdict, payload in refused:
+            if verdict is not False:
+                self._refuse([payload], reason, verdict)
+        return taken, len(taken) + len(refused)
 
     def _refuse(self, payloads: Sequence[bytes], reason: Reason, verdict: Verdict = False) -> None:
         if payloads:
