@@ -21,15 +21,21 @@ from hypercorn.trio.worker_context import WorkerContext
 from hypercorn.typing import ConnectionState
 from starlette.types import ASGIApp, Message, Scope
 
-from qofab._base.limits import KIB, READ_BYTES
+from qofab._base.limits import KIB, MIB
 from qofab._system.log import RateLimitedLog
 from qofab.gateway._quotas import Account
+
+_READ_BYTES = MIB
+"""The node takes a turn between two reads. If a batch took many, peers would list its payloads
+first, and the node would fetch from them what is already waiting in this socket."""
+
+_PARSED_BYTES = 64 * KIB
 
 _WRITE_BYTES = 256 * KIB
 """A client that takes less than this within the timeout has stalled."""
 
 _FRAGMENTS = 256
-"""WebSocket frames in one read that end no message. They would be parsed without a pause."""
+"""WebSocket frames in `_PARSED_BYTES` that end no message. They would be parsed without a pause."""
 
 _REST = 0.25
 """Seconds before the next request on a connection is served, after a refusal for load."""
@@ -90,24 +96,30 @@ class Connection:
             self._nursery.cancel_scope.cancel()
 
     async def _read(self) -> None:
-        """Reads only as fast as the application takes it, so the rest waits with the client."""
-        while True:
-            stream = self._protocol.stream
-            if isinstance(stream, WSStream):
-                if stream.buffer.length > stream.buffer.max_length:
-                    return  # Hypercorn has told the client so.
-                if self._fragments > 1:
-                    await self._account.pay(requests=self._fragments - 1)
-                self._fragments = 0
-            while self._unread() > 0:
-                await self._caught_up.park()
-            pinged = isinstance(stream, WSStream)
-            data = b""
-            with trio.move_on_after(6 * self._timeout if pinged else math.inf):
-                data = bytes(await self._stream.receive_some(READ_BYTES))
-            if not data:
-                return
-            await self._protocol.handle(RawData(data))
+        while data := await self._receive():
+            for start in range(0, len(data), _PARSED_BYTES):
+                await self._protocol.handle(RawData(bytes(data[start : start + _PARSED_BYTES])))
+                if not await self._may_go_on():
+                    return
+
+    async def _receive(self) -> bytes | bytearray:
+        pinged = isinstance(self._protocol.stream, WSStream)
+        with trio.move_on_after(6 * self._timeout if pinged else math.inf):
+            return await self._stream.receive_some(_READ_BYTES if pinged else _PARSED_BYTES)
+        return b""
+
+    async def _may_go_on(self) -> bool:
+        """Parse only as fast as the application takes it, so the rest waits with the client."""
+        stream = self._protocol.stream
+        if isinstance(stream, WSStream):
+            if stream.buffer.length > stream.buffer.max_length:
+                return False  # Hypercorn has told the client so.
+            fragments, self._fragments = self._fragments, 0
+            if fragments > 1:
+                await self._account.pay(requests=fragments - 1)
+        while self._unread() > 0:
+            await self._caught_up.park()
+        return True
 
     async def _act(self, event: Event) -> None:
         if isinstance(event, RawData):
