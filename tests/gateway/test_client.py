@@ -1,3 +1,5 @@
+from functools import partial
+
 import pytest
 import trio
 from gateways import BLOCK_RECEIPTS, LIES, RECEIPT, open_site, start_liar, until
@@ -96,6 +98,27 @@ async def test_one_lying_gateway_changes_nothing(lie):
             assert_proven(site.cluster, payloads, receipts)
             assert await delivered(client.blocks(), 40) == payloads
         assert liar.lies
+
+
+async def test_a_gateway_that_hangs_holds_nothing_up_and_a_redirect_is_not_followed():
+    async def redirect(connection):
+        await connection.receive_some()
+        target = site.urls[0].replace("http", "ws").encode() + b"/v1/stream"
+        await connection.send_all(b"HTTP/1.1 302 Found\r\nLocation: %b\r\n" % target)
+        await connection.send_all(b"Content-Length: 0\r\n\r\n")
+
+    async def address_of(handler):
+        serve = partial(trio.serve_tcp, handler, 0, host="127.0.0.1")
+        [listener] = await site.nursery.start(serve)
+        return f"127.0.0.1:{listener.socket.getsockname()[1]}"
+
+    async with open_site() as site:
+        hanging = await address_of(lambda connection: trio.sleep_forever())
+        redirecting = await address_of(redirect)
+        async with open_client(site.cluster, [hanging, redirecting, *site.urls[2:]]) as client:
+            assert_proven(site.cluster, [b"a"], [await client.submit(b"a")])
+            assert client.problems().keys() == {hanging, redirecting}
+            assert "302" in client.problems()[redirecting]
 
 
 @pytest.mark.parametrize("lie", ["alters the header", "alters the content", "cuts answers short"])

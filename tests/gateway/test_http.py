@@ -126,6 +126,7 @@ async def test_each_bad_request_is_refused_with_its_cause():
         f"/v1/blocks?start={'9' * 5000}": "start must be",
         "/v1/blocks?count=-1": "count must be",
         "/v1/submit": "POST",
+        "/v1/status/": "no such path",
         "/v1/approve": "no such path",
     }
     async with open_site(1) as site:

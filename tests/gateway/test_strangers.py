@@ -5,6 +5,7 @@ import socket
 import struct
 import sys
 import tracemalloc
+from base64 import b64encode
 from contextlib import AsyncExitStack, suppress
 from itertools import count
 
@@ -89,6 +90,16 @@ async def test_a_client_over_its_rate_is_refused_and_another_is_not():
         assert (await site.http.get("/v1/status")).status_code == 200
 
 
+async def test_refused_payloads_use_up_a_clients_rate_sooner_than_good_ones():
+    limits, policy = {"client_byte_rate": 100_000}, {"validate": bytes.isdigit}
+    async with open_site(1, limits=limits, each=lambda node: policy) as site:
+        answers = []
+        for prefix in b"1", b"2", b"not a digit", b"3":
+            payloads = [b64encode(b"%b%d" % (prefix, number)).decode() for number in range(50)]
+            answers.append(await site.http.post("/v1/submit", json={"payloads": payloads}))
+        assert [answer.status_code for answer in answers] == [200, 200, 422, 429]
+
+
 async def test_a_stream_over_its_rate_is_slowed_and_loses_nothing():
     async with open_site(1, limits={"client_byte_rate": 100_000}) as site:
         began = trio.current_time()
@@ -123,7 +134,7 @@ async def test_waiting_work_is_limited_and_a_full_node_says_so():
 
 async def test_a_flood_neither_starves_another_client_nor_piles_up():
     share = {"limits": qofab.Limits(pending_payloads=200)}
-    async with open_site(cluster=share, limits={"client_waiting_bytes": 50_000}) as site:
+    async with open_site(cluster=share, limits={"client_waiting_bytes": 15_000}) as site:
         numbers = count()
 
         async def flood(url):
@@ -140,7 +151,7 @@ async def test_a_flood_neither_starves_another_client_nor_piles_up():
             for payload in b"first", b"second":
                 before = site.nodes[0].statistics().height
                 assert (await client.submit(payload)).height < before + 20
-                assert 0 < await gauge(site, "waiting_bytes") <= 50_000
+        assert 0 < max([await gauge(site, "waiting_bytes") for _ in range(10)]) <= 15_000
 
 
 async def test_a_client_that_does_not_read_is_dropped_and_holds_only_a_block_meanwhile():

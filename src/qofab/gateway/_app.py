@@ -58,7 +58,9 @@ def build_app(service: Service) -> ASGIApp:
 
         return await _answer(service, refuse, request)
 
-    return Starlette(routes=routes, exception_handlers={404: unknown, 405: unknown})
+    app = Starlette(routes=routes, exception_handlers={404: unknown, 405: unknown})
+    app.router.redirect_slashes = False  # Such a redirect would not count against any limit.
+    return app
 
 
 async def _answer(

@@ -183,6 +183,8 @@ class Connection:
                 frames.events = partial(self._counted, frames.events)  # type: ignore[method-assign]
 
         await trio.sleep_until(self._rest_until)
+        if scope.get("method") == "OPTIONS":  # A CORS preflight is answered before it is counted.
+            await self._account.pay(requests=1)
         await self._app(scope, receive, answer)
         await send(None)
         served.set()

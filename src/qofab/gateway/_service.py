@@ -6,7 +6,7 @@ from typing import Protocol
 
 from qofab._base.gateway_limits import GatewayLimits, body_limit
 from qofab._base.ids import ids_of
-from qofab._base.limits import RECENT_DELIVERIES
+from qofab._base.limits import KIB, RECENT_DELIVERIES
 from qofab._chain.header import Header
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
@@ -19,8 +19,11 @@ from qofab.gateway._metrics import Metrics
 from qofab.gateway._quotas import Account, Accounts
 from qofab.gateway._refusal import Refusal
 
-PAYLOAD_COST = 128
+_PAYLOAD_COST = 128
 """Bytes that each payload counts beyond its size, since tiny ones are work too."""
+
+_REFUSED_COST = 16 * KIB
+"""A refused payload has had `validate` and `admit` run on it, and a full node never slows those."""
 
 _OLD_PAYLOAD_COST = 512
 """A proof from an old block needs all of the block read and hashed. This is for each payload."""
@@ -76,12 +79,13 @@ class Service:
 
     async def submit(self, account: Account, payloads: Sequence[bytes]) -> dict[int, str]:
         """Returns the reasons for refusals, by position, once the others are stored."""
-        account.spend(size=PAYLOAD_COST * len(payloads))
+        account.spend(size=_PAYLOAD_COST * len(payloads))
         refusals: dict[int, str] = {}
         try:
             async with account.submitting:
                 await self.node.submit(*payloads)
         except RefusedError as error:
+            account.spend(size=_REFUSED_COST * len(error.payloads))
             reasons = await self._reasons(error)
             refusals = {at: reasons[each] for at, each in enumerate(payloads) if each in reasons}
         self.metrics.count_payloads(len(payloads), refusals.values())
