@@ -36,7 +36,10 @@ DELIVERY_BYTES = MIB
 """A delivery ends with the payload that takes it past this size."""
 
 SERVED_BYTES = 8 * MIB
-"""What a node reads and sends in answer to one peer's requests in one resend interval."""
+"""What a node reads and sends in answer to one peer's requests in one resend interval.
+
+Bodies that the node has lately taken in itself come on top, up to `pending_bytes`.
+"""
 
 WINDOW_BYTES = 6 * MIB
 """The most that a node asks of one peer, or offers to it, before it hears back."""

@@ -111,7 +111,7 @@ class Link:
         self._resends = backoff(epoch, timers)
         self._resend_room = 0.0
         self._resend_tried = False
-        self._served = 0
+        self._served = self._credit = 0
         self._congested_at = -math.inf
 
     @property
@@ -220,4 +220,10 @@ class Link:
         return self._served <= SERVED_BYTES and self.in_flight < QUEUED_BYTES
 
     def charge(self, size: int, records: int = 0) -> None:
-        self._served += size + records * _RECORD_COST
+        credited = min(size, self._credit)
+        self._credit -= credited
+        self._served += size - credited + records * _RECORD_COST
+
+    def credit(self, size: int) -> None:
+        """This node has taken in bodies. One copy of them is no burden, however high the load."""
+        self._credit = min(self._credit + size, self._epoch.cluster.limits.pending_bytes)

@@ -91,7 +91,10 @@ class Exchange:
 
     def hold(self, bodies: dict[bytes, bytes]) -> None:
         if bodies:
+            before = self._pool.size
             self._pool.add(bodies)
+            for link in self._outbox.links.values():
+                link.credit(self._pool.size - before)
             if self._for_delivery:
                 for id in bodies:
                     self._for_delivery.pop(id, None)
