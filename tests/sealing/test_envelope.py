@@ -22,7 +22,10 @@ def unhex(text):
 
 def shares_of(data, committee=COMMITTEE, secrets=SECRETS):
     envelope = sealed.parse(committee, data)
-    found = [envelope and sealed.unwrap(committee, envelope, *each) for each in enumerate(secrets)]
+    found = [
+        envelope and sealed.unwrap_all(committee, [envelope], *each)[0]
+        for each in enumerate(secrets)
+    ]
     return [each and each.share for each in found]
 
 

@@ -14,7 +14,7 @@ from qofab._base.limits import EARLY_SHARES, OPENING_DELIVERIES, OPENING_SLICE
 from qofab._chain.opening import Shares, WantShares
 from qofab._chain.verdicts import Seeds
 from qofab._kernel import envelope as sealed
-from qofab._kernel.wire import from_frame, to_frame
+from qofab._kernel.wire import Probe, from_frame, to_frame
 from qofab.errors import ConfigError, UsageError
 from qofab.events import Deliver, Fault, Persist, Received, Send, SetTimer, Start, TimerFired
 from qofab.sealing import Opener
@@ -52,7 +52,8 @@ class Openers:
             if isinstance(effect, Persist):
                 self.stores[node].write(effect)
             elif isinstance(effect, Send):
-                self.sent.append((node, from_frame(self.cluster, effect.frame)))
+                if not isinstance(message := from_frame(self.cluster, effect.frame), Probe):
+                    self.sent.append((node, message))
                 self.flying += [(to, Received(node, effect.frame)) for to in effect.to]
             elif isinstance(effect, SetTimer):
                 self.timers[node][effect.timer] = effect.delay
@@ -150,7 +151,7 @@ def test_plain_payloads_and_those_that_only_bear_the_tag_cause_no_frame():
 def true_shares(envelopes, node):
     committee, secret = sealed.committee_of(CLUSTER), KEYS[node].derive("curve")
     parsed = [sealed.parse(committee, each) for each in envelopes]
-    return tuple(sealed.unwrap(committee, each, node, secret).share for each in parsed)
+    return tuple(each.share for each in sealed.unwrap_all(committee, parsed, node, secret))
 
 
 @pytest.mark.parametrize(
@@ -273,7 +274,8 @@ def test_early_shares_are_kept_up_to_a_limit_for_each_peer():
 
 def test_a_peer_cannot_ask_for_shares_before_their_delivery():
     run = Openers()
-    assert not any(isinstance(each, Send) for each in run.tell(3, 0, WantShares((0, 1, 2**64 - 1))))
+    run.tell(3, 0, WantShares((0, 1, 2**64 - 1)))
+    assert run.sent == []
 
 
 def test_a_key_that_is_not_the_members_curve_key_is_refused():

@@ -3,7 +3,6 @@
 import itertools
 from functools import partial
 
-import attrs
 import pytest
 
 from qofab import Replica
@@ -81,7 +80,7 @@ def accept_s_above_the_group_order(patch):
     def lax(envelope, strict=sealed.is_signed):
         s = int.from_bytes(envelope.signature[32:], "little") % ORDER
         reduced = envelope.signature[:32] + s.to_bytes(32, "little")
-        return strict(attrs.evolve(envelope, signature=reduced))
+        return strict(envelope._replace(signature=reduced))
 
     patch.setattr(sealed, "is_signed", lax)
 
@@ -92,7 +91,7 @@ def leave_the_signer_out_of_the_pad(patch):
 
 
 def trust_the_seed(patch):
-    patch.setattr(unsealing, "open_with", lambda _, each, seed, *own: sealed.decrypt(each, seed))
+    patch.setattr(unsealing, "open_all", lambda _, tries: [sealed.decrypt(*t[:2]) for t in tries])
 
 
 def shorten_the_share_hashes(patch):
@@ -119,7 +118,7 @@ def slots(replica, payloads):
     committee, secret = sealed.committee_of(epoch.cluster), epoch.key.derive("curve")
     for envelope in filter(None, (sealed.parse(committee, payload) for payload in payloads)):
         if sealed.is_signed(envelope):
-            unwrapped = sealed.unwrap(committee, envelope, epoch.me, secret)
+            [unwrapped] = sealed.unwrap_all(committee, [envelope], epoch.me, secret)
             yield unwrapped, sealed.exchange(secret, envelope.point)
 
 

@@ -14,21 +14,22 @@ Every rule below gives the verdict that `_kernel.envelope` defines, whatever f m
 
 from collections import deque
 from collections.abc import Mapping
-from typing import TypeAlias
+from typing import Protocol, TypeAlias
 
 import attrs
 
 from qofab._base.limits import KIB
 from qofab._chain.block import Verdicts
 from qofab._kernel.envelope import (
+    Attempt,
     Committee,
     Envelope,
     Unwrapped,
     combine,
     is_share,
-    open_with,
+    open_all,
     parse,
-    unwrap,
+    unwrap_all,
 )
 from qofab.events import Deliver, FaultKind, Opened
 
@@ -50,8 +51,8 @@ class Unwrapping:
     found: dict[int, Unwrapped | None] = attrs.field(factory=dict, repr=False)
 
     def run(self) -> None:
-        for index, envelope in self.envelopes.items():
-            self.found[index] = unwrap(self.committee, envelope, self.node, self.secret)
+        found = unwrap_all(self.committee, list(self.envelopes.values()), self.node, self.secret)
+        self.found = dict(zip(self.envelopes, found, strict=True))
 
 
 @attrs.define(eq=False)
@@ -69,18 +70,21 @@ class Judging:
     liars: dict[int, str] = attrs.Factory(dict)
 
     def run(self) -> None:
+        claims = [*self.shares.items(), *self.seeds.items()]
+        accusers = [(node, each) for node, each in claims if None in each]
+        say_void = {i: {node for node, each in accusers if each[i] is None} for i in self.envelopes}
+        seeds = {}
         for index, envelope in self.envelopes.items():
-            claims = [*self.shares.items(), *self.seeds.items()]
-            say_void = {node for node, each in claims if each[index] is None}
-            if len(say_void) > self.committee.f:
+            if len(say_void[index]) > self.committee.f:
                 self.verdicts[index] = None
             elif seed := self._seed_from_shares(index, envelope):
-                self.verdicts[index] = self._open(index, envelope, seed)
-            elif opened := self._try_seeds(index, envelope):
+                seeds[index] = seed
+            elif opened := self._try_seeds(index):
                 self.verdicts[index] = opened
-            if say_void and self.verdicts.get(index):
-                for node in say_void:
-                    self._expose(node, FaultKind.FALSE_VOID)
+        self.verdicts |= self._open(seeds)
+        for index in filter(self.verdicts.get, self.envelopes) if accusers else ():
+            for node in say_void[index]:
+                self._expose(node, FaultKind.FALSE_VOID)
 
     def _seed_from_shares(self, index: int, envelope: Envelope) -> bytes | None:
         good = {}
@@ -95,18 +99,24 @@ class Judging:
                 return combine(good)
         return None
 
-    def _try_seeds(self, index: int, envelope: Envelope) -> Opened | None:
+    def _try_seeds(self, index: int) -> Opened | None:
         for node, claims in list(self.seeds.items()):
             if seed := claims[index]:
-                if opened := self._open(index, envelope, seed):
+                if opened := self._open({index: seed})[index]:
                     return opened
                 self._expose(node, FaultKind.BAD_SEED)
         return None
 
-    def _open(self, index: int, envelope: Envelope, seed: bytes) -> Opened | None:
-        known = [self.own[index]] if index in self.own else []
-        payload = open_with(self.committee, envelope, seed, *known)
-        return None if payload is None else Opened(payload, envelope.label, seed)
+    def _open(self, seeds: dict[int, bytes]) -> dict[int, Opened | None]:
+        attempts = [
+            Attempt(self.envelopes[index], seed, (self.own[index],) if index in self.own else ())
+            for index, seed in seeds.items()
+        ]
+        payloads = open_all(self.committee, attempts)
+        return {
+            index: None if payload is None else Opened(payload, envelope.label, seed)
+            for index, payload, (envelope, seed, _) in zip(seeds, payloads, attempts, strict=True)
+        }
 
     def _expose(self, node: int, kind: str) -> None:
         """The correct members' claims are always enough, so a liar's other claims are dropped."""
@@ -116,6 +126,15 @@ class Judging:
 
 
 Step: TypeAlias = Unwrapping | Judging
+
+
+class Workers(Protocol):
+    """Run up to `capacity` steps outside the machine, and add each to `finished` after that."""
+
+    capacity: int
+    finished: deque[Step]
+
+    def start(self, step: Step) -> None: ...
 
 
 class Unsealing:

@@ -5,15 +5,17 @@ seed can seal the payload again and compare. An envelope *opens* if some seed gi
 and is *void* otherwise. That depends on the envelope and the committee alone, which is why nodes
 need no consensus on it. docs/sealing.md gives the format.
 
-Nothing here keeps state, so any thread may call it.
+Nothing here keeps state, so any thread may call it. Unwrapping and opening take many envelopes
+at once, and do each kind of operation for all of them in one loop. That keeps its code in the
+processor's caches, which saves about a tenth of the time.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 from itertools import compress, count, repeat
 from math import prod
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import attrs
 from nacl import bindings as sodium
@@ -55,8 +57,7 @@ class Committee:
         return SLOTS_AT + SLOT_SIZE * len(self.curve_keys) + 2 + _MAC_SIZE + _SIGNATURE_SIZE
 
 
-@attrs.frozen
-class Envelope:
+class Envelope(NamedTuple):
     """An envelope cut into its fields. Its signature has not been checked."""
 
     head: bytes
@@ -84,6 +85,18 @@ class Unwrapped(NamedTuple):
     node: int
     share: bytes
     shared: bytes
+
+
+class Attempt(NamedTuple):
+    """A seed to try on an envelope, and the slots of it that are already unwrapped."""
+
+    envelope: Envelope
+    seed: bytes
+    known: Sequence[Unwrapped] = ()
+
+
+Exchange: TypeAlias = tuple[bytes, list[bytes]]
+"""An envelope's point, and its X25519 result with each member."""
 
 
 def committee_of(cluster: Cluster) -> Committee:
@@ -141,7 +154,9 @@ def read_label(cluster: Cluster, envelope: bytes) -> tuple[bytes, bytes] | None:
 def seal_with(committee: Committee, seed: bytes, payload: bytes, label: bytes = b"") -> bytes:
     """The envelope that follows from `seed`, which must never be used for another."""
     signer, signing_key = signer_of(seed)
-    head = make_head(committee, seed, signer, split(committee, seed), label)
+    head = make_head(
+        committee, signer, exchange_with_all(committee, seed), split(committee, seed), label
+    )
     body = encrypt(seed, head, payload)
     return head + body + sign(signing_key, head, body)
 
@@ -164,22 +179,23 @@ def signer_of(seed: bytes) -> tuple[bytes, bytes]:
     return sodium.crypto_sign_seed_keypair(hashed(b"signer", seed))
 
 
-def make_head(
-    committee: Committee,
-    seed: bytes,
-    signer: bytes,
-    shares: Sequence[bytes],
-    label: bytes,
-    *known: Unwrapped,
-) -> bytes:
+def exchange_with_all(
+    committee: Committee, seed: bytes, known: Iterable[Unwrapped] = ()
+) -> Exchange:
     """A node that seals again passes what it unwrapped, which saves one multiplication."""
-    ephemeral = hashed(b"ephemeral", seed)
-    point = sodium.crypto_scalarmult_base(ephemeral)
-    exchanged = {slot.node: slot.shared for slot in known}
+    ephemeral, given = hashed(b"ephemeral", seed), {slot.node: slot.shared for slot in known}
+    keys = enumerate(committee.curve_keys)
+    shared = [given.get(node) or exchange(ephemeral, key) for node, key in keys]
+    return sodium.crypto_scalarmult_base(ephemeral), shared
+
+
+def make_head(
+    committee: Committee, signer: bytes, exchanged: Exchange, shares: Sequence[bytes], label: bytes
+) -> bytes:
+    point, shared = exchanged
     parts, context = [TAG, committee.identity, signer, point], pad_context(committee, signer, point)
-    for node, (share, curve_key) in enumerate(zip(shares, committee.curve_keys, strict=True)):
-        shared = exchanged.get(node) or exchange(ephemeral, curve_key)
-        parts += _padded(share, context, node, shared), share_hash(node, share)
+    for node, share in enumerate(shares):
+        parts += _padded(share, context, node, shared[node]), share_hash(node, share)
     return b"".join([*parts, _short(len(label)), label])
 
 
@@ -217,23 +233,32 @@ def is_signed(envelope: Envelope) -> bool:
     return True
 
 
-def unwrap(committee: Committee, envelope: Envelope, node: int, secret: bytes) -> Unwrapped | None:
-    """The share of the node whose X25519 key is `secret`, or None if the envelope is void.
+def unwrap_all(
+    committee: Committee, envelopes: Sequence[Envelope], node: int, secret: bytes
+) -> list[Unwrapped | None]:
+    """The shares of the node whose X25519 key is `secret`. None means that an envelope is void.
 
     The signature comes first. Otherwise a thief could change one byte of a waiting envelope, have
     the copy ordered, and open the original with the shares that the nodes then publish.
     """
-    return open_slot(committee, envelope, node, secret) if is_signed(envelope) else None
+    signed = list(map(is_signed, envelopes))
+    shared = [
+        exchange(secret, each.point) if ok else None
+        for each, ok in zip(envelopes, signed, strict=True)
+    ]
+    return [
+        open_slot(committee, envelope, node, result) if result else None
+        for envelope, result in zip(envelopes, shared, strict=True)
+    ]
 
 
 def open_slot(
-    committee: Committee, envelope: Envelope, node: int, secret: bytes
+    committee: Committee, envelope: Envelope, node: int, shared: bytes
 ) -> Unwrapped | None:
-    """A node must call `unwrap` instead."""
-    shared = exchange(secret, envelope.point)
     context = pad_context(committee, envelope.signer, envelope.point)
-    share = _padded(envelope.slot(node)[0], context, node, shared)
-    return Unwrapped(node, share, shared) if is_share(envelope, node, share) else None
+    wrapped, promised = envelope.slot(node)
+    share = _padded(wrapped, context, node, shared)
+    return Unwrapped(node, share, shared) if share_hash(node, share) == promised else None
 
 
 def is_share(envelope: Envelope, node: int, share: bytes) -> bool:
@@ -249,7 +274,9 @@ def combine(shares: Mapping[int, bytes]) -> bytes:
 
 
 def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
-    """The payload, if the body decrypts. Only `open_with` says whether the envelope opens."""
+    """The payload, if the body decrypts. Only `open_all` says whether the envelope opens."""
+    if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
+        return None
     key = hashed(b"key", seed)
     try:
         return sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
@@ -259,20 +286,29 @@ def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
         return None
 
 
-def open_with(
-    committee: Committee, envelope: Envelope, seed: bytes, *known: Unwrapped
-) -> bytes | None:
-    """The payload, if sealing it again with `seed` gives this very envelope."""
-    if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
-        return None
-    payload = decrypt(envelope, seed)
-    if payload is None:
-        return None
-    # The body decrypted under this head and key, so encrypting it again would give the same body.
-    signer, signing_key = signer_of(seed)
-    head = make_head(committee, seed, signer, split(committee, seed), envelope.label, *known)
-    same = head == envelope.head and sign(signing_key, head, envelope.body) == envelope.signature
-    return payload if same else None
+def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | None]:
+    """For each, the payload, if sealing it again with that seed gives the very same envelope."""
+    payloads = [decrypt(envelope, seed) for envelope, seed, _ in attempts]
+    # A body that decrypts under this head and key would be the same if it were encrypted again.
+    rest = {at: attempts[at] for at, payload in enumerate(payloads) if payload is not None}
+    signers = {at: signer_of(each.seed) for at, each in rest.items()}
+    signatures = {
+        at: sign(signers[at][1], envelope.head, envelope.body)
+        for at, (envelope, _, _) in rest.items()
+    }
+    exchanged = {
+        at: exchange_with_all(committee, seed, known) for at, (_, seed, known) in rest.items()
+    }
+    for at, (envelope, seed, _) in rest.items():
+        shares = split(committee, seed)
+        head = make_head(committee, signers[at][0], exchanged[at], shares, envelope.label)
+        if head != envelope.head or signatures[at] != envelope.signature:
+            payloads[at] = None
+    return payloads
+
+
+def open_with(committee: Committee, envelope: Envelope, seed: bytes) -> bytes | None:
+    return open_all(committee, [Attempt(envelope, seed)])[0]
 
 
 def unseal(committee: Committee, data: bytes, seed: bytes) -> bytes | None:

@@ -34,7 +34,8 @@ class _Draft:
 
     def finish(self, payload: bytes) -> bytes:
         signer, signing_key = sealed.signer_of(self.signer_seed)
-        head = self.edit_head(sealed.make_head(self.committee, self.seed, signer, self.shares, b""))
+        exchanged = sealed.exchange_with_all(self.committee, self.seed)
+        head = self.edit_head(sealed.make_head(self.committee, signer, exchanged, self.shares, b""))
         body = sealed.encrypt(self.key_seed, head, payload)
         return self.edit_envelope(head + body + sealed.sign(signing_key, head, body))
 

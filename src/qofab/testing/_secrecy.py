@@ -41,12 +41,13 @@ class Oracle:
         if (envelope := sealed.parse(committee, data)) is None:
             return None
         # No signature is checked here, since sealing again makes it anew.
-        found = (sealed.open_slot(committee, envelope, *each) for each in enumerate(self._secrets))
+        shared = [sealed.exchange(secret, envelope.point) for secret in self._secrets]
+        found = (sealed.open_slot(committee, envelope, *each) for each in enumerate(shared))
         slots = tuple(filter(None, found))
         if len(slots) < len(self._secrets):
             return None
         seed = sealed.combine({slot.node: slot.share for slot in slots[: committee.f + 1]})
-        payload = sealed.open_with(committee, envelope, seed, *slots)
+        [payload] = sealed.open_all(committee, [sealed.Attempt(envelope, seed, slots)])
         return None if payload is None else Contents(Opened(payload, envelope.label, seed), slots)
 
 
