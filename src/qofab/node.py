@@ -17,6 +17,7 @@ from qofab._host.driver import Driver
 from qofab._host.feed import Follower
 from qofab._host.history import History
 from qofab._host.judges import make_judge
+from qofab._host.opening_threads import OpeningThreads
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
@@ -168,20 +169,25 @@ async def open_node(
     on_fault: Callable[[Fault], object] | None = None,
     admit: Callable[[bytes], bool] | None = None,
     validate_threads: int = 0,
+    opening_threads: int = 0,
     clock: Callable[[], float] | None = None,
 ) -> AsyncIterator[Node]:
     """Run a node for the length of the block. It opens and closes the transport, not the store.
 
     `consensus` is for a cluster with consensus "host". `on_list` gets the ids of each `Listed`
     effect, and `on_fault` each `Fault`. `admit` is this node's own policy for the valid payloads
-    that are submitted to it. With `validate_threads`, `validate` runs on so many threads.
+    that are submitted to it. With `validate_threads`, `validate` runs on so many threads, and
+    with `opening_threads`, so does the opening of envelopes.
     `clock` replaces `time.time` in a cluster with timestamps.
     If the node fails, the block is cancelled and the error is raised.
     """
     store = MemoryStore() if store is None else store
     me = Epoch.of(cluster, key, settings).me
     judge = make_judge(validate, admit, validate_threads, cluster.n, trio.current_time)
-    replica = Replica(cluster, key, store, judge, settings=settings, probation=True)
+    threads = OpeningThreads(opening_threads)
+    replica = Replica(
+        cluster, key, store, judge, settings=settings, probation=True, _workers=threads
+    )
     if isinstance(transport, type) or not (
         hasattr(transport, "run") and hasattr(transport, "send")
     ):
@@ -214,6 +220,7 @@ async def open_node(
             nursery.start_soon(driver.watch.run, replica.statistics, driver.history)
             nursery.start_soon(driver.proofs.find_delivered)
             nursery.start_soon(driver.proofs.watch)
+            nursery.start_soon(threads.run, driver.feed)
             if cluster.timestamps:
                 nursery.start_soon(watch_the_clock, driver.history.blocks, clock or time.time)
             yield Node(driver)

@@ -26,7 +26,9 @@ from qofab._chain.proven import ProvenBlock
 from qofab._chain.prover import Prover
 from qofab._chain.receipt import BlockReceipts
 from qofab._chain.sequencer import GENESIS
+from qofab._chain.unsealing import Workers
 from qofab._kernel import keys
+from qofab._kernel.envelope import committee_of
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads, unix_milliseconds
@@ -78,14 +80,15 @@ class Replica:
         settings: Settings | None = None,
         admit: Callable[[bytes], bool] | None = None,
         probation: bool = False,
+        _workers: Workers | None = None,
     ) -> None:
         epoch = self._epoch = Epoch.of(cluster, key, settings)
         outbox = self._outbox = Outbox(epoch, Journal(store))
         judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
-        self._channel = Channel(epoch, outbox, judge, paced=True)
+        self._channel = Channel(epoch, outbox, judge, paced=True, committee=committee_of(cluster))
         self._log = Log(epoch, outbox, partial(is_valid_proposal, cluster))
         self._ledger = Ledger(epoch, outbox)
-        self._opening = Opening(epoch, outbox)
+        self._opening = Opening(epoch, outbox, _workers)
         # Last stage first: a cut frees the shares and the labels that the next batches need.
         parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox), self._opening]
         parts += Blocks(epoch, outbox), Prover(epoch, outbox)

@@ -1,6 +1,7 @@
 """Envelopes in whole replicas: on the simulator, and under `open_node`."""
 
 import logging
+from threading import get_ident
 
 import attrs
 import pytest
@@ -8,11 +9,12 @@ import trio
 from audit_stores import Forgery, simulator
 
 import qofab
+from qofab._kernel import envelope as sealed
 from qofab._kernel.envelope import TAG
 from qofab.errors import RefusedError
-from qofab.events import Persist, Send, SetTimer, Start, TimerFired
+from qofab.events import Persist, Refused, Send, SetTimer, Start, TimerFired
 from qofab.testing import Packet, Simulator
-from qofab.testing.adversaries import Garbage, LyingOpener, Silent, Thief
+from qofab.testing.adversaries import Flooder, Garbage, LyingOpener, Silent, Thief
 from qofab.testing.clients import cheating_client, steady_client
 from qofab.transports.memory import MemoryNetwork
 
@@ -89,23 +91,52 @@ def test_a_laggard_gets_the_same_verdicts_whatever_clients_and_a_faulty_node_do(
 
 
 def test_a_flood_slows_the_submitters_while_rounds_go_on():
-    """Each turn takes time, so a slice of opening does too."""
-    share, backlogs = 80, []
+    """Slow shares make the opening slower than the ordering."""
+    share, backlogs = 30, []
 
     def look(node, delivery):
         backlogs.append(len(run.delivered(0)) - len(run.opened(0)))
 
     limits = qofab.Limits(pending_payloads=share)
-    run = Simulator(4, limits=limits, delay=0.001, turn=0.005, on_deliver=look)
-    run.network.scheduler = lambda packet: 1 if packet.kind in OPENING else packet.delay
+    run = Simulator(4, limits=limits, on_deliver=look)
+    run.network.scheduler = lambda packet: 0.3 if packet.kind in OPENING else packet.delay
     run.submit(run.seal(b"first"))
     run.settle()
     run.submit(*[run.seal(b"%d" % number) for number in range(3 * share)])
-    run.run(0.9)
-    assert len(run.opened()) == 1 and len(run.deliveries()) > 5
+    run.run(0.3)
+    assert len(run.opened()) == 1 and len(run.deliveries()) > 3
     run.settle()
     assert len(run.opened()) == 3 * share + 1
-    assert share < max(backlogs) < share + 64
+    assert share < max(backlogs) < share + 20
+
+
+class SealedFlooder(Flooder):
+    def _own_payload(self, name):
+        return self.simulator.seal(name.encode())
+
+
+def test_a_faulty_member_cannot_put_the_blocks_more_than_two_shares_behind():
+    limits, flooder = qofab.Limits(pending_payloads=10), SealedFlooder(payloads=5, messages=0)
+    run = Simulator(4, limits=limits, adversaries={3: flooder})
+    run.run(0.3)
+    run.network.scheduler = lambda packet: None if packet.kind in OPENING else packet.delay
+    run.run(1.5)
+    assert 10 < len(run.delivered()) - len(run.opened()) <= 20
+    honest = [b"%d" % number for number in range(10)]
+    run.submit(*honest, to=[0])
+    run.run(0.5)
+    assert set(honest) <= set(run.delivered(1))
+
+
+def test_a_replica_refuses_an_envelope_for_another_committee_but_orders_a_peers():
+    run = Simulator(4, adversaries={3: Thief()})
+    foreign = qofab.seal(qofab.generate_cluster(4, seed=9)[0], b"a")
+    run.submit(foreign, run.seal(b"b"))
+    run.run(1)
+    run.settle()
+    assert run.refusals == [(node, Refused((foreign,), "invalid")) for node in range(3)]
+    assert any(payload.startswith(TAG + bytes(32)) for payload in run.delivered())
+    assert run.opened() == [b"b"]
 
 
 def test_ordering_goes_on_at_full_speed_while_too_few_nodes_can_open():
@@ -161,15 +192,33 @@ def test_a_long_history_is_read_in_slices_with_no_frame_of_the_opening():
     assert len(heights) > 3 and heights[-1] == 500
 
 
-async def open_nodes(nursery, cluster, keys, network=None):
-    network = network or MemoryNetwork(cluster)
+async def open_nodes(nursery, cluster, keys, **options):
+    network = MemoryNetwork(cluster)
 
     async def run(key, task_status):
-        async with qofab.open_node(cluster, key, network.transport(key)) as node:
+        async with qofab.open_node(cluster, key, network.transport(key), **options) as node:
             task_status.started(node)
             await trio.sleep_forever()
 
     return [await nursery.start(run, key) for key in keys]
+
+
+async def test_threads_do_the_opening_and_give_the_same_blocks(nursery, monkeypatch):
+    cluster, keys = qofab.generate_cluster(4, seed=1)
+    payloads = [b"%d" % number for number in range(100)]
+    envelopes = [qofab.seal(cluster, payload) for payload in payloads]
+    threads, exchange = set(), sealed.exchange
+    monkeypatch.setattr(
+        sealed, "exchange", lambda *keys: threads.add(get_ident()) or exchange(*keys)
+    )
+    nodes = await open_nodes(nursery, cluster, keys, opening_threads=2)
+    await nodes[0].submit(envelopes[0][:-1], *envelopes)
+    for node in nodes:
+        opened, blocks = [], node.blocks()
+        while len(opened) < len(payloads):
+            opened += (await anext(blocks)).payloads
+        assert opened == payloads
+    assert threads and get_ident() not in threads
 
 
 async def test_an_envelope_for_another_committee_is_refused_with_the_cause(nursery):

@@ -23,7 +23,7 @@ from qofab._base.limits import (
     OPENING_SLICE,
 )
 from qofab._chain.block import Verdicts
-from qofab._chain.unsealing import Step, Unsealing
+from qofab._chain.unsealing import Step, Unsealing, Workers
 from qofab._chain.verdicts import Seeds, store_verdicts, stored_seeds
 from qofab._kernel import keys
 from qofab._kernel.envelope import committee_of, curve_secret, envelope_positions
@@ -67,8 +67,10 @@ class Opening(Part):
     messages = (Shares, Seeds, WantShares)
     inputs = (Resumed, Delivered)
 
-    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, workers: Workers | None = None) -> None:
         super().__init__(epoch, outbox)
+        self._workers = workers if workers and workers.capacity else None
+        self._handed_out: dict[Step, Unsealing] = {}
         self._committee = committee_of(epoch.cluster)
         self._secret = curve_secret(epoch.cluster, epoch.key)
         self.height = 0
@@ -112,6 +114,10 @@ class Opening(Part):
             self._early.keep(sender, message)
 
     def advance(self) -> Iterator[Unsealed | Cleared]:
+        while self._workers and self._workers.finished:
+            step = self._workers.finished.popleft()
+            self._finish(self._handed_out.pop(step), step)
+            yield from self._conclude()
         if self.height < self._delivered and not self._next_slice.running:
             yield from self._slice()
         yield from self._clear()
@@ -148,10 +154,7 @@ class Opening(Part):
                 read.append(delivery.height)
                 yield from self._admit(delivery, envelope_positions(delivery.payloads))
             elif unsealing := self._next_to_work_on():
-                step = unsealing.next_step(budget)
-                budget -= step.cost
-                step.run()
-                self._finish(unsealing, step)
+                budget -= self._work_on(unsealing, budget)
             else:
                 break
             yield from self._conclude()
@@ -175,9 +178,23 @@ class Opening(Part):
 
     def _next_to_work_on(self) -> Unsealing | None:
         """Unwrapping comes first, since the peers wait for it."""
+        if self._workers and len(self._handed_out) >= self._workers.capacity:
+            return None
         window = self._window.values()
         first = next((each for each in window if each.can_unwrap), None)
         return first or next((each for each in window if each.can_judge), None)
+
+    def _work_on(self, unsealing: Unsealing, budget: float) -> float:
+        """Returns the cost to this call."""
+        if self._workers:
+            step = unsealing.next_step(OPENING_SLICE)
+            self._handed_out[step] = unsealing
+            self._workers.start(step)
+            return 1
+        step = unsealing.next_step(budget)
+        step.run()
+        self._finish(unsealing, step)
+        return step.cost
 
     def _finish(self, unsealing: Unsealing, step: Step) -> None:
         before = unsealing.own_claims
@@ -185,7 +202,7 @@ class Opening(Part):
             self._outbox.blame(node, kind)
         if unsealing.own_claims and not before:
             shares = Shares(unsealing.delivery.height, unsealing.own_claims)
-            self._outbox.send(self._epoch.peers, shares)
+            self._outbox.send(self._epoch.peers, shares, may_repeat=False)
 
     def _conclude(self) -> Iterator[Unsealed]:
         while (first := self._window.get(self.height + 1)) and first.done:
@@ -227,10 +244,10 @@ class Opening(Part):
             if height <= self.height:
                 if seeds := stored_seeds(self._outbox.journal, height):
                     link.charge(_CLAIM_COST * len(seeds.seeds))
-                    self._outbox.send((peer,), seeds)
+                    self._outbox.send((peer,), seeds, may_repeat=False)
             elif height in self._window and (claims := self._window[height].own_claims):
                 link.charge(_CLAIM_COST * len(claims))
-                self._outbox.send((peer,), Shares(height, claims))
+                self._outbox.send((peer,), Shares(height, claims), may_repeat=False)
 
 
 class _EarlyShares:

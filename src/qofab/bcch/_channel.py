@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from qofab._base.ids import split_ids
 from qofab._base.limits import BATCHES_IN_FLIGHT
+from qofab._kernel.envelope import Committee
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
 from qofab._kernel.outbox import Outbox
@@ -63,7 +64,15 @@ class Channel(Part):
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
     inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared)
 
-    def __init__(self, epoch: Epoch, outbox: Outbox, judge: Judge, *, paced: bool) -> None:
+    def __init__(
+        self,
+        epoch: Epoch,
+        outbox: Outbox,
+        judge: Judge,
+        *,
+        paced: bool,
+        committee: Committee | None = None,
+    ) -> None:
         super().__init__(epoch, outbox)
         n = epoch.cluster.n
         self.lanes = [Lane(outbox.journal, sender) for sender in range(n)]
@@ -75,7 +84,9 @@ class Channel(Part):
         self._exchange = Exchange(epoch, outbox, self.pool)
         self._server = Server(outbox, self.lanes, self.pool)
         self._repair = Repair(epoch, outbox, self.lanes, self._gossip)
-        self._intake = Intake(epoch, outbox, self.pool, self._exchange, self.sender, judge)
+        self._intake = Intake(
+            epoch, outbox, self.pool, self._exchange, self.sender, judge, committee
+        )
         self._told: Lists | None = None
         self._echoers = {
             peer: Echoer(

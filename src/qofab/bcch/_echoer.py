@@ -183,8 +183,11 @@ class Echoer:
     def _within_share(self, candidate: Candidate) -> bool:
         limits, batch = self._epoch.cluster.limits, candidate.offer.batch
         count, size = self._lane.share_used()
+        count += batch.marks.count(OWN)
         return (
-            count + batch.marks.count(OWN) <= limits.pending_payloads
+            count <= limits.pending_payloads
+            # The second share is for a sender that opens its envelopes sooner than this node.
+            and count + self._lane.backlog.count <= 2 * limits.pending_payloads
             and size + batch.size <= limits.pending_bytes
         )
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate, filterfalse
 
 from qofab._base.ids import ids_of
+from qofab._kernel.envelope import Committee, for_other_committees
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab.bcch._exchange import Exchange
@@ -23,7 +24,10 @@ class Intake:
         exchange: Exchange,
         sender: Sender,
         judge: Judge,
+        committee: Committee | None,
     ) -> None:
+        """With a `committee`, envelopes for any other are refused. Peers' lists may hold them."""
+        self._committee = committee
         self._epoch = epoch
         self._outbox = outbox
         self._pool = pool
@@ -36,6 +40,9 @@ class Intake:
         if max(map(len, payloads), default=0) > limit:
             self._refuse([payload for payload in payloads if len(payload) > limit], "too large")
             payloads = [payload for payload in payloads if len(payload) <= limit]
+        if self._committee and (foreign := for_other_committees(self._committee, payloads)):
+            self._refuse(foreign, "invalid")
+            payloads = list(filterfalse(set(foreign).__contains__, payloads))
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
         self._exchange.submitted(bodies)
         new = list(filterfalse(self._sender.listed.__contains__, bodies))

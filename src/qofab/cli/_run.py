@@ -54,6 +54,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="print blocks in place of deliveries: with their time, and their envelopes opened",
     )
+    parser.add_argument(
+        "--opening-threads",
+        metavar="N",
+        type=int,
+        default=0,
+        help="open envelopes on so many threads (default: 0, between the node's other work)",
+    )
     _options.add_transport(parser)
     parser.add_argument(
         "--listen", metavar="HOST:PORT", help="default: the node's address in the cluster file"
@@ -92,6 +99,8 @@ async def start(
     """Open the node. Whatever can be checked without a store is checked before one is made."""
     if args.from_height < 1:
         raise ConfigError(f"heights start at 1, so --from-height cannot be {args.from_height}")
+    if args.opening_threads < 0:
+        raise ConfigError(f"--opening-threads must be 0 or more, not {args.opening_threads}")
     if args.no_create and args.data is None:
         raise ConfigError("--no-create needs --data: without it, every start is on a new store")
     settings = Settings(**_options.fields(args, Settings))
@@ -110,7 +119,13 @@ async def start(
             store = stack.enter_context(SqliteStore(args.data, create=not args.no_create))
             await stack.enter_async_context(_watching(store))
         async with opener(
-            cluster, key, transport, store=store, settings=settings, on_list=on_list
+            cluster,
+            key,
+            transport,
+            store=store,
+            settings=settings,
+            on_list=on_list,
+            opening_threads=args.opening_threads,
         ) as node:
             _log.info(
                 "node %d of cluster %s (%s) is listening on %s",

@@ -18,6 +18,9 @@ class Thief(Adversary):
     also lists a copy for another committee, which no correct node would take from a client.
     """
 
+    def start(self) -> None:
+        self._host.replica._channel._intake._committee = None
+
     def submit(self, payloads: Sequence[bytes]) -> None:
         simulator = self.simulator
         committee = committee_of(simulator.cluster)
