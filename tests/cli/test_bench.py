@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import signal
 import subprocess
 
@@ -28,6 +29,13 @@ def test_clients_in_a_process_of_their_own_go_through_the_gateways(capsys):
     assert row["plan"]["gateways"] and row["payloads_a_second"] > 0
     assert 0 < row["median_ms"] <= row["p99_ms"]
     assert row["displacement"] > 0
+
+
+def test_a_sealed_run_gives_the_cost_of_an_envelope(capsys):
+    flags = ["--sealed", "--nodes", "2", "--payloads", "100", "--opening-threads", "1", "--compare"]
+    assert main(["bench", *flags]) == 0
+    cost = re.search(r"costs a node ([\d.]+) verifs.* = 5.4", capsys.readouterr().out)
+    assert float(cost[1]) > 2  # The check of its signature and two multiplications, at the least.
 
 
 def test_several_runs_give_one_row_a_case_and_overload_doubles_the_rate(capsys):

@@ -6,11 +6,11 @@ amount, so that bursts of different clients overtake each other, differently at 
 
 import heapq
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, count
 from random import Random
 from struct import Struct
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import trio
@@ -19,6 +19,9 @@ from numpy.typing import NDArray
 from qofab._base.limits import MIB
 from qofab._bench.plan import Plan
 from qofab.node import Node
+
+Supply: TypeAlias = Callable[[Sequence[int]], list[bytes]]
+"""What the clients send in these bursts."""
 
 STAMPS = 2**20
 """The nodes share the times at which this many of the latest bursts were sent."""
@@ -39,7 +42,8 @@ def most_late(plan: Plan) -> float:
 
 
 class Clients:
-    def __init__(self, plan: Plan, node: int, start: float, stamps: Any) -> None:
+    def __init__(self, plan: Plan, node: int, start: float, stamps: Any, supply: Supply) -> None:
+        self._supply = supply
         self._plan = plan
         self._start = start
         self._stamps = np.frombuffer(stamps, np.float64).reshape(2, STAMPS)
@@ -61,7 +65,7 @@ class Clients:
             if bursts:
                 self._stamp(bursts)
                 again = trio.current_time() + plan.gather
-                await node.submit(*payloads_of(plan, bursts))
+                await node.submit(*self._supply(bursts))
                 if plan.rate and len(bursts) < most:
                     await trio.sleep_until(again)
             elif plan.rate:

@@ -8,9 +8,13 @@ from qofab._base.limits import MIB
 from qofab._base.parameters import check_size
 from qofab.errors import ConfigError
 
+_ENVELOPES = 10_000
+_ENVELOPE_BYTES = 64 * MIB
+
 _RANGES = {
     "size": (8, MIB),
     "rate": (0, 10**7),
+    "opening_threads": (0, 256),
     "window": (1, 10**6),
     "clients": (1, 1000),
     "burst": (1, 1000),
@@ -32,6 +36,9 @@ class Plan:
     fair: bool = True
     gateways: bool = False
     """Whether the clients are a process of their own, and wait for verified receipts."""
+    sealed: bool = False
+    """A sealed run is measured from its start until all of its `envelopes` are opened."""
+    opening_threads: int = 0
     size: int = 250
     rate: float = 0
     """Payloads a second. With 0 the clients keep `window` payloads under way."""
@@ -55,3 +62,11 @@ class Plan:
                 raise ConfigError(f"{name} must be from {least} to {most}, not {value}")
         if self.window < 2 * self.clients * self.burst:
             raise ConfigError("window must be at least twice clients times burst")
+        if self.sealed and self.gateways:
+            raise ConfigError("a sealed run has its clients inside the nodes: leave out gateways")
+
+    @property
+    def envelopes(self) -> int:
+        """`payloads`, or enough for a steady figure, in whole bursts."""
+        count = self.payloads or min(_ENVELOPES, max(_ENVELOPE_BYTES // self.size, 1))
+        return math.ceil(count / self.burst) * self.burst

@@ -2,7 +2,9 @@
 
 import time
 from collections import deque
+from collections.abc import AsyncIterator
 from contextlib import ExitStack
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -13,8 +15,10 @@ from qofab._bench.baseline import leave_out_fairness
 from qofab._bench.clients import Clients, payloads_of
 from qofab._bench.plan import Plan
 from qofab._bench.report import Histogram, Mark, Report, mark, run_child, wait_for_start
+from qofab._bench.sealed import Envelopes
 from qofab._bench.unit import verification_seconds
 from qofab._system.files import load_cluster, load_key
+from qofab.events import Block, Deliver
 from qofab.node import Node, open_node
 from qofab.storage import SqliteStore
 from qofab.transports._choice import make_transport
@@ -36,16 +40,25 @@ class _Process:
         self._pipe = pipe
         self._first: Mark | None = None
         self._receive_order: list[bytes] = []
+        self._samples: list[float] = []
 
     async def run(self, folder: Path) -> None:
         plan, name = self._plan, folder / f"node{self._number}"
         cluster, key = load_cluster(folder / "cluster.toml"), load_key(f"{name}.key")
         transport = make_transport(plan.transport, cluster, key, None)
+        supply = Envelopes(plan, folder).of if plan.sealed else partial(payloads_of, plan)
         with ExitStack() as stack:
             store = (
                 stack.enter_context(SqliteStore(f"{name}.db")) if plan.store == "sqlite" else None
             )
-            async with open_node(cluster, key, transport, store, on_list=self._listed) as node:
+            async with open_node(
+                cluster,
+                key,
+                transport,
+                store,
+                on_list=self._listed,
+                opening_threads=plan.opening_threads,
+            ) as node:
                 if not plan.fair:
                     leave_out_fairness(node)
                 async with trio.open_nursery() as nursery:
@@ -57,36 +70,50 @@ class _Process:
                     start = (await wait_for_start(self._pipe, address)).time
                     clients = None
                     if not plan.gateways:
-                        clients = Clients(plan, self._number, start, self._stamps)
+                        clients = Clients(plan, self._number, start, self._stamps, supply)
                         nursery.start_soon(clients.run, node)
-                    nursery.start_soon(self._measure, node, clients, start)
+                    nursery.start_soon(self._time_the_unit)
+                    nursery.start_soon(self._measure, node, clients, start, supply([0])[0])
                     await trio.lowlevel.wait_readable(self._pipe.fileno())
                     nursery.cancel_scope.cancel()
+
+    async def _time_the_unit(self) -> None:
+        while True:
+            await trio.sleep(_SAMPLE_INTERVAL)
+            if self._first:
+                self._samples.append(verification_seconds(5))
 
     def _listed(self, ids: tuple[bytes, ...]) -> None:
         if self._first and len(self._receive_order) < _ORDER_KEPT:
             self._receive_order += ids
 
-    async def _measure(self, node: Node, clients: Clients | None, start: float) -> None:
+    async def _measure(
+        self, node: Node, clients: Clients | None, start: float, first_payload: bytes
+    ) -> None:
         plan, count = self._plan, 0
         histogram = Histogram()
         digests: deque[tuple[int, bytes]] = deque(maxlen=_DIGESTS)
-        deliveries, samples = node.deliveries(), list[float]()
+        deliveries: AsyncIterator[Deliver | Block] = (
+            node.blocks() if plan.sealed else node.deliveries()
+        )
+        if plan.sealed:  # Unwrapping runs far ahead of the blocks, so only a whole run is exact.
+            self._first = _mark(node, 0)
         async for delivery in deliveries:
             latencies = clients.delivered(delivery.payloads) if clients else None
             count, now = count + len(delivery.payloads), time.monotonic()
-            digests.append((delivery.height, delivery.digest))
+            ordered = delivery.delivery if isinstance(delivery, Block) else delivery
+            digests.append((ordered.height, ordered.digest))
             if self._first is None:
                 if now >= start + plan.warm_up and count >= plan.skip:
                     self._first = _mark(node, count)
                 continue
-            if now >= self._first.time + len(samples) * _SAMPLE_INTERVAL:
-                samples.append(verification_seconds(5))
             if latencies is not None:
                 histogram.add(latencies)
-            if now >= self._first.time + plan.seconds and count >= plan.payloads:
+            over = now >= self._first.time + plan.seconds and count >= plan.payloads
+            if count >= plan.envelopes if plan.sealed else over:
                 last = _mark(node, count)
-                await node.submit(payloads_of(plan, [0])[0])  # It must not be delivered again.
+                await node.submit(first_payload)  # It must not be delivered again.
+                samples = self._samples or [verification_seconds(5)]
                 unit, order = sum(samples) / len(samples), self._receive_order
                 report = Report(self._first, last, unit, histogram.counts, dict(digests), order)
                 await trio.to_thread.run_sync(self._pipe.send, report)

@@ -1,5 +1,6 @@
 """Start the processes of one run, and sum up their reports."""
 
+import math
 import multiprocessing
 import statistics
 import time
@@ -18,6 +19,7 @@ from qofab._bench import process
 from qofab._bench.clients import STAMPS
 from qofab._bench.plan import Plan
 from qofab._bench.report import LATENCY_BINS, Report, Start
+from qofab._bench.sealed import seal_all
 from qofab._system.files import save_cluster, save_key
 from qofab._system.keygen import generate_cluster
 from qofab.errors import QofabError
@@ -52,6 +54,8 @@ def run(plan: Plan, folder: Path) -> Result:
     save_cluster(cluster, folder / "cluster.toml")
     for number, key in enumerate(keys):
         save_key(key, folder / f"node{number}.key")
+    if plan.sealed:
+        seal_all(plan, cluster, folder)
     reports = _reports(plan, folder)
     nodes, clients = reports[: plan.nodes - plan.down], reports[plan.nodes - plan.down :]
     _check_agreement(nodes)
@@ -85,6 +89,8 @@ def _reports(plan: Plan, folder: Path) -> list[Report]:
         for pipe in pipes:
             pipe.send(start)
         longest = max(plan.skip, plan.payloads) / min(plan.rate or _SLOWEST_RATE, _SLOWEST_RATE)
+        if plan.sealed:
+            longest = plan.envelopes * (plan.nodes**2 / _SLOWEST_RATE + 1 / (plan.rate or math.inf))
         return _hear_all(pipes, 60 + plan.warm_up + plan.seconds + longest)
 
 

@@ -12,6 +12,7 @@ import attrs
 
 from qofab._bench.plan import Plan
 from qofab._bench.run import Result, run
+from qofab._bench.sealed import cost_target
 from qofab.cli import _options
 from qofab.cli._signals import tidy_exit
 from qofab.errors import ConfigError
@@ -26,6 +27,7 @@ _NUMBERS = {
     "burst": "payloads that a client sends at a time",
     "gather": "at a fixed rate, the least seconds between two submits",
     "warm_up": "seconds before measuring",
+    "opening_threads": "threads on which each node opens envelopes",
     "skip": "payloads before measuring",
     "seconds": "seconds to measure",
     "payloads": "go on until this many are delivered",
@@ -34,6 +36,7 @@ _NUMBERS = {
 _VARIATIONS: dict[str, dict[str, Any]] = {
     "unfair": {"fair": False},
     "gateways": {"gateways": True},
+    "plain": {"sealed": False},
     "sqlite": {"store": "sqlite"},
     "zeromq": {"transport": "zeromq"},
     "async": {"consensus": "async"},
@@ -80,11 +83,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="clients in a process of their own, through the gateways (default: inside the nodes)",
     )
     parser.add_argument(
+        "--sealed",
+        action="store_true",
+        help="order and open --payloads envelopes (default: 10,000), and give the cost of one",
+    )
+    parser.add_argument(
         "--compare",
         nargs="*",
         choices=[*_VARIATIONS, "all"],
-        default=["unfair"],
-        help="variations to run after the main case (default: unfair, with no fair ordering)",
+        help="variations to run after the main case (default: unfair, with no fair ordering; "
+        "with --sealed, plain)",
     )
     parser.add_argument("--runs", type=int, default=1, help="report the median of this many")
     parser.add_argument("--json", action="store_true", help="print JSON instead of a table")
@@ -94,18 +102,29 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     if args.runs < 1:
         raise ConfigError(f"--runs must be 1 or more, not {args.runs}")
-    names = [*_NUMBERS, "transport", "consensus", "store", "gateways"]
+    names = [*_NUMBERS, "transport", "consensus", "store", "gateways", "sealed"]
     plan = Plan(**{name: getattr(args, name) for name in names})
-    compared = list(_VARIATIONS) if "all" in args.compare else args.compare
+    compared = ["plain" if plan.sealed else "unfair"] if args.compare is None else args.compare
+    if "all" in compared:
+        compared = [
+            name for name in _VARIATIONS if name != ("gateways" if plan.sealed else "plain")
+        ]
     plans = {"main": plan} | {name: attrs.evolve(plan, **_VARIATIONS[name]) for name in compared}
     if args.json:
         print(json.dumps(list(_rows(plans, args.runs)), indent=2))
         return 0
     print(f"{'case':8}", *(f"{title:>{len(title) + 1}}" for title, _ in _COLUMNS.values()))
+    rows = []
     for row in _rows(plans, args.runs):
+        rows.append(row)
         cells = [f"{row[name]:>{len(title) + 1}{form}}" for name, (title, form) in _COLUMNS.items()]
         print(f"{row['case']:8}", *cells)
     print(_LEGEND)
+    if plan.sealed:
+        print(
+            f"An envelope costs a node {rows[0]['envelope_verifications']:.2f} verifs, its "
+            f"ordering included. The target is 4 + 0.7 n = {cost_target(plan.nodes):.1f}."
+        )
     return 0
 
 
@@ -124,6 +143,10 @@ def _rows(plans: dict[str, Plan], runs: int) -> Iterator[dict[str, Any]]:
             if turn == runs:
                 row = {name: median(case, name) for name in attrs.fields_dict(Result)}
                 ratio = median(case) / median("main")
+                if plan.sealed:
+                    row["envelope_verifications"] = row["cpu_verifications"] / (
+                        plan.nodes - plan.down
+                    )
                 yield {"case": case, "plan": attrs.asdict(plan), **row, "ratio": ratio}
 
 
