@@ -1,0 +1,294 @@
+// A wallet for Node.js 18 or later, with no dependencies. It seals a payload, submits it to all
+// gateways, and prints the first receipt that the cluster file proves, as `qofab verify` reads it.
+//
+//     node wallet.mjs cluster.toml "alice buys 10, nonce 1" 127.0.0.1:840{0..3}
+//
+// It follows "The bytes" in docs/sealing.md, and the duties, calls and bytes in docs/clients.md.
+
+import * as crypto from "node:crypto";
+import { readFileSync, realpathSync } from "node:fs";
+import { setTimeout as sleep } from "node:timers/promises";
+import { fileURLToPath } from "node:url";
+
+const TIMEOUT_MS = 60_000;
+const PAUSE_MS = 500;
+const LONGEST_ANSWER = 1 << 20;
+
+// Bytes
+
+const hex = (digits) => Buffer.from(digits, "hex");
+const join = (...parts) => Buffer.concat(parts.map((part) => Buffer.from(part)));
+const sha256 = (...parts) => crypto.createHash("sha256").update(join(...parts)).digest();
+const uint = (size, number) => hex(number.toString(16).padStart(2 * size, "0"));
+const int = (bytes) => BigInt(`0x${bytes.toString("hex")}`);
+
+function check(holds, otherwise) {
+  if (!holds) throw new Error(otherwise);
+}
+
+/** The shortest msgpack of true, a number, a short text, a Buffer or an array of these. */
+function pack(value) {
+  const sized = (firstTag, sizes, number) => {
+    const form = sizes.findIndex((size) => number < 256 ** size);
+    return join([firstTag + form], uint(sizes[form], number));
+  };
+  if (value === true) return join([0xc3]);
+  if (typeof value === "number" && value < 128) return join([value]);
+  if (typeof value === "number") return sized(0xcc, [1, 2, 4, 8], value);
+  if (typeof value === "string") return join([0xa0 + value.length], value);
+  if (Buffer.isBuffer(value)) return join(sized(0xc4, [1, 2, 4], value.length), value);
+  const start = value.length < 16 ? [0x90 + value.length] : sized(0xdc, [2, 4], value.length);
+  return join(start, ...value.map(pack));
+}
+
+// Node.js takes keys in DER, which for these curves is a fixed prefix and then the 32 bytes.
+
+const X25519 = "6e";
+const ED25519 = "70";
+
+function secretKey(curve, bytes) {
+  const key = join(hex(`302e020100300506032b65${curve}04220420`), bytes);
+  return crypto.createPrivateKey({ key, format: "der", type: "pkcs8" });
+}
+
+function publicKey(curve, bytes) {
+  const key = join(hex(`302a300506032b65${curve}032100`), bytes);
+  return crypto.createPublicKey({ key, format: "der", type: "spki" });
+}
+
+function publicBytes(secret) {
+  return crypto.createPublicKey(secret).export({ format: "der", type: "spki" }).subarray(-32);
+}
+
+// The cluster file
+
+/** Reads a cluster file as qofab writes it, with one `name = value` on a line. */
+export function readCluster(text) {
+  const file = {};
+  const members = [];
+  for (const line of text.split("\n").map((each) => each.trim())) {
+    if (line.startsWith("[[member]]")) members.push({});
+    const [, name, value] = line.match(/^(\w+)\s*=\s*("[^"]*"|\d+|true|false)\s*(#|$)/) ?? [];
+    if (name) (members.at(-1) ?? file)[name] = JSON.parse(value);
+  }
+  check(file.format === "qofab cluster", "that is not a cluster file");
+  check([1, 2].includes(file.version), `the cluster file has the unknown version ${file.version}`);
+  check(file.n === members.length, "the cluster file does not have n members");
+
+  const column = (name) => members.map((member) => hex(member[name]));
+  const identity = sha256(
+    pack([
+      "qofab cluster",
+      1,
+      members.map((member) => [member.public_key, member.certificate, member.curve_key].map(hex)),
+      file.f,
+      file.kappa,
+      file.rule,
+      file.consensus,
+      [file.max_payload, file.pending_payloads, file.pending_bytes],
+      file.consensus === "async" ? column("coin_key") : [],
+      ...(file.timestamps ? [[["timestamps", true]]] : []),
+    ]),
+  );
+  const [publicKeys, curveKeys] = [column("public_key"), column("curve_key")];
+  return { n: file.n, f: file.f, identity, chain: identity, publicKeys, curveKeys };
+}
+
+// Sealing
+
+const P = 2n ** 255n - 19n;
+const TAG = hex("00716f6661620001");
+const H = (name, ...parts) => sha256(`qofab seal ${name}\0`, ...parts);
+
+function newSeed() {
+  const seed = crypto.randomBytes(32);
+  return int(seed) < P ? seed : newSeed();
+}
+
+function x25519(privateKey, point) {
+  try {
+    return crypto.diffieHellman({ privateKey, publicKey: publicKey(X25519, point) });
+  } catch {
+    return Buffer.alloc(32); // The point has low order.
+  }
+}
+
+/** Keep the result until you have its receipt: to try again, submit the same envelope. */
+export function seal({ chain, f, curveKeys }, payload, label = Buffer.alloc(0), seed = newSeed()) {
+  check(label.length < 65536, "a label has at most 65,535 bytes");
+  const committee = H("committee", chain, uint(2, f), ...curveKeys);
+  const ephemeral = secretKey(X25519, H("ephemeral", seed));
+  const signing = secretKey(ED25519, H("signer", seed));
+  const [point, signer] = [publicBytes(ephemeral), publicBytes(signing)];
+
+  const terms = [int(seed)];
+  for (let k = 1; k <= f; k++) terms.push(int(H("term", seed, uint(2, k))) % P);
+  const slots = curveKeys.map((curveKey, i) => {
+    const share = terms.reduceRight((sum, term) => (sum * BigInt(i + 1) + term) % P);
+    const pad = H("pad", committee, signer, point, uint(2, i), x25519(ephemeral, curveKey));
+    return join(uint(32, share ^ int(pad)), H("share", uint(2, i), uint(32, share)));
+  });
+  const head = join(TAG, committee, signer, point, ...slots, uint(2, label.length), label);
+
+  const [key, nonce] = [H("key", seed), Buffer.alloc(12)];
+  const cipher = crypto.createCipheriv("chacha20-poly1305", key, nonce, { authTagLength: 16 });
+  cipher.setAAD(head);
+  const body = join(cipher.update(payload), cipher.final(), cipher.getAuthTag());
+  const signature = crypto.sign(null, H("envelope", head, body), signing);
+  return { envelope: join(head, body, signature), seed, label };
+}
+
+// Receipts
+
+class Reader {
+  at = 0;
+
+  constructor(data) {
+    this.data = data;
+  }
+
+  bytes(size) {
+    check(this.at + size <= this.data.length, "the receipt is cut short");
+    return this.data.subarray(this.at, (this.at += size));
+  }
+
+  number(size) {
+    return Number(int(this.bytes(size)));
+  }
+
+  expect(bytes, otherwise) {
+    check(this.bytes(bytes.length).equals(bytes), otherwise);
+  }
+}
+
+/** A header that f + 1 members have signed. One of them is correct, so its fields are true. */
+function readSignedHeader(cluster, reader) {
+  const start = reader.at;
+  reader.expect(join("H", [1], uint(8, 0)), "the header has an unknown version or epoch");
+  const [height, , hasTime, time, count] = [8, 1, 1, 8, 2].map((size) => reader.number(size));
+  const [, root] = [32, 32, 32].map((size) => reader.bytes(size));
+  const voids = reader.bytes(reader.number(2));
+  const digest = sha256(reader.data.subarray(start, reader.at));
+  const statement = [join("qofab"), 1, cluster.identity, 0, join("header"), [height], digest];
+  const signed = sha256(pack(statement));
+
+  const signers = [];
+  for (let votes = reader.number(2); votes > 0; votes--) {
+    const signer = reader.number(2);
+    check((signers.at(-1) ?? -1) < signer && signer < cluster.n, "a signer is repeated or unknown");
+    const key = publicKey(ED25519, cluster.publicKeys[signer]);
+    check(crypto.verify(null, signed, key, reader.bytes(64)), "a signature does not hold");
+    signers.push(signer);
+  }
+  check(signers.length > cluster.f, "too few members have signed");
+  reader.expect(uint(2, 0), "the header has closing certificates");
+  return { height, time: hasTime ? time / 1000 : null, count, root, voids };
+}
+
+/** The root that the path leads to from the hash at `place`, in a level of `width` hashes. */
+function climb(reader, hash, place, width) {
+  const [group, slot] = [Math.floor(place / 16), place % 16];
+  const hashes = reader.bytes(32 * Math.min(16, width - 16 * group));
+  check(hashes.subarray(32 * slot, 32 * (slot + 1)).equals(hash), "it is another payload's path");
+  return width > 16 ? climb(reader, sha256(hashes), group, Math.ceil(width / 16)) : sha256(hashes);
+}
+
+/** What the receipt proves of the result of `seal`. It throws if the receipt does not hold. */
+export function verifyReceipt(cluster, { envelope, seed, label }, receipt) {
+  const reader = new Reader(receipt);
+  reader.expect(join("R", [1]), "that is not a receipt of version 1");
+  const { height, time, count, root, voids } = readSignedHeader(cluster, reader);
+  const position = reader.number(2);
+  check(position < count, "the position is outside the block");
+  check(climb(reader, sha256(envelope), position, count).equals(root), "the path misses the root");
+
+  // No signature covers the seed and the label, and others need them to verify the receipt.
+  const isVoid = (at) => ((voids[at >> 3] >> (at & 7)) & 1) === 1;
+  const opening = isVoid(position) ? join([0]) : join([1], seed, uint(2, label.length), label);
+  check(receipt.subarray(reader.at).equals(opening), "the seed or the label is wrong");
+
+  let index = 0;
+  for (let at = 0; at < position; at++) if (!isVoid(at)) index++;
+  return { height, index: isVoid(position) ? null : index, time, void: isVoid(position) };
+}
+
+// Gateways
+
+/** A gateway's JSON. Any gateway may lie, so the answer's size is limited. */
+async function call(url, options) {
+  const response = await fetch(url, { redirect: "error", ...options });
+  let body = Buffer.alloc(0);
+  for await (const chunk of response.body) {
+    body = join(body, chunk);
+    check(body.length <= LONGEST_ANSWER, "the answer is too long");
+  }
+  const answer = JSON.parse(body);
+  check(response.ok || response.status === 422, `${response.status} ${answer.error}`);
+  return answer;
+}
+
+/** Sends the envelope to all gateways at once, and returns the first receipt that verifies. */
+export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS) {
+  const id = sha256(sealed.envelope).toString("hex");
+  const body = JSON.stringify({ payloads: [sealed.envelope.toString("base64")] });
+  const urls = new Set(gateways.map((each) => (each.includes("://") ? each : `http://${each}`)));
+  const problems = new Map([...urls].map((url) => [url, "no answer"]));
+  const refusals = [];
+  const stop = new AbortController();
+  const { signal } = stop;
+
+  function noteRefusal(reason) {
+    refusals.push(reason);
+    const enough = reason === "not admitted" ? cluster.n - cluster.f : cluster.f + 1;
+    if (refusals.filter((each) => each === reason).length >= enough) {
+      stop.abort(new Error(`the cluster refuses the envelope: ${reason}`));
+    }
+  }
+
+  async function ask(url) {
+    const api = `${url.replace(/\/$/, "")}/v1`;
+    for (let answered = false; ; await sleep(PAUSE_MS)) {
+      signal.throwIfAborted();
+      try {
+        if (!answered) {
+          const { refused } = await call(`${api}/submit`, { method: "POST", body, signal });
+          if (refused.length > 0) noteRefusal(refused[0].reason);
+          answered = true;
+        }
+        const answer = await call(`${api}/receipts/${id}`, { signal });
+        const receipt = Buffer.from(String(answer.receipt), "base64");
+        const proven = verifyReceipt(cluster, sealed, receipt);
+        return { id, ...proven, receipt: receipt.toString("base64") };
+      } catch (error) {
+        if (!signal.aborted) problems.set(url, error.cause?.message ?? error.message);
+      }
+    }
+  }
+
+  const timer = setTimeout(() => {
+    const lines = [...problems].map(([url, problem]) => `\n  ${url}: ${problem}`);
+    stop.abort(new Error(`no receipt yet; the payload may still be delivered${lines.join("")}`));
+  }, timeout);
+  try {
+    return await Promise.race([...urls].map(ask));
+  } finally {
+    clearTimeout(timer);
+    stop.abort();
+  }
+}
+
+async function main([clusterFile, text, ...gateways]) {
+  check(gateways.length > 0, "usage: node wallet.mjs CLUSTER_FILE PAYLOAD GATEWAY...");
+  const cluster = readCluster(readFileSync(clusterFile, "utf8"));
+  const payload = Buffer.from(text);
+  const result = await submit(cluster, gateways, seal(cluster, payload));
+  console.log(JSON.stringify({ ...result, payload: payload.toString("base64") }));
+  check(!result.void, "the envelope was ordered, and did not open");
+}
+
+if (process.argv[1] && realpathSync(process.argv[1]) === fileURLToPath(import.meta.url)) {
+  await main(process.argv.slice(2)).catch((error) => {
+    console.error(`wallet: ${error.message}`);
+    process.exitCode = 1;
+  });
+}
