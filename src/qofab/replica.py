@@ -173,6 +173,7 @@ class Replica:
             paused=self._channel.paused(),
             on_probation=self._outbox.on_probation,
             opened_height=self._opening.height,
+            shares_awaited=self._opening.awaited(),
         )
 
 

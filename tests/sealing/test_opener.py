@@ -2,6 +2,7 @@
 
 import json
 import random
+import tracemalloc
 from collections import deque
 from pathlib import Path
 
@@ -10,7 +11,7 @@ import pytest
 from nacl import bindings as sodium
 
 import qofab
-from qofab._base.limits import EARLY_SHARES, OPENING_DELIVERIES, OPENING_SLICE
+from qofab._base.limits import EARLY_SHARES, OPENING_BYTES, OPENING_DELIVERIES, OPENING_SLICE
 from qofab._chain.opening import Shares, WantShares
 from qofab._chain.verdicts import Seeds
 from qofab._kernel import envelope as sealed
@@ -257,6 +258,20 @@ def test_no_call_does_more_than_a_slice_of_the_work(monkeypatch):
     assert len(run.payloads(0)) == 300
     assert sum(calls) == 2 * 300 * CLUSTER.n
     assert max(calls) <= OPENING_SLICE
+
+
+def test_deliveries_that_wait_for_shares_stay_in_the_store(tmp_path):
+    envelope = qofab.seal(CLUSTER, bytes(500_000))
+    with SqliteStore(tmp_path / "store") as store:
+        run = Openers(down=[1, 2, 3], stores=[store])
+        tracemalloc.start()
+        try:
+            for height in range(1, 61):
+                run.deliver(delivery(height, envelope + b"%d" % height, qofab.seal(CLUSTER, b"a")))
+            held, _ = tracemalloc.get_traced_memory()
+        finally:
+            tracemalloc.stop()
+    assert held < 3 * OPENING_BYTES < 60 * len(envelope)
 
 
 def test_early_shares_are_kept_up_to_a_limit_for_each_peer():

@@ -127,6 +127,13 @@ class Opening(Part):
         self._ask([height for height, since in self._since_tick.items() if since < waited])
         return bool(self._window)
 
+    def awaited(self) -> tuple[int, ...]:
+        """The silent peers, if the first unopened delivery needs to hear from more."""
+        first = self._window.get(self.height + 1)
+        if first is None or first.has_work or not first.lacks_claims:
+            return ()
+        return tuple([peer for peer in self._epoch.peers if peer not in first.heard])
+
     @property
     def _loaded(self) -> int:
         return self.height + len(self._window)
@@ -177,12 +184,9 @@ class Opening(Part):
         yield from self._conclude()
 
     def _next_to_work_on(self) -> Unsealing | None:
-        """Unwrapping comes first, since the peers wait for it."""
         if self._workers and len(self._handed_out) >= self._workers.capacity:
             return None
-        window = self._window.values()
-        first = next((each for each in window if each.can_unwrap), None)
-        return first or next((each for each in window if each.can_judge), None)
+        return next((each for each in self._window.values() if each.has_work), None)
 
     def _work_on(self, unsealing: Unsealing, budget: float) -> float:
         """Returns the cost to this call."""

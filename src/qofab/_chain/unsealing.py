@@ -181,12 +181,9 @@ class Unsealing:
         return len(self._verdicts) == len(self.positions)
 
     @property
-    def can_unwrap(self) -> bool:
-        return bool(self._to_unwrap)
-
-    @property
-    def can_judge(self) -> bool:
-        return bool(self._to_judge) and not self._unwrapping and self._has_enough_claims
+    def has_work(self) -> bool:
+        can_judge = self._to_judge and not self._unwrapping and self._has_enough_claims
+        return bool(self._to_unwrap or can_judge)
 
     @property
     def lacks_claims(self) -> bool:

@@ -155,14 +155,25 @@ class Watch:
             state = "is falling behind" if falling else "is catching up"
             lag = f"its peers have decided {now.behind} rounds that it has not delivered"
             yield "behind", f"{node} {state}: {lag}", f"{node} has caught up"
-        if before.height > before.opened_height == now.opened_height:
+        if now.opened_height < before.height:
             yield (
                 "opening",
-                f"{node} cannot open the envelopes of height {now.opened_height + 1}, so its "
-                "blocks wait: too few peers send their shares. They are down, or run a qofab "
-                "without sealing",
-                None,
+                self._describe_opening(before, now),
+                f"the blocks of {node} are current",
             )
+
+    def _describe_opening(self, before: Statistics, now: Statistics) -> str:
+        if now.opened_height == before.opened_height and now.shares_awaited:
+            names = ", ".join(f"node {peer}" for peer in now.shares_awaited)
+            return (
+                f"node {self._me} cannot open the envelopes of height {now.opened_height + 1}, so "
+                f"its blocks wait. No shares come from {names}: they are down or behind, or run a "
+                "qofab without sealing"
+            )
+        return (
+            f"the blocks of node {self._me} are {now.height - now.opened_height} heights behind "
+            "its deliveries: it is still opening those. More opening threads may help"
+        )
 
     def _describe(self, pause: Paused) -> str:
         if pause.node == self._me:

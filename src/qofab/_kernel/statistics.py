@@ -46,6 +46,8 @@ class Statistics:
     peers: tuple[PeerStatistics, ...]
     opened_height: int = 0
     """All envelopes up to this height have their verdicts."""
+    shares_awaited: tuple[int, ...] = ()
+    """If the next height's envelopes need further shares, the peers that have sent none."""
     behind: int = 0
     """Rounds that this node or a correct peer has decided, and this node has not delivered."""
     paused: tuple[Paused, ...] = ()
