@@ -10,12 +10,12 @@ from collections import defaultdict, deque
 import pytest
 import trio
 
-from qofab.testing import TRANSPORT_CHECKS
+from qofab.testing import MEMBERSHIP_CHECKS, TRANSPORT_CHECKS
 from qofab.transports.memory import MemoryNetwork
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
 
-CHECKS = {check.__name__: check for check in TRANSPORT_CHECKS}
+CHECKS = {check.__name__: check for check in TRANSPORT_CHECKS + MEMBERSHIP_CHECKS}
 network_of = functools.cache(MemoryNetwork)
 
 
@@ -27,6 +27,34 @@ def memory(cluster, key):
 @pytest.mark.parametrize("make", [memory, TcpTransport, ZmqTransport])
 def test_a_shipped_transport_passes(make, check):
     check(make)
+
+
+def shared_memory(cluster, key):
+    return network_of(None).transport(key, cluster)
+
+
+@pytest.mark.parametrize("check", MEMBERSHIP_CHECKS)
+@pytest.mark.parametrize("make", [shared_memory, TcpTransport, ZmqTransport])
+def test_a_shipped_transport_follows_a_change_of_members(make, check):
+    check(make)
+
+
+class IgnoresChanges(TcpTransport):
+    def set_members(self, members, max_frame):
+        if not hasattr(self, "is_set"):
+            super().set_members(members, max_frame)
+        self.is_set = True
+
+
+@pytest.mark.parametrize("check", MEMBERSHIP_CHECKS)
+def test_a_transport_that_ignores_changes_fails_every_case_on_them(check):
+    with pytest.raises(AssertionError, match=r"did not reach|arrived|retired"):
+        check(IgnoresChanges, patience=0.4)
+
+
+def test_a_transport_of_two_methods_is_told_what_it_lacks():
+    with pytest.raises(AssertionError, match="no method set_members"):
+        CHECKS["newcomer"](Wrapper)
 
 
 class Wrapper:

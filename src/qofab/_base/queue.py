@@ -9,7 +9,7 @@ class FrameQueue:
     """First in, first out. It drops a frame that is over `max_frame` or that finds it full."""
 
     def __init__(self, max_frame: int) -> None:
-        self._max_frame = max_frame
+        self.max_frame = max_frame
         self._frames: deque[bytes] = deque()
         self._size = 0
 
@@ -18,7 +18,7 @@ class FrameQueue:
 
     def put(self, frame: bytes) -> None:
         full = self._size >= QUEUED_BYTES or len(self._frames) >= QUEUED_FRAMES
-        if not full and len(frame) <= self._max_frame:
+        if not full and len(frame) <= self.max_frame:
             self._frames.append(frame)
             self._size += len(frame)
 

@@ -4,8 +4,6 @@ import os
 import random
 import threading
 import time
-from collections.abc import Awaitable, Callable
-from concurrent.futures import Future
 from contextlib import suppress
 from itertools import permutations
 
@@ -14,43 +12,9 @@ import trio
 
 from qofab._base.limits import KIB, MIB
 from qofab._system.keygen import generate_key, make_member
-from qofab.testing._transport_rig import Endpoint, MakeTransport, Rig
+from qofab.testing._transport_rig import Case, Endpoint, Rig, require
 
 _MOST_QUEUED_MIB = 64
-
-
-class _Case:
-    def __init__(self, body: Callable[[Rig], Awaitable[None]]) -> None:
-        self._body = body
-        self.__name__ = body.__name__.lstrip("_")
-        self.__doc__ = body.__doc__
-
-    def __repr__(self) -> str:
-        return self.__name__
-
-    def __call__(self, make: MakeTransport, *, patience: float = 20.0) -> None:
-        """Raise `AssertionError` if the transports from `make(cluster, key)` fail this case."""
-        outcome: Future[None] = Future()
-
-        def run() -> None:
-            try:
-                outcome.set_result(trio.run(self._body, Rig(make, patience)))
-            except BaseException as error:
-                while isinstance(error, BaseExceptionGroup):
-                    error = error.exceptions[0]
-                outcome.set_exception(error)
-
-        # In a thread, so that a transport that blocks or cannot be cancelled fails and ends.
-        thread = threading.Thread(target=run, daemon=True)
-        thread.start()
-        thread.join(5 * patience)
-        _require(outcome.done(), "the case hangs: the transport blocks, or ignores cancellation")
-        outcome.result()
-
-
-def _require(condition: bool, failure: str) -> None:
-    if not condition:
-        raise AssertionError(failure)
 
 
 async def _whole_frames(rig: Rig) -> None:
@@ -63,7 +27,7 @@ async def _whole_frames(rig: Rig) -> None:
             await rig.deliver(source, target, *frames)
         finally:
             changed = [len(frame) for _, frame in target.received if frame not in frames]
-            _require(not changed, f"frames that nobody sent arrived, of {changed[:9]} bytes")
+            require(not changed, f"frames that nobody sent arrived, of {changed[:9]} bytes")
 
 
 async def _true_senders(rig: Rig) -> None:
@@ -75,7 +39,7 @@ async def _true_senders(rig: Rig) -> None:
     for target in endpoints:
         for sender, frame in target.received:
             label = b"from %d to %d" % (sender, target.node)
-            _require(frame == label, f"the frame {frame!r} arrived as one {label.decode()}")
+            require(frame == label, f"the frame {frame!r} arrived as one {label.decode()}")
 
 
 async def _impostor(rig: Rig) -> None:
@@ -89,7 +53,7 @@ async def _impostor(rig: Rig) -> None:
             impostor.transport.send(target.node, b"forged")
             await rig.deliver(witness, target, b"honest %d" % turn)
     heard = any(frame == b"forged" for _, frame in target.received)
-    _require(not heard, "a frame arrived from somebody who has no member's key")
+    require(not heard, "a frame arrived from somebody who has no member's key")
 
 
 async def _both_directions(rig: Rig) -> None:
@@ -155,14 +119,14 @@ async def _stalled_peer(rig: Rig) -> None:
             for _ in range(2 * _MOST_QUEUED_MIB):
                 source.transport.send(stalled.node, flood)
                 await trio.sleep(0.001)
-            _require(time.monotonic() - began < 3 * rig.patience, "send waits for a stalled node")
+            require(time.monotonic() - began < 3 * rig.patience, "send waits for a stalled node")
             await rig.exchange(source, healthy, b"not held up")
             stalled.resume.set()
             await rig.deliver(source, stalled, b"after the stall")
         finally:
             stalled.resume.set()
             stalled.stop.set()
-    _require(
+    require(
         stalled.flood_bytes <= _MOST_QUEUED_MIB * MIB,
         f"{stalled.flood_bytes // MIB} MiB were queued for a stalled node: "
         f"drop frames before there are {_MOST_QUEUED_MIB} MiB",
@@ -180,7 +144,7 @@ async def _cancellation(rig: Rig) -> None:
                         source.transport.send(node, bytes(MIB))
                     await trio.sleep(0.01)
         late = trio.current_time() - scope.deadline
-        _require(late < rig.patience / 4, f"run went on for {late:.1f} s after it was cancelled")
+        require(late < rig.patience / 4, f"run went on for {late:.1f} s after it was cancelled")
 
 
 async def _clean_closing(rig: Rig) -> None:
@@ -192,14 +156,14 @@ async def _clean_closing(rig: Rig) -> None:
             await rig.exchange(one, other, b"open")
         lives += [(one, len(one.received)), (other, len(other.received))]
         counts.append(_open_descriptors())
-    _require(not counts[0] < counts[1] < counts[2], f"open descriptors grow: {counts}")
+    require(not counts[0] < counts[1] < counts[2], f"open descriptors grow: {counts}")
     async with rig.running(steady):
         for closed, _ in lives:
             closed.transport.send(steady.node, b"from a closed transport")
             steady.transport.send(closed.node, b"to a closed transport")
         await trio.sleep(0.1)
     quiet = all(len(closed.received) == count for closed, count in lives)
-    _require(quiet, "receive was called after run had ended")
+    require(quiet, "receive was called after run had ended")
 
 
 def _open_descriptors() -> int:
@@ -209,14 +173,14 @@ def _open_descriptors() -> int:
 
 
 TRANSPORT_CHECKS = (
-    _Case(_whole_frames),
-    _Case(_true_senders),
-    _Case(_impostor),
-    _Case(_both_directions),
-    _Case(_late_peer),
-    _Case(_restarted_peer),
-    _Case(_stalled_peer),
-    _Case(_cancellation),
-    _Case(_clean_closing),
+    Case(_whole_frames),
+    Case(_true_senders),
+    Case(_impostor),
+    Case(_both_directions),
+    Case(_late_peer),
+    Case(_restarted_peer),
+    Case(_stalled_peer),
+    Case(_cancellation),
+    Case(_clean_closing),
 )
 """Call each as `check(make)`, where `make(cluster, key)` returns a new transport."""

@@ -1,6 +1,8 @@
 """Transports on loopback, each with a record of what it has received."""
 
-from collections.abc import AsyncIterator, Callable, Iterator
+import threading
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
+from concurrent.futures import Future
 from contextlib import asynccontextmanager, contextmanager
 
 import trio
@@ -18,6 +20,7 @@ class Endpoint:
 
     def __init__(self, make: MakeTransport, cluster: Cluster, key: NodeKey) -> None:
         self.node = cluster.index(key)
+        self.public_key = key.public_key
         self.transport = make(cluster, key)
         self.received: list[tuple[int, bytes]] = []
 
@@ -80,3 +83,37 @@ class Rig:
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self.deliver, one, other, *frames)
             nursery.start_soon(self.deliver, other, one, *frames)
+
+
+class Case:
+    def __init__(self, body: Callable[[Rig], Awaitable[None]]) -> None:
+        self._body = body
+        self.__name__ = body.__name__.lstrip("_")
+        self.__doc__ = body.__doc__
+
+    def __repr__(self) -> str:
+        return self.__name__
+
+    def __call__(self, make: MakeTransport, *, patience: float = 20.0) -> None:
+        """Raise `AssertionError` if the transports from `make(cluster, key)` fail this case."""
+        outcome: Future[None] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(trio.run(self._body, Rig(make, patience)))
+            except BaseException as error:
+                while isinstance(error, BaseExceptionGroup):
+                    error = error.exceptions[0]
+                outcome.set_exception(error)
+
+        # In a thread, so that a transport that blocks or cannot be cancelled fails and ends.
+        thread = threading.Thread(target=run, daemon=True)
+        thread.start()
+        thread.join(5 * patience)
+        require(outcome.done(), "the case hangs: the transport blocks, or ignores cancellation")
+        outcome.result()
+
+
+def require(condition: bool, failure: str) -> None:
+    if not condition:
+        raise AssertionError(failure)

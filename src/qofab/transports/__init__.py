@@ -13,6 +13,9 @@ class Transport(Protocol):
 
     A frame arrives whole and under its true sender, and a frame sent again and again between
     correct nodes gets through in the end. Frames may be lost, repeated and reordered.
+
+    To follow a change of members it also needs `set_members(members, max_frame)`, and may have
+    `check_members(members)`. See docs/transports.md.
     """
 
     async def run(

@@ -31,12 +31,11 @@ def pack(frames: list[bytes]) -> bytes:
 class Unpacker:
     """Finds the frames in a stream. It holds at most one unfinished frame."""
 
-    def __init__(self, max_frame: int) -> None:
-        self._max_frame = max_frame
+    def __init__(self) -> None:
         self._pieces = bytearray()
         self._needed = 0
 
-    def feed(self, data: bytes) -> Iterator[bytes]:
+    def feed(self, data: bytes, max_frame: int) -> Iterator[bytes]:
         """The frames that `data` completes. Raises `LinkError` at a length over the limit."""
         if self._pieces:
             self._pieces += data
@@ -51,7 +50,7 @@ class Unpacker:
                     start = body
                     continue
                 (length,) = _LENGTH.unpack_from(data, start)
-                if length > self._max_frame:
+                if length > max_frame:
                     raise LinkError(f"a frame of {length} bytes is over the limit")
                 end += length
             if end > len(data):

@@ -1,7 +1,7 @@
 """Which incoming connections stay open: one for each member, and a bounded number of unknowns."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import attrs
 
@@ -35,7 +35,7 @@ class Incoming:
 
     def __init__(self) -> None:
         self._unknown: dict[Watch, str] = {}
-        self._members: dict[int, Watch] = {}
+        self._members: dict[Hashable, Watch] = {}
 
     def add(self, connection: Watch, host: str) -> None:
         """Take a new connection. If there are too many, the busiest host loses its oldest."""
@@ -46,14 +46,17 @@ class Incoming:
             del self._unknown[oldest]
             oldest.close()
 
-    def identify(self, connection: Watch, member: int) -> bool:
+    def identify(self, connection: Watch, member: Hashable) -> bool:
         """Let an unknown connection replace the member's last one. False if it was not unknown."""
         if self._unknown.pop(connection, None) is None:
             return False
-        if member in self._members:
-            self._members[member].close()
+        self.close(member)
         self._members[member] = connection
         return True
+
+    def close(self, member: Hashable) -> None:
+        if member in self._members:
+            self._members[member].close()
 
     def remove(self, connection: Watch) -> None:
         if self._unknown.pop(connection, None) is None:

@@ -3,6 +3,8 @@
 Each node dials every peer and sends only on that link; it receives on the links that others dial.
 `send` only queues. A `Burst` then writes once to each peer, however many frames it has for it.
 A link that cannot take a write at once is left to its own task, and holds up no other.
+
+Links and queues belong to a member's keys, not to its number, so they outlast a change of members.
 """
 
 import errno
@@ -10,16 +12,17 @@ import math
 import os
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from typing import Protocol
 
+import attrs
 import trio
 
 from qofab._base.address import split_address
 from qofab._base.queue import FrameQueue
 from qofab._system.log import RateLimitedLog
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import CredentialsError, LinkError, pack
@@ -98,103 +101,192 @@ class Burst:
             self._unflushed.pop().flush()
 
 
+@attrs.define(eq=False)
+class Peer:
+    member: Member
+    outbox: Outbox
+    number: int = 0
+    addresses: list[str] = attrs.Factory(list)
+    dialling: trio.CancelScope = attrs.Factory(trio.CancelScope)
+    redial: trio.Event = attrs.Factory(trio.Event)
+    reached: bool = False
+
+    @property
+    def retired(self) -> bool:
+        return self.dialling.cancel_called
+
+
 class NetworkTransport(ABC):
     def __init__(self, cluster: Cluster, key: NodeKey, listen: str | None, timeout: float) -> None:
         self._cluster = cluster
         self._node = cluster.index(key)
-        self._addresses: dict[int, str] = {}
-        for node, member in enumerate(cluster.members):
-            address = listen if node == self._node and listen is not None else member.address
-            if address is None:
-                raise TransportError(
-                    f'node {node} has no address: give each member of the cluster a "host:port"'
-                )
-            split_address(address)
-            self._addresses[node] = address
+        self._me = cluster.members[self._node]
+        self._listen_on = listen
+        self.check_members(cluster.members)
+        self._address = self._first_address = listen or str(self._me.address)
+        split_address(self._address if listen is None else listen)
         if type(timeout) not in (int, float) or not 0 < timeout < math.inf:
             raise ConfigError(f"link_timeout must be a positive number of seconds, not {timeout!r}")
         self._timeout = timeout
         self._ping_interval = timeout / PINGS_PER_TIMEOUT
         self._log = RateLimitedLog(type(self).__module__)
-        peers = [node for node in range(cluster.n) if node != self._node]
-        self._outboxes = {peer: Outbox(cluster.max_frame) for peer in peers}
-        self._redial = {peer: trio.Event() for peer in peers}
-        self._reached: set[int] = set()
+        self._max_frame = cluster.max_frame
+        self._peers: dict[bytes, Peer] = {}
+        self._by_number: dict[int, Peer] = {}
+        self._by_credential: dict[bytes, Peer] = {}
+        self._bound: set[tuple[str, int]] = set()
+        self._changed = trio.lowlevel.ParkingLot()
         self._burst = Burst()
         self._incoming = Incoming()
 
     def send(self, to: int, frame: bytes) -> None:
         """Queue `frame` for node `to`, or drop it if that queue is full."""
-        outbox = self._outboxes.get(to)
-        if outbox is not None:
-            outbox.put(frame)
-            self._burst.add(outbox)
+        peer = self._by_number.get(to)
+        if peer is not None:
+            peer.outbox.put(frame)
+            self._burst.add(peer.outbox)
+
+    def check_members(self, members: Sequence[Member]) -> None:
+        """Raise `TransportError` or `ConfigError` if there can be no link with one of these."""
+        for node, member in enumerate(members):
+            is_me = member.public_key == self._me.public_key
+            if member.address is None and not (is_me and self._listen_on is not None):
+                raise TransportError(
+                    f'node {node} has no address: give each member of the cluster a "host:port"'
+                )
+
+    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+        """From now on link with these and no others, and number them by their positions.
+
+        Of several entries with one public key, the first gives the credentials and the number of
+        the sender, and each gives an address to try.
+        """
+        before, self._peers, self._by_number = self._peers, {}, {}
+        for number, member in enumerate(members):
+            if member.public_key == self._me.public_key:
+                continue
+            if member.public_key not in self._peers:
+                peer = before.get(member.public_key)
+                if peer is None or self._credential(peer.member) != self._credential(member):
+                    peer = Peer(member, Outbox(max_frame))
+                peer.number, peer.addresses, peer.outbox.max_frame = number, [], max_frame
+                self._peers[member.public_key] = peer
+            peer = self._by_number[number] = self._peers[member.public_key]
+            if member.address is not None and member.address not in peer.addresses:
+                peer.addresses.append(member.address)
+        for peer in set(before.values()) - set(self._peers.values()):
+            peer.dialling.cancel()
+            self._incoming.close(peer)
+        # In reverse, so that an entry cannot claim the credential of one before it.
+        self._by_credential = {
+            self._credential(peer.member): peer for peer in reversed(self._peers.values())
+        }
+        own = (m.address for m in members if m.public_key == self._me.public_key)
+        self._address = self._listen_on or next(own, None) or self._address
+        self._max_frame = max_frame
+        self._changed.unpark_all()
+
+    @staticmethod
+    @abstractmethod
+    def _credential(member: Member) -> bytes:
+        """What the member shows in a handshake."""
 
     @abstractmethod
-    async def _dial(self, peer: int, host: str, port: int) -> None:
+    def _accept_on(self, listeners: list[socket.socket]) -> None:
+        """Take connections on these, for as long as the transport runs."""
+
+    @abstractmethod
+    async def _dial(self, peer: Peer, host: str, port: int) -> None:
         """Connect, and run `_serve` until the link fails. Returning means that it fell silent."""
 
     def _hosts_to_dial(self, name: str, numeric: list[str]) -> list[str]:
         """What to give `_dial`, in turn, for a host name with these IP addresses."""
         return numeric
 
-    def _start_sending(self, nursery: trio.Nursery) -> None:
+    def _start_links(self, nursery: trio.Nursery, ports: ExitStack) -> None:
         nursery.start_soon(self._burst.run)
-        for peer in self._outboxes:
-            nursery.start_soon(self._keep_dialling, peer)
+        nursery.start_soon(self._dial_each_peer, nursery)
+        nursery.start_soon(self._follow_own_address, ports)
 
-    async def _serve(self, peer: int, link: Link) -> None:
-        """Send on a link that the peer has accepted."""
-        self._log.info("the link to node %d is up", peer, about=peer)
-        self._reached.add(peer)
-        await self._outboxes[peer].serve(link)
-
-    async def _keep_dialling(self, peer: int) -> None:
-        pause = _FIRST_REDIAL
+    async def _dial_each_peer(self, nursery: trio.Nursery) -> None:
+        dialled: set[Peer] = set()
         while True:
-            began = trio.current_time()
-            self._redial[peer] = trio.Event()
-            with self._logging_failure(peer):
-                await self._dial_each_address(peer)
-            if trio.current_time() - began > _LONGEST_REDIAL:
-                pause = _FIRST_REDIAL
-            with trio.move_on_after(pause):
-                await self._redial[peer].wait()
-            pause = min(2 * pause, _LONGEST_REDIAL)
+            for peer in set(self._peers.values()) - dialled:
+                peer.dialling = trio.CancelScope()
+                nursery.start_soon(self._keep_dialling, peer)
+            dialled = set(self._peers.values())
+            await self._changed.park()
 
-    async def _dial_each_address(self, peer: int) -> None:
-        """Go on to the next address, however one fails, until a link has been up."""
-        name, port = split_address(self._addresses[peer])
-        numeric = [_numeric_host(address) for _, address in await resolve(name, port)]
-        self._reached.discard(peer)
+    async def _follow_own_address(self, ports: ExitStack) -> None:
+        """The earlier addresses stay open, for peers that have yet to learn of the change."""
+        listening = self._first_address
+        while True:
+            if (address := self._address) == listening:
+                await self._changed.park()
+                continue
+            try:
+                self._accept_on(await self._listen(ports, address))
+                listening = address
+            except TransportError as error:
+                self._log.warning("this node's address has changed, but %s", error)
+                await trio.sleep(_LONGEST_REDIAL)
+
+    async def _serve(self, peer: Peer, link: Link) -> None:
+        """Send on a link that the peer has accepted."""
+        self._log.info("the link to node %d is up", peer.number, about=peer.number)
+        peer.reached = True
+        await peer.outbox.serve(link)
+
+    async def _keep_dialling(self, peer: Peer) -> None:
+        pause = _FIRST_REDIAL
+        with peer.dialling:
+            while True:
+                began = trio.current_time()
+                peer.redial, peer.reached = trio.Event(), False
+                for address in peer.addresses:
+                    if not peer.reached:
+                        with self._logging_failure(peer, address):
+                            await self._dial_each_host(peer, address)
+                if trio.current_time() - began > _LONGEST_REDIAL:
+                    pause = _FIRST_REDIAL
+                with trio.move_on_after(pause):
+                    await peer.redial.wait()
+                pause = min(2 * pause, _LONGEST_REDIAL)
+
+    async def _dial_each_host(self, peer: Peer, address: str) -> None:
+        """Go on to the name's next IP address, however one fails, until a link has been up."""
+        name, port = split_address(address)
+        numeric = [_numeric_host(found) for _, found in await resolve(name, port)]
         for host in self._hosts_to_dial(name, numeric):
-            with self._logging_failure(peer):
+            with self._logging_failure(peer, address):
                 await self._dial(peer, host, port)
                 raise LinkError("it does not answer")
-            if peer in self._reached:
+            if peer.reached:
                 return
 
     @contextmanager
-    def _logging_failure(self, peer: int) -> Iterator[None]:
-        address = self._addresses[peer]
+    def _logging_failure(self, peer: Peer, address: str) -> Iterator[None]:
         try:
             yield
         except* CredentialsError as errors:
             self._log.warning(
                 "no link to node %d at %s: %s. The cluster files may differ; "
                 "the fingerprint of ours is %s",
-                *(peer, address, errors.exceptions[0], self._cluster.fingerprint),
-                about=peer,
+                *(peer.number, address, errors.exceptions[0], self._cluster.fingerprint),
+                about=peer.number,
             )
         except* (LinkError, OSError, UnicodeError) as errors:
-            why = errors.exceptions[0]
-            self._log.info("no link to node %d at %s: %s", peer, address, why, about=peer)
+            node, why = peer.number, errors.exceptions[0]
+            self._log.info("no link to node %d at %s: %s", node, address, why, about=node)
 
-    def _admit(self, connection: Watch, peer: int) -> bool:
+    def _log_loss(self, peer: Peer, error: Exception) -> None:
+        self._log.info("lost the link from node %d: %s", peer.number, error, about=peer.number)
+
+    def _admit(self, connection: Watch, peer: Peer) -> bool:
         """A peer that has just reached us is up, so dial it without further pause."""
         admitted = self._incoming.identify(connection, peer)
         if admitted:
-            self._redial[peer].set()
+            peer.redial.set()
         return admitted
 
     def _warn_of_stranger(self, host: str) -> None:
@@ -204,12 +296,13 @@ class NetworkTransport(ABC):
             *(host, self._cluster.fingerprint),
         )
 
-    async def _listen(self, stack: ExitStack) -> list[socket.socket]:
-        """Listen on each local address of our host, until `stack` closes."""
-        address = self._addresses[self._node]
+    async def _listen(self, ports: ExitStack, address: str) -> list[socket.socket]:
+        """Listen, until `ports` closes, on each local address of the host that is not yet open."""
         listeners, absent = [], OSError("the host has no address")
-        with _naming_the_cause(f"node {self._node} cannot listen on {address}"):
-            for family, local in await resolve(*split_address(address)):
+        with _naming_the_cause(f"node {self._node} cannot listen on {address}"), ExitStack() as new:
+            found = await resolve(*split_address(address))
+            wanted = [(family, local) for family, local in found if local not in self._bound]
+            for family, local in wanted:
                 try:
                     listener = socket.create_server(local, family=family, backlog=socket.SOMAXCONN)
                 except OSError as error:
@@ -218,9 +311,12 @@ class NetworkTransport(ABC):
                     absent = error
                 else:
                     listener.setblocking(False)
-                    listeners.append(stack.enter_context(_holding_port(listener)))
-            if not listeners:
+                    listeners.append(new.enter_context(_holding_port(listener)))
+                    self._bound.add(local)
+                    new.callback(self._bound.discard, local)
+            if not listeners and wanted == found:
                 raise absent
+            ports.push(new.pop_all())
         return listeners
 
 

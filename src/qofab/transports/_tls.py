@@ -8,6 +8,7 @@ import secrets
 import socket
 import ssl
 import tempfile
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -17,7 +18,7 @@ from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from qofab._base.limits import KIB, READ_BYTES
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._framing import VERSION, CredentialsError, LinkError
 
@@ -31,8 +32,7 @@ A certificate is pinned by the cluster file, so its dates add nothing but a need
 
 
 def make_contexts(cluster: Cluster, key: NodeKey) -> tuple[ssl.SSLContext, ssl.SSLContext]:
-    """The client's and the server's context. They trust the members' certificates and no other."""
-    _check_certificates(cluster)
+    """The client's and the server's context. They trust nobody until `trust` is called."""
     node = cluster.index(key)
     contexts = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     contexts[1].num_tickets = 0
@@ -59,20 +59,28 @@ def make_contexts(cluster: Cluster, key: NodeKey) -> tuple[ssl.SSLContext, ssl.S
         context.check_hostname = False
         context.verify_mode = ssl.CERT_REQUIRED
         context.verify_flags |= _NO_CHECK_TIME
-        context.load_verify_locations(cadata=b"".join(m.certificate for m in cluster.members))
         context.set_alpn_protocols([VERSION])
     return contexts
 
 
-def _check_certificates(cluster: Cluster) -> None:
+def trust(contexts: Iterable[ssl.SSLContext], node: int, member: Member) -> None:
+    """OpenSSL cannot forget a certificate, so the caller must still check whom it talks to."""
+    check_certificate(node, member)
+    try:
+        for context in contexts:
+            context.load_verify_locations(cadata=member.certificate)
+    except ssl.SSLError as error:
+        raise ConfigError(f"OpenSSL cannot read the certificate of node {node}") from error
+
+
+def check_certificate(node: int, member: Member) -> None:
     """OpenSSL looks certificates up by subject, so one with another's subject could hide it."""
-    for node, member in enumerate(cluster.members):
-        try:
-            subject = x509.load_der_x509_certificate(member.certificate).subject.rfc4514_string()
-        except (ValueError, x509.InvalidVersion) as error:
-            raise ConfigError(f"the certificate of node {node} is not valid DER") from error
-        if subject != f"CN={member.public_key.hex()}":
-            raise ConfigError(f"the certificate of node {node} does not name its public key")
+    try:
+        subject = x509.load_der_x509_certificate(member.certificate).subject.rfc4514_string()
+    except (ValueError, x509.InvalidVersion) as error:
+        raise ConfigError(f"the certificate of node {node} is not valid DER") from error
+    if subject != f"CN={member.public_key.hex()}":
+        raise ConfigError(f"the certificate of node {node} does not name its public key")
 
 
 class TlsConnection:

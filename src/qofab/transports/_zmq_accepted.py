@@ -24,8 +24,8 @@ class _Connection:
 
 
 class Accepted:
-    def __init__(self, listeners: list[socket.socket], incoming: Incoming) -> None:
-        self._listening = {listener.getsockname()[:2] for listener in listeners}
+    def __init__(self, incoming: Incoming) -> None:
+        self.listening: set[tuple[str, int]] = set()
         self._incoming = incoming
         self._connections: dict[int, _Connection] = {}
 
@@ -36,7 +36,7 @@ class Accepted:
                 ends = (local, port), (remote, _) = _ends(sock)
         except OSError:
             return None
-        ours = any((name, port) in self._listening for name in (local, "0.0.0.0", "::"))
+        ours = any((name, port) in self.listening for name in (local, "0.0.0.0", "::"))
         if not ours or host not in (None, remote):
             return None
         known = self._connections.get(descriptor)

@@ -5,13 +5,13 @@ nodes may share one trio loop or run in different threads.
 """
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import trio
 
 from qofab._base.queue import FrameQueue
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import TransportError
 from qofab.transports import Transport
 
@@ -23,28 +23,34 @@ class MemoryNetwork:
 
     def __init__(self, cluster: Cluster) -> None:
         self._cluster = cluster
-        self._inboxes = {node: _Inbox(cluster, node) for node in range(cluster.n)}
+        self._inboxes: dict[bytes, _Inbox] = {}
 
-    def transport(self, key: NodeKey) -> Transport:
-        """A transport for the node that `key` belongs to. Only one of them can run at a time."""
-        return _MemoryTransport(self._cluster.index(key), self._inboxes)
+    def transport(self, key: NodeKey, cluster: Cluster | None = None) -> Transport:
+        """A transport for the node that `key` belongs to. Only one of them can run at a time.
+
+        A newcomer gives the `cluster` that it joins.
+        """
+        return _MemoryTransport(cluster or self._cluster, key, self._inboxes)
 
 
 class _Inbox:
-    def __init__(self, cluster: Cluster, node: int) -> None:
+    def __init__(self) -> None:
         self._lock = threading.Lock()
-        self._queues = {p: FrameQueue(cluster.max_frame) for p in range(cluster.n) if p != node}
+        self._queues: dict[bytes, FrameQueue] = {}
         self._wake: Callable[[], None] | None = None
         self.reader = threading.Lock()
 
-    def put(self, sender: int, frame: bytes) -> None:
+    def put(self, sender: bytes, frame: bytes, max_frame: int) -> None:
         with self._lock:
+            if sender not in self._queues:
+                self._queues[sender] = FrameQueue(max_frame)
+            self._queues[sender].max_frame = max_frame
             self._queues[sender].put(frame)
             if self._wake is not None:
                 self._wake()
                 self._wake = None
 
-    async def take(self) -> list[tuple[int, bytes]]:
+    async def take(self) -> list[tuple[bytes, bytes]]:
         """Wait for frames, and return some from every sender that has any."""
         ready = trio.Event()
         with self._lock:
@@ -62,9 +68,19 @@ class _Inbox:
 
 
 class _MemoryTransport:
-    def __init__(self, node: int, inboxes: dict[int, _Inbox]) -> None:
-        self._node = node
+    def __init__(self, cluster: Cluster, key: NodeKey, inboxes: dict[bytes, _Inbox]) -> None:
+        self._node = cluster.index(key)
+        self._me = key.public_key
         self._inboxes = inboxes
+        self.set_members(cluster.members, cluster.max_frame)
+
+    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+        keys = [member.public_key for member in members]
+        self._peers = {number: key for number, key in enumerate(keys) if key != self._me}
+        self._numbers = {key: number for number, key in reversed(self._peers.items())}
+        self._max_frame = max_frame
+        for key in {self._me, *keys}:
+            self._inboxes.setdefault(key, _Inbox())
 
     async def run(
         self,
@@ -72,17 +88,18 @@ class _MemoryTransport:
         *,
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
-        inbox = self._inboxes[self._node]
+        inbox = self._inboxes[self._me]
         if not inbox.reader.acquire(blocking=False):
             raise TransportError(f"node {self._node} is already running on this network")
         try:
             task_status.started()
             while True:
                 for sender, frame in await inbox.take():
-                    receive(sender, frame)
+                    if sender in self._numbers and len(frame) <= self._max_frame:
+                        receive(self._numbers[sender], frame)
         finally:
             inbox.reader.release()
 
     def send(self, to: int, frame: bytes) -> None:
-        if to != self._node and to in self._inboxes:
-            self._inboxes[to].put(self._node, frame)
+        if to in self._peers:
+            self._inboxes[self._peers[to]].put(self._me, frame, self._max_frame)

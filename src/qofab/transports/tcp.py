@@ -5,18 +5,18 @@ as soon as it knows the caller; until then the caller keeps its frames, so a ref
 """
 
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
 
 import trio
 
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster, Member, NodeKey
+from qofab.errors import ConfigError
 from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import PING, CredentialsError, LinkError, Unpacker
 from qofab.transports._incoming import Watch
-from qofab.transports._network import NetworkTransport
-from qofab.transports._tls import TlsConnection, make_contexts
+from qofab.transports._network import NetworkTransport, Peer
+from qofab.transports._tls import TlsConnection, check_certificate, make_contexts, trust
 
 __all__ = ["TcpTransport"]
 
@@ -30,6 +30,9 @@ class TcpTransport(NetworkTransport):
     handshake that is silent for `link_timeout` seconds is closed.
     """
 
+    _nursery: trio.Nursery
+    _receive: Callable[[int, bytes], None]
+
     def __init__(
         self,
         cluster: Cluster,
@@ -40,7 +43,28 @@ class TcpTransport(NetworkTransport):
     ) -> None:
         super().__init__(cluster, key, listen, link_timeout)
         self._client, self._server = make_contexts(cluster, key)
-        self._peers = {cluster.members[peer].certificate: peer for peer in self._outboxes}
+        self._trusted: set[bytes] = set()
+        self.set_members(cluster.members, cluster.max_frame)
+
+    def check_members(self, members: Sequence[Member]) -> None:
+        super().check_members(members)
+        for node, member in enumerate(members):
+            check_certificate(node, member)
+
+    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+        super().set_members(members, max_frame)
+        for certificate, peer in list(self._by_credential.items()):
+            try:
+                if certificate not in self._trusted:
+                    trust([self._client, self._server], peer.number, peer.member)
+                    self._trusted.add(certificate)
+            except ConfigError as error:
+                del self._by_credential[certificate]
+                self._log.warning("there can be no link: %s", error, about=peer.number)
+
+    @staticmethod
+    def _credential(member: Member) -> bytes:
+        return member.certificate
 
     async def run(
         self,
@@ -49,17 +73,19 @@ class TcpTransport(NetworkTransport):
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """Listen, or raise `TransportError`; then carry frames until cancelled."""
-        with ExitStack() as stack:
-            listeners = await self._listen(stack)
-            async with trio.open_nursery() as nursery:
-                for listener in listeners:
-                    nursery.start_soon(self._accept, listener, receive, nursery)
-                self._start_sending(nursery)
+        self._receive = receive
+        with ExitStack() as ports:
+            listeners = await self._listen(ports, self._first_address)
+            async with trio.open_nursery() as self._nursery:
+                self._accept_on(listeners)
+                self._start_links(self._nursery, ports)
                 task_status.started()
 
-    async def _accept(
-        self, listener: socket.socket, receive: Callable[[int, bytes], None], nursery: trio.Nursery
-    ) -> None:
+    def _accept_on(self, listeners: list[socket.socket]) -> None:
+        for listener in listeners:
+            self._nursery.start_soon(self._accept, listener)
+
+    async def _accept(self, listener: socket.socket) -> None:
         while True:
             await trio.lowlevel.wait_readable(listener)
             try:
@@ -72,11 +98,9 @@ class TcpTransport(NetworkTransport):
             else:
                 # The BSDs give no address for a caller that has already hung up.
                 host = address[0] if address else "an unknown host"
-                nursery.start_soon(self._answer, sock, host, receive)
+                self._nursery.start_soon(self._answer, sock, host)
 
-    async def _answer(
-        self, sock: socket.socket, host: str, receive: Callable[[int, bytes], None]
-    ) -> None:
+    async def _answer(self, sock: socket.socket, host: str) -> None:
         with sock, withheld_from_children(sock.fileno()):
             async with trio.open_nursery() as nursery:
                 watch = Watch(nursery.cancel_scope.cancel)
@@ -86,16 +110,17 @@ class TcpTransport(NetworkTransport):
                         connection, peer = caller
                         self._admit(watch, peer)
                         nursery.start_soon(self._ping, connection, watch)
-                        await self._read(connection, watch, peer, partial(receive, peer))
+                        await self._read(connection, watch, peer)
                 finally:
                     self._incoming.remove(watch)
                     watch.close()
 
-    async def _identify(self, sock: socket.socket, host: str) -> tuple[TlsConnection, int] | None:
+    async def _identify(self, sock: socket.socket, host: str) -> tuple[TlsConnection, Peer] | None:
         try:
             with trio.move_on_after(self._timeout):
                 connection = TlsConnection(sock, self._server)
-                peer = self._peers.get(await connection.handshake())
+                certificate = await connection.handshake()
+                peer = self._by_credential.get(certificate)
                 if peer is not None:
                     return connection, peer
                 self._warn_of_stranger(host)
@@ -105,19 +130,18 @@ class TcpTransport(NetworkTransport):
             self._log.info("dropped a connection from %s: %s", host, error)
         return None
 
-    async def _read(
-        self, connection: TlsConnection, watch: Watch, peer: int, receive: Callable[[bytes], None]
-    ) -> None:
-        unpacker = Unpacker(self._cluster.max_frame)
+    async def _read(self, connection: TlsConnection, watch: Watch, peer: Peer) -> None:
+        unpacker = Unpacker()
         while True:
             try:
-                frames = list(unpacker.feed(await connection.read()))
+                frames = list(unpacker.feed(await connection.read(), self._max_frame))
             except (LinkError, OSError) as error:
-                self._log.info("lost the link from node %d: %s", peer, error, about=peer)
+                self._log_loss(peer, error)
                 return
             watch.heard()
             for frame in frames:
-                receive(frame)
+                if not peer.retired:
+                    self._receive(peer.number, frame)
 
     def _hosts_to_dial(self, name: str, numeric: list[str]) -> list[str]:
         """Given the name, trio races the addresses, so one that drops packets costs little time.
@@ -126,7 +150,7 @@ class TcpTransport(NetworkTransport):
         """
         return [name, *numeric[1:], numeric[0]] if len(numeric) > 1 else numeric
 
-    async def _dial(self, peer: int, host: str, port: int) -> None:
+    async def _dial(self, peer: Peer, host: str, port: int) -> None:
         with ExitStack() as stack, trio.move_on_after(self._timeout) as opening:
             stream = await trio.open_tcp_stream(host, port)
             sock = stack.enter_context(socket.socket(fileno=stream.socket.detach()))
@@ -134,7 +158,7 @@ class TcpTransport(NetworkTransport):
             # The port that the system lent us may be one on which a node is about to listen.
             sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
             connection = TlsConnection(sock, self._client)
-            if await connection.handshake() != self._cluster.members[peer].certificate:
+            if await connection.handshake() != peer.member.certificate:
                 raise CredentialsError("it shows the certificate of another member")
             while not await connection.read():
                 pass

@@ -7,7 +7,7 @@ the format, and the others carry the same stream of frames and pings as a TCP li
 
 import secrets
 import socket
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 import attrs
@@ -15,12 +15,12 @@ import trio
 from nacl.bindings import crypto_scalarmult_base
 
 from qofab._base.limits import KIB, READ_BYTES
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import PING, VERSION, CredentialsError, LinkError, Unpacker
 from qofab.transports._incoming import Watch
-from qofab.transports._network import NetworkTransport
+from qofab.transports._network import NetworkTransport, Peer
 from qofab.transports._zmq_accepted import Accepted
 
 try:
@@ -79,6 +79,8 @@ class ZmqTransport(NetworkTransport):
 
     _context: Context
     _accepted: Accepted
+    _router: Socket
+    _sockets: ExitStack
 
     def __init__(
         self,
@@ -92,11 +94,21 @@ class ZmqTransport(NetworkTransport):
         if not zmq.has("curve"):
             raise TransportError("this libzmq was built without CURVE: install pyzmq's wheel")
         self._secret = key.derive("curve")
-        if crypto_scalarmult_base(self._secret) != cluster.members[self._node].curve_key:
+        if crypto_scalarmult_base(self._secret) != self._me.curve_key:
             raise ConfigError(f"the curve_key of node {self._node} was not made from its key")
-        self._peers = {cluster.members[peer].curve_key: peer for peer in self._outboxes}
-        self._callers: dict[int, _Caller] = {}
-        self._broke_off: set[int] = set()
+        self._callers: dict[Peer, _Caller] = {}
+        self._broke_off: set[Peer] = set()
+        self._reading = trio.CancelScope()
+        self.set_members(cluster.members, cluster.max_frame)
+
+    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+        super().set_members(members, max_frame)
+        self._callers = {peer: each for peer, each in self._callers.items() if not peer.retired}
+        self._broke_off &= set(self._peers.values())
+
+    @staticmethod
+    def _credential(member: Member) -> bytes:
+        return member.curve_key
 
     async def run(
         self,
@@ -105,9 +117,10 @@ class ZmqTransport(NetworkTransport):
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """Listen, or raise `TransportError`; then carry frames until cancelled."""
-        with ExitStack() as stack:
-            listeners = await self._listen(stack)
-            self._accepted = Accepted(listeners, self._incoming)
+        # The ports close last, since libzmq aborts if one is shut down while it listens there.
+        with ExitStack() as ports, ExitStack() as stack:
+            listeners = await self._listen(ports, self._first_address)
+            self._accepted = Accepted(self._incoming)
             stack.callback(self._accepted.close)
             try:
                 self._context = stack.enter_context(zmq.Context())
@@ -116,36 +129,44 @@ class ZmqTransport(NetworkTransport):
                 zap.bind("inproc://zeromq.zap.01")
                 router = stack.enter_context(open_socket(self._context, zmq.ROUTER))
                 monitor = stack.enter_context(monitoring(router, _ROUTER_EVENTS))
-                self._bind(router, listeners, stack)
+                router.curve_server = True
+                router.curve_secretkey = self._secret
+                router.zap_domain = b"qofab"
             except (zmq.ZMQError, OSError) as error:
                 raise TransportError(f"ZeroMQ cannot start: {error}") from error
+            self._router, self._sockets = router, stack
+            self._accept_on(listeners)
             async with trio.open_nursery() as nursery:
                 nursery.start_soon(self._authenticate, zap)
                 nursery.start_soon(self._follow_connections, monitor)
                 nursery.start_soon(self._tick)
                 nursery.start_soon(self._read, router, receive)
-                self._start_sending(nursery)
+                self._start_links(nursery, ports)
                 task_status.started()
 
-    def _bind(self, router: Socket, listeners: list[socket.socket], stack: ExitStack) -> None:
-        router.curve_server = True
-        router.curve_secretkey = self._secret
-        router.zap_domain = b"qofab"
-        for listener in listeners:
-            with listener.dup() as copy:  # libzmq closes what it is given.
-                stack.enter_context(withheld_from_children(copy.fileno()))
-                router.use_fd = copy.fileno()
-                router.bind(_endpoint(*listener.getsockname()[:2]))
-                copy.detach()
+    def _accept_on(self, listeners: list[socket.socket]) -> None:
+        self._reading.cancel()  # Binding may use up the signal for which the reader waits.
+        try:
+            for listener in listeners:
+                address = listener.getsockname()[:2]
+                self._accepted.listening.add(address)
+                with listener.dup() as copy:  # libzmq closes what it is given.
+                    self._sockets.enter_context(withheld_from_children(copy.fileno()))
+                    self._router.use_fd = copy.fileno()
+                    self._router.bind(_endpoint(*address))
+                    copy.detach()
+        except (zmq.ZMQError, OSError) as error:
+            raise TransportError(f"ZeroMQ cannot start: {error}") from error
 
     async def _authenticate(self, zap: Socket) -> None:
         """Let members in. libzmq marks their messages with the "User-Id" that we give here."""
         while True:
             version, request, _, host, _, mechanism, *credentials = await next_message(zap)
-            peer = self._peers.get(credentials[0]) if mechanism == b"CURVE" else None
-            if peer is None:
+            if mechanism == b"CURVE" and credentials[0] in self._by_credential:
+                status, user = b"200", credentials[0].hex().encode()
+            else:
+                status, user = b"400", b""
                 self._warn_of_stranger(host.decode(errors="replace"))
-            status, user = (b"400", b"") if peer is None else (b"200", b"%d" % peer)
             zap.send_multipart([version, request, status, b"", user, b""], NOBLOCK)
 
     async def _follow_connections(self, monitor: Socket) -> None:
@@ -170,47 +191,49 @@ class ZmqTransport(NetworkTransport):
                 route = router.recv(NOBLOCK)
             except zmq.Again:
                 taken = 0
-                await trio.lowlevel.wait_readable(descriptor)
+                with trio.CancelScope() as self._reading:
+                    await trio.lowlevel.wait_readable(descriptor)
                 continue
             message = router.recv(NOBLOCK, copy=False)
-            peer = int(message.get("User-Id"))
-            for frame in self._unpack(router, route, peer, message):
-                receive(peer, frame)
+            last = message
+            while last.more:
+                last = router.recv(NOBLOCK, copy=False)
+            if peer := self._by_credential.get(bytes.fromhex(str(message.get("User-Id")))):
+                for frame in self._unpack(route, peer, message):
+                    if not peer.retired:
+                        receive(peer.number, frame)
             taken += max(len(message), KIB)
             if taken >= READ_BYTES:
                 taken = 0
                 await trio.lowlevel.checkpoint()
 
-    def _unpack(self, router: Socket, route: bytes, peer: int, message: zmq.Frame) -> list[bytes]:
+    def _unpack(self, route: bytes, peer: Peer, message: zmq.Frame) -> list[bytes]:
         caller = self._callers.get(peer)
-        last = message
-        while last.more:
-            last = router.recv(NOBLOCK, copy=False)
         if caller is None or caller.route != route:
             if message.bytes == _HELLO:
                 self._greet(route, peer, message)
             return []
         try:
-            if last is not message:
+            if message.more:
                 raise LinkError("a message has several parts")
-            frames = list(caller.unpacker.feed(message.bytes))
+            frames = list(caller.unpacker.feed(message.bytes, self._max_frame))
         except LinkError as error:
-            self._log.info("lost the link from node %d: %s", peer, error, about=peer)
+            self._log_loss(peer, error)
             self._callers.pop(peer).watch.close()
             return []
         caller.watch.heard()
         if caller.awaits_answer:
             caller.awaits_answer = False
-            router.send_multipart([route, PING], NOBLOCK)
+            self._router.send_multipart([route, PING], NOBLOCK)
         return frames
 
-    def _greet(self, route: bytes, peer: int, hello: zmq.Frame) -> None:
+    def _greet(self, route: bytes, peer: Peer, hello: zmq.Frame) -> None:
         host = str(hello.get("Peer-Address")).partition("%")[0]
         watch = self._accepted.watch(int(hello.get(zmq.SRCFD)), host)
         if watch is not None and self._admit(watch, peer):
-            self._callers[peer] = _Caller(route, watch, Unpacker(self._cluster.max_frame))
+            self._callers[peer] = _Caller(route, watch, Unpacker())
 
-    async def _dial(self, peer: int, host: str, port: int) -> None:
+    async def _dial(self, peer: Peer, host: str, port: int) -> None:
         with ExitStack() as stack:
             try:
                 dealer = stack.enter_context(open_socket(self._context, zmq.DEALER))
@@ -222,10 +245,10 @@ class ZmqTransport(NetworkTransport):
                 raise LinkError("it cannot be reached")
             await self._use(DealerLink(dealer), monitor, peer)
 
-    def _connect(self, dealer: Socket, peer: int, endpoint: str) -> None:
+    def _connect(self, dealer: Socket, peer: Peer, endpoint: str) -> None:
         dealer.curve_secretkey = self._secret
-        dealer.curve_publickey = self._cluster.members[self._node].curve_key
-        dealer.curve_serverkey = self._cluster.members[peer].curve_key
+        dealer.curve_publickey = self._me.curve_key
+        dealer.curve_serverkey = peer.member.curve_key
         # A member who could guess the routing id could take it first, and so lock us out.
         dealer.routing_id = secrets.token_hex(12).encode()
         dealer.ipv6 = "[" in endpoint
@@ -233,7 +256,7 @@ class ZmqTransport(NetworkTransport):
         dealer.handshake_ivl = 0
         dealer.connect(endpoint)
 
-    async def _handshake(self, monitor: Socket, peer: int, stack: ExitStack) -> bool:
+    async def _handshake(self, monitor: Socket, peer: Peer, stack: ExitStack) -> bool:
         event = None
         with trio.move_on_after(self._timeout):
             event, descriptor = await next_event(monitor)
@@ -251,7 +274,7 @@ class ZmqTransport(NetworkTransport):
         self._broke_off.add(peer)
         return False
 
-    async def _use(self, link: DealerLink, monitor: Socket, peer: int) -> None:
+    async def _use(self, link: DealerLink, monitor: Socket, peer: Peer) -> None:
         link.write(_HELLO)
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._serve, peer, link)
