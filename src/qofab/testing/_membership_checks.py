@@ -10,9 +10,9 @@ from qofab.testing._transport_rig import Case, Endpoint, Rig, require
 from qofab.transports._choice import free_addresses
 
 
-def _tell(rig: Rig, members: Sequence[Member], *endpoints: Endpoint, extra: int = 0) -> None:
+def _tell(rig: Rig, members: Sequence[Member | None], *endpoints: Endpoint, extra: int = 0) -> None:
     """Give the endpoints a new list, and with it their new numbers."""
-    keys = [member.public_key for member in members]
+    keys = [member and member.public_key for member in members]
     for endpoint in endpoints:
         set_members = getattr(endpoint.transport, "set_members", None)
         if set_members is None:
@@ -71,7 +71,7 @@ async def _retired_key(rig: Rig) -> None:
     async with rig.running(stayer, witness):
         async with rig.running(retired):
             await rig.exchange(stayer, retired, b"before")
-            _tell(rig, rig.cluster.members[::2], stayer, witness)
+            _tell(rig, [rig.cluster.members[0], None, rig.cluster.members[2]], stayer, witness)
             await try_to_talk(retired)
         async with rig.running(again := rig.endpoint(1)):
             await try_to_talk(again)

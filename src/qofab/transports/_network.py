@@ -155,7 +155,7 @@ class NetworkTransport(ABC):
                     f'node {node} has no address: give each member of the cluster a "host:port"'
                 )
 
-    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+    def set_members(self, members: Sequence[Member | None], max_frame: int) -> None:
         """From now on link with these and no others, and number them by their positions.
 
         Of several entries with one public key, the first gives the credentials and the number of
@@ -163,7 +163,7 @@ class NetworkTransport(ABC):
         """
         before, self._peers, self._by_number = self._peers, {}, {}
         for number, member in enumerate(members):
-            if member.public_key == self._me.public_key:
+            if member is None or member.public_key == self._me.public_key:
                 continue
             if member.public_key not in self._peers:
                 peer = before.get(member.public_key)
@@ -181,7 +181,7 @@ class NetworkTransport(ABC):
         self._by_credential = {
             self._credential(peer.member): peer for peer in reversed(self._peers.values())
         }
-        own = (m.address for m in members if m.public_key == self._me.public_key)
+        own = (m.address for m in members if m and m.public_key == self._me.public_key)
         self._address = self._listen_on or next(own, None) or self._address
         self._max_frame = max_frame
         self._changed.unpark_all()

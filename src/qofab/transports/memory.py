@@ -74,12 +74,12 @@ class _MemoryTransport:
         self._inboxes = inboxes
         self.set_members(cluster.members, cluster.max_frame)
 
-    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
-        keys = [member.public_key for member in members]
-        self._peers = {number: key for number, key in enumerate(keys) if key != self._me}
+    def set_members(self, members: Sequence[Member | None], max_frame: int) -> None:
+        keys = {number: member.public_key for number, member in enumerate(members) if member}
+        self._peers = {number: key for number, key in keys.items() if key != self._me}
         self._numbers = {key: number for number, key in reversed(self._peers.items())}
         self._max_frame = max_frame
-        for key in {self._me, *keys}:
+        for key in {self._me, *self._numbers}:
             self._inboxes.setdefault(key, _Inbox())
 
     async def run(

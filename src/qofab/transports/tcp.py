@@ -51,7 +51,7 @@ class TcpTransport(NetworkTransport):
         for node, member in enumerate(members):
             check_certificate(node, member)
 
-    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+    def set_members(self, members: Sequence[Member | None], max_frame: int) -> None:
         super().set_members(members, max_frame)
         for certificate, peer in list(self._by_credential.items()):
             try:

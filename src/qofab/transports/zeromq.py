@@ -101,7 +101,7 @@ class ZmqTransport(NetworkTransport):
         self._reading = trio.CancelScope()
         self.set_members(cluster.members, cluster.max_frame)
 
-    def set_members(self, members: Sequence[Member], max_frame: int) -> None:
+    def set_members(self, members: Sequence[Member | None], max_frame: int) -> None:
         super().set_members(members, max_frame)
         self._callers = {peer: each for peer, each in self._callers.items() if not peer.retired}
         self._broke_off &= set(self._peers.values())
