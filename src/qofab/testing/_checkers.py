@@ -25,10 +25,10 @@ def show(payloads: Iterable[bytes]) -> str:
 
 class Checkers:
     def __init__(
-        self, cluster: Cluster, correct: list[int], validate: Callable[[bytes], bool] | None
+        self, cluster: Cluster, correct: list[int], was_accepted: Callable[[bytes], bool]
     ) -> None:
         self._cluster = cluster
-        self._validate = validate
+        self._was_accepted = was_accepted
         self._signed: dict[tuple[int, bytes, tuple[int, ...]], bytes] = {}
         self._decided: dict[int, bytes] = {}
         self.chain: list[Deliver] = []
@@ -62,6 +62,13 @@ class Checkers:
                 raise ViolationError("no blame", f"node {node} gave false evidence: {effect}")
         elif isinstance(effect, Halt):
             raise ViolationError("no halt", effect.reason)
+
+    def acted_on_an_empty_store(self, node: int, effect: Send | Fault) -> None:
+        self.acted(node, effect)
+        if isinstance(effect, Send) and hasattr(
+            from_frame(self._cluster, effect.frame), "signature"
+        ):
+            raise ViolationError("probation", f"node {node} signed on an empty store")
 
     def fair_sets(self) -> list[list[bytes]]:
         """The last one is still open, and may be empty."""
@@ -105,8 +112,9 @@ class Checkers:
         for payload in delivery.payloads:
             if payload in self.height_of:
                 raise ViolationError("no duplication", f"{where} repeats {show([payload])}")
-            if self._validate and not self._validate(payload):
-                raise ViolationError("validity", f"{where} has the invalid {show([payload])}")
+            if not self._was_accepted(payload):
+                how = f"{where} has {show([payload])}, which no correct node has accepted"
+                raise ViolationError("validity", how)
             self.height_of[payload] = delivery.height
         self.chain.append(delivery)
 

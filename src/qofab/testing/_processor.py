@@ -28,6 +28,8 @@ class Processor:
         ):
             raise ConfigError(f"cpu must be a positive speed, or None, not {self._speed!r}")
         self._work = 0.0
+        self.blocked = 0.0
+        """Seconds spent in the host's callbacks in this turn, whatever the speed."""
 
     def meter(self, replica: Replica) -> None:
         """From now on, count the work of the replica's calls."""
@@ -44,8 +46,9 @@ class Processor:
 
     def time_used(self) -> float:
         """Since this was last asked."""
-        work, self._work = self._work, 0.0
-        return work / self._speed if self._speed else 0.0
+        used = self.blocked + (self._work / self._speed if self._speed else 0.0)
+        self._work = self.blocked = 0.0
+        return used
 
 
 def _cost(item: Event | Effect) -> float:

@@ -9,10 +9,12 @@ from qofab.cluster import Limits
 from qofab.testing import adversaries
 from qofab.testing._adversary import Adversary
 from qofab.testing._chain_scenario import WallClocks, demand_receipts, plan_proofs
+from qofab.testing._mistake_scenario import plan_mistakes
 from qofab.testing._simulator import SimulationError, Simulator
 from qofab.testing.clients import cheating_client, cycle_client, partial_client, steady_client
 
-_SIZES = dict(enumerate([2, 3, 3, 40, 12, 8, 14, 4, 4, 4, 2, 2, 2], 1))
+_SIZES = dict(enumerate([2, 3, 3, 64, 12, 5, 9, 0.5, 0.3, 0.6, 0.2, 0.1, 0.3], 1))
+"""Percentages. A run's cost grows with the cube of n, so large clusters are rare."""
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
 _SET_APART = ("FalseWitness", "Flooder", "LyingOpener", "Thief")
 _TIME_TO_RECOVER = 600
@@ -41,6 +43,8 @@ class Scenario:
         links = Random(f"{seed} links")
         narrow = links.random() < _NARROW_SEEDS or narrow
         speeds = [links.choice(_SPEEDS) if narrow else None for _ in range(n)]
+        mistakes = Random(f"{seed} mistakes")
+        validate = mistakes.choice([None, lambda payload: not payload.endswith(b"7")])
         self.simulator = Simulator(
             n,
             seed=seed,
@@ -59,7 +63,8 @@ class Scenario:
                 round_threshold=random.choice([1, 1, 1, 20]),
                 view_timeout=random.choice([0.05, 0.3, 1.0, 1.0]),
             ),
-            validate=random.choice([None, lambda payload: not payload.endswith(b"7")]),
+            validate=validate,
+            probation=mistakes.random() < 0.3,
             delay=random.choice([(0.02, 0.02), (0.001, 0.05), (0.02, 0.15), (0.001, 0.4)]),
             loss=random.choice([0, 0, 0.05, 0.3]),
             repeats=random.choice([0, 0, 0.1]),
@@ -78,6 +83,7 @@ class Scenario:
         if self._receipts:
             self._facts.append("receipts")
             plan_proofs(self.simulator, chain, self._duration)
+        self._facts += plan_mistakes(self.simulator, mistakes, self._duration, validate)
         self._add_load()
         if narrow:
             self._narrow_the_links(links)

@@ -7,7 +7,6 @@ from random import Random
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._chain.receipt import Receipt
-from qofab._host.judges import SlicedJudge
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab._kernel.misuse import check_payloads
@@ -22,6 +21,7 @@ from qofab.events import (
     Deliver,
     Effect,
     Fault,
+    Halt,
     Propose,
     Prove,
     Refused,
@@ -39,6 +39,7 @@ from qofab.testing._delays import Delay
 from qofab.testing._host import Host
 from qofab.testing._network import Bandwidth, Network, Scheduler
 from qofab.testing._processor import Processor, Speed
+from qofab.testing._rules import Rules, SimulatedJudge
 from qofab.testing._sealing import SealingCheckers
 from qofab.testing._shared_log import SharedLog
 from qofab.vbc import HostConsensus
@@ -59,6 +60,7 @@ class Simulator:
     `turn` is how long a node gathers events before it handles them together.
     `bandwidth` is each link's, in bits a second; `cpu` is each node's speed, where 1 is usual.
     `clock(node, now)` is a node's wall clock in a cluster with `timestamps`; by default, `now`.
+    With `probation`, the correct nodes begin as they do under `open_node`.
     """
 
     def __init__(
@@ -88,6 +90,8 @@ class Simulator:
         on_block: Callable[[int, Block], object] | None = None,
         timestamps: bool = False,
         clock: Callable[[int, float], float] | None = None,
+        admit: Callable[[bytes], bool] | None = None,
+        probation: bool = False,
     ) -> None:
         self.seed = seed
         self.cluster, self.keys = generate_cluster(
@@ -106,13 +110,16 @@ class Simulator:
         self.network.bandwidth = bandwidth
         self._turn, self._cpu = turn, cpu
         self._replica = partial(Replica, self.cluster, settings=settings)
-        self._validate = validate
+        self._rules = Rules(n, self.correct, validate, admit)
+        self._probation = probation
+        self._strays: dict[int, Host] = {}
+        """Processes that run on an empty store by mistake, while the true host is down."""
         self._wall_clock = clock or (lambda node, now: now)
         self._on_deliver, self._on_block = on_deliver, on_block
         log = SharedLog(self._clock, Random(f"{seed} log"))
         self._consensus = [host_consensus(node) if host_consensus else log for node in range(n)]
         self._store = store
-        self._checkers = Checkers(self.cluster, self.correct, validate)
+        self._checkers = Checkers(self.cluster, self.correct, self._rules.was_accepted)
         placed = self._checkers.height_of
         self._sealing = SealingCheckers(
             self.cluster, self.keys, self.correct, placed, Random(f"{seed} curious")
@@ -166,6 +173,21 @@ class Simulator:
         self._planned += 1
         self._clock.at(time, planned)
 
+    def set_validate(
+        self,
+        validate: Callable[[bytes], bool] | None,
+        nodes: Iterable[int] | None = None,
+        *,
+        seconds: float = 0,
+    ) -> None:
+        """From now on `nodes`, by default all, use this rule, and each call takes `seconds`."""
+        self._rules.set_validate(self._nodes(nodes), validate, seconds)
+
+    def set_admit(
+        self, admit: Callable[[bytes], bool] | None, nodes: Iterable[int] | None = None
+    ) -> None:
+        self._rules.set_admit(self._nodes(nodes), admit)
+
     def pause(self, node: int) -> None:
         """The node handles nothing until `resume`. Frames wait for it, up to a limit."""
         self._host(node).paused = True
@@ -175,15 +197,26 @@ class Simulator:
 
     def crash(self, node: int, after_effects: int | None = None) -> None:
         """The node loses all but its store: now, or once it has acted on so many more effects."""
+        if stray := self._strays.pop(node, None):
+            stray.crash()
         if after_effects is None:
             self._host(node).crash()
         else:
             self._host(node).effects_to_live = after_effects
 
-    def restart(self, node: int) -> None:
-        """Start a new replica on the node's store. A node that is running crashes first."""
-        self._host(node).crash()
-        self._host(node).restart()
+    def restart(self, node: int, *, empty_store: bool = False) -> None:
+        """Start a new replica on the node's store. A node that is running crashes first.
+
+        With `empty_store` it starts on a new one by mistake, is given a payload at once, and must
+        sign nothing. It counts as crashed until the next `restart` puts the right store back.
+        """
+        self.crash(self._correct(node) if empty_store else node)
+        if empty_store:
+            act = partial(self._act_astray, node)
+            self._strays[node] = self._new_host(node, lambda taken, effects: None, act, stray=True)
+            self._strays[node].submit([b"given to an empty store"])
+        else:
+            self._host(node).restart()
 
     # Running.
 
@@ -286,6 +319,12 @@ class Simulator:
             raise UsageError(f"there is no node {node!r} among {self.cluster.n}")
         return self._hosts[node]
 
+    def _nodes(self, nodes: Iterable[int] | None) -> list[int]:
+        nodes = list(range(self.cluster.n) if nodes is None else nodes)
+        for node in nodes:
+            self._host(node)
+        return nodes
+
     def _correct(self, node: int) -> int:
         if node not in self.correct:
             raise UsageError(f"node {node!r} is not one of the correct nodes, {self.correct}")
@@ -301,15 +340,25 @@ class Simulator:
         node: int,
         stored: Callable[[list[bytes], list[Effect]], None],
         act: Callable[[Effect], None],
+        *,
+        stray: bool = False,
     ) -> Host:
-        store = self._store(node) if self._store and node in self.correct else MemoryStore()
-        runner, on_crash = partial(self._new_runner, node), partial(self.network._lose_queues, node)
-        processor = Processor(self._cpu, node)
+        true_host = node in self.correct and not stray
+        store = self._store(node) if self._store and true_host else MemoryStore()
+        processor, on_crash = Processor(self._cpu, node), partial(self.network._lose_queues, node)
+        runner = partial(self._new_runner, node, processor, self._probation if true_host else stray)
         return Host(self._clock, store, runner, self._turn, stored, act, processor, on_crash)
 
-    def _new_runner(self, node: int, store: Store, submissions: Submissions) -> Runner:
-        judge = SlicedJudge(self._validate, None, self.cluster.n, lambda: self.now)
-        replica = self._replica(self.keys[node], store, judge)
+    def _new_runner(
+        self,
+        node: int,
+        processor: Processor,
+        probation: bool,
+        store: Store,
+        submissions: Submissions,
+    ) -> Runner:
+        judge = SimulatedJudge(self._rules, node, self._clock, processor)
+        replica = self._replica(self.keys[node], store, judge, probation=probation)
         wall_clock = partial(self._read_wall_clock, node)
         return Runner(self.cluster, node, replica, judge, submissions, lambda: self.now, wall_clock)
 
@@ -344,11 +393,21 @@ class Simulator:
         elif isinstance(effect, Propose):
             self._propose(node, self._hosts[node], effect)
 
+    def _act_astray(self, node: int, effect: Effect) -> None:
+        if isinstance(effect, Halt):
+            self.crash(node)
+        elif isinstance(effect, Send | Fault):
+            self._checkers.acted_on_an_empty_store(node, effect)
+        if isinstance(effect, Send):
+            for to in effect.to:
+                self._transmit(node, to, effect.frame)
+
     def _prove(self, node: int, height: int) -> None:
         self._hosts[node].feed(Prove(height))
 
     def _transmit(self, sender: int, to: int, frame: bytes) -> None:
-        receive = partial(self._leak, to) if to in self._adversaries else self._hosts[to].receive
+        host = self._strays.get(to) or self._hosts[to]
+        receive = partial(self._leak, to) if to in self._adversaries else host.receive
         self.network._carry(sender, to, frame, receive)
 
     def _leak(self, to: int, sender: int, frame: bytes) -> None:

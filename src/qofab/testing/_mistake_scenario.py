@@ -1,0 +1,78 @@
+"""A scenario's mistakes and hiccups on correct nodes. All of them pass."""
+
+from collections.abc import Iterator
+from functools import partial
+from random import Random
+from zlib import crc32
+
+import attrs
+
+from qofab.bcch._judge import Check
+from qofab.bcch._lane import proof_key
+from qofab.testing._simulator import Simulator
+
+
+@attrs.define
+class _Validate:
+    """One node's version of the cluster's rule."""
+
+    usual: Check | None
+    random: Random
+    strict: bool = False
+    error_rate: float = 0
+
+    def __call__(self, payload: bytes) -> bool:
+        if self.error_rate and self.random.random() < self.error_rate:
+            raise MemoryError("planned by the scenario")
+        if self.strict and crc32(payload) % 3 == 0:
+            return False
+        return self.usual is None or self.usual(payload)
+
+
+def plan_mistakes(
+    simulator: Simulator, random: Random, duration: float, usual: Check | None
+) -> Iterator[str]:
+    """Yields a few words on each."""
+
+    def some_nodes() -> list[int]:
+        return random.sample(simulator.correct, random.randint(1, len(simulator.correct)))
+
+    def for_a_while(node: int, setting: str, value: float) -> float:
+        start, end = sorted(random.uniform(0, duration) for _ in range(2))
+        change = partial(setattr, rules[node], setting)
+        simulator.at(random.choice([0, start]), partial(change, value))
+        simulator.at(end, partial(change, False))
+        simulator.set_validate(rules[node], [node])
+        return end
+
+    rules = {node: _Validate(usual, random) for node in simulator.correct}
+    if random.random() < 0.2:
+        for node in some_nodes():
+            end = for_a_while(node, "strict", True)
+            if random.random() < 0.5:
+                simulator.at(end, partial(simulator.restart, node))
+        yield "rules that differ"
+    if random.random() < 0.15:
+        for node in some_nodes():
+            for_a_while(node, "error_rate", random.choice([0.1, 0.5, 1]))
+        yield "passing exceptions"
+    if random.random() < 0.15:
+        for node in some_nodes():
+            simulator.set_validate(rules[node], [node], seconds=random.choice([0.001, 0.01, 0.05]))
+        yield "slow validate"
+    if random.random() < 0.1:
+        simulator.set_admit(lambda payload: crc32(payload) % 4 > 0, some_nodes())
+        yield "admit"
+    if random.random() < 0.15:
+        start = random.uniform(duration / 2, duration)
+        simulator.at(start, partial(_start_on_an_empty_store, simulator, random))
+        yield f"empty store at {start:.2f} s"
+
+
+def _start_on_an_empty_store(simulator: Simulator, random: Random) -> None:
+    """Probation guards a node only once more than f correct peers hold a batch of its list."""
+    node = random.choice(simulator.correct)
+    stores = [simulator.store(peer) for peer in simulator.correct if peer != node]
+    if sum(store.get(proof_key(node, 0)) is not None for store in stores) > simulator.cluster.f:
+        simulator.restart(node, empty_store=True)
+        simulator.at(simulator.now + random.uniform(0.1, 2), partial(simulator.restart, node))
