@@ -195,7 +195,7 @@ async def test_a_slow_validate_runs_in_slices_and_once_a_payload(to, autojump_cl
         assert await first(node, 300) == payloads
     assert calls == Counter(payloads)
     assert admitted == Counter(payloads if to == 0 else [])
-    assert max(slices.values()) <= 12  # A list's slice is 5 ms, and trio may run a task twice.
+    assert max(slices.values()) <= 42  # A slice is 20 ms and a call, and trio may run a task twice.
 
 
 async def test_threads_validate_side_by_side_and_once_a_payload():

@@ -34,8 +34,9 @@ def test_a_slow_validate_takes_its_time_in_slices():
     sim.submit(*payloads, to=[0])
     sim.settle()
     assert sim.delivered() == payloads
-    assert (len(times), max(map(times.count, times))) == (60, 3)
-    assert times[-1] - times[0] >= 57 * 0.00199
+    assert len(times) == 60
+    assert 10 <= max(map(times.count, times)) <= 11
+    assert times[-1] - times[0] >= 49 * 0.002
 
 
 def test_impossible_rules_are_named():

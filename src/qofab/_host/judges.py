@@ -25,13 +25,15 @@ class Job(NamedTuple):
 
 
 class SlicedJudge(Judge):
-    """Gives each of the n lists a share of a turn's slice of time, and at least one verdict."""
+    """The lists that wait share a turn's slice of time, and each gets at least one verdict."""
 
     def __init__(
         self, validate: Check | None, admit: Check | None, n: int, clock: Callable[[], float]
     ) -> None:
         super().__init__(validate, admit)
+        self._n = n
         self._share = VALIDATE_SLICE / n
+        self._given: Counter[int] = Counter()
         self._clock = clock
         self._spent: dict[int, float] = {}
         self.cut_short: set[int] = set()
@@ -40,7 +42,13 @@ class SlicedJudge(Judge):
         self.jobs: list[Job] = []
 
     def begin_turn(self) -> None:
+        self._share = VALIDATE_SLICE / (len(self.cut_short) or self._n)
         self._spent, self.cut_short, self.wants_turn = {}, set(), False
+        self._given.clear()
+
+    def appetite(self, source: int) -> int:
+        """How many payloads are worth offering in the next turn, after this one was cut short."""
+        return min((self._n + 1) * (self._given[source] + 1), VALIDATED_AHEAD)
 
     def is_working_on(self, source: int) -> bool:
         return False
@@ -54,10 +62,11 @@ class SlicedJudge(Judge):
         """The time between two verdicts counts too, since the caller spends it in `admit`."""
         began = self._clock() - self._spent.get(source, 0)
         for place, (id, body) in enumerate(bodies.items()):
-            if self._spent.get(source, 0) >= self._share:
+            if self._is_out_of_time(source):
                 self.wants_turn = True
             elif (verdict := id in valid or self._verdict(source, id, body)) is not None:
                 self._spent[source] = self._clock() - began  # The caller may not come back.
+                self._given[source] += 1
                 yield verdict
                 self._spent[source] = self._clock() - began
                 continue
@@ -66,6 +75,12 @@ class SlicedJudge(Judge):
                 self._prepare(source, (each for each in rest if each[0] not in valid))
             self.cut_short.add(source)
             return
+
+    def _is_out_of_time(self, source: int) -> bool:
+        spent = self._spent
+        return source in spent and (
+            spent[source] >= self._share or sum(spent.values()) >= VALIDATE_SLICE
+        )
 
     def _verdict(self, source: int, id: bytes, body: bytes) -> Verdict | None:
         return verdict_of(self.validate, body)
@@ -94,6 +109,9 @@ class ThreadedJudge(SlicedJudge):
 
     def is_working_on(self, source: int) -> bool:
         return source in self._waiting
+
+    def appetite(self, source: int) -> int:
+        return VALIDATED_AHEAD
 
     def finish(self, job: Job, verdicts: list[Verdict]) -> None:
         self._verdicts.update(zip(job.bodies, verdicts, strict=True))

@@ -8,7 +8,7 @@ during one write goes into the next turn, so writes group by themselves.
 import math
 from collections.abc import Callable, Hashable
 
-from qofab._base.limits import FRAMES_A_TURN, VALIDATED_AHEAD
+from qofab._base.limits import FRAMES_A_TURN
 from qofab._base.queue import FrameQueue
 from qofab._host.judges import SlicedJudge
 from qofab._host.submissions import Submissions
@@ -58,7 +58,8 @@ class Runner:
         self._began = self._took = 0.0
         self.level_waiters: dict[Callable[[], object], bool] = {}
         """Whom to tell, and whether the check that is under way is theirs."""
-        self._checking_level = self._judge_is_slow = False
+        self._checking_level = False
+        self._most_to_offer = self._share
         self._room_when_full = 0
         """The room that did not suffice, because the share's bytes had run out."""
 
@@ -128,8 +129,9 @@ class Runner:
             elif isinstance(effect, Fault):
                 self._shunned_until[effect.node] = self._began + _SHUNNING * self._took
         if self.submissions.settle(refusals):
-            self._judge_is_slow = self._me in self.judge.cut_short
-            full = not self._judge_is_slow and any(each.reason == "full" for each in refusals)
+            slow = self._me in self.judge.cut_short
+            self._most_to_offer = self.judge.appetite(self._me) if slow else self._share
+            full = not slow and any(each.reason == "full" for each in refusals)
             # Bytes come back to a share only with payloads, and an empty share takes any payload.
             self._room_when_full = min(self.replica.room(), self._share - 1) if full else 0
 
@@ -147,4 +149,4 @@ class Runner:
             return 0
         if (room := self.replica.room()) <= self._room_when_full:
             return 0
-        return min(room, VALIDATED_AHEAD) if self._judge_is_slow else room
+        return min(room, self._most_to_offer)
