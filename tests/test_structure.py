@@ -24,6 +24,7 @@ LAYERS = [
     ["transports"],
     ["_system"],
     ["replica", "sealing"],
+    ["_epochs"],
     ["_chain"],
     ["bcch", "vbc", "ordering"],
     ["_kernel"],

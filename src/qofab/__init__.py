@@ -16,7 +16,7 @@ from qofab._system.files import (
     save_key,
     save_member,
 )
-from qofab._system.keygen import generate_cluster, generate_key, make_member
+from qofab._system.keygen import deal_coin, generate_cluster, generate_key, make_member
 from qofab._system.seal import seal
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import QofabError
@@ -39,6 +39,7 @@ __all__ = [
     "Replica",
     "Settings",
     "Statistics",
+    "deal_coin",
     "generate_cluster",
     "generate_key",
     "is_envelope",

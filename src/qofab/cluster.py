@@ -2,7 +2,8 @@
 
 import hashlib
 from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import Any
 
 import attrs
 import msgpack
@@ -12,11 +13,13 @@ from qofab._base.address import split_address
 from qofab._base.group import is_point
 from qofab._base.limits import Limits, frame_limit
 from qofab._base.parameters import PROTOCOLS, check_choice, check_parameters
-from qofab.errors import ConfigError
+from qofab.errors import ConfigError, FormatError
 
 __all__ = ["Cluster", "Limits", "Member", "NodeKey"]
 
 _MEMBER_KEYS = ("public_key", "certificate", "curve_key")
+_OPTIONS = ("timestamps", "validate_version", "generation", "origin", "parent")
+_HISTORY = ("generation", "origin", "parent", "epoch")
 
 
 def _is_key(value: object) -> bool:
@@ -81,7 +84,8 @@ class Cluster:
     """The members, numbered from 0 in the order given, and the parameters that they share.
 
     `f` defaults to the largest number of faulty nodes that n allows. With `timestamps`, the nodes
-    agree on a time for each block.
+    agree on a time for each block. `validate_version` names the host's rule for valid payloads.
+    The fields after it are set by `successor`.
     """
 
     members: tuple[Member, ...] = attrs.field(converter=_members)
@@ -94,6 +98,18 @@ class Cluster:
         default=(), converter=_coin_keys, kw_only=True, repr=False
     )
     timestamps: bool = attrs.field(default=False, kw_only=True)
+    validate_version: int = attrs.field(default=0, kw_only=True)
+    generation: int = attrs.field(default=0, kw_only=True)
+    """How many changes lie between the chain's first cluster and this one."""
+    origin: bytes = attrs.field(default=b"", kw_only=True, repr=False)
+    parent: bytes = attrs.field(default=b"", kw_only=True, repr=False)
+    """The identities of the chain's first cluster and of the one before this. Empty at first."""
+    epoch: int = attrs.field(kw_only=True, eq=False, repr=False)
+    """The epoch that signatures and frames name. It is no part of the identity or the file."""
+
+    @epoch.default
+    def _earliest_epoch(self) -> int:
+        return self.generation
 
     @f.default
     def _largest_f(self) -> int:
@@ -106,6 +122,15 @@ class Cluster:
             raise ConfigError(f"limits must be a Limits object, not {type(self.limits).__name__}")
         if type(self.timestamps) is not bool:
             raise ConfigError(f"timestamps must be True or False, not {self.timestamps!r}")
+        for name in ("validate_version", "generation", "epoch"):
+            if type(number := getattr(self, name)) is not int or not 0 <= number < 2**32:
+                raise ConfigError(f"{name} must be a whole number below 2**32, not {number!r}")
+        for link in (self.origin, self.parent):
+            if not (_is_key(link) if self.generation else link == b""):
+                raise ConfigError(
+                    "a successor, and no other cluster, has a generation and 32 bytes each of "
+                    "origin and parent: make it with Cluster.successor"
+                )
         for name in (*_MEMBER_KEYS, "address"):
             seen: dict[object, int] = {}
             for node, member in enumerate(self.members):
@@ -120,7 +145,8 @@ class Cluster:
         elif len(self.coin_keys) != self.n or not all(map(is_point, self.coin_keys)):
             raise ConfigError(
                 'consensus "async" needs a valid coin key for each member, from a dealer: '
-                "make the cluster with generate_cluster or `qofab init --consensus async`"
+                "make the cluster with generate_cluster or `qofab init --consensus async`, "
+                "and give a successor the coin_keys of deal_coin"
             )
 
     @cached_property
@@ -148,14 +174,56 @@ class Cluster:
         return hashlib.sha256(msgpack.packb(["qofab cluster", 1, *facts])).digest()
 
     @property
-    def _options(self) -> dict[str, int]:
+    def _options(self) -> dict[str, int | bytes]:
         """The optional parameters in use. Those not in use leave no trace in identity or file."""
-        return {"timestamps": True} if self.timestamps else {}
+        return {name: value for name in _OPTIONS if (value := getattr(self, name))}
 
     @property
     def chain(self) -> bytes:
         """The identity of the chain's first cluster."""
-        return self.identity
+        return self.origin or self.identity
+
+    @cached_property
+    def digest(self) -> bytes:
+        """A hash of the whole file, addresses too. An approval covers it."""
+        return hashlib.sha256(bytes(self)).digest()
+
+    def successor(self, **changes: Any) -> "Cluster":
+        """The next cluster of this chain, with any parameters changed, or none.
+
+        Unless it is given, f stays the largest that n allows if it was, and else stays as it is.
+        """
+        names = [name for name in attrs.fields_dict(Cluster) if name not in _HISTORY]
+        if unknown := sorted(changes.keys() - set(names)):
+            raise ConfigError(f"a successor can change {', '.join(names)}, but not {unknown[0]}")
+        changes["members"] = _members(changes.get("members", self.members))
+        largest = (len(changes["members"]) - 1) // 3
+        changes.setdefault("f", largest if self.f == (self.n - 1) // 3 else min(self.f, largest))
+        if changes.get("consensus", "async") != "async":
+            changes.setdefault("coin_keys", ())
+        history = self.generation + 1, self.chain, self.identity, self.epoch + 1
+        return attrs.evolve(self, **changes, **dict(zip(_HISTORY, history, strict=True)))
+
+    def in_epoch(self, epoch: int) -> "Cluster":
+        """The same cluster, for signing and verifying in `epoch`."""
+        return self if epoch == self.epoch else _in_epoch(self, epoch)
+
+    def __bytes__(self) -> bytes:
+        members = [attrs.astuple(member) for member in self.members]
+        facts = [self.f, self.kappa, self.rule, self.consensus, attrs.astuple(self.limits)]
+        options = sorted(self._options.items())
+        data: bytes = msgpack.packb([1, members, *facts, self.coin_keys, options])
+        return data
+
+    @staticmethod
+    def from_bytes(data: bytes) -> "Cluster":
+        """Read what `bytes(cluster)` gave. Raises `FormatError` for anything else."""
+        return _from_bytes(bytes(data))
+
+    @cached_property
+    def _tag(self) -> bytes:
+        """What frames carry. Any node of the chain can tell the epoch from it."""
+        return (int.from_bytes(self.chain[:8]) ^ self.epoch).to_bytes(8)
 
     @property
     def fingerprint(self) -> str:
@@ -182,3 +250,30 @@ class Cluster:
     def _verified(self) -> set[bytes]:
         """Signatures known to be good, shared by all who use this object. See `signing`."""
         return set()
+
+
+@lru_cache(maxsize=16)
+def _in_epoch(cluster: Cluster, epoch: int) -> Cluster:
+    return attrs.evolve(cluster, epoch=epoch)
+
+
+@lru_cache(maxsize=16)
+def _from_bytes(data: bytes) -> Cluster:
+    """Every receipt after a change holds the same clusters, and checking their keys is slow."""
+    try:
+        _, members, f, kappa, rule, consensus, limits, coin_keys, options = msgpack.unpackb(data)
+        cluster = Cluster(
+            [Member(*member) for member in members],
+            f=f,
+            kappa=kappa,
+            rule=rule,
+            consensus=consensus,
+            limits=Limits(**dict(zip(attrs.fields_dict(Limits), limits, strict=True))),
+            coin_keys=coin_keys,
+            **dict(options),
+        )
+    except (ValueError, TypeError, msgpack.UnpackException) as error:
+        raise FormatError(f"this cannot be read as a cluster: {str(error)[:200]}") from None
+    if bytes(cluster) != data:
+        raise FormatError("this cannot be read as a cluster: it has another version or spelling")
+    return cluster

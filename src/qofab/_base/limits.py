@@ -59,6 +59,9 @@ OPENING_BYTES = 4 * MIB
 OPENING_SLICE = 128
 """The work that one call spends on envelopes, in Ed25519 verifications."""
 
+SUCCESSOR_BYTES = 256 * KIB
+"""A successor, as bytes. It travels in a consensus value."""
+
 HELD_RECORDS = 32
 """Records from frames that led to no effect, which wait to share a later write."""
 

@@ -18,7 +18,6 @@ from qofab._kernel.wire import VERSION
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Fault, FaultKind
 
-_EPOCH = 0  # Reserved for changes of membership.
 _REMEMBERED = 8192
 
 
@@ -104,7 +103,7 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
 
 def _signed_bytes(cluster: Cluster, statement: Statement) -> bytes:
     facts = (statement.purpose, statement.slot, statement.digest)
-    return sha256(encode((b"qofab", VERSION, cluster.identity, _EPOCH, *facts))).digest()
+    return sha256(encode((b"qofab", VERSION, cluster.identity, cluster.epoch, *facts))).digest()
 
 
 def _verify(cluster: Cluster, content: bytes, signer: int, signature: bytes) -> bool:

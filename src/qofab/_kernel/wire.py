@@ -1,4 +1,4 @@
-"""Frames: the format version, 8 bytes of the cluster's identity, a kind, then one message."""
+"""Frames: the format version, 8 bytes that name chain and epoch, a kind, then one message."""
 
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
@@ -64,14 +64,14 @@ def type_of(frame: bytes) -> type | None:
 
 
 def to_frame(cluster: Cluster, content: object) -> bytes:
-    return b"%c%b%b%b" % (VERSION, cluster.identity[:8], _KINDS[type(content)], encode(content))
+    return b"%c%b%b%b" % (VERSION, cluster._tag, _KINDS[type(content)], encode(content))
 
 
 def from_frame(cluster: Cluster, frame: bytes) -> Any:
     """None for a kind that this release does not know."""
     if not HEADER_SIZE < len(frame) <= cluster.max_frame:
         raise BadFrameError(FaultKind.MALFORMED)
-    ours = frame.startswith(cluster.identity[:8], 1)
+    ours = frame.startswith(cluster._tag, 1)
     if frame[0] != VERSION:
         raise BadFrameError(FaultKind.OTHER_VERSION if ours else FaultKind.MALFORMED)
     if not ours:

@@ -11,7 +11,13 @@ from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import ConfigError
 
 _PARAMETERS = {"n": int, "f": int, "kappa": int, "rule": str, "consensus": str}
-_OPTIONS = {"timestamps": bool}
+_OPTIONS = {
+    "timestamps": bool,
+    "validate_version": int,
+    "generation": int,
+    "origin": bytes,
+    "parent": bytes,
+}
 _LIMITS = dict.fromkeys(attrs.fields_dict(Limits), int)
 _MEMBER = {"address": str, "public_key": bytes, "curve_key": bytes, "certificate": bytes}
 _KEY = {"secret": bytes, "coin_share": bytes}

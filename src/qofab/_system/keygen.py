@@ -64,6 +64,15 @@ def generate_cluster(
     return cluster, keys
 
 
+def deal_coin(n: int, f: int | None = None) -> tuple[list[bytes], list[bytes]]:
+    """For a successor with consensus "async": its `coin_keys`, and each member's secret share."""
+    check_size(n)
+    f = (n - 1) // 3 if f is None else f
+    check_parameters(n, f, 0, "stream")
+    shares = _deal(generate_key(), n, n - f)
+    return list(map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares)), shares
+
+
 def _deal(root: NodeKey, n: int, threshold: int) -> list[bytes]:
     """Shamir shares of a random scalar: node i gets the polynomial's value at i + 1."""
     coefficients = [

@@ -38,7 +38,8 @@ class Coin:
 
     def __init__(self, cluster: Cluster, round: int, view: int) -> None:
         self._cluster = cluster
-        name = _hash(b"name", cluster.identity, round, view)
+        epoch = (cluster.epoch,) if cluster.epoch else ()
+        name = _hash(b"name", cluster.identity, *epoch, round, view)
         self._base = sodium.crypto_core_ed25519_add(point_from(name[:32]), point_from(name[32:]))
 
     def share(self, node: int, secret: bytes) -> Share:

@@ -1,0 +1,1 @@
+"""How one epoch hands over to the next. `handover` has the argument for all of it."""
