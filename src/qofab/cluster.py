@@ -202,7 +202,8 @@ class Cluster:
         if changes.get("consensus", "async") != "async":
             changes.setdefault("coin_keys", ())
         history = self.generation + 1, self.chain, self.identity, self.epoch + 1
-        return attrs.evolve(self, **changes, **dict(zip(_HISTORY, history, strict=True)))
+        changes.update(zip(_HISTORY, history, strict=True))
+        return attrs.evolve(self, **changes)
 
     def in_epoch(self, epoch: int) -> "Cluster":
         """The same cluster, for signing and verifying in `epoch`."""

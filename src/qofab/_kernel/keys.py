@@ -46,6 +46,12 @@ TO_OPEN = b"s/to-open"
 # The blocks.
 TRAIL = b"h/trail/"
 
+# The chain of clusters.
+FIRST = b"h/first"
+CLOSING = b"h/closing/"
+CHANGE = b"h/change/"
+CLOSED = b"s/closed"
+
 
 def numbered(prefix: bytes, *numbers: int) -> bytes:
     """A key that sorts by its numbers."""

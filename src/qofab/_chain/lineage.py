@@ -1,0 +1,103 @@
+"""The stored closing certificates, and from them the cluster of any epoch or height.
+
+Each function takes any cluster of the store's chain. Where that one is the answer it is returned,
+so that the addresses in a node's own file hold. Nothing here reads all the certificates.
+"""
+
+from bisect import bisect_left
+from typing import NamedTuple
+
+import attrs
+
+from qofab._chain.closing import Closing
+from qofab._kernel import keys
+from qofab._kernel.journal import Journal
+from qofab._kernel.keys import numbered
+from qofab.cluster import Cluster
+from qofab.errors import FormatError, StoreError
+
+
+class Span(NamedTuple):
+    """An epoch's cluster, and the height and the round with which the epoch before it ended."""
+
+    cluster: Cluster
+    height: int
+    round: int
+
+
+@attrs.frozen
+class _Closed:
+    closing: bytes
+    height: int
+    generation: int
+    """Of the next epoch's cluster."""
+
+
+def closed_epochs(journal: Journal) -> int:
+    """How many certificates the store holds. That is also the number of the newest epoch."""
+    return journal.get(keys.CLOSED, int) or 0
+
+
+def add_closing(journal: Journal, closing: Closing, next_cluster: Cluster) -> None:
+    record = _Closed(bytes(closing), closing.header.height, next_cluster.generation)
+    journal.put(numbered(keys.CLOSING, closing.epoch), record)
+    journal.put(keys.CLOSED, closing.epoch + 1)
+    if closing.successor:
+        journal.put(numbered(keys.CHANGE, next_cluster.generation), closing.epoch)
+
+
+def closing_of(journal: Journal, epoch: int) -> Closing:
+    try:
+        return Closing.from_bytes(_closed(journal, epoch).closing)
+    except FormatError as error:
+        raise StoreError(f"the store is damaged: in epoch {epoch}, {error}") from None
+
+
+def changes(journal: Journal, since_generation: int = 0) -> list[Closing]:
+    """The certificates that made the later generations, oldest first."""
+    closed = closed_epochs(journal)
+    last = _closed(journal, closed - 1).generation if closed else 0
+    return [change_to(journal, each + 1) for each in range(since_generation, last)]
+
+
+def change_to(journal: Journal, generation: int) -> Closing:
+    return closing_of(journal, journal.require(numbered(keys.CHANGE, generation), int))
+
+
+def cluster_of(journal: Journal, cluster: Cluster, generation: int) -> Cluster:
+    """The cluster of a generation that has taken effect."""
+    if generation:
+        found = change_to(journal, generation).successor
+    elif cluster.generation:
+        try:
+            found = Cluster.from_bytes(journal.require(keys.FIRST, bytes))
+        except FormatError as error:
+            raise StoreError(f"the store is damaged: {error}") from None
+    else:
+        return cluster
+    if found is None:
+        raise StoreError(f"the store is damaged: generation {generation} has no cluster")
+    return cluster if found.identity == cluster.identity else found
+
+
+def span_of(journal: Journal, cluster: Cluster, epoch: int) -> Span:
+    if not epoch:
+        return Span(cluster_of(journal, cluster, 0).in_epoch(0), 0, 0)
+    before = closing_of(journal, epoch - 1)
+    found = cluster_of(journal, cluster, _closed(journal, epoch - 1).generation)
+    return Span(found.in_epoch(epoch), before.header.height, before.round)
+
+
+def span_at(journal: Journal, cluster: Cluster, height: int) -> Span:
+    """The epoch that holds `height`. Any height beyond the last closing is in the newest."""
+    epochs = range(closed_epochs(journal))
+    epoch = bisect_left(epochs, height, key=lambda each: _closed(journal, each).height)
+    return span_of(journal, cluster, epoch)
+
+
+def newest(journal: Journal, cluster: Cluster) -> Cluster:
+    return span_of(journal, cluster, closed_epochs(journal)).cluster
+
+
+def _closed(journal: Journal, epoch: int) -> _Closed:
+    return journal.require(numbered(keys.CLOSING, epoch), _Closed)
