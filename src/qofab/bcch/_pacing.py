@@ -2,7 +2,8 @@
 
 An idle node sends at once, and so does one with a large batch. A small batch waits for the last
 one's certificate, and briefly for the next cut: on a fast network, more than one batch a round
-would only use up processor time.
+would only use up processor time. On a distant network that wait would be long, so there a second
+small batch may follow when the first is about half-way to its certificate.
 """
 
 from enum import Enum, auto
@@ -37,6 +38,7 @@ class BatchPacer:
     def __init__(self, settings: Settings, timers: Timers, has_rounds: bool) -> None:
         self._settings = settings
         self._timer = Timer(timers, "batch")
+        self._half_way = Timer(timers, "half-way")
         self._has_rounds = has_rounds
         self._state = State.FREE
 
@@ -46,10 +48,17 @@ class BatchPacer:
 
     def may_offer(self, large: bool, lane: Lane) -> bool:
         awaits_cut = self._state is State.AWAITING_CUT and self._timer.running and bool(lane.open)
-        return large or not (lane.echoed > lane.length or awaits_cut or self.lingering)
+        in_flight = lane.echoed - lane.length
+        awaits_certificate = in_flight > (1 if self._half_way.expired else 0)
+        return large or not (awaits_certificate or awaits_cut or self.lingering)
 
-    def offered(self) -> None:
+    def offered(self, usual_time: float) -> None:
+        """`usual_time` is how long the network alone takes to certify a batch."""
         self._enter(State.AWAITING_CUT, self._settings.batch_delay)
+        if usual_time / 2 >= self._settings.batch_delay:
+            self._half_way.start(usual_time / 2)
+        else:
+            self._half_way.stop()
 
     def cut_moved(self, *, waiting: bool) -> None:
         if self._state in (State.FREE, State.AWAITING_CUT):
@@ -89,6 +98,8 @@ class BatchSizer:
         self.most: float = BATCH_BYTES
         self.began = 0.0
         """When the oldest batch in flight became the oldest."""
+        self.usual_time = 0.0
+        """The round trips of the last batch: one, and another if its bodies had to be fetched."""
         self._sent_before = 0
 
     def begin(self) -> None:
@@ -98,6 +109,7 @@ class BatchSizer:
         trip = typical((link.least_round_trip for link in self._links), self._cluster.f)
         target, took = 4 * trip + _BATCH_SECONDS, self._timers.now - self.began - 2 * trip
         crossed = self._sent() - self._sent_before >= size * (self._cluster.quorum - 1) / 2
+        self.usual_time = trip * (2 if crossed and size else 1)
         fitting = size * (min(target / max(took, 1e-4), 4) if crossed and self._timers.exact else 4)
         # A batch that was not full shows nothing about larger ones, unless it was slow already.
         slow = fitting < size and size >= _LEAST_BYTES / 2

@@ -202,7 +202,7 @@ class Sender:
             p for p, link in links if link.in_flight < link.outward.size + 2 * PIECE_BYTES
         ]
         self._outbox.send(keeping_up, offer)
-        self._pacer.offered()
+        self._pacer.offered(self._sizer.usual_time)
 
     def on_echo(self, sender: int, echo: Echo) -> None:
         candidate, echoes = self._lane.candidates.get(echo.label), self._echoes.get(echo.label, {})
