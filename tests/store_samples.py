@@ -5,8 +5,10 @@ import sys
 from hashlib import sha256
 from itertools import count
 
+import attrs
+
 from qofab.errors import StoreError
-from qofab.events import Deliver, Persist
+from qofab.events import Deliver, Floors, Persist
 from qofab.storage import SqliteStore
 
 
@@ -21,6 +23,14 @@ def effect(height, size=3):
     )
     ids = tuple(sha256(payload).digest() for payload in payloads)
     return Persist(records, (Deliver(height, payloads, (size,), ids[0]),), (ids,))
+
+
+def pruning_effect(height, size):
+    """Also keeps five deliveries, and the ids of at least the last sixteen."""
+    plain = effect(height, size)
+    records = (*plain.records, (b"h/round/%04d" % (height - 5), None))
+    floors = Floors(max(height - 4, 1), max(height // 8 * 8 - 16, 1))
+    return attrs.evolve(plain, records=records, floors=floors)
 
 
 def fill(path, height, size=3):

@@ -4,6 +4,7 @@ __all__ = [
     "ConfigError",
     "FormatError",
     "HaltedError",
+    "PrunedError",
     "QofabError",
     "RefusedError",
     "StoreError",
@@ -40,6 +41,18 @@ class RefusedError(QofabError, ValueError):
 
 class FormatError(QofabError, ValueError):
     """Bytes that should hold a receipt or a block do not."""
+
+
+class PrunedError(QofabError):
+    """The history that was asked for is gone. `floor` is the first height that is still held."""
+
+    def __init__(self, message: str, floor: int = 0) -> None:
+        super().__init__(message)
+        self.floor = floor
+
+    @classmethod
+    def at(cls, height: int, floor: int) -> "PrunedError":
+        return cls(f"height {height} is pruned: the history here starts at height {floor}", floor)
 
 
 class StoreError(QofabError):

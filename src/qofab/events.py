@@ -16,6 +16,7 @@ __all__ = [
     "Event",
     "Fault",
     "FaultKind",
+    "Floors",
     "Halt",
     "Level",
     "Listed",
@@ -168,16 +169,31 @@ class Proven:
 
 
 @attrs.frozen
+class Floors:
+    """Drop the deliveries below `floor`, and forget the ids whose height is below `id_floor`.
+
+    A floor beyond the store's next height skips to it. `ids` then has one tuple for each skipped
+    height from `id_floor` on, so the last is of height `floor - 1`.
+    """
+
+    floor: int = 1
+    id_floor: int = 1
+    ids: tuple[tuple[bytes, ...], ...] = attrs.field(default=(), repr=False)
+
+
+@attrs.frozen
 class Persist:
     """Pass this to `store.write`, and let that return before acting on any later effect.
 
     `records` are (key, value) pairs with distinct keys; a value of None deletes its key.
-    `ids[i]` holds the SHA-256 of each payload of `deliveries[i]`.
+    `ids[i]` holds the SHA-256 of each payload of `deliveries[i]`. `floors` is set only for a
+    `PrunableStore`, and applies before the deliveries.
     """
 
     records: tuple[tuple[bytes, bytes | None], ...] = ()
     deliveries: tuple[Deliver, ...] = ()
     ids: tuple[tuple[bytes, ...], ...] = ()
+    floors: Floors | None = attrs.field(default=None, kw_only=True)
 
 
 @attrs.frozen

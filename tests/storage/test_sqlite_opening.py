@@ -29,15 +29,15 @@ def assert_refused_untouched(path, read_only, cause):
 def test_a_newer_format_is_refused(path, read_only):
     fill(path, 1)
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
-    assert_refused_untouched(path, read_only, "format 2, newer .* upgrade qofab")
+        connection.execute("PRAGMA user_version = 3")
+    assert_refused_untouched(path, read_only, "format 3, newer .* upgrade qofab")
 
 
 def test_a_newer_format_that_is_still_in_the_log_is_refused(path):
     fill(path, 1)
     with closing(sqlite3.connect(path)) as connection:
-        connection.execute("PRAGMA user_version = 2")
-        with pytest.raises(StoreError, match="format 2"):
+        connection.execute("PRAGMA user_version = 3")
+        with pytest.raises(StoreError, match="format 3"):
             SqliteStore(path)
 
 

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from qofab._base.codec import MalformedError, decode, encode
 from qofab._kernel import keys
-from qofab.errors import StoreError, UsageError
-from qofab.events import Deliver, Persist
-from qofab.storage import MemoryStore, Store
+from qofab.errors import PrunedError, StoreError, UsageError
+from qofab.events import Deliver, Floors, Persist
+from qofab.storage import MemoryStore, PrunableStore, Store
 
 T = TypeVar("T")
 
@@ -26,6 +26,7 @@ class Journal:
         self._records: dict[bytes, object] = {}
         self._deliveries: list[Deliver] = []
         self._ids: list[tuple[bytes, ...]] = []
+        self._floors: Floors | None = None
 
     @classmethod
     def optional(cls, store: Store | None) -> "Journal":
@@ -58,6 +59,26 @@ class Journal:
         self._deliveries.append(delivery)
         self._ids.append(ids)
 
+    def raise_floors(self, floors: Floors) -> None:
+        """Only on a `PrunableStore`. Of one call's floors, only the last may bring ids."""
+        self._floors = floors
+        self.put(keys.WRITES, self._writes)
+
+    @property
+    def floors(self) -> Floors:
+        if self._floors:
+            return self._floors
+        return cast(PrunableStore, self.store).floors() if self.can_prune else Floors()
+
+    @property
+    def floor(self) -> int:
+        """The first height whose delivery is held."""
+        return self.floors.floor
+
+    @property
+    def can_prune(self) -> bool:
+        return hasattr(self.store, "floors") and hasattr(self.store, "history_keys")
+
     def get(self, key: bytes, kind: type[T]) -> T | None:
         if key in self._records:
             record = self._records[key]
@@ -84,6 +105,8 @@ class Journal:
         return found
 
     def delivery(self, height: int) -> Deliver:
+        if self._floors and height < self._floors.floor:
+            raise PrunedError.at(height, self._floors.floor)
         unwritten: Iterable[Deliver] = (each for each in self._deliveries if each.height == height)
         found = next(iter(unwritten), None) or next(self.store.deliveries(height), None)
         if found is None or found.height != height:
@@ -95,8 +118,10 @@ class Journal:
         self._last_written = encode(self._writes)
         self.put(keys.WRITES, self._writes)
         records = [(k, None if v is None else encode(v)) for k, v in self._records.items()]
-        effect = Persist(tuple(records), tuple(self._deliveries), tuple(self._ids))
-        self._records, self._deliveries, self._ids = {}, [], []
+        effect = Persist(
+            tuple(records), tuple(self._deliveries), tuple(self._ids), floors=self._floors
+        )
+        self._records, self._deliveries, self._ids, self._floors = {}, [], [], None
         if self._writes_itself:
             self.store.write(effect)
         return effect

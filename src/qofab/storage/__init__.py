@@ -2,10 +2,10 @@
 
 from typing import TYPE_CHECKING
 
-from qofab.storage._contract import Store
+from qofab.storage._contract import PrunableStore, Store
 from qofab.storage._memory import MemoryStore
 
-__all__ = ["MemoryStore", "SqliteStore", "Store"]
+__all__ = ["MemoryStore", "PrunableStore", "SqliteStore", "Store"]
 
 if TYPE_CHECKING:
     from qofab.storage._sqlite import SqliteStore

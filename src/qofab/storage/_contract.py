@@ -1,17 +1,19 @@
 """What a replica needs of the place where it keeps things."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
+from qofab._base.ids import ID_SIZE
 from qofab.errors import UsageError
-from qofab.events import Deliver, Persist
+from qofab.events import Deliver, Floors, Persist
 
 
 class Store(Protocol):
     """Records under byte keys, and the deliveries with an index of their payloads' ids.
 
     Keys that start with `s/` are working state: it is small, changes often and is read whole at
-    the start. Keys that start with `h/` are history: each is written once and never deleted.
+    the start. Keys that start with `h/` are history: each is written once, and deleted
+    only from a `PrunableStore`.
 
     Calls may come from different threads, but qofab never makes two at once. A store that
     cannot do what is asked raises `StoreError`.
@@ -31,6 +33,36 @@ class Store(Protocol):
 
     def deliveries(self, start: int = 1) -> Iterator[Deliver]:
         """The deliveries from height `start` on. Writes may happen between two items."""
+
+
+@runtime_checkable
+class PrunableStore(Store, Protocol):
+    """A store that can drop old history. Snapshots, pruning and `remember_epochs` need one.
+
+    Its `write` obeys `Persist.floors` and deletes history records. `heights` gives an id's latest
+    height, and `deliveries` raises `PrunedError` when its next item lies below the floor.
+    """
+
+    def floors(self) -> Floors:
+        """The last floors that were written, without their `ids`. At first both are 1."""
+
+    def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        """The first `limit` keys of history records from `start` up to but not including `stop`."""
+
+
+def check_floors(new: Floors | None, old: Floors, height: int) -> int:
+    """The height of a store once `new` is written."""
+    if new is None:
+        return height
+    if not (old.id_floor <= new.id_floor <= new.floor and old.floor <= new.floor < 2**63):
+        raise UsageError(
+            f"the floors {old.floor} and {old.id_floor} cannot become {new.floor} and "
+            f"{new.id_floor}: neither may fall, and that of the ids may not pass the other"
+        )
+    skipped = max(new.floor - max(height + 1, new.id_floor), 0)
+    if len(new.ids) != skipped or any(set(map(len, ids)) - {ID_SIZE} for ids in new.ids):
+        raise UsageError(f"these floors need the ids of {skipped} skipped heights")
+    return max(height, new.floor - 1)
 
 
 def check_height(height: int, name: str = "start") -> None:

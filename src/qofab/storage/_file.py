@@ -16,7 +16,9 @@ from zlib import crc32
 from qofab.errors import StoreError
 
 APPLICATION_ID = int.from_bytes(b"qofb")
-FORMAT = 1
+FIRST_FORMAT = 1
+FORMAT = 2
+"""A store keeps the first format, which every release reads, until it is pruned."""
 PAGE_SIZE = 8192
 
 _PRIVATE = 0o600
@@ -64,7 +66,7 @@ def check_path(path: Path, *, must_exist: bool) -> None:
         check_format(path, connection)
 
 
-def check_format(path: Path, connection: sqlite3.Connection) -> None:
+def check_format(path: Path, connection: sqlite3.Connection) -> int:
     (application,) = connection.execute("PRAGMA application_id").fetchone()
     (version,) = connection.execute("PRAGMA user_version").fetchone()
     if application != APPLICATION_ID or version < 1:
@@ -74,6 +76,7 @@ def check_format(path: Path, connection: sqlite3.Connection) -> None:
             f"the store {path} has format {version}, newer than this qofab's {FORMAT}: "
             "upgrade qofab"
         )
+    return int(version)
 
 
 def has_log(path: Path) -> bool:

@@ -25,21 +25,22 @@ _TWO_BITS = np.bitwise_or.outer(_BITS, _BITS).ravel()
 class Filter:
     """A hash sets up to four bits of one word, so that a test touches memory once."""
 
-    def __init__(self, database: Database, saves: int) -> None:
+    def __init__(self, database: Database, first_row: int, saves: int) -> None:
+        self._first_row = first_row
         self._table: Table[int] = Table(database, "filter")
         self._saves = saves
         self._words = np.zeros(2**_WORD_BITS, WORD)
         for save in range(max(saves - _SLICES, 0), saves):
-            saved = np.frombuffer(self._table.require(save), WORD)
+            saved = np.frombuffer(self._table.require(first_row + save), WORD)
             self._slice(save)[:] |= saved[:_SLICE_WORDS]
             self._set(saved[_SLICE_WORDS:])
 
     def add(self, hashes: Hashes) -> None:
         """Add the hashes, as one more save."""
         self._set(hashes)
-        save = self._saves
-        self._table.delete(0, save - _SLICES)
-        self._table.put(save, self._slice(save).tobytes() + hashes.astype(WORD).tobytes())
+        save, row = self._saves, self._first_row + self._saves
+        self._table.delete(self._first_row, row - _SLICES)
+        self._table.put(row, self._slice(save).tobytes() + hashes.astype(WORD).tobytes())
         self._saves += 1
 
     def candidates(self, hashes: Hashes) -> list[int]:

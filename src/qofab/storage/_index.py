@@ -35,6 +35,9 @@ _STEP_BUCKETS = 16
 That is about twice as many ids as came, so no level falls behind. `_STEP_BUCKETS` is part of
 the format: a step must start at a multiple of it."""
 
+_GENERATION_ROWS = 2**56
+"""Odd generations number their buckets and the saves of their filter from here."""
+
 _ID_WORDS = ID_SIZE // WORD.itemsize
 _ENTRY_SIZE = ID_SIZE + WORD.itemsize
 """An entry is an id and then its height."""
@@ -51,13 +54,16 @@ class Progress:
 
 
 class Index:
-    def __init__(self, database: Database, salt: bytes, progress: Progress, height: int) -> None:
+    def __init__(
+        self, database: Database, salt: bytes, progress: Progress, height: int, is_odd: bool
+    ) -> None:
+        self._first_row = is_odd * _GENERATION_ROWS
         self._recent_rows: Table[int] = Table(database, "recent")
         self._buckets: Table[int] = Table(database, "buckets")
         self._salt = np.frombuffer(salt, WORD) | np.uint64(1)
         self._height = progress.height
         self._written = list(progress.written)
-        self._filter = Filter(database, saves=self._written[0] >> _RUN_BITS)
+        self._filter = Filter(database, self._first_row, saves=self._written[0] >> _RUN_BITS)
         self._recent: dict[bytes, int] = {}
         self._last_run: dict[bytes, int] = {}
         """Only a cache: most hits are late copies of what was just delivered."""
@@ -80,15 +86,22 @@ class Index:
         else:
             self._make_run(height)
 
+    def skip_to(self, height: int) -> None:
+        """Go on at `height`, after a gap. All that came before is forgotten."""
+        self._recent_rows.delete(self._height + 1, height)
+        self._height, self._last_run, self._recent = height - 1, {}, {}
+
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         found = {id: self._recent[id] for id in filter(self._recent.__contains__, ids)}
-        if not self._height:
+        if not self._written[0]:
             return found
         if set(map(len, ids)) != {ID_SIZE}:
             ids = [id for id in ids if len(id) == ID_SIZE]
         hashes = self._hashes(_matrix(b"".join(ids), _ID_WORDS))
         for position in self._filter.candidates(hashes):
             id = ids[position]
+            if id in found:
+                continue
             if height := self._last_run.get(id) or self._search(id, hashes.item(position)):
                 found[id] = height
         return found
@@ -100,9 +113,9 @@ class Index:
     def _search(self, id: bytes, hash: int) -> int | None:
         for row in self._rows_for(hash):
             bucket = self._buckets.require(row)
-            at = bucket.find(id)
+            at = bucket.rfind(id)  # A merge keeps the order, so the latest height is last.
             while at > 0 and at % _ENTRY_SIZE:
-                at = bucket.find(id, at + 1)
+                at = bucket.rfind(id, 0, at + ID_SIZE - 1)
             if at >= 0:
                 return int.from_bytes(bucket[at + ID_SIZE : at + _ENTRY_SIZE], "little")
         return None
@@ -114,9 +127,8 @@ class Index:
             bucket = hash >> (64 - _bits(level))
             merges, merged_buckets = self._merged(level)
             first_run = (merges + (bucket < merged_buckets)) * _FANOUT
-            yield from reversed(
-                range(_row(level, first_run * size + bucket), _row(level, written), size)
-            )
+            first = self._row(level, first_run * size + bucket)
+            yield from reversed(range(first, self._row(level, written), size))
 
     def _merged(self, level: int) -> tuple[int, int]:
         """The level's finished merges, and the buckets that the next has taken from each run."""
@@ -126,7 +138,7 @@ class Index:
     def _make_run(self, height: int) -> None:
         ids = _matrix(b"".join(self._recent), _ID_WORDS)
         entries = np.column_stack([ids, np.fromiter(self._recent.values(), WORD, len(ids))])
-        self._recent_rows.delete(0, height)
+        self._recent_rows.delete(self._height + 1, height)
         self._filter.add(self._append(0, entries, 2**_RUN_BITS))
         self._height, self._last_run, self._recent = height, self._recent, {}
 
@@ -138,7 +150,7 @@ class Index:
             return
         taken: list[bytes] = []
         for run in runs:
-            start = _row(level, run * size + merged_buckets)
+            start = self._row(level, run * size + merged_buckets)
             taken += self._buckets.span(start, start + _STEP_BUCKETS)
             self._buckets.delete(start, start + _STEP_BUCKETS - 1)
         if level + 1 == len(self._written):
@@ -154,21 +166,28 @@ class Index:
         order = np.argsort(places, kind="stable")
         data = entries.take(order, axis=0).astype(WORD, copy=False).tobytes()
         ends = np.cumsum(np.bincount(places, minlength=count)) * _ENTRY_SIZE
+        spans = pairwise([0, *ends.tolist()])
         self._buckets.put_all(
             (row, data[start:end])
-            for row, (start, end) in enumerate(pairwise([0, *ends.tolist()]), _row(level, written))
+            for row, (start, end) in enumerate(spans, self._row(level, written))
         )
         self._written[level] += count
         return hashes.take(order)
+
+    def _row(self, level: int, bucket: int) -> int:
+        return self._first_row + (level << 48) + bucket
+
+
+def sweep_index(database: Database, is_odd: bool, last_height: int) -> bool:
+    """Delete some rows of a generation that is forgotten. Returns whether none is left."""
+    rows = is_odd * _GENERATION_ROWS, (is_odd + 1) * _GENERATION_ROWS - 1
+    spans = {"recent": (0, last_height), "filter": rows, "buckets": rows}
+    return all(Table[int](database, name).sweep(*span) for name, span in spans.items())
 
 
 def _bits(level: int) -> int:
     """The leading bits of a hash that choose its bucket in a run of this level."""
     return _RUN_BITS + _FANOUT_BITS * level
-
-
-def _row(level: int, bucket: int) -> int:
-    return (level << 48) + bucket
 
 
 def _matrix(data: bytes, columns: int) -> NDArray[np.uint64]:

@@ -1,31 +1,44 @@
 """A store that lasts as long as its process."""
 
+from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
+from heapq import nsmallest
 from itertools import repeat
 
-from qofab.events import Deliver, Persist
-from qofab.storage._contract import check_height
+from qofab.errors import PrunedError
+from qofab.events import Deliver, Floors, Persist
+from qofab.storage._contract import check_floors, check_height
 
 
 class MemoryStore:
-    """Keeps everything in memory, so it grows with the history."""
+    """Keeps everything in memory, so it grows with the history that is not pruned."""
 
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
         self._deliveries: list[Deliver] = []
+        """From the floor on."""
         self._heights: dict[bytes, int] = {}
+        self._ids: deque[tuple[int, Sequence[bytes]]] = deque()
+        self._floors = Floors()
 
     def write(self, effect: Persist) -> None:
+        floors = effect.floors
+        check_floors(floors, self._floors, self._floors.floor + len(self._deliveries) - 1)
+        added = list(enumerate(floors.ids, floors.floor - len(floors.ids))) if floors else []
+        added += zip([delivery.height for delivery in effect.deliveries], effect.ids, strict=True)
         heights: dict[bytes, int] = {}
-        for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):
-            heights.update(zip(ids, repeat(delivery.height)))
+        for height, ids in added:
+            heights.update(zip(ids, repeat(height)))
         for key, value in effect.records:
             if value is None:
                 self._records.pop(key, None)
             else:
                 self._records[key] = value
+        if floors:
+            self._raise_floors(floors)
         self._deliveries += effect.deliveries
         self._heights |= heights
+        self._ids += added
 
     def get(self, key: bytes) -> bytes | None:
         return self._records.get(key)
@@ -40,7 +53,25 @@ class MemoryStore:
         check_height(start)
         return self._deliveries_from(start)
 
+    def floors(self) -> Floors:
+        return self._floors
+
+    def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        start, stop = max(start, b"h/"), min(stop, b"h0")
+        return nsmallest(limit, [key for key in self._records if start <= key < stop])
+
+    def _raise_floors(self, floors: Floors) -> None:
+        del self._deliveries[: floors.floor - self._floors.floor]
+        while self._ids and self._ids[0][0] < floors.id_floor:
+            height, ids = self._ids.popleft()
+            for id in ids:
+                if self._heights.get(id) == height:
+                    del self._heights[id]
+        self._floors = Floors(floors.floor, floors.id_floor)
+
     def _deliveries_from(self, height: int) -> Iterator[Deliver]:
-        while height <= len(self._deliveries):
-            yield self._deliveries[height - 1]
+        while (place := height - self._floors.floor) < len(self._deliveries):
+            if place < 0:
+                raise PrunedError.at(height, self._floors.floor)
+            yield self._deliveries[place]
             height += 1

@@ -47,6 +47,9 @@ class Records:
         keys = sorted(key for key in self._checksums if key.startswith(prefix))
         return [(key, self._state.require(key, self._checksums[key])) for key in keys]
 
+    def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        return self._history_keys.keys(start, stop, limit)
+
     def _get_history(self, key: bytes) -> bytes | None:
         """A miss counts only if the second list of keys, on other pages of the file, agrees."""
         value = self._history.get(key)

@@ -13,11 +13,12 @@ import attrs
 from qofab._base.codec import Digest, MalformedError, decode, encode
 from qofab._base.ids import ID_SIZE
 from qofab._base.limits import MAX_ITEMS
-from qofab.errors import StoreError, UsageError
-from qofab.events import Deliver, Persist
+from qofab.errors import PrunedError, StoreError, UsageError
+from qofab.events import Deliver, Floors, Persist
 from qofab.storage import _file, _forks
-from qofab.storage._contract import check_height
-from qofab.storage._index import Index, Progress
+from qofab.storage._contract import check_floors, check_height
+from qofab.storage._generations import Forgetting, Generations
+from qofab.storage._index import Progress
 from qofab.storage._records import Records
 from qofab.storage._tables import DamageError, Database, Table, lay_out
 
@@ -40,6 +41,14 @@ class _Head:
     index: Progress = attrs.Factory(Progress)
 
 
+@attrs.frozen
+class _PrunedHead(_Head):
+    """The head in format 2."""
+
+    floor: int = 1
+    forgetting: Forgetting = attrs.Factory(Forgetting)
+
+
 class _Contents:
     """The tables, and what is kept of them in memory. After a failed write it is out of date."""
 
@@ -47,10 +56,17 @@ class _Contents:
         self._heads: Table[int] = Table(database, "head")
         self._deliveries: Table[int] = Table(database, "deliveries")
         self._head_row = self._heads.require(0)
-        self.head = head = decode(_Head, self._head_row)
+        self._database = database
+        self.head = head = decode(_PrunedHead if database.format() > 1 else _Head, self._head_row)
+        pruned = head if isinstance(head, _PrunedHead) else _PrunedHead(head.salt)
+        self.floor = pruned.floor
+        self._swept_to = 1
+        """No delivery below this height is left. The rest below the floor go with later writes."""
         try:
             self.records = Records(database, head.state_digest)
-            self.index = Index(database, head.salt, head.index, head.height)
+            self.index = Generations(
+                database, head.salt, head.index, head.height, pruned.forgetting
+            )
         except ValueError as error:  # A forged row has the right checksum and any size.
             raise MalformedError from error
 
@@ -59,20 +75,40 @@ class _Contents:
             raise DamageError("something else has written to it while it was open")
 
     def write(self, effect: Persist) -> None:
-        head = self.head
+        head, height = self.head, self.head.height
+        if effect.floors:
+            height = self._raise_floors(effect.floors)
         for key, value in effect.records:
             self.records.write(key, value)
         for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):
             self._deliveries.put(delivery.height, encode(delivery))
-            self.index.add(delivery.height, ids)
-        height = head.height + len(effect.deliveries)
-        self.head = _Head(
-            head.salt, head.writes + 1, height, self.records.digest, self.index.progress
-        )
+            self.index.current.add(delivery.height, ids)
+        height += len(effect.deliveries)
+        self.index.tidy(height)
+        if self._swept_to < self.floor and self._deliveries.sweep(0, self.floor - 1):
+            self._swept_to = self.floor
+        row = head.salt, head.writes + 1, height, self.records.digest, self.index.current.progress
+        is_pruned = self.floor > 1
+        self.head = _PrunedHead(*row, self.floor, self.index.state) if is_pruned else _Head(*row)
         self._head_row = encode(self.head)
         self._heads.put(0, self._head_row)
 
+    def floors(self) -> Floors:
+        return Floors(self.floor, self.index.state.id_floor)
+
+    def _raise_floors(self, floors: Floors) -> int:
+        """Returns the store's new height."""
+        if self.floor == 1 < floors.floor:
+            self._database.upgrade()
+        self.floor = floors.floor
+        self.index.forget(floors.id_floor, self.head.height)
+        for height, ids in enumerate(floors.ids, floors.floor - len(floors.ids)):
+            self.index.current.add(height, ids)
+        return max(self.head.height, floors.floor - 1)
+
     def delivery(self, height: int) -> Deliver | None:
+        if height < self.floor:
+            raise PrunedError.at(height, self.floor)
         if height > self.head.height:
             return None
         return decode(Deliver, self._deliveries.require(height))
@@ -128,6 +164,12 @@ class SqliteStore:
         check_height(start)
         return self._deliveries_from(start)
 
+    def floors(self) -> Floors:
+        return self._call("read", _Contents.floors)
+
+    def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        return self._call("read", lambda each: each.records.history_keys(start, stop, limit))
+
     def close(self) -> None:
         """Let go of the file. Closing again does nothing."""
         with self._mutex:
@@ -181,7 +223,7 @@ class SqliteStore:
     def _commit(self, contents: _Contents, effect: Persist) -> None:
         if not (self._database and self._lock and self._files):
             raise StoreError(f"cannot write to the store {self._path}: it was opened read-only")
-        _check_effect(effect, contents.head.height)
+        _check_effect(effect, contents.floors(), contents.head.height)
         with self._database.connection as connection:
             connection.execute("BEGIN IMMEDIATE")
             contents.check_current()
@@ -225,13 +267,14 @@ class SqliteStore:
         return StoreError(f"cannot {verb} the store {self._path}: {error}{hint}")
 
 
-def _check_effect(effect: Persist, height: int) -> None:
+def _check_effect(effect: Persist, floors: Floors, height: int) -> None:
     """Refuse what could be written but not read back."""
     if not isinstance(effect, Persist):
         raise UsageError(f"write takes a Persist, not {type(effect).__name__}")
     for key, value in effect.records:
         if not isinstance(key, bytes) or not isinstance(value, bytes | None):
             raise UsageError(f"the key and the value of the record {key!r} must be bytes")
+    height = check_floors(effect.floors, floors, height)
     if len(effect.ids) != len(effect.deliveries):
         raise UsageError("a Persist needs one tuple of ids for each delivery")
     for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):

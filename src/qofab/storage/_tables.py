@@ -15,6 +15,8 @@ Key = TypeVar("Key", int, bytes)
 _CACHE_BYTES = 16 * MIB
 _LOG_BYTES = 16 * MIB
 """Long enough for several busy rounds, so that pages which they reuse reach the file only once."""
+_SWEPT_ROWS, _SWEPT_BYTES = 512, 4 * MIB
+"""One write deletes at most so much of what is pruned from one table, and one row more."""
 _KEY_TYPES = {
     "head": "INTEGER",
     "state": "BLOB",
@@ -44,7 +46,7 @@ def lay_out(connection: sqlite3.Connection, head: bytes) -> None:
     connection.execute("PRAGMA auto_vacuum = NONE")
     connection.execute("BEGIN")
     connection.execute(f"PRAGMA application_id = {_file.APPLICATION_ID}")
-    connection.execute(f"PRAGMA user_version = {_file.FORMAT}")
+    connection.execute(f"PRAGMA user_version = {_file.FIRST_FORMAT}")
     for statement in _SCHEMA:
         connection.execute(statement)
     connection.execute("INSERT INTO head VALUES (0, ?, ?)", (_checksum("head", 0, head), head))
@@ -68,6 +70,13 @@ class Database:
         schema = self.connection.execute(_READ_SCHEMA)
         if {sql for (sql,) in schema} != {statement.encode() for statement in _SCHEMA}:
             raise DamageError("its tables are not those of a store")
+
+    def format(self) -> int:
+        return _file.check_format(self._path, self.connection)
+
+    def upgrade(self) -> None:
+        """Part of the open transaction."""
+        self.connection.execute(f"PRAGMA user_version = {_file.FORMAT}")
 
     def allow_writes(self) -> None:
         self._reader.close()
@@ -137,6 +146,26 @@ class Table(Generic[Key]):
         self._database.connection.execute(
             f"DELETE FROM {self._name} WHERE key BETWEEN ? AND ?", (first, last)
         )
+
+    def sweep(self, first: Key, last: Key) -> bool:
+        """Delete the first few of these rows. Returns whether none is left."""
+        rows = self._database.connection.execute(
+            f"SELECT key, length(value) FROM {self._name} WHERE key BETWEEN ? AND ? "
+            f"ORDER BY key LIMIT {_SWEPT_ROWS}",
+            (first, last),
+        ).fetchall()
+        size = 0
+        for count, (key, length) in enumerate(rows, 1):
+            size += length or 0
+            if size >= _SWEPT_BYTES or count == _SWEPT_ROWS:
+                self.delete(first, key)
+                return False
+        self.delete(first, last)
+        return True
+
+    def keys(self, start: Key, stop: Key, limit: int) -> list[Key]:
+        rows = self._rows(f"key >= ? AND key < ? ORDER BY key LIMIT {limit:d}", start, stop)
+        return [key for key, _, _ in rows]
 
     def checksums(self) -> dict[Key, int]:
         """Check every row, holding one at a time."""

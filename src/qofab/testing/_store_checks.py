@@ -29,9 +29,9 @@ def records_come_back(open_store: OpenStore) -> None:
     with open_store() as store:
         store.write(Persist(tuple(records.items())))
         for key, value in records.items():
-            _expect(f"get({key!r})", store.get(key), value)
+            expect(f"get({key!r})", store.get(key), value)
         for key in (b"s/b", b"h/b", b"h/a\0\0"):
-            _expect(f"get({key!r}), which was never written,", store.get(key), None)
+            expect(f"get({key!r}), which was never written,", store.get(key), None)
 
 
 def large_records_come_back(open_store: OpenStore) -> None:
@@ -40,7 +40,7 @@ def large_records_come_back(open_store: OpenStore) -> None:
     with open_store() as store:
         for key in (b"s/large", b"h/large"):
             store.write(Persist(((key, value),)))
-            _expect(f"get({key!r})", store.get(key), value)
+            expect(f"get({key!r})", store.get(key), value)
 
 
 def state_is_replaced_and_deleted(open_store: OpenStore) -> None:
@@ -48,8 +48,8 @@ def state_is_replaced_and_deleted(open_store: OpenStore) -> None:
     with open_store() as store:
         for value in (None, b"first", b"second", None, None, b"again"):
             store.write(Persist(((b"s/key", value),)))
-            _expect("get", store.get(b"s/key"), value)
-            _expect("scan", list(store.scan(b"s/")), [(b"s/key", value)] if value else [])
+            expect("get", store.get(b"s/key"), value)
+            expect("scan", list(store.scan(b"s/")), [(b"s/key", value)] if value else [])
 
 
 def scans_are_exact_and_ordered(open_store: OpenStore) -> None:
@@ -60,104 +60,104 @@ def scans_are_exact_and_ordered(open_store: OpenStore) -> None:
         store.write(Persist((*records, (b"h/a", b"history"))))
         for prefix in (b"s/", b"s/none", *dict(records)):
             expected = sorted(record for record in records if record[0].startswith(prefix))
-            _expect(f"scan({prefix!r})", list(store.scan(prefix)), expected)
+            expect(f"scan({prefix!r})", list(store.scan(prefix)), expected)
 
 
 def deliveries_start_at_any_height(open_store: OpenStore) -> None:
     """They come back equal, with no gap or repeat, and end after the last."""
-    deliveries = [_delivery(height) for height in range(1, 301)]
+    deliveries = [sample(height) for height in range(1, 301)]
     deliveries.append(Deliver(301, (b"", b"\0", bytes(MIB)), (), bytes(32)))
-    deliveries.append(_delivery(302, MAX_ITEMS))
+    deliveries.append(sample(302, MAX_ITEMS))
     with open_store() as store:
-        _expect("deliveries() of a new store", list(store.deliveries()), [])
-        store.write(_persist(deliveries[:1]))
-        store.write(_persist(deliveries[1:]))
-        _expect("deliveries()", list(store.deliveries()), deliveries)
+        expect("deliveries() of a new store", list(store.deliveries()), [])
+        store.write(storing(deliveries[:1]))
+        store.write(storing(deliveries[1:]))
+        expect("deliveries()", list(store.deliveries()), deliveries)
         for start in (2, 256, 302, 303, 1000):
-            _expect(f"deliveries({start})", list(store.deliveries(start)), deliveries[start - 1 :])
+            expect(f"deliveries({start})", list(store.deliveries(start)), deliveries[start - 1 :])
 
 
 def reading_allows_writes(open_store: OpenStore) -> None:
     """Writes go on between two items of `deliveries`, and while an iterator is left unfinished."""
-    deliveries = [_delivery(height) for height in range(1, 7)]
+    deliveries = [sample(height) for height in range(1, 7)]
     with open_store() as store:
-        store.write(_persist(deliveries[:3]))
+        store.write(storing(deliveries[:3]))
         reader, unfinished = store.deliveries(), store.deliveries(2)
-        _expect("deliveries(2)", next(unfinished, None), deliveries[1])
+        expect("deliveries(2)", next(unfinished, None), deliveries[1])
         for old, new in zip(deliveries[:3], deliveries[3:], strict=True):
-            _expect("an iterator, between writes,", next(reader, None), old)
-            store.write(_persist([new]))
+            expect("an iterator, between writes,", next(reader, None), old)
+            store.write(storing([new]))
         rest = list(islice(reader, 4))
-        _expect("the rest of that iterator", rest, deliveries[3 : 3 + len(rest)])
-        _expect("deliveries()", list(store.deliveries()), deliveries)
+        expect("the rest of that iterator", rest, deliveries[3 : 3 + len(rest)])
+        expect("deliveries()", list(store.deliveries()), deliveries)
 
 
 def heights_are_exact(open_store: OpenStore) -> None:
     """An id that differs from a delivered one in a single bit has not been delivered."""
-    deliveries = [_delivery(1), _delivery(2)]
-    heights = _heights(deliveries)
+    deliveries = [sample(1), sample(2)]
+    heights = heights_of(deliveries)
     number = int.from_bytes(min(heights))
     near = [(number ^ 1 << bit).to_bytes(32) for bit in range(256)]
     with open_store() as store:
-        _expect("heights on a new store", store.heights(list(heights)), {})
-        store.write(_persist(deliveries))
-        _expect("heights of no ids", store.heights([]), {})
-        _expect("heights of ids that are nearly right", store.heights(near), {})
-        _expect("heights", store.heights((*near[:9], *heights, *heights)), heights)
+        expect("heights on a new store", store.heights(list(heights)), {})
+        store.write(storing(deliveries))
+        expect("heights of no ids", store.heights([]), {})
+        expect("heights of ids that are nearly right", store.heights(near), {})
+        expect("heights", store.heights((*near[:9], *heights, *heights)), heights)
 
 
 def heights_are_permanent(open_store: OpenStore) -> None:
     """No id is forgotten as others follow, and one call can ask for any number."""
-    deliveries = [_delivery(height, MAX_ITEMS) for height in range(1, 35)]
-    heights = _heights(deliveries)
+    deliveries = [sample(height, MAX_ITEMS) for height in range(1, 35)]
+    heights = heights_of(deliveries)
     with open_store() as store:
         for delivery in deliveries:
-            store.write(_persist([delivery]))
-        _expect("heights", store.heights(list(heights)), heights)
+            store.write(storing([delivery]))
+        expect("heights", store.heights(list(heights)), heights)
 
 
 def failed_writes_store_nothing(open_store: OpenStore) -> None:
     """An effect whose last part cannot be stored leaves no trace of its other parts."""
-    first, second, third = map(_delivery, (1, 2, 3))
+    first, second, third = map(sample, (1, 2, 3))
     no_ids: Any = None
     records = ((b"s/kept", None), (b"s/new", b"new"), (b"h/new", b"new"))
     with open_store() as store:
-        store.write(_persist([first], (b"s/kept", b"kept")))
+        store.write(storing([first], (b"s/kept", b"kept")))
         with suppress(Exception):
-            store.write(Persist(records, (second, third), (*_persist([second]).ids, no_ids)))
+            store.write(Persist(records, (second, third), (*storing([second]).ids, no_ids)))
     with open_store() as store:
-        _expect("scan", list(store.scan(b"s/")), [(b"s/kept", b"kept")])
-        _expect("get", store.get(b"h/new"), None)
-        _expect("deliveries()", list(store.deliveries()), [first])
-        _expect("heights", store.heights(ids_of(second.payloads)), {})
+        expect("scan", list(store.scan(b"s/")), [(b"s/kept", b"kept")])
+        expect("get", store.get(b"h/new"), None)
+        expect("deliveries()", list(store.deliveries()), [first])
+        expect("heights", store.heights(ids_of(second.payloads)), {})
 
 
 def writes_survive_reopening(open_store: OpenStore) -> None:
     """All that was written is there after the store is opened again, and writing goes on."""
-    deliveries = [_delivery(1), _delivery(2)]
-    heights = _heights(deliveries)
+    deliveries = [sample(1), sample(2)]
+    heights = heights_of(deliveries)
     with open_store() as store:
-        store.write(_persist(deliveries[:1], (b"s/gone", b"1"), (b"s/kept", b"2"), (b"h/1", b"3")))
+        store.write(storing(deliveries[:1], (b"s/gone", b"1"), (b"s/kept", b"2"), (b"h/1", b"3")))
     with open_store() as store:
-        store.write(_persist(deliveries[1:], (b"s/gone", None)))
+        store.write(storing(deliveries[1:], (b"s/gone", None)))
     with open_store() as store:
-        _expect("scan", list(store.scan(b"s/")), [(b"s/kept", b"2")])
-        _expect("get", store.get(b"h/1"), b"3")
-        _expect("deliveries()", list(store.deliveries()), deliveries)
-        _expect("heights", store.heights(list(heights)), heights)
+        expect("scan", list(store.scan(b"s/")), [(b"s/kept", b"2")])
+        expect("get", store.get(b"h/1"), b"3")
+        expect("deliveries()", list(store.deliveries()), deliveries)
+        expect("heights", store.heights(list(heights)), heights)
 
 
 def any_thread_may_call(open_store: OpenStore) -> None:
     """One thread opens the store, another writes, and both read, also from one iterator."""
-    deliveries = [_delivery(1), _delivery(2)]
-    heights = _heights(deliveries)
+    deliveries = [sample(1), sample(2)]
+    heights = heights_of(deliveries)
     with open_store() as store, ThreadPoolExecutor(1) as other:
-        other.submit(store.write, _persist(deliveries, (b"s/key", b"value"))).result()
-        _expect("get", store.get(b"s/key"), b"value")
-        _expect("heights", other.submit(store.heights, list(heights)).result(), heights)
+        other.submit(store.write, storing(deliveries, (b"s/key", b"value"))).result()
+        expect("get", store.get(b"s/key"), b"value")
+        expect("heights", other.submit(store.heights, list(heights)).result(), heights)
         reader = store.deliveries()
-        _expect("deliveries()", next(reader, None), deliveries[0])
-        _expect("deliveries()", other.submit(lambda: list(reader)).result(), deliveries[1:])
+        expect("deliveries()", next(reader, None), deliveries[0])
+        expect("deliveries()", other.submit(lambda: list(reader)).result(), deliveries[1:])
 
 
 STORE_CHECKS: tuple[Callable[[OpenStore], None], ...] = (
@@ -180,7 +180,7 @@ starts, and each call during that case opens the same one again.
 """
 
 
-def _expect(what: str, found: object, expected: object) -> None:
+def expect(what: str, found: object, expected: object) -> None:
     if type(found) is not type(expected) or found != expected:
         raise AssertionError(f"{what} gave {_brief(found)}, not {_brief(expected)}")
 
@@ -190,15 +190,15 @@ def _brief(value: object) -> str:
     return reprlib.repr(value) + size
 
 
-def _delivery(height: int, size: int = 3) -> Deliver:
+def sample(height: int, size: int = 3) -> Deliver:
     payloads = tuple(b"payload %d of %d" % (position, height) for position in range(size))
     return Deliver(height, payloads, (1, size), sha256(payloads[0]).digest())
 
 
-def _persist(deliveries: list[Deliver], *records: tuple[bytes, bytes | None]) -> Persist:
+def storing(deliveries: list[Deliver], *records: tuple[bytes, bytes | None]) -> Persist:
     ids = tuple(tuple(ids_of(delivery.payloads)) for delivery in deliveries)
     return Persist(records, tuple(deliveries), ids)
 
 
-def _heights(deliveries: Iterable[Deliver]) -> dict[bytes, int]:
+def heights_of(deliveries: Iterable[Deliver]) -> dict[bytes, int]:
     return {id: delivery.height for delivery in deliveries for id in ids_of(delivery.payloads)}
