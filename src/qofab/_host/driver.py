@@ -49,6 +49,7 @@ class Driver:
     _on_fault: Callable[[Fault], object] | None
     _validate_threads: trio.CapacityLimiter
     _idle: trio.lowlevel.ParkingLot = attrs.Factory(trio.lowlevel.ParkingLot)
+    _alarm: trio.CancelScope = attrs.Factory(trio.CancelScope)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
     proofs: Proofs = attrs.field(init=False)
 
@@ -74,14 +75,16 @@ class Driver:
             self.history.deliveries.height = stored.height
             self.history.blocks.height = stored.opened_height
             task_status.started()
+            jobs.start_soon(self._ring)
             while True:
                 while self.runner.judge.jobs:
                     jobs.start_soon(self._validate, self.runner.judge.jobs.pop(0))
                 if (due := self.runner.next_turn()) == -math.inf:
                     await trio.lowlevel.checkpoint()
                 else:
-                    with trio.move_on_at(due):
-                        await self._idle.park()
+                    if due != self._alarm.deadline:
+                        self._alarm.deadline = due
+                    await self._idle.park()
                 await self._turn()
         finally:
             self.history.close()
@@ -90,6 +93,14 @@ class Driver:
                 submission.on_done()
             for on_level in self.runner.level_waiters:
                 on_level()
+
+    async def _ring(self) -> None:
+        """One alarm serves many waits. That is much cheaper than a cancel scope for each."""
+        while True:
+            with self._alarm:
+                await trio.sleep_forever()
+            self._alarm = trio.CancelScope()
+            self.wake()
 
     async def _validate(self, job: Job) -> None:
         self.runner.judge.finish(job, await on_a_thread(job.run, self._validate_threads))

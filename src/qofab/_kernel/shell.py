@@ -27,6 +27,11 @@ class Part:
     """The kinds of frame that go to `receive`."""
     inputs: tuple[type, ...] = ()
     """The host's events, and the other parts' outputs, that go to `take`."""
+    sleeps = False
+    """If true, `advance` is skipped when a call brings only other parts' frames, and no input.
+
+    That saves time. It is wrong for a part that may have to repeat an unanswered request.
+    """
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         self._epoch = epoch
@@ -74,12 +79,16 @@ class Shell:
         self._outbox = outbox
         self._parts = parts
         self._events = events
-        self._receivers = {kind: part for part in parts for kind in part.messages}
+        self._receivers = {
+            kind: place for place, part in enumerate(parts) for kind in part.messages
+        }
         self._takers = {
             kind: [place for place, taker in enumerate(parts) if kind in taker.inputs]
             for part in parts
             for kind in part.inputs
         }
+        self._everyone = range(len(parts))
+        self._wakeful = [place for place, part in enumerate(parts) if not part.sleeps]
         self._due: set[int] = set()
         self._started = self._in_call = False
 
@@ -91,13 +100,17 @@ class Shell:
         self._in_call = True
         if now is not None:
             outbox.timers.now, outbox.timers.exact = now, True
+        due = self._due = set(self._wakeful)
         for event in events:
-            self._dispatch(event)
-        self._due = set(range(len(self._parts)))
-        while self._due and self._started and not outbox.halted:
-            place = min(self._due)
-            self._route(self._parts[place].advance())
-            self._due.remove(place)
+            if not isinstance(event, Received):
+                due.update(self._everyone)
+                self._dispatch(event)
+            elif not outbox.halted:
+                self._receive(event.sender, event.frame)
+        while due and self._started and not outbox.halted:
+            due.remove(place := min(due))
+            if outputs := self._parts[place].advance():
+                self._route(outputs)
         effects = outbox.drain(may_hold=may_hold)
         self._in_call = False
         return effects
@@ -123,8 +136,6 @@ class Shell:
         elif self._outbox.halted:
             if isinstance(event, Submit) and event.payloads:
                 self._outbox.emit(Refused(tuple(event.payloads), "halted"))
-        elif isinstance(event, Received):
-            self._receive(event.sender, event.frame)
         elif not isinstance(event, TimerFired):
             self._route([event], next(kind for kind in self._events if isinstance(event, kind)))
         elif isinstance(event.timer, str):
@@ -132,8 +143,8 @@ class Shell:
             if event.timer == TICK:
                 self._tick()
 
-    def _route(self, outputs: Outputs, kind: type | None = None) -> None:
-        for output in outputs or ():
+    def _route(self, outputs: Iterable[object], kind: type | None = None) -> None:
+        for output in outputs:
             for place in self._takers.get(kind or type(output), ()):
                 self._due.add(place)
                 if answers := self._parts[place].take(output):
@@ -159,9 +170,12 @@ class Shell:
         except BadFrameError as error:
             self._outbox.blame(sender, error.args[0])
             return
-        if part := self._receivers.get(type(message)):
-            self._route(part.receive(sender, message))
+        if (place := self._receivers.get(type(message))) is not None:
+            self._due.add(place)
+            if outputs := self._parts[place].receive(sender, message):
+                self._route(outputs)
         elif isinstance(message, Probe):
+            self._due.update(self._everyone)  # Any part may be waiting for room on this link.
             (link.on_answer if message.is_answer else link.on_probe)(message.position)
         else:
             link.unknown_frames += 1

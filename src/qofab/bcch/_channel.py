@@ -63,6 +63,7 @@ class Channel(Part):
 
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
     inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared)
+    sleeps = True
 
     def __init__(
         self,

@@ -60,6 +60,7 @@ class Decisions:
 
 class Log(Part):
     inputs = (Propose, Decide, Reached, ValueWanted, ProbationEnded, CheckLevel, Finished)
+    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
         super().__init__(epoch, outbox)
