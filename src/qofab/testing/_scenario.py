@@ -13,12 +13,14 @@ from qofab.testing._mistake_scenario import plan_mistakes
 from qofab.testing._simulator import SimulationError, Simulator
 from qofab.testing.clients import cheating_client, cycle_client, partial_client, steady_client
 
-_SIZES = dict(enumerate([2, 3, 3, 64, 12, 5, 9, 0.5, 0.3, 0.6, 0.2, 0.1, 0.3], 1))
+_SIZES = dict(enumerate([3, 4, 5, 73, 5, 3, 5, 0.5, 0.3, 0.6, 0.2, 0.1, 0.3], 1))
 """Percentages. A run's cost grows with the cube of n, so large clusters are rare."""
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
 _SET_APART = ("FalseWitness", "Flooder", "LyingOpener", "Thief")
 _TIME_TO_RECOVER = 600
 _NARROW_SEEDS = 0.1
+_LONG_SEEDS = 0.1
+"""The others have a few payloads, so that many combinations of faults are tried in little time."""
 _WIDTHS = [0.25e6, 1e6, 2e6, 10e6]
 _SPEEDS = [1, 1, 1, 0.2, 0.02]
 
@@ -39,7 +41,9 @@ class Scenario:
         faulty = self._adversaries(n, f)
         most = 1200 if self._sealed else 64
         few_bytes = Limits(max_payload=most, pending_bytes=3 * most + 8)
-        self._duration = random.uniform(0.5, 4)
+        long = Random(f"{seed} length").random() < _LONG_SEEDS
+        self._counts = (2, 15) if long else (1, 3)
+        self._duration = random.uniform(0.5, 4) if long else random.uniform(0.3, 1.5)
         links = Random(f"{seed} links")
         narrow = links.random() < _NARROW_SEEDS or narrow
         speeds = [links.choice(_SPEEDS) if narrow else None for _ in range(n)]
@@ -134,8 +138,8 @@ class Scenario:
             clients[1:] = cheating_client, partial(steady_client, spread=spread, sealed=True)
             self._facts.append("sealed")
         for client in clients:
-            count = random.randint(2, 15)
-            rate = random.choice([count / self._duration, 30, 1000])
+            count = random.randint(*self._counts)
+            rate = random.choice([max(count, 8) / self._duration, 30, 1000])
             start = random.choice([0, random.uniform(0, self._duration)])
             simulator.at(start, partial(client, simulator, count, rate))
 
