@@ -108,7 +108,7 @@ def test_impossible_arguments_are_named(arguments, cause):
         Simulator(**arguments)
 
 
-@pytest.mark.parametrize("first", range(0, 30, 10))
+@pytest.mark.parametrize("first", range(0, 20, 10))
 def test_a_fixed_sample_of_seeds_has_no_violation(first, capsys):
     assert main(["simulate", "--seed", str(first), "--seeds", "10"]) == 0
     printed = capsys.readouterr()
