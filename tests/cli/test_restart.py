@@ -22,6 +22,12 @@ def test_from_height_prints_the_stored_deliveries_and_then_the_live_ones(site):
     assert second.deliveries[2]["height"] == 4
 
 
+def test_from_height_beyond_a_new_store_names_both_heights(site):
+    site.create(1)
+    node = site.run(0, "--from-height", 501, data=True)
+    node.logs("starts at height 501, but the store ends at height 0")
+
+
 def test_input_that_was_taken_survives_a_kill(site):
     site.create(2)
     alone = site.run(0, data=True)
