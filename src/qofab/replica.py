@@ -178,7 +178,9 @@ class Replica:
 
 
 def _refuse_a_vbcs_store(journal: Journal, cluster: Cluster) -> None:
-    """If it does not name its machine, only its values tell it from that of a new laggard."""
+    """Older stores do not name their machine. A `Vbc`'s has decisions and no ledger, but so has
+    that of a replica that is yet to deliver. Only the decided values tell the two apart.
+    """
     if journal.store.get(keys.MACHINE) is None and journal.store.get(keys.LEDGER) is None:
         first = journal.get(decision_key(1), Decision)
         if first and not is_valid_proposal(cluster, 1, first.value):

@@ -23,7 +23,7 @@ from qofab.storage import Store
 __all__ = ["Opener"]
 
 
-class _Host(Part):
+class _StandIn(Part):
     """Stands where a replica has a ledger: it stores the host's deliveries, and gives it blocks."""
 
     inputs = (Deliver, Unsealed)
@@ -68,7 +68,7 @@ class Opener:
         self._committee = committee_of(cluster)
         self._journal = Journal.optional(store)
         outbox = Outbox(epoch, self._journal)
-        self._host, self._opening = _Host(epoch, outbox), Opening(epoch, outbox)
+        self._host, self._opening = _StandIn(epoch, outbox), Opening(epoch, outbox)
         self._shell = Shell("Opener", epoch, outbox, [self._host, self._opening], (Deliver,))
 
     def handle(self, event: Start | Deliver | Received | TimerFired) -> list[Effect | Block]:

@@ -127,7 +127,7 @@ def test_a_slow_leader_and_a_dead_one_do_not_displace_each_other_for_ever():
     assert cluster.rounds_with_a_view_change()[-1] < 28
 
 
-def test_a_network_that_slows_down_puts_no_leader_on_probation():
+def test_a_network_that_slows_down_demotes_no_leader():
     delays = [0.005]
     cluster = Cluster(delay=lambda *link: delays[-1])
     cluster.latencies(16)

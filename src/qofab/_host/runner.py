@@ -57,11 +57,14 @@ class Runner:
         self._shunned_until: dict[int, float] = {}
         self._began = self._took = 0.0
         self.level_waiters: dict[Callable[[], object], bool] = {}
-        """Whom to tell, and whether the check that is under way is theirs."""
+        """Whom to tell when the node is level. False for one who must wait for the next check."""
         self._checking_level = False
         self._most_to_offer = self._share
         self._room_when_full = 0
-        """The room that did not suffice, because the share's bytes had run out."""
+        """The room, in payloads, that was left when the share's bytes ran out.
+
+        Nothing more is offered until the room has grown, since it would only be refused again.
+        """
 
     def receive(self, sender: int, frame: bytes) -> None:
         shunned = sender in self._shunned_until and self._clock() < self._shunned_until[sender]

@@ -14,7 +14,7 @@ _ASSUMED_RATE = MIB
 """Bytes a second, until some link has been measured."""
 
 
-class State(Enum):
+class QuestionState(Enum):
     OPEN = auto()
     LATE = auto()
     """A typical peer would have answered by now. Another may be asked, but this one not again."""
@@ -41,11 +41,11 @@ class Question:
         self.late_at = outbox.timers.now + 2 * usual + epoch.settings.body_wait
 
     @property
-    def state(self) -> State:
+    def state(self) -> QuestionState:
         link, now = self._link, self._timers.now
         if link.acknowledged >= self._position or (not link.measured and now >= self._given_up_at):
-            return State.LOST
-        return State.LATE if now >= self.late_at else State.OPEN
+            return QuestionState.LOST
+        return QuestionState.LATE if now >= self.late_at else QuestionState.OPEN
 
     def close(self) -> None:
         self._link.expected.remove(self._size)
@@ -97,10 +97,10 @@ class Request:
     def pursue(self, peers: Sequence[int], request: Callable[[int], tuple[object, int]]) -> None:
         """Ask one of `peers` if it is time. `request(size)` gives the message and answer's size."""
         for peer, question in list(self._asked.items()):
-            if question.state is State.LOST:
+            if question.state is QuestionState.LOST:
                 self._asked.pop(peer).close()
                 self._sources.rests[peer].fail()
-        if self._awaited and self._awaited.state is not State.OPEN:
+        if self._awaited and self._awaited.state is not QuestionState.OPEN:
             self._sources.rests[self._awaited.peer].fail()
             self._awaited = None
         if peers and not self._awaited:

@@ -1,7 +1,8 @@
 """How far each peer says it has come.
 
-Progress is a tuple of counters. A node tells its own to each peer that is not known to have as
-much, once a tick, until that peer's answer says so. Nodes that are level say nothing.
+A node announces a tuple of counters, such as the lengths of its lists. It does so once a tick to
+each peer that is not known to have as much, until that peer's answer says that it has. Nodes that
+are level say nothing.
 """
 
 from collections.abc import Iterable
@@ -18,7 +19,7 @@ Counters: TypeAlias = tuple[int, ...]
 
 
 @attrs.frozen
-class Progress:
+class Announcement:
     counters: Counters
     answer_wanted: bool
 
@@ -26,7 +27,7 @@ class Progress:
 class Gossip:
     """Its owner passes in this node's `own` counters, of which there are `size`."""
 
-    def __init__(self, epoch: Epoch, outbox: Outbox, kind: type[Progress], size: int) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, kind: type[Announcement], size: int) -> None:
         self._outbox = outbox
         self._kind = kind
         self._unheard = set(epoch.peers)
@@ -64,14 +65,14 @@ class Gossip:
         self.ask(behind, own)
         return bool(behind)
 
-    def receive(self, sender: int, progress: Progress, own: Counters) -> None:
-        if len(progress.counters) != len(own):
+    def receive(self, sender: int, said: Announcement, own: Counters) -> None:
+        if len(said.counters) != len(own):
             self._outbox.blame(sender, FaultKind.MALFORMED)
             return
-        if progress.counters != own:
+        if said.counters != own:
             self._outbox.timers.need_tick()
         self._unheard.discard(sender)
-        self.claims[sender] = progress.counters
-        self.most = list(map(max, self.most, progress.counters))
-        if progress.answer_wanted:
+        self.claims[sender] = said.counters
+        self.most = list(map(max, self.most, said.counters))
+        if said.answer_wanted:
             self._outbox.send((sender,), self._kind(own, answer_wanted=False))

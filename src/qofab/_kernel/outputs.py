@@ -2,6 +2,9 @@
 
 The host's `Submit` reaches the channel, and `Propose` goes from the rounds to consensus. A request,
 whose name ends in `Wanted`, is answered at once or not at all, so its sender asks again later.
+
+An output that names a type of a higher layer stands beside the part that makes it: `Unsealed` in
+`_chain.opening`, `Built` in `_chain.blocks`. So does `Restored`, which only a lone channel needs.
 """
 
 from collections.abc import Sequence
@@ -17,7 +20,10 @@ class Lists(NamedTuple):
     open: int
     """The lists that hold an undelivered entry."""
     ready: int
-    """Those of them that are not about to grow. While this node's own is, none count."""
+    """The open lists that are not about to grow, so that a round need not wait for them.
+
+    It is 0 while this node's own list is about to grow, so that its round waits for its own batch.
+    """
     growing: bool
     """Whether some list's first batch since the last cut is in flight."""
     beyond_cut: int

@@ -6,7 +6,7 @@ from qofab._base.ids import ID_SIZE, ids_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads
 from qofab.audit._envelopes import Envelopes
-from qofab.audit._replay import Progress, Watcher, check_arguments, replay
+from qofab.audit._replay import OnProgress, Watcher, check_arguments, replay
 from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
@@ -22,7 +22,7 @@ def explain(
     b: bytes,
     *,
     by_id: bool = False,
-    progress: Progress | None = None,
+    progress: OnProgress | None = None,
 ) -> Explanation:
     """Explain the order of two delivered payloads, given in either order, or by their ids.
 

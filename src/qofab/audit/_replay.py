@@ -29,10 +29,10 @@ from qofab.ordering._cuts import next_cut
 from qofab.ordering._rules import Rule
 from qofab.storage import Store
 
-Progress: TypeAlias = Callable[[int, int], object]
+OnProgress: TypeAlias = Callable[[int, int], object]
 
 
-def audit(cluster: Cluster, store: Store, *, progress: Progress | None = None) -> Audit:
+def audit(cluster: Cluster, store: Store, *, progress: OnProgress | None = None) -> Audit:
     """Check `store`, which must not change meanwhile, up to its first wrong record.
 
     `progress(done, total)` is called after each round. A store that belongs to another cluster,
@@ -62,7 +62,7 @@ def check_arguments(cluster: Cluster, store: Store) -> None:
         raise UsageError(f"store must be like SqliteStore(path, read_only=True), not {store!r}")
 
 
-def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: Progress | None) -> Audit:
+def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: OnProgress | None) -> Audit:
     with ExitStack() as stack:
         return _Replay(cluster, store, watcher, Seen(stack)).run(progress)
 
@@ -84,7 +84,7 @@ class _Replay:
         self._lacking: tuple[Record, str] | None = None
         """The missing record at which the order stopped."""
 
-    def run(self, progress: Progress | None) -> Audit:
+    def run(self, progress: OnProgress | None) -> Audit:
         evidence, sequencer, finding = self._evidence, self._sequencer, None
         try:
             node = self._node = self._owner()

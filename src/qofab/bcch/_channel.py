@@ -59,7 +59,12 @@ class Restored(NamedTuple):
 
 
 class Channel(Part):
-    """Owns the lanes, the certified ids and the pool, and lends them to its helpers."""
+    """Owns the lanes (one for each node's list), the certified ids and the pool of bodies.
+
+    It lends them to its helpers. In a payload's order: `Intake` takes it, `Sender` lists it and
+    offers the batch, each peer's `Echoer` signs that, and `Sender` announces the certificate.
+    `Exchange` fetches lacking bodies, `Repair` lacking batches, and `Server` answers both.
+    """
 
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
     inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared)
@@ -156,7 +161,8 @@ class Channel(Part):
 
     def advance(self) -> Iterator[object]:
         outbox, cluster = self._outbox, self._epoch.cluster
-        # Each node relays all that it meets, so one that has ever taken part has a list.
+        # A node relays every id that it meets, so its list is empty only if it never took part.
+        # Probation therefore ends once enough peers say that they hold no batch of this node.
         if (
             outbox.on_probation
             and self._gossip.heard_at(self._epoch.me, 0) >= cluster.n - cluster.f - 1

@@ -16,7 +16,7 @@ import attrs
 from qofab._base.ids import ID_SIZE, ids_of
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.fetch import Question, Sources, State, answer_size, has_room
+from qofab._kernel.fetch import Question, QuestionState, Sources, answer_size, has_room
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer
 from qofab.bcch._messages import Bodies, Want
@@ -151,9 +151,9 @@ class Exchange:
             self._timer.stop()
             return
         for asked in list(self._asked):
-            if (state := asked.question.state) is State.LOST:
+            if (state := asked.question.state) is QuestionState.LOST:
                 self._close(asked, full=False)
-            elif state is State.LATE and not asked.late:
+            elif state is QuestionState.LATE and not asked.late:
                 asked.late = True
                 if self._release(asked) and asked.wish is self._certified:
                     asked.wish.sources.rests[asked.question.peer].fail()

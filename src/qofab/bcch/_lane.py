@@ -76,7 +76,10 @@ class Lane:
         """Batches with lower labels have gone into the order."""
         self.length_at_cut = 0
         self.heights: dict[int, int] = {}
-        """For a coming label, a height that the sender must reach before it may use it."""
+        """For each coming label, the height that the sender had delivered before it could use it.
+
+        A batch with that label cannot honestly hold an id that was delivered by that height.
+        """
         self.banned = False
         self.last_size = 1024
         """The bytes in the proof of the last batch."""

@@ -50,11 +50,12 @@ class Release:
     ids: Sequence[bytes]
 
 
-class _Host(Part):
+class _StandIn(Part):
     """Stands where a replica has rounds and a ledger: it cuts every batch at once, and says so.
 
-    Hosts release when they like, so no cut tells what a sender must have released. A release is
-    stored as a delivery, since that is how a store indexes ids and keeps bodies for laggards.
+    Each host releases when it likes, so a cut says nothing about what a sender has released. Every
+    cut therefore has the height 0, and no entry is ever stale. A release is stored as a delivery,
+    since that is how a store indexes ids and keeps bodies for laggards.
     """
 
     inputs = (Restored, Lists, Entries, Payloads, Delivered)
@@ -121,7 +122,7 @@ class Bcch:
         outbox = Outbox(epoch, self._journal)
         self._channel = Channel(epoch, outbox, Judge(validate, None), paced=False)
         self._shell = Shell(
-            "Bcch", epoch, outbox, [_Host(epoch, outbox), self._channel], (Submit, Delivered)
+            "Bcch", epoch, outbox, [_StandIn(epoch, outbox), self._channel], (Submit, Delivered)
         )
 
     def handle(

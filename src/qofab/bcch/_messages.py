@@ -7,7 +7,7 @@ import attrs
 from qofab._base.codec import Digest, Signature, encode
 from qofab._base.ids import ID_SIZE
 from qofab._base.limits import BATCH_ENTRIES
-from qofab._kernel.gossip import Progress
+from qofab._kernel.gossip import Announcement
 from qofab._kernel.signing import Certificate, Statement, certifies
 from qofab._kernel.wire import message
 from qofab.cluster import Cluster
@@ -128,5 +128,5 @@ class Bodies:
 
 @message(8)
 @attrs.frozen
-class Clock(Progress):
+class Clock(Announcement):
     """The vector clock: how many certified batches of each list the node holds."""

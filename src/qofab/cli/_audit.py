@@ -6,7 +6,7 @@ from contextlib import contextmanager
 
 from qofab._system.files import load_cluster
 from qofab.audit import audit
-from qofab.cli._progress import Progress
+from qofab.cli._progress import ProgressBar
 from qofab.cli._signals import tidy_exit
 from qofab.storage import SqliteStore
 
@@ -47,7 +47,7 @@ def execute(args: argparse.Namespace) -> int:
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[int, int], None]]:
-    bar = Progress()
+    bar = ProgressBar()
     try:
         yield lambda done, total: bar.show(done, total, f"round {done:,} of {total:,}")
     finally:

@@ -7,7 +7,7 @@ _WIDTH = 30
 _REDRAW_SECONDS = 0.1
 
 
-class Progress:
+class ProgressBar:
     """On a terminal it is redrawn in place. Elsewhere it prints `lines` lines in all."""
 
     def __init__(self, lines: int = 0) -> None:

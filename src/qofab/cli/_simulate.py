@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from qofab._base.parameters import PROTOCOLS
-from qofab.cli._progress import Progress
+from qofab.cli._progress import ProgressBar
 from qofab.errors import ConfigError
 from qofab.testing._scenario import Scenario
 from qofab.testing._simulator import SimulationError
@@ -27,7 +27,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     if args.seeds < 1 or args.jobs < 1:
         raise ConfigError("--seeds and --jobs must be 1 or more")
-    failures, bar = 0, Progress(lines=10)
+    failures, bar = 0, ProgressBar(lines=10)
     for done, (passed, report) in enumerate(_results(args), 1):
         failures += not passed
         if not passed or args.seeds == 1:

@@ -1,7 +1,7 @@
 """The rounds of Algorithm 1 as a machine of their own."""
 
-from collections.abc import Iterator
-from operator import sub
+from collections.abc import Iterator, Sequence
+from operator import lt, sub
 
 import attrs
 
@@ -22,7 +22,7 @@ from qofab.ordering._rounds import RoundStarter
 class VectorClock:
     """How many batches of each node's list this node holds, as `qofab.bcch.Bcch` certifies them."""
 
-    counts: tuple[int, ...] = attrs.field(converter=tuple[int, ...])
+    counts: Sequence[int]
 
 
 @attrs.frozen
@@ -33,28 +33,28 @@ class RoundCut:
     counts: tuple[int, ...]
 
 
-class _Host(Part):
+class _StandIn(Part):
     """Stands where a replica has the channel, consensus and the ledger."""
 
     inputs = (VectorClock, Propose, Decide)
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
-        self._clock = self._cut = (0,) * epoch.cluster.n
+        self.clock = self._cut = (0,) * epoch.cluster.n
         self._round = 1
 
     def take(self, input: VectorClock | Propose | Decide) -> Iterator[object]:
         if isinstance(input, Propose):
             self._outbox.emit(input)
         elif isinstance(input, VectorClock):
-            self._clock = input.counts
+            self.clock = tuple(input.counts)
         elif input.round == self._round:
             self._round += 1
             self._cut = next_cut(self._epoch.cluster, self._cut, input.value)
             self._outbox.emit(RoundCut(input.round, self._cut))
             yield from (Agreed(input.round), Finished(input.round, self._cut, self._cut))
-        new = [count for count in map(sub, self._clock, self._cut) if count > 0]
-        yield Lists(self._clock, len(new), len(new), False, sum(new), ())
+        new = [count for count in map(sub, self.clock, self._cut) if count > 0]
+        yield Lists(self.clock, len(new), len(new), False, sum(new), ())
 
 
 class Rounds:
@@ -67,7 +67,8 @@ class Rounds:
     def __init__(self, cluster: Cluster, key: NodeKey, *, settings: Settings | None = None) -> None:
         epoch = Epoch.of(cluster, key, settings)
         outbox = Outbox(epoch, Journal.optional(None))
-        parts = [_Host(epoch, outbox), RoundStarter(epoch, outbox)]
+        self._stand_in = _StandIn(epoch, outbox)
+        parts = [self._stand_in, RoundStarter(epoch, outbox)]
         self._cluster = cluster
         self._shell = Shell("Rounds", epoch, outbox, parts, (VectorClock, Decide))
 
@@ -77,7 +78,16 @@ class Rounds:
         if isinstance(event, Decide):
             check_decision(self._cluster, event)
         elif isinstance(event, VectorClock):
-            counts = [count for count in event.counts if type(count) is int and 0 <= count < 2**64]
-            if not len(counts) == len(event.counts) == self._cluster.n:
-                raise UsageError(f"a vector clock is {self._cluster.n} counts, one for each node")
+            self._check_clock(event.counts)
         return self._shell.handle([event])
+
+    def _check_clock(self, counts: Sequence[int]) -> None:
+        n, before = self._cluster.n, self._stand_in.clock
+        if not (
+            isinstance(counts, Sequence)
+            and len(counts) == n
+            and all(type(count) is int and 0 <= count < 2**64 for count in counts)
+        ):
+            raise UsageError(f"a vector clock is {n} counts, one for each node, not {counts!r}")
+        if any(map(lt, counts, before)):
+            raise UsageError(f"lists only grow, so the clock cannot go from {before} to {counts}")

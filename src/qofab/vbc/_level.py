@@ -1,7 +1,7 @@
 """Finds out when a node is level with its peers."""
 
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.gossip import Progress
+from qofab._kernel.gossip import Announcement
 from qofab._kernel.outbox import Outbox
 from qofab.events import Level
 
@@ -27,7 +27,7 @@ class LevelCheck:
     def unanswered(self) -> list[int]:
         return [peer for peer in self._epoch.peers if self.under_way and peer not in self._answers]
 
-    def receive(self, peer: int, height: Progress) -> None:
+    def receive(self, peer: int, height: Announcement) -> None:
         if self.under_way and not height.answer_wanted and len(height.counters) == 1:
             self._answers.setdefault(peer, height.counters[0])
             self._check()

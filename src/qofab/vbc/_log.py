@@ -20,7 +20,7 @@ from qofab._base.limits import (
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.fetch import Request
-from qofab._kernel.gossip import Gossip, Progress
+from qofab._kernel.gossip import Announcement, Gossip
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Agreed, Finished, ProbationEnded, Reached, Value, ValueWanted
 from qofab._kernel.shell import Outputs, Part
@@ -42,7 +42,7 @@ _ENGINES: dict[str, Callable[[Epoch, Outbox, Validity], Engine]] = {
 
 @message(16)
 @attrs.frozen
-class Height(Progress):
+class Height(Announcement):
     """How many rounds the node has decided."""
 
 

@@ -29,7 +29,7 @@ class Decided:
     certificate: bytes
 
 
-class _Host(Part):
+class _StandIn(Part):
     """Stands where a replica has a ledger, and announces each new decision."""
 
     inputs = (Agreed,)
@@ -65,7 +65,7 @@ class Vbc:
         self._cluster, self._journal = cluster, Journal.optional(store)
         outbox = Outbox(epoch, self._journal)
         self._log = Log(epoch, outbox, valid or (lambda round, value: True))
-        self._shell = Shell("Vbc", epoch, outbox, [self._log, _Host(epoch, outbox)], (Propose,))
+        self._shell = Shell("Vbc", epoch, outbox, [self._log, _StandIn(epoch, outbox)], (Propose,))
 
     @property
     def round(self) -> int:

@@ -6,7 +6,7 @@ from functools import partial
 import attrs
 
 from qofab._base.ids import ID_SIZE
-from qofab._kernel.gossip import Progress
+from qofab._kernel.gossip import Announcement
 from qofab._kernel.signing import certificate_of
 from qofab.bcch._messages import NO_BATCH, Bodies, Echo, Final, Offer, Resend
 from qofab.ordering._cuts import Status
@@ -65,7 +65,7 @@ class FalseClocks(Forger):
         content = self._read(frame)
         if isinstance(content, Status):
             content = self._signed(content, clock=self._lie(content.clock))
-        elif isinstance(content, Progress):
+        elif isinstance(content, Announcement):
             content = self._signed(content, counters=self._lie(content.counters))
         self._write(to, content)
 

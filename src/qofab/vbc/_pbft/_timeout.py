@@ -2,7 +2,7 @@
 
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.timers import Timer, Timers
-from qofab.vbc._pbft._probation import Probation
+from qofab.vbc._pbft._slow_leaders import SlowLeaders
 
 _MOST_DOUBLINGS = 20
 
@@ -11,7 +11,7 @@ class Timeout:
     """Doubles after every f + 1 views, since one of those had a correct leader.
 
     A round starts with the last one's timeout, halved if that round took under a quarter of it.
-    A leader on probation gets less, but only in a round's first f + 1 views: so however wrong a
+    A demoted leader gets less, but only in a round's first f + 1 views: so however wrong a
     node is about its leaders, the later views give each of them all the time that it needs.
     """
 
@@ -20,7 +20,9 @@ class Timeout:
         self._whole, self._quarter = Timer(timers, "view"), Timer(timers, "quick view")
         self._carried = self._doublings = self._view = 0
         self._timers = timers
-        self._probation = Probation(epoch.cluster.n, epoch.cluster.f, epoch.settings.view_timeout)
+        self._slow_leaders = SlowLeaders(
+            epoch.cluster.n, epoch.cluster.f, epoch.settings.view_timeout
+        )
         self._turn: tuple[int, float, float] | None = None
         """The leader whose turn is being timed, when that began, and how long it may take."""
 
@@ -35,14 +37,14 @@ class Timeout:
             self._quarter.start(delay / 4)
             if self._timers.exact:  # A coarse clock would make quick turns look slow.
                 if self._view <= self._epoch.cluster.f:
-                    delay = min(delay, self._probation.patience(leader))
+                    delay = min(delay, self._slow_leaders.patience(leader))
                 self._turn = leader, self._timers.now, delay
             self._whole.start(delay)
 
     def next_view(self, view: int) -> None:
         if self._turn:
             leader, began, delay = self._turn
-            self._probation.note_turn(leader, min(self._timers.now - began, delay))
+            self._slow_leaders.note_turn(leader, min(self._timers.now - began, delay))
         self._turn, self._view = None, view
         self._doublings = min(self._carried + view // (self._epoch.cluster.f + 1), _MOST_DOUBLINGS)
         self._whole.stop()

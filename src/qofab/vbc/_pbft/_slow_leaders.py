@@ -4,9 +4,9 @@ A leader that stays just inside the timeout never fails, yet sets the pace of th
 each node times every turn, and keeps an account of what each leader has taken beyond an allowance.
 Quick turns pay that debt off, so a leader gains nothing by being slow only now and then.
 
-    trusted ── its debt stands out ──► on probation ── quick turns repay it ──► trusted
+    trusted ── its debt stands out ──► demoted ── quick turns repay it ──► trusted
 
-A leader on probation gets a short timeout. If it misses that, the decision sends it to the back.
+A demoted leader gets a short timeout. If it misses that, the decision sends it to the back.
 """
 
 import math
@@ -15,7 +15,7 @@ from collections import deque
 _ALLOWANCE = 2
 """A turn may take this many times the usual."""
 _PATIENCE = 4
-"""The timeout on probation, in usual turns."""
+"""A demoted leader's timeout, in usual turns."""
 _LEAST_USUAL = 1 / 256
 """In view timeouts. Shorter times say more about the host's scheduler than about a leader."""
 _MOST_DEBT = 3
@@ -23,7 +23,7 @@ _MOST_DEBT = 3
 _STANDS_OUT = 2
 
 
-class Probation:
+class SlowLeaders:
     def __init__(self, n: int, f: int, view_timeout: float) -> None:
         self._f = f
         self._view_timeout = view_timeout
@@ -41,8 +41,8 @@ class Probation:
 
     def patience(self, leader: int) -> float:
         """The longest wait for this leader: unlimited while it is trusted."""
-        return _PATIENCE * self._usual if self._is_on_probation(leader) else math.inf
+        return _PATIENCE * self._usual if self._is_demoted(leader) else math.inf
 
-    def _is_on_probation(self, leader: int) -> bool:
+    def _is_demoted(self, leader: int) -> bool:
         """At most f are, since only f can be sent to the back. Dead nodes count among them."""
         return self._debts[leader] > _STANDS_OUT * sorted(self._debts)[-self._f - 1]
