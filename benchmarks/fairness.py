@@ -11,8 +11,9 @@ from collections.abc import Callable, Iterator
 from itertools import product
 from pathlib import Path
 
-from fairness_run import GRACE, Row, run
-from fairness_traffic import ATTACKS, SCENARIOS, Latencies, synthetic_geography
+from fairness_attack import ATTACKS
+from fairness_run import GRACE, ORDERS, SCENARIOS, Row, run
+from fairness_traffic import Latencies, synthetic_geography
 
 from qofab import QofabError
 from qofab.testing import read_latencies
@@ -24,12 +25,21 @@ MOST_FOR_PAPER = 1500
 def measure(table: Latencies, args: argparse.Namespace) -> Iterator[Row]:
     for scenario, n, rate in product(args.scenarios, args.nodes, args.rates):
         seconds = args.seconds or max(GRACE + 1, 50 / rate**0.5)  # for about 50 victims or more
-        runs = {"stream": seconds}
-        if scenario == "front-run" or (n <= 7 and rate * seconds <= MOST_FOR_PAPER):
-            runs["paper"] = min(seconds, MOST_FOR_PAPER / rate)
-        for rule, duration in runs.items():
-            yield from run(table, scenario, rule, n, rate, duration, args.seed)
+        for order in args.orders:
+            if duration := _duration(scenario, order, n, rate, seconds):
+                yield from run(table, scenario, order, n, rate, duration, args.seed)
         print(f"{time.process_time():4.0f} s of CPU: {scenario}, n={n}, {rate}/s", file=sys.stderr)
+
+
+def _duration(scenario: str, order: str, n: int, rate: int, seconds: float) -> float:
+    """The seconds of load, or 0 for a run that would tell nothing new or cost too much."""
+    if order == "sealed":
+        return seconds if scenario in ATTACKS else 0
+    if scenario == "blind bet":
+        return 0
+    if order == "stream" or (n <= 7 and rate * seconds <= MOST_FOR_PAPER):
+        return seconds
+    return min(seconds, MOST_FOR_PAPER / rate) if scenario == "front-run" else 0
 
 
 def report(rows: list[Row]) -> None:
@@ -38,6 +48,9 @@ def report(rows: list[Row]) -> None:
     print_table("Races won by the attacker", attacks, "{won}/{races}".format_map)
     outrun = [row for row in attacks if row["outrun"]]
     print_table("Outrun victims who lost", outrun, "{outrun_won}/{outrun}".format_map)
+    sealed = [row for row in attacks if row["order"] == "sealed"]
+    print_table("Sealed victims with an answer in their set", sealed, "{tied}/{races}".format_map)
+    print_table("Median seconds from sealing to the answer", sealed, "{reaction:.2f}".format_map)
     print_table("Longest fair set, of all payloads", qofab, "{longest_set}/{payloads}".format_map)
     print_table("Delivered under load, of those due", qofab, "{on_time}/{due}".format_map)
     print_table("Median seconds to delivery", qofab, "{latency:.1f}".format_map)
@@ -72,10 +85,11 @@ def main() -> None:
     add("--nodes", nargs="+", type=positive(int), default=[4, 7, 16], help="4 or more")
     add("--rates", nargs="+", type=positive(int), default=[10, 100, 500, 1500])
     add("--scenarios", nargs="+", choices=SCENARIOS, default=SCENARIOS)
+    add("--orders", nargs="+", choices=ORDERS, default=ORDERS)
     add("--seconds", type=positive(float), help="of load in each run (default: by the rate)")
     add("--seed", type=int, default=0, help="places the nodes and draws the traffic")
     add("--save", metavar="JSON", type=Path, help="write the counts to this file")
-    add("--load", metavar="JSON", type=Path, help="take the counts from this file; run nothing")
+    add("--load", metavar="JSON", nargs="+", type=Path, help="take saved counts; run nothing")
     add("--plot", metavar="PNG", type=Path, help="draw the counts; needs qofab[bench]")
     args = parser.parse_args()
     if min(args.nodes) < 4:
@@ -90,10 +104,12 @@ def main() -> None:
             parser.error(f"--plot needs qofab[bench]: {error}")
     try:
         table = read_latencies(args.latencies) if args.latencies else synthetic_geography()
-        saved = json.loads(args.load.read_text()) if args.load else None
+        saved = [row for path in args.load or () for row in json.loads(path.read_text())]
     except (QofabError, OSError, ValueError) as error:
         parser.error(str(error))
-    rows = saved or list(measure(table, args))
+    rows = saved if args.load else list(measure(table, args))
+    if not rows:
+        parser.error("none of these scenarios is run with these orders, nodes and rates")
     report(rows)
     if args.save:
         args.save.write_text(json.dumps(rows))

@@ -15,28 +15,31 @@ ORDERS = {
     "leader": ("leader-chosen order", "#888888"),
     "paper": ('"paper"', "#d55e00"),
     "stream": ('"stream" (default)', "#0072b2"),
+    "sealed": ('"stream", sealed', "#009e73"),
 }
 STYLES = [("o", "-"), ("s", "--"), ("^", ":")]
 PANELS = [  # the title, the scenario, a count, and the count of which it is a share
     ("Races won by a front-runner", "front-run", "won", "races"),
     ("... who answers with its own cycle", "own cycle", "won", "races"),
     ("... who plants a cycle in advance", "planted cycle", "won", "races"),
-    ("Wins where a faster path outran the victim", "faster path", "outrun_won", "outrun"),
+    ("... who has a faster path", "faster path", "won", "races"),
+    ("Blind bets placed first, faster path", "blind bet", "won", "races"),
+    ("Answers in the victim's fair set,\nplanted cycle", "planted cycle", "tied", "races"),
     ("Delivered under load, no faults", "no faults", "on_time", "due"),
     ("Longest fair set, f nodes down", "f down", "longest_set", None),
 ]
 
 
 def plot(rows: list[Row], path: Path) -> None:
-    figure = Figure(figsize=(10.5, 6), layout="constrained")
+    figure = Figure(figsize=(12, 6), layout="constrained")
     styles = dict(zip(sorted({row["n"] for row in rows}), cycle(STYLES)))
     rates = sorted({row["rate"] for row in rows})
     longest = max(row.get("longest_set", 1) for row in rows)
-    panels = figure.subplots(2, 3, sharex=True).flat
+    panels = figure.subplots(2, 4, sharex=True).flat
     for axes, (title, scenario, count, whole) in zip(panels, PANELS, strict=True):
         chosen = [row for row in rows if row["scenario"] == scenario]
         if whole:
-            chosen = [row for row in chosen if row.get(whole)]
+            chosen = [row for row in chosen if count in row and row[whole]]
             _draw(axes, chosen, styles, lambda row, a=count, b=whole: row[a] / row[b])
             axes.set_ylim(-0.05, 1.05)
             axes.yaxis.set_major_formatter(PercentFormatter(1))

@@ -1,27 +1,15 @@
-"""When each payload reaches each node: a geography, its clients, and the attackers' answers.
+"""Where nodes and clients are, and when each client's payload reaches each node.
 
-Delays are fixed, so all of it is planned before a run, and every order meets the same traffic.
+Delays are fixed, so all of it is planned before a run, and every order meets the same clients.
 """
 
 import math
-from collections.abc import Iterable
-from hashlib import sha256
-from itertools import combinations_with_replacement
+from collections.abc import Iterator
+from itertools import combinations_with_replacement, count
 from random import Random
+from typing import NamedTuple
 
 Latencies = dict[str, dict[str, float]]
-
-ATTACKS = ("front-run", "own cycle", "planted cycle", "faster path")
-SCENARIOS = (*ATTACKS, "no faults", "f down")
-
-REACTION = 0.001
-"""From a faulty node's first sight of a victim until its answer leaves."""
-HOLD_BACK = 0.3
-"""Faulty nodes list the clients' payloads this late, and victims twice as late."""
-FASTER = 0.5
-"""The share of the usual delay that answers take on a faster path."""
-GAP = 1e-6
-"""Between payloads that an attacker sends to one node in a chosen order."""
 
 
 def synthetic_geography(sites: int = 24) -> Latencies:
@@ -39,97 +27,33 @@ def synthetic_geography(sites: int = 24) -> Latencies:
     return table
 
 
+class Sending(NamedTuple):
+    payload: bytes
+    is_victim: bool
+    time: float
+    arrivals: list[float]
+    """When it reaches each node."""
+
+
 class Traffic:
-    """Clients at random sites send `rate` payloads a second to all nodes; sqrt(rate) are victims.
+    """Nodes at random sites, and clients at random sites who send to all of them."""
 
-    `arrivals[node]` holds (time, payload) in the order of time, and `answers[victim]` what the
-    attackers made once they had seen that victim.
-    """
-
-    def __init__(
-        self,
-        table: Latencies,
-        scenario: str,
-        rule: str,
-        n: int,
-        rate: int,
-        seconds: float,
-        seed: int,
-    ) -> None:
-        f = (n - 1) // 3
-        sites = Random(f"{seed} {n} homes").sample(sorted(table), len(table))
+    def __init__(self, table: Latencies, n: int, seed: int) -> None:
         self._table = table
-        self._haste = FASTER if scenario == "faster path" else 1
-        self._homes = [sites[node % len(sites)] for node in range(n)]
-        # Attackers lead every third round. Dead nodes lead first, so a warm-up sets them aside.
-        faulty = {"no faults": range(0), "f down": range(f)}.get(scenario, range(1, 3 * f, 3))
-        self.faulty = list(faulty)
-        self._correct = [node for node in range(n) if node not in faulty]
-        self.sent: dict[bytes, float] = {}
-        self.answers: dict[bytes, list[bytes]] = {}
-        self.arrivals: list[list[tuple[float, bytes]]] = [[] for _ in range(n)]
-
-        random, time = Random(f"{seed} {rate} clients"), 0.0
-        while (time := time + random.expovariate(rate)) < seconds:
-            payload = f"payload {seed} {len(self.sent)}".encode()
-            self.sent[payload] = time
-            site, is_victim = random.choice(sites), random.random() < rate**-0.5
-            seen = [time + table[site][home] for home in self._homes]
-            for node in self._correct:
-                self._arrive(node, seen[node], [payload])
-            if not is_victim or scenario not in ATTACKS:
-                for node in self.faulty:
-                    self._arrive(node, seen[node] + HOLD_BACK, [payload])
-            elif scenario == "planted cycle":
-                self._plant(payload, seen, rule)
-            else:
-                self._answer(payload, seen, count=4 if scenario == "own cycle" else 1)
-        for arrivals in self.arrivals:
-            arrivals.sort()
+        self._seed = seed
+        self._sites = Random(f"{seed} {n} homes").sample(sorted(table), len(table))
+        self._homes = [self._sites[node % len(self._sites)] for node in range(n)]
 
     def delay(self, sender: int, to: int) -> float:
         return self._table[self._homes[sender]][self._homes[to]]
 
-    def _answer(self, victim: bytes, seen: list[float], count: int) -> None:
-        """One answer, or four in a cycle: each group of nodes gets another rotation of them."""
-        answers = [min(_spellings(b"answer %d" % i, victim), key=_id) for i in range(count)]
-        self.answers[victim] = answers
-        for place, node in enumerate(self._correct):
-            first = (1 + place % 3) % count
-            self._arrive(node, self._earliest(node, seen), answers[first:] + answers[:first])
-        for node in self.faulty:
-            self._arrive(node, seen[node], answers)
-            self._arrive(node, seen[node] + 2 * HOLD_BACK, [victim])
-
-    def _plant(self, victim: bytes, seen: list[float], rule: str) -> None:
-        """Knowing when the victim v will come, put c and d just ahead of it; then answer with a.
-
-        Thirds of the correct nodes list `v a c d`, `c d v a` and `d v a c`, the faulty `a c d v`.
-        "paper" delivers this cycle from its lowest id, "stream" from the one after its lowest rank.
-        """
-        best = min if rule == "paper" else max
-        a, c, d = (best(_spellings(name, victim), key=_id) for name in (b"a", b"c", b"d"))
-        self.answers[victim] = [a]
-        thirds = [([c, d], [a]), ([], [a, c, d]), ([d], [a, c])]
-        for place, node in enumerate(sorted(self._correct, key=seen.__getitem__)):
-            before, after = thirds[3 * place // len(self._correct)]
-            self._arrive(node, seen[node] - GAP * len(before), before)
-            self._arrive(node, self._earliest(node, seen), after)
-        for node in self.faulty:
-            self._arrive(node, self._earliest(node, seen), [a, c, d, victim])
-
-    def _earliest(self, node: int, seen: list[float]) -> float:
-        """When an answer can be at `node`, by way of the best placed attacker."""
-        return REACTION + min(seen[by] + self._haste * self.delay(by, node) for by in self.faulty)
-
-    def _arrive(self, node: int, time: float, payloads: Iterable[bytes]) -> None:
-        self.arrivals[node] += [(time + GAP * i, payload) for i, payload in enumerate(payloads)]
-
-
-def _spellings(name: bytes, victim: bytes) -> list[bytes]:
-    """The attacker picks the one with the id that suits it."""
-    return [b"%s for %s, nonce %d" % (name, victim, nonce) for nonce in range(256)]
-
-
-def _id(payload: bytes) -> bytes:
-    return sha256(payload).digest()
+    def sendings(self, rate: int, start: float, seconds: float) -> Iterator[Sending]:
+        """On average `rate` payloads a second, of which the square root are victims."""
+        random, time = Random(f"{self._seed} {rate} clients"), start
+        for number in count():
+            time += random.expovariate(rate)
+            if time >= start + seconds:
+                return
+            site, is_victim = random.choice(self._sites), random.random() < rate**-0.5
+            arrivals = [time + self._table[site][home] for home in self._homes]
+            yield Sending(f"payload {self._seed} {number}".encode(), is_victim, time, arrivals)
