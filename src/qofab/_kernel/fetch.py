@@ -26,6 +26,8 @@ class Question:
     """A request that is under way. Its answer, of about `size` bytes, counts against the window."""
 
     def __init__(self, epoch: Epoch, outbox: Outbox, peer: int, request: object, size: int) -> None:
+        if outbox.links[peer].needs_idle_probe:
+            outbox.probe(peer, drained=True)
         outbox.send((peer,), request, may_repeat=False)
         outbox.timers.need_tick()
         self.peer, self._size = peer, size
@@ -58,7 +60,7 @@ def answer_size(link: Link) -> int:
 
 def has_room(link: Link) -> bool:
     """Most of the oldest answer may have arrived, so the next request need not wait for all."""
-    if not (link.expected and link.measured):
+    if not (link.expected and link.measured) or link.needs_idle_probe:
         return not link.expected
     return sum(link.expected) - 0.75 * link.expected[0] < link.inward.size
 

@@ -21,7 +21,9 @@ from qofab._kernel.window import LEAST, Window
 LARGE_FRAME = 2 * KIB
 _RECORD_COST = 4 * KIB
 """Finding and decoding one record takes about as long as sending this many bytes."""
+_IDLE_BYTES = 8 * KIB
 _QUEUE_SECONDS = 0.1
+_BUSY_SECONDS = 2.0
 _SLOWEST_RATE = 64 * KIB
 """A link that is not at least this fast, in bytes a second, is taken to be down."""
 _LONGEST_PAUSE = 16
@@ -102,17 +104,16 @@ class Link:
         self.expected: list[int] = []
         """The sizes of the answers that this node waits for, as far as it can tell."""
         self.probe_wanted = True
-        self.answer_owed: int | None = None
         self._probes: deque[_Probe] = deque(maxlen=_REMEMBERED)
         self._probed = self._heard = self._last_content = 0
-        self._silent_for = self._ticked_at = 0.0
+        self._silent_for = self._ticked_at = self._idle_at = 0.0
         self._copies: dict[int, int] = {}
         """For the hash of each frame under way, the position of its end."""
         self._resends = backoff(epoch, timers)
         self._resend_room = 0.0
         self._resend_tried = False
         self._served = self._credit = 0
-        self._congested_at = -math.inf
+        self._congested_until = -math.inf
 
     @property
     def measured(self) -> bool:
@@ -124,8 +125,8 @@ class Link:
 
     @property
     def congested(self) -> bool:
-        """Whether a full window has met a queue within the last round trip or so."""
-        return self._timers.now - self._congested_at < 1 + (self.round_trip or 0)
+        """Whether a full window has met a queue, so lately that the next sign may not be back."""
+        return self._timers.now < self._congested_until
 
     # Sending.
 
@@ -160,7 +161,7 @@ class Link:
             self._state, self._copies = State.UNMEASURED, {}
         if not self._resend_tried:
             self._resends.reset()
-        idle = self.in_flight < LEAST / 2 and self._resends.over
+        idle = self.in_flight < _IDLE_BYTES and self._resends.over
         self._resend_room, self._resend_tried = self.outward.size if idle else 0, False
         if self.measured:
             self.probe_wanted |= self._last_content > self.acknowledged
@@ -174,16 +175,27 @@ class Link:
 
     # Probes.
 
-    def probe(self) -> int:
-        """The position for a probe that goes now."""
+    @property
+    def idle(self) -> bool:
+        return not self.expected and self.in_flight < _IDLE_BYTES
+
+    @property
+    def needs_idle_probe(self) -> bool:
+        """Whether the link has long been busy. A queue and a longer route then look the same."""
+        busy_for = self._timers.now - self._idle_at
+        return self.measured and busy_for > max(_BUSY_SECONDS, 20 * (self.round_trip or 0))
+
+    def probe(self, *, drained: bool) -> int:
+        """The position for a probe that goes now. If `drained`, requests have paused for it."""
         position, self._heard = self.sent.size, self.received.frames
         facts = self._timers.now, self.in_flight, sum(self.expected), self.received.size
         self._probes.append(_Probe(position, *facts))
         self._probed, self.probe_wanted = position, False
+        if drained or self.idle:
+            self._idle_at = self._timers.now
         return position
 
-    def on_probe(self, position: int) -> None:
-        self.answer_owed = position
+    def on_probe(self) -> None:
         if not self.measured:
             self._state, self._silent_for, self.probe_wanted = State.MEASURED, 0, True
 
@@ -199,16 +211,15 @@ class Link:
     def _measure(self, probe: _Probe) -> None:
         took, before = self._timers.now - probe.sent_at, self.round_trip
         self.round_trip = took if before is None else min(took, before + (took - before) / 4)
-        least = min(self.least_round_trip, took)
-        if LEAST in (self.outward.size, self.inward.size):  # The route may have become longer.
-            least += (took - least) / 64
-        self.least_round_trip = least
+        incoming = max(probe.expected, self.received.size - probe.received)
+        flights = (self.outward, probe.outgoing), (self.inward, incoming)
+        idle = not probe.expected and probe.outgoing < _IDLE_BYTES
+        least = self.least_round_trip = took if idle else min(self.least_round_trip, took)
         error = 0 if self._timers.exact else 2 * self._epoch.settings.resend_interval
         target = least + _QUEUE_SECONDS + error
-        incoming = max(probe.expected, self.received.size - probe.received)
-        for window, flight in ((self.outward, probe.outgoing), (self.inward, incoming)):
+        for window, flight in flights:
             if flight >= window.size / 2 and took - least >= target / 2:
-                self._congested_at = self._timers.now
+                self._congested_until = self._timers.now + 1 + 2 * took
             window.measure(flight, took - least, target)
 
     # Serving the peer's requests.

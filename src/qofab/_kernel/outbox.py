@@ -92,11 +92,8 @@ class Outbox:
         With `may_hold`, a call that has no effect but timers leaves a few records to a later one.
         """
         for peer, link in self.links.items():
-            if link.answer_owed is not None:
-                self._probe(peer, Probe.of(link.answer_owed, is_answer=True))
-                link.answer_owed = None
             if link.probe_wanted:
-                self._probe(peer, Probe.of(link.probe(), is_answer=False))
+                self.probe(peer)
         effects, self._effects = self._effects, []
         if unwritten := self.journal.unwritten:
             self.timers.note_progress()
@@ -106,7 +103,20 @@ class Outbox:
             return [effect for effect in effects if not isinstance(effect, Send)]
         return effects + self.timers.effects()
 
-    def _probe(self, peer: int, probe: Probe) -> None:
+    def probe(self, peer: int, *, drained: bool = False) -> None:
+        self._send_probe(peer, Probe.of(self.links[peer].probe(drained=drained), is_answer=False))
+
+    def on_probe(self, peer: int, probe: Probe) -> None:
+        link = self.links[peer]
+        if probe.is_answer:
+            link.on_answer(probe.position)
+            return
+        link.on_probe()
+        self._send_probe(peer, Probe.of(probe.position, is_answer=True))
+        if link.idle and link.needs_idle_probe:  # The peer may have paused its requests for this.
+            self.probe(peer)
+
+    def _send_probe(self, peer: int, probe: Probe) -> None:
         frame = to_frame(self._epoch.cluster, probe)
         self._effects.append(Send((peer,), frame))
         self.links[peer].sent.count(frame)

@@ -176,7 +176,7 @@ class Shell:
                 self._route(outputs)
         elif isinstance(message, Probe):
             self._due.update(self._everyone)  # Any part may be waiting for room on this link.
-            (link.on_answer if message.is_answer else link.on_probe)(message.position)
+            self._outbox.on_probe(sender, message)
         else:
             link.unknown_frames += 1
 

@@ -1,0 +1,178 @@
+"""Narrow, distant and congested links. `benchmarks/networks.py` has the targets."""
+
+from functools import partial
+from statistics import median
+
+import pytest
+from by_hand import Ring
+
+from qofab._base.codec import decode
+from qofab._kernel.wire import HEADER_SIZE, Probe, from_frame
+from qofab.bcch._messages import Missing
+from qofab.testing import Adversary, Simulator
+from qofab.testing.adversaries._forger import Forger
+
+KIB, MIB = 2**10, 2**20
+
+
+def offer(sim, name, count, size, *, rate=None, to=(0,)):
+    payloads = [(b"%b %d" % (name, number)).ljust(size) for number in range(count)]
+    for number, payload in enumerate(payloads):
+        sim.at(sim.now + (number / rate if rate else 0), partial(sim.submit, payload, to=to))
+    return payloads
+
+
+def peer(sim, node, other):
+    return next(each for each in sim.statistics(node).peers if each.node == other)
+
+
+def test_latency_recovers_from_a_burst_on_a_narrow_link():
+    sim = Simulator(delay=0.05, bandwidth=2e6)
+    steady = offer(sim, b"steady", 60, 48 * KIB, rate=2.5)
+    sim.run(5)
+    offer(sim, b"burst", 1, MIB)
+    sim.settle()
+    before, after = (median(map(sim.latency, part)) for part in (steady[2:10], steady[-10:]))
+    assert max(map(sim.latency, steady)) > 3 * before
+    assert after < 1.3 * before
+
+
+def test_a_body_that_queues_for_many_ticks_crosses_each_link_once():
+    sim = Simulator(delay=0.05, bandwidth=1e6)
+    offer(sim, b"large", 3, MIB)
+    sim.run(10)
+    assert peer(sim, 0, 1).congested
+    assert peer(sim, 1, 0).congested
+    assert not peer(sim, 1, 2).congested
+    sim.settle()
+    assert all(sim.network.traffic(0, node).carried < 3.1 * MIB for node in (1, 2, 3))
+
+
+def test_ids_that_queue_for_many_ticks_are_not_resent():
+    sim = Simulator(delay=0.05, bandwidth=0.6e6)
+    sim.run(1)
+    sim.submit(*[b"%d" % number for number in range(5000)])
+    sim.settle()
+    assert sim.network.traffic(0, 1).carried < 1.1 * 5000 * 33
+    assert peer(sim, 0, 1).bytes_resent < 5000
+
+
+def test_an_overloaded_link_delivers_steadily_and_votes_get_past_the_bulk():
+    sim = Simulator(delay=0.01, bandwidth=2e6)
+    offer(sim, b"load", 400, 16 * KIB, rate=32)
+    sim.run(4)
+    for _ in range(4):
+        before = len(sim.delivered(3))
+        sim.run(2)
+        assert (len(sim.delivered(3)) - before) * 16 * KIB > 0.7 * 2 * 2e6 / 8
+        assert peer(sim, 0, 3).round_trip < 0.5
+
+
+def test_a_node_that_returns_fetches_from_all_its_peers_at_once():
+    sim = Simulator(delay=0.1, bandwidth=8e6)
+    sim.crash(3)
+    offer(sim, b"missed", 48, 256 * KIB, to=range(3))
+    sim.settle()
+    began, lost = sim.now, [sim.network.traffic(node, 3).carried for node in range(3)]
+    sim.restart(3)
+    sim.run(0.5)
+    assert sim.statistics(3).behind > 0
+    sim.settle()
+    assert sim.statistics(3).behind == 0
+    fetched = [sim.network.traffic(node, 3).carried - lost[node] for node in range(3)]
+    assert min(fetched) > 3 * MIB
+    assert sum(fetched) < 1.2 * 12 * MIB
+    assert sim.now - began < 12 * MIB / (8e6 / 8) * 0.6
+
+
+class Stingy(Forger):
+    """Sends node 1 no bodies. It may also leave its probes unanswered once it has been asked."""
+
+    def __init__(self, answers_probes):
+        self.answers_probes, self.asked = answers_probes, False
+
+    def send(self, to, frame):
+        kind = type(self._read(frame)).__name__
+        self.asked |= (to, kind) == (1, "Bodies")
+        hidden = kind == "Bodies" or (kind == "Probe" and self.asked and not self.answers_probes)
+        if to != 1 or not hidden:
+            self.transmit(to, frame)
+
+
+@pytest.mark.parametrize("answers_probes", [True, False])
+def test_withheld_bodies_come_from_the_other_peers(answers_probes):
+    latencies = []
+    for faulty in (Adversary(), Stingy(answers_probes)):
+        sim = Simulator(delay=0.05, bandwidth=50e6, adversaries={3: faulty})
+        sim.run(1)
+        payloads = offer(sim, b"large", 6, MIB, rate=1, to=[3])
+        sim.run(10)
+        latencies.append(median(map(sim.latency, payloads)))
+        assert sim.delivered(1) == payloads
+    assert latencies[1] < 2 * latencies[0]
+
+
+def test_statistics_give_the_round_trip_and_what_loss_has_cost():
+    sim = Simulator(delay=lambda a, b: 0.3 if 3 in (a, b) else 0.01)
+    sim.run(1)
+    assert [each.round_trip for each in sim.statistics(0).peers] == pytest.approx([0.02, 0.02, 0.6])
+    before = peer(sim, 0, 1).bytes_resent
+    sim.network.partition([0], one_way=True)
+    sim.submit(bytes(100), to=[0])
+    sim.run(0.1)
+    sim.network.heal()
+    sim.settle()
+    assert peer(sim, 0, 1).bytes_resent > before + 100
+
+
+def test_a_large_batch_that_is_lost_again_and_again_is_resent_ever_less_often():
+    times = []
+
+    def lose_offers(packet):
+        if packet.kind == "Offer" and packet.to == 1:
+            times.append(sim.now)
+        return None if packet.kind == "Offer" else packet.delay
+
+    sim = Simulator(scheduler=lose_offers)
+    sim.submit(*[b"%d" % number for number in range(500)], to=[0])
+    sim.run(10)
+    assert 4 <= len(times) <= 8
+    sim.network.scheduler = None
+    sim.settle(10)
+
+
+def test_the_window_opens_again_when_the_route_becomes_longer():
+    one_way = [0.001]
+    sim = Simulator(delay=lambda a, b: one_way[0], bandwidth=100e6)
+    offer(sim, b"near", 4, 64 * KIB)
+    sim.settle()
+    one_way[0], began = 0.15, sim.now
+    offer(sim, b"far", 128, 64 * KIB)
+    sim.settle()
+    assert sim.now - began < 128 * 0.3 / 3
+
+
+@pytest.mark.parametrize("loss", [0, 0.2])
+def test_peers_that_answer_no_probes_still_get_and_give_everything(loss):
+    """So behaves a release that predates them, also after a node is rolled back to one."""
+    sim = Simulator(delay=0.02, loss=loss)
+    offer(sim, b"before", 2, 100 * KIB)
+    sim.settle()
+    sim.network.scheduler = lambda packet: None if packet.kind == "Probe" else packet.delay
+    sim.crash(3)
+    payloads = offer(sim, b"after", 12, 300 * KIB)
+    sim.settle()
+    sim.restart(3)
+    sim.settle()
+    assert sim.delivered(3)[2:] == payloads
+
+
+def test_a_probe_reads_as_a_request_for_no_batch():
+    ring = Ring()
+    probes = [f for *_, f in ring.carried if isinstance(from_frame(ring.cluster, f), Probe)]
+    assert len(probes) >= 2 * 4 * 3
+    for frame in probes:
+        missing = decode(Missing, frame[HEADER_SIZE:])
+        assert frame[HEADER_SIZE - 1] == 4
+        assert missing.sender < 2
+        assert not range(missing.start, missing.stop)
