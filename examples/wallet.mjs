@@ -1,5 +1,6 @@
 // A wallet for Node.js 18 or later, with no dependencies. It seals a payload, submits it to all
 // gateways, and prints the first receipt that the cluster file proves, as `qofab verify` reads it.
+// The file may be an old one: the wallet verifies the changes since, and seals for the newest.
 //
 //     node wallet.mjs cluster.toml "alice buys 10, nonce 1" 127.0.0.1:840{0..3}
 //
@@ -12,6 +13,7 @@ import { fileURLToPath } from "node:url";
 
 const TIMEOUT_MS = 60_000;
 const PAUSE_MS = 500;
+const CHANGES_MS = 2_000;
 const LONGEST_ANSWER = 1 << 20;
 
 // Bytes
@@ -41,6 +43,42 @@ function pack(value) {
   return join(start, ...value.map(pack));
 }
 
+class Reader {
+  at = 0;
+
+  constructor(data) {
+    this.data = data;
+  }
+
+  bytes(size) {
+    check(this.at + size <= this.data.length, "the proof is cut short");
+    return this.data.subarray(this.at, (this.at += size));
+  }
+
+  number(size) {
+    return Number(int(this.bytes(size)));
+  }
+
+  expect(bytes, otherwise) {
+    check(this.bytes(bytes.length).equals(bytes), otherwise);
+  }
+}
+
+/** The reverse of `pack`, which also reads nil and longer texts. */
+function unpack(reader) {
+  const tag = reader.number(1);
+  const array = (length) => Array.from({ length }, () => unpack(reader));
+  if (tag < 0x80) return tag;
+  if (tag >> 4 === 0x9) return array(tag & 15);
+  if (tag >> 5 === 0x5) return reader.bytes(tag & 31).toString();
+  if (tag === 0xc0 || tag === 0xc3) return tag === 0xc3 || null;
+  if (tag >= 0xc4 && tag <= 0xc6) return reader.bytes(reader.number(2 ** (tag - 0xc4)));
+  if (tag >= 0xcc && tag <= 0xcf) return reader.number(2 ** (tag - 0xcc));
+  if (tag >= 0xd9 && tag <= 0xdb) return reader.bytes(reader.number(2 ** (tag - 0xd9))).toString();
+  check(tag === 0xdc, "a cluster holds an unknown kind of value");
+  return array(reader.number(2));
+}
+
 // Node.js takes keys in DER, which for these curves is a fixed prefix and then the 32 bytes.
 
 const X25519 = "6e";
@@ -60,7 +98,18 @@ function publicBytes(secret) {
   return crypto.createPublicKey(secret).export({ format: "der", type: "spki" }).subarray(-32);
 }
 
-// The cluster file
+// Clusters
+
+/** The arguments are the items of a cluster's bytes. A member's address plays no part. */
+function makeCluster(members, f, kappa, rule, consensus, limits, coinKeys, options) {
+  const keys = members.map((member) => member.slice(0, 3));
+  const facts = [keys, f, kappa, rule, consensus, limits, coinKeys];
+  if (options.length > 0) facts.push(options);
+  const identity = sha256(pack(["qofab cluster", 1, ...facts]));
+  const { generation = 0, origin: chain = identity } = Object.fromEntries(options);
+  const [publicKeys, curveKeys] = [0, 2].map((at) => keys.map((each) => each[at]));
+  return { n: members.length, f, identity, chain, generation, publicKeys, curveKeys };
+}
 
 /** Reads a cluster file as qofab writes it, with one `name = value` on a line. */
 export function readCluster(text) {
@@ -75,23 +124,17 @@ export function readCluster(text) {
   check([1, 2].includes(file.version), `the cluster file has the unknown version ${file.version}`);
   check(file.n === members.length, "the cluster file does not have n members");
 
-  const column = (name) => members.map((member) => hex(member[name]));
-  const identity = sha256(
-    pack([
-      "qofab cluster",
-      1,
-      members.map((member) => [member.public_key, member.certificate, member.curve_key].map(hex)),
-      file.f,
-      file.kappa,
-      file.rule,
-      file.consensus,
-      [file.max_payload, file.pending_payloads, file.pending_bytes],
-      file.consensus === "async" ? column("coin_key") : [],
-      ...(file.timestamps ? [[["timestamps", true]]] : []),
-    ]),
+  const { format, version, n, f, kappa, rule, consensus, ...others } = file;
+  const { max_payload, pending_payloads, pending_bytes, ...options } = others;
+  return makeCluster(
+    members.map((member) => [member.public_key, member.certificate, member.curve_key].map(hex)),
+    ...[f, kappa, rule, consensus, [max_payload, pending_payloads, pending_bytes]],
+    consensus === "async" ? members.map((member) => hex(member.coin_key)) : [],
+    Object.keys(options)
+      .filter((name) => options[name] !== false)
+      .sort()
+      .map((name) => [name, /^(origin|parent)$/.test(name) ? hex(options[name]) : options[name]]),
   );
-  const [publicKeys, curveKeys] = [column("public_key"), column("curve_key")];
-  return { n: file.n, f: file.f, identity, chain: identity, publicKeys, curveKeys };
 }
 
 // Sealing
@@ -99,6 +142,7 @@ export function readCluster(text) {
 const P = 2n ** 255n - 19n;
 const TAG = hex("00716f6661620001");
 const H = (name, ...parts) => sha256(`qofab seal ${name}\0`, ...parts);
+const committeeOf = ({ chain, f, curveKeys }) => H("committee", chain, uint(2, f), ...curveKeys);
 
 function newSeed() {
   const seed = crypto.randomBytes(32);
@@ -114,9 +158,9 @@ function x25519(privateKey, point) {
 }
 
 /** Keep the result until you have its receipt: to try again, submit the same envelope. */
-export function seal({ chain, f, curveKeys }, payload, label = Buffer.alloc(0), seed = newSeed()) {
+export function seal(cluster, payload, label = Buffer.alloc(0), seed = newSeed()) {
   check(label.length < 65536, "a label has at most 65,535 bytes");
-  const committee = H("committee", chain, uint(2, f), ...curveKeys);
+  const [{ f, curveKeys }, committee] = [cluster, committeeOf(cluster)];
   const ephemeral = secretKey(X25519, H("ephemeral", seed));
   const signing = secretKey(ED25519, H("signer", seed));
   const [point, signer] = [publicBytes(ephemeral), publicBytes(signing)];
@@ -140,49 +184,67 @@ export function seal({ chain, f, curveKeys }, payload, label = Buffer.alloc(0), 
 
 // Receipts
 
-class Reader {
-  at = 0;
+function readHeader(reader) {
+  const start = reader.at;
+  reader.expect(join("H", [1]), "the header has an unknown version");
+  const [epoch, height, , hasTime, time, count] = [8, 8, 1, 1, 8, 2].map((n) => reader.number(n));
+  const [, root] = [32, 32, 32].map((size) => reader.bytes(size));
+  const voids = reader.bytes(reader.number(2));
+  const digest = sha256(reader.data.subarray(start, reader.at));
+  return { epoch, height, time: hasTime ? time / 1000 : null, count, root, voids, digest };
+}
 
-  constructor(data) {
-    this.data = data;
-  }
+function readVotes(reader) {
+  return Array.from({ length: reader.number(2) }, () => [reader.number(2), reader.bytes(64)]);
+}
 
-  bytes(size) {
-    check(this.at + size <= this.data.length, "the receipt is cut short");
-    return this.data.subarray(this.at, (this.at += size));
+function checkVotes(cluster, votes, needed, [epoch, purpose, slot, digest]) {
+  const statement = [join("qofab"), 1, cluster.identity, epoch, join(purpose), slot, digest];
+  const signed = sha256(pack(statement));
+  let last = -1;
+  for (const [signer, signature] of votes) {
+    check(last < signer && signer < cluster.n, "a signer is repeated or unknown");
+    const key = publicKey(ED25519, cluster.publicKeys[signer]);
+    check(crypto.verify(null, signed, key, signature), "a signature does not hold");
+    last = signer;
   }
+  check(votes.length >= needed, "too few members have signed");
+}
 
-  number(size) {
-    return Number(int(this.bytes(size)));
-  }
+/** The cluster that a quorum of `cluster` named as the next. Earlier changes are passed over. */
+function readChange(cluster, reader) {
+  const start = reader.at;
+  reader.expect(join("C", [1]), "the closing certificate has an unknown version");
+  const { epoch } = readHeader(reader);
+  reader.bytes(8); // The last round.
+  const [version, ...facts] = unpack(new Reader(reader.bytes(reader.number(4))));
+  check(version === 1, "the next cluster has an unknown version");
+  const digest = sha256(reader.data.subarray(start, reader.at));
+  const [next, votes] = [makeCluster(...facts), readVotes(reader)];
+  if (next.generation <= cluster.generation) return cluster;
+  const quorum = Math.floor((cluster.n + cluster.f) / 2) + 1;
+  checkVotes(cluster, votes, quorum, [epoch, "closing", [], digest]);
+  return next;
+}
 
-  expect(bytes, otherwise) {
-    check(this.bytes(bytes.length).equals(bytes), otherwise);
-  }
+function readCommittee(reader) {
+  reader.expect(join("K", [1]), "the committee has an unknown version");
+  const [chain, f, n] = [reader.bytes(32), reader.number(2), reader.number(2)];
+  return committeeOf({ chain, f, curveKeys: [reader.bytes(32 * n)] });
 }
 
 /** A header that f + 1 members have signed. One of them is correct, so its fields are true. */
 function readSignedHeader(cluster, reader) {
-  const start = reader.at;
-  reader.expect(join("H", [1], uint(8, 0)), "the header has an unknown version or epoch");
-  const [height, , hasTime, time, count] = [8, 1, 1, 8, 2].map((size) => reader.number(size));
-  const [, root] = [32, 32, 32].map((size) => reader.bytes(size));
-  const voids = reader.bytes(reader.number(2));
-  const digest = sha256(reader.data.subarray(start, reader.at));
-  const statement = [join("qofab"), 1, cluster.identity, 0, join("header"), [height], digest];
-  const signed = sha256(pack(statement));
-
-  const signers = [];
-  for (let votes = reader.number(2); votes > 0; votes--) {
-    const signer = reader.number(2);
-    check((signers.at(-1) ?? -1) < signer && signer < cluster.n, "a signer is repeated or unknown");
-    const key = publicKey(ED25519, cluster.publicKeys[signer]);
-    check(crypto.verify(null, signed, key, reader.bytes(64)), "a signature does not hold");
-    signers.push(signer);
+  const [header, votes] = [readHeader(reader), readVotes(reader)];
+  let committee = null;
+  for (let left = reader.number(2); left > 0; left--) {
+    const isCommittee = left === 1 && reader.data[reader.at] === "K".charCodeAt();
+    if (isCommittee) committee = readCommittee(reader);
+    else cluster = readChange(cluster, reader);
   }
-  check(signers.length > cluster.f, "too few members have signed");
-  reader.expect(uint(2, 0), "the header has closing certificates");
-  return { height, time: hasTime ? time / 1000 : null, count, root, voids };
+  const statement = [cluster.generation, "header", [header.height], header.digest];
+  checkVotes(cluster, votes, cluster.f + 1, statement);
+  return { ...header, committee: committee ?? committeeOf(cluster) };
 }
 
 /** The root that the path leads to from the hash at `place`, in a level of `width` hashes. */
@@ -197,15 +259,16 @@ function climb(reader, hash, place, width) {
 export function verifyReceipt(cluster, { envelope, seed, label }, receipt) {
   const reader = new Reader(receipt);
   reader.expect(join("R", [1]), "that is not a receipt of version 1");
-  const { height, time, count, root, voids } = readSignedHeader(cluster, reader);
+  const { height, time, count, root, voids, committee } = readSignedHeader(cluster, reader);
   const position = reader.number(2);
   check(position < count, "the position is outside the block");
   check(climb(reader, sha256(envelope), position, count).equals(root), "the path misses the root");
 
-  // No signature covers the seed and the label, and others need them to verify the receipt.
+  // No signature covers the seed, the label and the committee, and others need them to verify.
   const isVoid = (at) => ((voids[at >> 3] >> (at & 7)) & 1) === 1;
   const opening = isVoid(position) ? join([0]) : join([1], seed, uint(2, label.length), label);
   check(receipt.subarray(reader.at).equals(opening), "the seed or the label is wrong");
+  check(isVoid(position) || committee.equals(envelope.subarray(8, 40)), "the committee is wrong");
 
   let index = 0;
   for (let at = 0; at < position; at++) if (!isVoid(at)) index++;
@@ -227,11 +290,33 @@ async function call(url, options) {
   return answer;
 }
 
+const urlOf = (gateway) => (gateway.includes("://") ? gateway : `http://${gateway}`);
+const apiOf = (url) => `${url.replace(/\/$/, "")}/v1`;
+
+/** The cluster to seal for. A gateway can hide a change but not invent one, so all are asked. */
+export async function newestCluster(cluster, gateways) {
+  const signal = AbortSignal.timeout(CHANGES_MS);
+  const answers = await Promise.allSettled(
+    [...new Set(gateways.map(urlOf))].map(async (url) => {
+      const path = `/changes?generation=${cluster.generation}`;
+      const { changes } = await call(apiOf(url) + path, { signal });
+      const readers = changes.map((each) => new Reader(Buffer.from(String(each), "base64")));
+      return readers.reduce(readChange, cluster);
+    }),
+  );
+  const told = answers.flatMap((answer) => answer.value ?? []);
+  const newest = told.reduce((a, b) => (b.generation > a.generation ? b : a), cluster);
+  const needed = Math.max(Math.min(newest.f + 1, answers.length - newest.f), 1);
+  const why = answers.find((answer) => answer.reason)?.reason.message;
+  check(told.length >= needed, `too few gateways say whether the cluster has changed: ${why}`);
+  return newest;
+}
+
 /** Sends the envelope to all gateways at once, and returns the first receipt that verifies. */
-export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS) {
+export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, { n, f } = cluster) {
   const id = sha256(sealed.envelope).toString("hex");
   const body = JSON.stringify({ payloads: [sealed.envelope.toString("base64")] });
-  const urls = new Set(gateways.map((each) => (each.includes("://") ? each : `http://${each}`)));
+  const urls = new Set(gateways.map(urlOf));
   const problems = new Map([...urls].map((url) => [url, "no answer"]));
   const refusals = [];
   const stop = new AbortController();
@@ -239,14 +324,14 @@ export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS) {
 
   function noteRefusal(reason) {
     refusals.push(reason);
-    const enough = reason === "not admitted" ? cluster.n - cluster.f : cluster.f + 1;
+    const enough = reason === "not admitted" ? n - f : f + 1;
     if (refusals.filter((each) => each === reason).length >= enough) {
       stop.abort(new Error(`the cluster refuses the envelope: ${reason}`));
     }
   }
 
   async function ask(url) {
-    const api = `${url.replace(/\/$/, "")}/v1`;
+    const api = apiOf(url);
     for (let answered = false; ; await sleep(PAUSE_MS)) {
       signal.throwIfAborted();
       try {
@@ -281,7 +366,8 @@ async function main([clusterFile, text, ...gateways]) {
   check(gateways.length > 0, "usage: node wallet.mjs CLUSTER_FILE PAYLOAD GATEWAY...");
   const cluster = readCluster(readFileSync(clusterFile, "utf8"));
   const payload = Buffer.from(text);
-  const result = await submit(cluster, gateways, seal(cluster, payload));
+  const newest = await newestCluster(cluster, gateways);
+  const result = await submit(cluster, gateways, seal(newest, payload), TIMEOUT_MS, newest);
   console.log(JSON.stringify({ ...result, payload: payload.toString("base64") }));
   check(!result.void, "the envelope was ordered, and did not open");
 }

@@ -16,7 +16,7 @@ from qofab.gateway import GatewayLimits, serve_gateway
 from qofab.transports.memory import MemoryNetwork
 
 PATIENCE = 60
-SUBMIT, RECEIPT, BLOCKS, BLOCK_RECEIPTS, CANCEL = range(1, 6)
+SUBMIT, RECEIPT, BLOCKS, BLOCK_RECEIPTS, CANCEL, CHANGES = range(1, 7)
 
 
 @asynccontextmanager
@@ -86,6 +86,9 @@ async def start_liar(nursery, url, lie):
 
         async def answer():
             async for reply in real:
+                if reply[0] == CHANGES and len(reply) == 5:  # It admits that there are no more.
+                    await client.send(reply)
+                    continue
                 liar.lies += 1
                 if (told := lie(requests[reply[:5]], reply)) is not None:
                     await client.send(told)

@@ -10,6 +10,7 @@ import trio
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
+from qofab._chain.closing import Closing
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._host.clock import watch_the_clock
@@ -124,6 +125,12 @@ class Node:
         """Wait for the block at `height`, and give it in a form that anyone can verify."""
         check_height(height, "height")
         return await self._driver.proofs.proven_block(height)
+
+    async def changes(self, since: int = 0) -> list[Closing]:
+        """The closing certificates that led from generation `since` to the cluster in force."""
+        if type(since) is not int or since < 0:
+            raise UsageError(f"since must be a generation, a whole number from 0, not {since!r}")
+        return await self._driver.proofs.changes(since)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """For those of these ids that are delivered by now, the height of their delivery."""

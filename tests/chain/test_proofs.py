@@ -7,10 +7,11 @@ import attrs
 import pytest
 
 import qofab
-from qofab._chain.header import NO_TRAIL, Header, SignedHeader
+from qofab._chain.header import NO_TRAIL, Header
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, seals_of, verify_void
 from qofab._chain.sequencer import GENESIS, next_digest
+from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, seal_with
 from qofab._kernel.signing import Signer, Vote

@@ -1,4 +1,4 @@
-"""A block's header, and the f + 1 signatures that prove it.
+"""A block's header.
 
 Two hashes chain a header to all before it. `digest` is the delivery's own, and covers every id so
 far. `trail` covers the rest: the times and the void envelopes. It stays zero while there are none,
@@ -9,14 +9,12 @@ import struct
 from collections.abc import Mapping
 from functools import cached_property
 from hashlib import sha256
-from itertools import pairwise
 
 import attrs
 
 from qofab._base.limits import MAX_ITEMS
 from qofab._chain.layout import Reader, opening, sized
-from qofab._kernel.signing import Certificate, Statement, Vote, verify
-from qofab.cluster import Cluster
+from qofab._kernel.signing import Statement
 from qofab.errors import FormatError
 from qofab.events import Block
 
@@ -73,36 +71,6 @@ class Header:
 
     def is_void(self, position: int) -> bool:
         return bool(self.void >> position & 1)
-
-
-@attrs.frozen
-class SignedHeader:
-    header: Header
-    votes: Certificate
-    """In the order of their signers."""
-
-    @classmethod
-    def read(cls, reader: Reader) -> "SignedHeader":
-        header = Header.read(reader)
-        votes = tuple([Vote(reader.number(2), reader.take(64)) for _ in range(reader.number(2))])
-        if reader.number(2):
-            raise FormatError("it holds closing certificates, which only a newer qofab reads")
-        return cls(header, votes)
-
-    def __bytes__(self) -> bytes:
-        votes = [vote.signer.to_bytes(2) + vote.signature for vote in self.votes]
-        closing_certificates = bytes(2)  # Their count: the first epoch has none before it.
-        return b"".join([bytes(self.header), len(votes).to_bytes(2), *votes, closing_certificates])
-
-    def verify(self, cluster: Cluster) -> bool:
-        """Whether more than f members signed it. One of them is correct, so it is the block's."""
-        statement = self.header.statement
-        return (
-            self.header.epoch == 0
-            and len(self.votes) > cluster.f
-            and all(first.signer < second.signer for first, second in pairwise(self.votes))
-            and all(verify(cluster, statement, vote.signer, vote.signature) for vote in self.votes)
-        )
 
 
 def header_statement(height: int, digest: bytes) -> Statement:

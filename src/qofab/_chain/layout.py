@@ -65,6 +65,9 @@ class Reader:
             items[position], last = read(self), position
         return items
 
+    def is_at(self, letter: bytes) -> bool:
+        return self._data.startswith(letter, self._at)
+
     def opening(self, letter: bytes) -> None:
         if self.take(1) != letter:
             raise FormatError("it holds something else")

@@ -6,11 +6,11 @@ import attrs
 
 from qofab._base.ids import ids_of
 from qofab._chain.block import open_envelope
-from qofab._chain.header import SignedHeader
 from qofab._chain.layout import Reader, opening, parse, positioned, sized
 from qofab._chain.sequencer import next_digest
+from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree
-from qofab._kernel.envelope import committee_of, is_envelope
+from qofab._kernel.envelope import is_envelope
 from qofab.cluster import Cluster
 from qofab.events import Block, Deliver, Opened
 
@@ -35,7 +35,7 @@ class ProvenBlock:
         return self.signed.header.height
 
     def verify(self, cluster: Cluster) -> Block | None:
-        """The block, if all of it is proven to be this cluster's."""
+        """The block, if all of it is proven to be this chain's."""
         header = self.signed.header
         if not self.signed.verify(cluster):
             return None
@@ -53,7 +53,7 @@ class ProvenBlock:
         envelopes = [at for at, payload in enumerate(self.delivered) if is_envelope(payload)]
         if self.seeds.keys() != {at for at in envelopes if not self.signed.header.is_void(at)}:
             return None
-        committee = committee_of(cluster)
+        committee = self.signed.committee(cluster)
         verdicts: dict[int, Opened | None] = dict.fromkeys(envelopes)
         for position, seed in self.seeds.items():
             verdicts[position] = open_envelope(committee, self.delivered[position], seed)

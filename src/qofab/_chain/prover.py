@@ -6,6 +6,7 @@ stored: a header follows from what is stored already, so a node can never sign t
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import TypeVar
 
 import attrs
@@ -14,9 +15,13 @@ from qofab._base.codec import Digest, Signature
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, PROOFS_IN_FLIGHT, RECENT_DELIVERIES, SERVED_BYTES
 from qofab._chain.blocks import Built, block_height, read_block, trail_after
-from qofab._chain.header import Header, SignedHeader, header_statement
+from qofab._chain.closing import Closing
+from qofab._chain.header import Header, header_statement
+from qofab._chain.lineage import changes, span_at
 from qofab._chain.receipt import BlockReceipts, Seal, seals_of
+from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree
+from qofab._kernel.envelope import Committee, committee_of
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Delivered, ProbationEnded
@@ -178,10 +183,22 @@ class Prover(Part):
             return False
         del self._asking[header.height]
         self._may_move = True
-        signed = SignedHeader(header, certificate_of(signatures))
+        sealed_to = self._earlier_committee(header.height) if ballot.seals else None
+        signed = SignedHeader(header, certificate_of(signatures), self._changes, sealed_to)
         receipts = BlockReceipts(signed, ballot.ids, ballot.seals)
         self._outbox.emit(Proven(header.height, bytes(receipts)))
         return True
+
+    @cached_property
+    def _changes(self) -> tuple[Closing, ...]:
+        """Those up to this epoch's cluster. The store may hold later ones already."""
+        generation = self._epoch.cluster.generation
+        return tuple(changes(self._outbox.journal)[:generation]) if generation else ()
+
+    def _earlier_committee(self, height: int) -> Committee | None:
+        if not self._changes or height > self._changes[-1].header.height:
+            return None
+        return committee_of(span_at(self._outbox.journal, self._epoch.cluster, height).cluster)
 
     def _is_at_hand(self, height: int) -> bool:
         return height in self._ballots or (height in self._ids and height in self._rootless)

@@ -8,10 +8,10 @@ import attrs
 
 from qofab._base.ids import ID_SIZE, split_ids
 from qofab._chain.block import open_envelope
-from qofab._chain.header import SignedHeader
 from qofab._chain.layout import Reader, opening, parse, positioned, sized
+from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree, group_sizes, leads_to, leaf
-from qofab._kernel.envelope import committee_of, seal_with
+from qofab._kernel.envelope import seal_with
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, UsageError
 from qofab.events import Block
@@ -157,10 +157,10 @@ def seals_of(block: Block) -> dict[int, Seal]:
 
 
 def verify_receipt(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -> bool:
-    """Whether `receipt` proves that `payload` stands at its height and index in this cluster.
+    """Whether `receipt` proves that `payload` stands at its height and index in this chain.
 
     A receipt's bytes will do for the receipt. For a sealed payload, so will its envelope for the
-    payload, unless that is void.
+    payload, unless that is void. `cluster` is the one that signed the receipt, or an earlier one.
     """
     proven = _proven(cluster, payload, receipt)
     if proven is None or proven.void:
@@ -169,11 +169,12 @@ def verify_receipt(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -
     if proven.seal is None:
         return is_delivered
     seed, label = proven.seal.seed, proven.seal.label
+    committee = proven.signed.committee(cluster)
     if is_delivered:
-        opened = open_envelope(committee_of(cluster), payload, seed)
+        opened = open_envelope(committee, payload, seed)
         return opened is not None and opened.label == label
     # The header says that this id is not void, and no other payload seals to the same bytes.
-    return sha256(seal_with(committee_of(cluster), seed, payload, label)).digest() == proven.id
+    return sha256(seal_with(committee, seed, payload, label)).digest() == proven.id
 
 
 def verify_void(cluster: Cluster, envelope: bytes, receipt: Receipt | bytes) -> bool:

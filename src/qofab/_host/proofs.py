@@ -8,10 +8,13 @@ import attrs
 import trio
 
 from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
+from qofab._chain.closing import Closing
+from qofab._chain.lineage import changes
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._chain.sequencer import GENESIS
 from qofab._host.history import History
+from qofab._kernel.journal import Journal
 from qofab._system.log import RateLimitedLog
 from qofab.errors import UsageError
 from qofab.events import CancelProof, Event, Persist, Prove, Proven
@@ -58,6 +61,11 @@ class Proofs:
                 await _closed()
             found |= await self._stored_heights(ids[start : start + MAX_ITEMS])
         return found
+
+    async def changes(self, since: int) -> list[Closing]:
+        if self._history.closed:
+            await _closed()
+        return await self._history.query(lambda store: changes(Journal(store), since))
 
     def stored(self, effect: Persist) -> None:
         if waiting := self._heights.open:

@@ -103,7 +103,9 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
 
 def _signed_bytes(cluster: Cluster, statement: Statement) -> bytes:
     facts = (statement.purpose, statement.slot, statement.digest)
-    return sha256(encode((b"qofab", VERSION, cluster.identity, cluster.epoch, *facts))).digest()
+    # A header names its own epoch, and its proof must hold for as long as the cluster is the same.
+    epoch = cluster.generation if statement.purpose == b"header" else cluster.epoch
+    return sha256(encode((b"qofab", VERSION, cluster.identity, epoch, *facts))).digest()
 
 
 def _verify(cluster: Cluster, content: bytes, signer: int, signature: bytes) -> bool:

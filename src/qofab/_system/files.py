@@ -1,4 +1,4 @@
-"""Cluster, key and member files. This is outside the core: it opens files.
+"""Cluster, key, member and coin files. This is outside the core: it opens files.
 
 Every function raises `ConfigError` with the file's name and the cause. None overwrites a file.
 """
@@ -84,6 +84,19 @@ def load_member(path: FilePath) -> Member:
     """Read a member file."""
     with document(path, "member") as table:
         return Member(**take(table, _MEMBER, ("address",)))
+
+
+def save_coin_share(share: bytes, path: FilePath) -> None:
+    comment = "Secret. One node's share of a successor's coin."
+    create(path, head("coin", comment) + lines({"coin_share": share}), 0o600)
+
+
+def load_coin_share(path: FilePath) -> bytes:
+    with document(path, "coin") as table:
+        share: bytes = take(table, {"coin_share": bytes})["coin_share"]
+        if len(share) != 32:
+            raise ConfigError("the coin share must be 32 bytes")
+        return share
 
 
 def _pick(source: object, names: Table) -> Table:

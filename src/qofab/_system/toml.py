@@ -1,4 +1,4 @@
-"""What the three kinds of file share: TOML that opens with its format and version.
+"""What all kinds of file share: TOML that opens with its format and version.
 
 Reading is strict about meaning and lenient about spelling. No error quotes anything that could be
 a secret, whichever file it was pasted into.
@@ -16,7 +16,7 @@ from qofab._base.limits import FILE_BYTES
 from qofab._system.disk import FilePath, read
 from qofab.errors import ConfigError
 
-_NEWEST = {"cluster": 2, "key": 1, "member": 1}
+_NEWEST = {"cluster": 2, "key": 1, "member": 1, "coin": 1}
 """A file is written in the oldest version that can hold it, so that older nodes read it too."""
 
 Table: TypeAlias = dict[str, Any]

@@ -24,6 +24,7 @@ class Node(Proxy[TrioNode]):
     receipt_by_id = awaited(TrioNode.receipt_by_id)
     block_receipts = awaited(TrioNode.block_receipts)
     proven_block = awaited(TrioNode.proven_block)
+    changes = awaited(TrioNode.changes)
     heights = awaited(TrioNode.heights)
     statistics = direct(TrioNode.statistics)
     room = direct(TrioNode.room)

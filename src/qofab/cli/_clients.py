@@ -5,9 +5,12 @@ import os
 import ssl
 from contextlib import AbstractAsyncContextManager
 
+import trio
+
 from qofab._system.files import load_cluster
 from qofab.client import Client, open_client
-from qofab.errors import ConfigError
+from qofab.cluster import Cluster
+from qofab.errors import ConfigError, QofabError
 
 
 def add_gateways(parser: argparse.ArgumentParser) -> None:
@@ -29,3 +32,16 @@ def connect(args: argparse.Namespace) -> AbstractAsyncContextManager[Client]:
             why = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else None
             raise ConfigError(f"--ca {args.ca}: {why or error.strerror}") from None
     return open_client(cluster, args.gateways, tls=tls)
+
+
+async def newest_cluster(client: Client, timeout: float) -> Cluster:
+    with trio.move_on_after(timeout):
+        return await client.newest_cluster()
+    raise QofabError(
+        f"too few gateways said within {timeout:g} s whether the cluster has changed"
+        f"{problems(client)}"
+    )
+
+
+def problems(client: Client) -> str:
+    return "".join(f"; {gateway}: {problem!r}" for gateway, problem in client.problems().items())

@@ -4,9 +4,10 @@ import binascii
 import codecs
 import json
 import logging
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 from qofab._chain.fields import block_fields
+from qofab.cluster import Cluster
 from qofab.events import Block, Deliver
 
 _log = logging.getLogger("qofab.run")
@@ -16,10 +17,10 @@ _BASE64_SLACK = 64
 """Room on a base64 line for a byte-order mark and for spaces."""
 
 
-def raw_payloads(chunks: Iterable[bytes], limit: int) -> Iterator[list[bytes]]:
-    """Each line's bytes without the newline. A line over `limit` is logged and left out."""
+def raw_payloads(chunks: Iterable[bytes], cluster: Callable[[], Cluster]) -> Iterator[list[bytes]]:
+    """Each line's bytes without the newline. A line over the limit is logged and left out."""
     warned = False
-    for first, lines in _split(chunks, limit):
+    for first, lines, limit in _split(chunks, cluster, lambda limit: limit):
         if first == 1 and lines[0].startswith((codecs.BOM_UTF8, *_UTF16_MARKS)):
             _log.warning("line 1 starts with a byte-order mark, which stays in its payload")
         if not warned and lines[0].endswith(b"\r"):
@@ -30,11 +31,12 @@ def raw_payloads(chunks: Iterable[bytes], limit: int) -> Iterator[list[bytes]]:
         yield lines
 
 
-def base64_payloads(chunks: Iterable[bytes], limit: int) -> Iterator[list[bytes]]:
-    """Each line decoded. One that is not base64, or is over `limit`, is logged and left out."""
-    longest = 4 * (limit // 3 + 1) + _BASE64_SLACK
-    for first, lines in _split(chunks, longest):
-        payloads = []
+def base64_payloads(
+    chunks: Iterable[bytes], cluster: Callable[[], Cluster]
+) -> Iterator[list[bytes]]:
+    """Each line decoded. One that is not base64, or is over the limit, is logged and left out."""
+    for first, lines, limit in _split(chunks, cluster, _longest_base64):
+        payloads, longest = [], _longest_base64(limit)
         for number, line in enumerate(lines, first):
             if len(line) > longest:
                 _too_large(number, limit)
@@ -51,15 +53,19 @@ def base64_payloads(chunks: Iterable[bytes], limit: int) -> Iterator[list[bytes]
         yield payloads
 
 
+def _longest_base64(limit: int) -> int:
+    return 4 * (limit // 3 + 1) + _BASE64_SLACK
+
+
 FORMATS = {"raw": raw_payloads, "base64": base64_payloads}
 
 
 def delivery_line(delivery: Deliver) -> bytes:
     """One JSON object and a newline. Nothing in it needs escaping, so no encoder has to look."""
     payloads = b"".join(map(binascii.b2a_base64, delivery.payloads))[:-1].replace(b"\n", b'", "')
-    return b'{"height": %d, "payloads": ["%b"], "set_ends": %a, "digest": "%b"}\n' % (
+    return b'{"height": %d, "payloads": [%b], "set_ends": %a, "digest": "%b"}\n' % (
         delivery.height,
-        payloads,
+        b'"%b"' % payloads if delivery.payloads else b"",
         list(delivery.set_ends),
         binascii.hexlify(delivery.digest),
     )
@@ -69,19 +75,25 @@ def block_line(block: Block) -> bytes:
     return json.dumps(block_fields(block)).encode() + b"\n"
 
 
-def _split(chunks: Iterable[bytes], limit: int) -> Iterator[tuple[int, list[bytes]]]:
-    """Runs of lines, each with the number of its first. A line is cut soon after `limit`."""
-    number, unfinished = 1, bytearray()
+def _split(
+    chunks: Iterable[bytes], cluster: Callable[[], Cluster], longest: Callable[[int], int]
+) -> Iterator[tuple[int, list[bytes], int]]:
+    """Runs of lines, each with the number of its first and the limit on a payload by then.
+
+    A line that is too long is cut. The limit then stays until it ends, so that no part of it fits.
+    """
+    number, unfinished, limit = 1, bytearray(), 0
     for chunk in chunks:
         lines = chunk.split(b"\n")
-        if len(unfinished) <= limit:
+        if len(unfinished) <= longest(limit):
+            limit = cluster().limits.max_payload
             unfinished += lines[0]
         if len(lines) > 1:
             lines[0], unfinished = bytes(unfinished), bytearray(lines.pop())
-            yield number, lines
+            yield number, lines, limit
             number += len(lines)
     if unfinished:
-        yield number, [bytes(unfinished)]
+        yield number, [bytes(unfinished)], limit
 
 
 def _fits(number: int, size: int, limit: int) -> bool:

@@ -13,7 +13,6 @@ from qofab._system.files import load_cluster, load_key
 from qofab.cli import _gateway, _lines, _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._tasks import until_signal
-from qofab.cluster import Cluster
 from qofab.errors import ConfigError, RefusedError
 from qofab.node import Node, open_node
 from qofab.storage import SqliteStore
@@ -77,10 +76,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> int:
     async def main() -> None:
-        async with start(args) as (cluster, node), trio.open_nursery() as nursery:
+        async with start(args) as node, trio.open_nursery() as nursery:
             if start_gateway:
                 await start_gateway(node, nursery)
-            await serve(args, cluster, node)
+            await serve(args, node)
 
     start_gateway = _gateway.prepare(args)
     _stdio.prepare()
@@ -95,7 +94,7 @@ async def start(
     args: argparse.Namespace,
     on_list: Callable[[Sequence[bytes]], None] | None = None,
     opener: Callable[..., AbstractAsyncContextManager[Node]] = open_node,
-) -> AsyncIterator[tuple[Cluster, Node]]:
+) -> AsyncIterator[Node]:
     """Open the node. Whatever can be checked without a store is checked before one is made."""
     if args.from_height < 1:
         raise ConfigError(f"heights start at 1, so --from-height cannot be {args.from_height}")
@@ -134,7 +133,7 @@ async def start(
             )
             if store is None:
                 _log.info("without --data nothing is stored, and this node cannot be restarted")
-            yield cluster, node
+            yield node
 
 
 @asynccontextmanager
@@ -156,9 +155,9 @@ async def _watching(store: SqliteStore) -> AsyncIterator[None]:
         nursery.cancel_scope.cancel()
 
 
-async def serve(args: argparse.Namespace, cluster: Cluster, node: Node) -> None:
+async def serve(args: argparse.Namespace, node: Node) -> None:
     """Submit the input and print the deliveries, for ever. Neither waits for the other."""
-    batches = _lines.FORMATS[args.format](_stdio.input_chunks(), cluster.limits.max_payload)
+    batches = _lines.FORMATS[args.format](_stdio.input_chunks(), lambda: node.cluster)
     sender, receiver = trio.open_memory_channel[bytes](_WAITING_DELIVERIES)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)

@@ -54,7 +54,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     async def main() -> None:
         async with _clients.connect(args) as client:
-            batches = _batches(args, client.cluster.limits.max_payload)
+            if args.seal:
+                await _clients.newest_cluster(client, args.timeout)
+            batches = _batches(args, client)
             while (
                 batch := await trio.to_thread.run_sync(next, batches, None, abandon_on_cancel=True)
             ) is not None:
@@ -71,13 +73,13 @@ def execute(args: argparse.Namespace) -> int:
     return 128 + stopped_by if isinstance(stopped_by, signal.Signals) else int(log.errors > 0)
 
 
-def _batches(args: argparse.Namespace, limit: int) -> Iterator[list[bytes]]:
+def _batches(args: argparse.Namespace, client: Client) -> Iterator[list[bytes]]:
     if args.payload is not None:
         yield list(map(os.fsencode, args.payload))
     elif args.payload_file is not None:
         yield [read_bytes(args.payload_file, CLIENT_FILE_BYTES)]
     else:
-        yield from _lines.FORMATS[args.format](_stdio.input_chunks(), limit)
+        yield from _lines.FORMATS[args.format](_stdio.input_chunks(), lambda: client.cluster)
 
 
 async def _submit(args: argparse.Namespace, client: Client, payloads: list[bytes]) -> None:
@@ -102,10 +104,9 @@ async def _submit(args: argparse.Namespace, client: Client, payloads: list[bytes
                     _log.error("%r was refused: %s", payload[:40], reasons[sent])
             sending = [pair for pair in sending if pair[1] not in reasons]
     if waiting.cancelled_caught:
-        problems = [f"; {gateway}: {problem!r}" for gateway, problem in client.problems().items()]
         raise QofabError(
             f"no receipt in {args.timeout:g} s for {sending[0][0][:40]!r} or what went with it, "
-            f"which may still be delivered{''.join(problems)}"
+            f"which may still be delivered{_clients.problems(client)}"
         )
     lines = [
         json.dumps({"payload": base64.b64encode(payload).decode()} | receipt_fields(receipt)) + "\n"

@@ -84,7 +84,10 @@ def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
     if verify_void(cluster, payload, receipt):
         raise FormatError(f"the envelope was ordered at height {receipt.height}, but is void")
     if not receipt.signed.verify(cluster):
-        raise FormatError(f"it is not signed by the members of cluster {cluster.fingerprint}")
+        cause = f"it is not signed by the members of cluster {cluster.fingerprint} or a later one"
+        if cluster.generation:
+            cause += ". If it is older than that file, use an earlier file, or ask for it again"
+        raise FormatError(cause)
     if not verify_receipt(cluster, payload, receipt):
         raise FormatError("it does not prove this payload")
     for name, value in receipt_fields(receipt).items():

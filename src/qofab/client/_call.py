@@ -6,14 +6,14 @@ from typing import overload
 from qofab._base.ids import ids_of
 from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
 from qofab._kernel.envelope import is_envelope
+from qofab.client._clusters import Clusters
 from qofab.client._signal import Signal
 from qofab.client._wire import ProtocolError
-from qofab.cluster import Cluster
 
 
 class Call:
-    def __init__(self, cluster: Cluster, payloads: Sequence[bytes], gateways: int) -> None:
-        self._cluster = cluster
+    def __init__(self, clusters: Clusters, payloads: Sequence[bytes], gateways: int) -> None:
+        self._clusters = clusters
         self._gateways = gateways
         self.payloads = payloads
         self.ids = ids_of(payloads)
@@ -52,9 +52,9 @@ class Call:
             return
         reasons = self._refusals.setdefault(id, {})
         reasons[gateway] = reason
-        given, f = list(reasons.values()), self._cluster.f
+        given, n, f = list(reasons.values()), self._clusters.newest.n, self._clusters.newest.f
         if (reason != "not admitted" and given.count(reason) > f) or len(given) >= min(
-            self._gateways, self._cluster.n - f
+            self._gateways, n - f
         ):
             self.refused[id] = max(given, key=given.count)
             self._notify_if_settled()
@@ -72,6 +72,7 @@ class Call:
         self._found(found, block)
 
     def take_receipt(self, at: int, receipt: Receipt) -> None:
+        self._clusters.vet(receipt.signed)
         self._check(self.payloads[at], receipt)
         self._found({self.ids[at]} & self.missing, receipt)
 
@@ -79,10 +80,10 @@ class Call:
         return Receipts(self.ids, self._proofs)
 
     def _check(self, payload: bytes, receipt: Receipt) -> None:
-        if verify_void(self._cluster, payload, receipt):
+        if verify_void(self._clusters.given, payload, receipt):
             self.void.add(receipt.id)
         elif (receipt.seal is not None) != is_envelope(payload) or not verify_receipt(
-            self._cluster, payload, receipt
+            self._clusters.given, payload, receipt
         ):
             raise ProtocolError("it sent a receipt that does not verify")
 

@@ -25,7 +25,8 @@ _CONNECTING_SECONDS = 1.0
 _SEALS_A_TURN = 32
 
 _EXPLANATIONS = {
-    "invalid": "invalid: the nodes' validate does not accept it",
+    "invalid": "invalid: the nodes' validate does not accept it, or it is an envelope for members "
+    "who are not the present ones",
     "not admitted": "not admitted by the nodes",
     "void": "void: its envelope was ordered, but did not open",
 }
@@ -46,7 +47,14 @@ class Client:
 
     @property
     def cluster(self) -> Cluster:
+        """The newest cluster that this client has verified."""
         return self._links.cluster
+
+    async def newest_cluster(self) -> Cluster:
+        """`cluster`, once f + 1 gateways have told of their changes. Seal for this one."""
+        await anyio.lowlevel.checkpoint()
+        await self._links.hear_of_changes()
+        return self.cluster
 
     async def submit(
         self, payload: bytes, *, seal: bool = False, label: bytes | Callable[[bytes], bytes] = b""
@@ -76,6 +84,8 @@ class Client:
         self._links.check()
         payloads = tuple(payloads)
         async with self._in_order:  # Sealing many lets other tasks run, which must not overtake.
+            if seal or max(map(len, payloads), default=0) > self.cluster.limits.max_payload:
+                await self._links.hear_of_changes()
             sent = await self._sealed(payloads, label) if seal else self._fitting(payloads)
         if len(self._links.all) < self.cluster.n:
             _log.warning(
@@ -83,7 +93,7 @@ class Client:
                 *(len(self._links.all), self.cluster.n),
             )
         fitting = [payload for payload in sent if payload is not None]
-        call = Call(self.cluster, fitting, len(self._links.all))
+        call = Call(self._links.clusters, fitting, len(self._links.all))
         await self._send(call)
         if len(fitting) < len(sent) or call.refused or call.void:
             raise self._refusal(payloads, sent, call)
@@ -92,7 +102,7 @@ class Client:
     async def receipt(self, payload: bytes) -> Receipt:
         """Wait for the receipt of a payload, or of an envelope, without sending it."""
         check_payloads([payload])
-        call = Call(self.cluster, [payload], len(self._links.all))
+        call = Call(self._links.clusters, [payload], len(self._links.all))
         await self._prover.settle(call)
         if call.void:
             raise self._refusal((payload,), (payload,), call)
@@ -172,7 +182,7 @@ async def open_client(
             for link in links.all:
                 tasks.start_soon(link.run)
             with anyio.move_on_after(_CONNECTING_SECONDS):
-                while not all(link.connected or link.problem for link in links.all):
+                while not all(link.told_changes or link.problem for link in links.all):
                     await links.changed.wait()
             yield Client(links, prover)
             tasks.cancel_scope.cancel()

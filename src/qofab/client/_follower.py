@@ -101,7 +101,9 @@ class Follower:
         if not start <= height < start + _BLOCKS_A_TURN:
             raise ProtocolError("it sent another block than was asked for")
         if height >= self._next and height not in self._ready:
-            block = ProvenBlock.from_bytes(proof).verify(self._links.cluster)
+            proven = ProvenBlock.from_bytes(proof)
+            self._links.clusters.vet(proven.signed)
+            block = proven.verify(self._links.clusters.given)
             if block is None or block.height != height:
                 raise ProtocolError("it sent a block that does not verify")
             self._ready[height] = block, link

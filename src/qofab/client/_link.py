@@ -10,14 +10,14 @@ import anyio
 import attrs
 from websockets.exceptions import ConnectionClosed
 
-from qofab._base.limits import MIB
+from qofab._chain.closing import Closing
 from qofab._system.log import RateLimitedLog
 from qofab.client import _wire
 from qofab.client._batches import Backlog, Batch
+from qofab.client._clusters import Clusters
 from qofab.client._signal import Signal
 from qofab.client._socket import Socket, open_socket, stream_url
 from qofab.client._wire import Kind, ProtocolError
-from qofab.cluster import Cluster
 from qofab.errors import FormatError
 
 _BATCHES_IN_FLIGHT = 2
@@ -39,17 +39,24 @@ class Request:
 
 class Link:
     def __init__(
-        self, cluster: Cluster, gateway: str, ssl: SSLContext | None, on_change: Callable[[], None]
+        self,
+        clusters: Clusters,
+        gateway: str,
+        ssl: SSLContext | None,
+        on_change: Callable[[], None],
     ) -> None:
         self.gateway = gateway
-        self.url = f"{stream_url(gateway)}?chain={cluster.chain.hex()}"
+        chain, generation = clusters.given.chain.hex(), clusters.given.generation
+        self.url = f"{stream_url(gateway)}?chain={chain}&generation={generation}"
         self.connected = False
+        self.told_changes = False
+        """Whether this connection has brought all the changes that the gateway knows of."""
         self.problem: str | None = None
         """Why the last connection failed, unless there is a new one."""
         self.other_chain = False
         self.backlog = Backlog()
         self._ssl = ssl
-        self._largest = cluster.max_frame + MIB
+        self._clusters = clusters
         self._on_change = on_change
         self._work = Signal()
         self.wake = self._work.notify
@@ -59,6 +66,7 @@ class Link:
         self._sent: dict[int, Request] = {}
         self._withdrawn: deque[int] = deque()
         self._batches: deque[tuple[int, Batch]] = deque()
+        self.ask(Request(Kind.CHANGES, b"", Link._on_closing))
 
     def ask(self, request: Request) -> None:
         self._requests.setdefault(request, None)
@@ -74,8 +82,9 @@ class Link:
         delay = _FIRST_RETRY
         while True:
             began = anyio.current_time()
+            largest = self._clusters.largest_proof
             try:
-                async with open_socket(self.url, self._ssl, self._largest) as socket:
+                async with open_socket(self.url, self._ssl, largest) as socket:
                     await self._talk(socket)
             except Exception as error:  # Nothing that one gateway does may end the client.
                 self._lost(error)
@@ -93,11 +102,22 @@ class Link:
                 self._read(*_wire.unpack(await socket.recv()))
                 await anyio.lowlevel.checkpoint()
 
+    def _on_closing(self, body: bytes) -> bool:
+        if body:
+            self._clusters.learn(Closing.from_bytes(body))
+            return True
+        if self.told_changes:  # The node has changed, and may now refuse what it had taken.
+            self.backlog.rewind()
+            self.wake()
+        self.told_changes = True
+        self._on_change()
+        return True
+
     def _lost(self, error: BaseException) -> None:
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
         closing = error.rcvd if isinstance(error, ConnectionClosed) else None
-        self.connected = False
+        self.connected = self.told_changes = False
         self.other_chain = closing is not None and closing.code == _wire.OTHER_CHAIN
         words = str(error) or str(error.__cause__ or type(error).__name__)
         self.problem = (closing and closing.reason) or words

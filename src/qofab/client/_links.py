@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from ssl import SSLContext
 
+from qofab.client._clusters import Clusters
 from qofab.client._link import Link, Request
 from qofab.client._signal import Signal
 from qofab.cluster import Cluster
@@ -18,19 +19,30 @@ class Links:
             raise UsageError(f'gateways must be a list like ["host:port", ...], not {gateways!r}')
         if not isinstance(ssl, SSLContext | None):
             raise UsageError(f"tls must be an ssl.SSLContext, not {type(ssl).__name__}")
-        if not 1 <= len(gateways) <= cluster.n:
-            raise ConfigError(
-                f"give one gateway for each of the {cluster.n} nodes, not {len(gateways)}"
-            )
-        self.cluster = cluster
+        if not gateways:
+            raise ConfigError(f"give one gateway for each of the {cluster.n} nodes, not 0")
+        self.clusters = Clusters(cluster)
         self.changed = Signal()
         self.closed = False
         self.on_hopeless: Callable[[], None] = lambda: None
         """Called when `check` may have begun to raise."""
-        self.all = [Link(cluster, gateway, ssl, self._on_change) for gateway in gateways]
+        self.all = [Link(self.clusters, gateway, ssl, self._on_change) for gateway in gateways]
         urls = [link.url for link in self.all]
         if twice := [link.gateway for link in self.all if urls.count(link.url) > 1]:
             raise ConfigError(f"the gateway {twice[0]} is given twice")
+
+    @property
+    def cluster(self) -> Cluster:
+        return self.clusters.newest
+
+    async def hear_of_changes(self) -> None:
+        """Wait until f + 1 gateways have told what they know, or all but f if fewer are given."""
+        while True:
+            self.check()
+            f = self.cluster.f
+            if sum(link.told_changes for link in self.all) >= max(min(f + 1, len(self.all) - f), 1):
+                return
+            await self.changed.wait()
 
     def close(self) -> None:
         self.closed = True

@@ -149,7 +149,8 @@ class Prover:
 
     def _take(self, height: int, proof: bytes) -> None:
         block = BlockReceipts.from_bytes(proof)
-        if block.height != height or not block.verify(self._links.cluster):
+        self._links.clusters.vet(block.signed)
+        if block.height != height or not block.verify(self._links.clusters.given):
             raise ProtocolError("it sent a block's receipts that do not verify")
         for call in self._calls:
             call.take_block(block)

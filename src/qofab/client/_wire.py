@@ -34,6 +34,7 @@ class Kind(IntEnum):
     BLOCKS = 3
     BLOCK_RECEIPTS = 4
     CANCEL = 5
+    CHANGES = 6
 
 
 class ProtocolError(Exception):

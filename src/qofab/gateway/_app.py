@@ -43,6 +43,7 @@ def build_app(service: Service) -> ASGIApp:
         route("GET", "/v1/receipts/{id}", calls.receipt),
         route("GET", "/v1/blocks", calls.blocks),
         route("GET", "/v1/cluster", calls.cluster),
+        route("GET", "/v1/changes", calls.changes),
         route("GET", "/v1/status", calls.status),
         route("GET", "/health", calls.health),
         route("GET", "/metrics", calls.metrics),

@@ -50,7 +50,7 @@ class Calls:
 
     async def receipt(self, request: Request, account: Account) -> Response:
         id = _inputs.payload_id(request)
-        fetch = partial(self._service.receipt, account, id)
+        fetch = partial(self._service.receipt, account, self._known(request), id)
         receipt = await _within(_inputs.number(request, "wait"), request, fetch)
         if receipt is None:
             if not await self._node.heights([id]):
@@ -60,11 +60,11 @@ class Calls:
 
     async def blocks(self, request: Request, account: Account) -> Response:
         start, count = int(_inputs.number(request, "start")), int(_inputs.number(request, "count"))
-        wait = _inputs.number(request, "wait")
+        wait, known = _inputs.number(request, "wait"), self._known(request)
         await _within(wait, request, partial(self._service.wait_for, start))
         blocks, size = [], 0
         for height in range(start, min(start + count, self._service.height() + 1)):
-            prove = partial(self._service.proven_block, account, height)
+            prove = partial(self._service.proven_block, account, known, height)
             proof = await self._proven(request, prove)
             if (block := await anext(self._node.blocks(height), None)) is None:
                 raise Refusal("busy", "the node has stopped")
@@ -74,13 +74,19 @@ class Calls:
                 break
         return JSONResponse({"blocks": blocks})
 
+    async def changes(self, request: Request, account: Account) -> Response:
+        closings = await self._service.changes(account, self._known(request))
+        return JSONResponse({"changes": [b64encode(each).decode() for each in closings]})
+
+    def _known(self, request: Request) -> int:
+        return self._service.check_generation(int(_inputs.number(request, "generation")))
+
     async def _proven(self, request: Request, prove: Callable[[], Awaitable[_T]]) -> _T:
         if (proof := await _within(self._timeout, request, prove)) is None:
             raise Refusal("busy", "too few members have signed or opened that block so far")
         return proof
 
     async def cluster(self, _request: Request, _account: Account) -> Response:
-        """The members' own addresses are no business of a client's."""
         cluster = self._node.cluster
         members = [
             {"public_key": member.public_key.hex(), "curve_key": member.curve_key.hex()}
@@ -90,6 +96,7 @@ class Calls:
             {
                 "chain": cluster.chain.hex(),
                 "identity": cluster.identity.hex(),
+                "generation": cluster.generation,
                 "fingerprint": cluster.fingerprint,
                 "committee": committee_of(cluster).identity.hex(),
                 "f": cluster.f,

@@ -5,18 +5,23 @@ import json
 import re
 
 import anyio
-from starlette.requests import ClientDisconnect, Request
+from starlette.requests import ClientDisconnect, HTTPConnection, Request
 
 from qofab._base.limits import MAX_ITEMS
 from qofab.gateway._refusal import Refusal
 
-NUMBERS = {"wait": (0, 10, 60), "start": (1, 1, 2**63), "count": (1, 16, 256)}
+NUMBERS = {
+    "wait": (0, 10, 60),
+    "start": (1, 1, 2**63),
+    "count": (1, 16, 256),
+    "generation": (0, 0, 2**32 - 1),
+}
 """Each parameter's least value, default and greatest value."""
 
 _SHAPE = 'send {"payloads": ["base64", ...]}, or one payload as application/octet-stream'
 
 
-def number(request: Request, name: str) -> float:
+def number(request: HTTPConnection, name: str) -> float:
     least, default, most = NUMBERS[name]
     text = request.query_params.get(name, str(default))
     form = r"[0-9]{1,19}(\.[0-9]{1,19})?" if name == "wait" else r"[0-9]{1,19}"

@@ -41,6 +41,8 @@ def _call(name: str, summary: str, answers: _Json, **more: object) -> _Json:
     return {"operationId": name, "summary": summary, "responses": responses, **more}
 
 
+_GENERATION = _query("generation", "Of your cluster file. The changes up to it are left out")
+
 _SUBMITTED = _object(
     ids=_list(_HASH), refused=_list(_object(index=_INTEGER, reason={"enum": list(REASONS)}))
 )
@@ -77,6 +79,7 @@ _RECEIPT = _call(
     parameters=[
         {"name": "id", "in": "path", "required": True, "schema": _HASH},
         _query("wait", "Seconds to wait for the delivery"),
+        _GENERATION,
     ],
 )
 
@@ -98,12 +101,14 @@ _BLOCKS = _call(
         _query("start", "The height of the first"),
         _query("count", "The most to return"),
         _query("wait", "Seconds to wait for the first"),
+        _GENERATION,
     ],
 )
 
 _CLUSTER_FIELDS = _object(
     chain=_HASH,
     identity=_HASH,
+    generation=_INTEGER,
     fingerprint=_TEXT,
     committee=_HASH,
     f=_INTEGER,
@@ -115,6 +120,13 @@ _CLUSTER = _call(
     "cluster",
     "The cluster, in this gateway's word. Never verify or seal with one gateway's answer.",
     {"200": _answer("What a wallet needs of the cluster file", _CLUSTER_FIELDS)},
+)
+
+_CHANGES = _call(
+    "changes",
+    "The closing certificates that lead from your cluster file to the cluster in force.",
+    {"200": _answer("Oldest first", _object(changes=_list(_BASE64)))},
+    parameters=[_GENERATION],
 )
 
 _STATUS_FIELDS = _object(height=_INTEGER, round=_INTEGER, pending=_INTEGER, limits=_object())
@@ -152,6 +164,7 @@ def describe(root: str) -> _Json:
             "/v1/receipts/{id}": {"get": _RECEIPT},
             "/v1/blocks": {"get": _BLOCKS},
             "/v1/cluster": {"get": _CLUSTER},
+            "/v1/changes": {"get": _CHANGES},
             "/v1/status": {"get": _STATUS},
             "/health": {"get": _HEALTH},
             "/metrics": {"get": _METRICS},

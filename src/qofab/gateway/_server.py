@@ -98,7 +98,6 @@ class _Server:
         config.include_server_header = False
         config.keep_alive_timeout = service.limits.timeout
         config.websocket_ping_interval = 2 * service.limits.timeout
-        config.websocket_max_message_size = service.body_limit
 
     async def accept(self, listener: trio.SocketListener, nursery: trio.Nursery) -> None:
         while True:
@@ -131,6 +130,7 @@ class _Server:
         stream: trio.abc.Stream = raw
         if self._tls is not None:
             stream = trio.SSLStream(raw, self._tls, server_side=True, https_compatible=True)
+        self._config.websocket_max_message_size = self._service.body_limit
         connection = Connection(self._app, self._config, account, stream)
         await connection.run(client, raw.socket.getsockname()[:2])
         raw.socket.shutdown(socket.SHUT_WR)

@@ -2,11 +2,15 @@
 
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, nullcontext
-from typing import Protocol
+from typing import Protocol, TypeVar
+
+import anyio
+import attrs
 
 from qofab._base.gateway_limits import GatewayLimits, body_limit
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, RECENT_DELIVERIES
+from qofab._chain.closing import Closing
 from qofab._chain.header import Header
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
@@ -27,6 +31,10 @@ _REFUSED_COST = 16 * KIB
 
 _OLD_PAYLOAD_COST = 512
 """A proof from an old block needs all of the block read and hashed. This is for each payload."""
+
+_CHANGE_POLL_SECONDS = 0.1
+
+_Proof = TypeVar("_Proof", Receipt, BlockReceipts, ProvenBlock)
 
 _log = RateLimitedLog("qofab.gateway")
 
@@ -51,6 +59,8 @@ class ServedNode(Protocol):
 
     async def proven_block(self, height: int) -> ProvenBlock: ...
 
+    async def changes(self, since: int = 0) -> list[Closing]: ...
+
 
 class Service:
     def __init__(self, node: ServedNode, limits: GatewayLimits | None) -> None:
@@ -60,9 +70,34 @@ class Service:
             raise UsageError(f"limits must be a GatewayLimits, not {type(limits).__name__}")
         self.node = node
         self.limits = limits or GatewayLimits()
-        self.body_limit = body_limit(node.cluster.limits)
+        self._watching = anyio.Lock()
         self.accounts = Accounts(self.limits)
         self.metrics = Metrics(node.statistics, self.accounts)
+
+    @property
+    def body_limit(self) -> int:
+        return body_limit(self.node.cluster.limits)
+
+    def check_generation(self, known: int) -> int:
+        """A client cannot verify what a cluster before its own has signed."""
+        if known > (ours := self.node.cluster.generation):
+            raise Refusal("busy", f"this node's cluster is of generation {ours}, not yet {known}")
+        return known
+
+    async def changes(self, account: Account, known: int) -> list[bytes]:
+        if known >= self.node.cluster.generation:
+            return []
+        await account.pay()
+        closings = list(map(bytes, await self.node.changes(known)))
+        account.spend(requests=len(closings), size=sum(map(len, closings)))
+        return closings
+
+    async def wait_for_change(self, known: int) -> None:
+        """However many streams wait, one of them looks."""
+        if known >= self.node.cluster.generation:
+            async with self._watching:
+                while known >= self.node.cluster.generation:
+                    await anyio.sleep(_CHANGE_POLL_SECONDS)
 
     def height(self) -> int:
         return self.node.statistics().height
@@ -103,24 +138,28 @@ class Service:
         if height > self.height():
             await self.node.block_receipts(height)
 
-    async def receipt(self, account: Account, id: bytes) -> Receipt:
+    async def receipt(self, account: Account, known: int, id: bytes) -> Receipt:
         async with self._turn(account, (await self.node.heights([id])).get(id)):
             receipt = await self.node.receipt_by_id(id)
-        self._charge(account, receipt.signed.header, 0)
+        receipt = _since(known, receipt)
+        self._charge(
+            account, receipt.signed.header, sum(len(bytes(c)) for c in receipt.signed.changes)
+        )
         return receipt
 
-    async def block_receipts(self, account: Account, height: int) -> bytes:
+    async def block_receipts(self, account: Account, known: int, height: int) -> bytes:
         await account.pay()
         async with self._turn(account, height):
             receipts = await self.node.block_receipts(height)
-        self._charge(account, receipts.signed.header, len(receipts.ids))
-        return bytes(receipts)
+        proof = bytes(_since(known, receipts))
+        self._charge(account, receipts.signed.header, len(proof))
+        return proof
 
-    async def proven_block(self, account: Account, height: int) -> bytes:
+    async def proven_block(self, account: Account, known: int, height: int) -> bytes:
         await account.pay()
         async with self._turn(account, height):
             block = await self.node.proven_block(height)
-        proof = bytes(block)
+        proof = bytes(_since(known, block))
         self._charge(account, block.signed.header, len(proof))
         return proof
 
@@ -133,3 +172,8 @@ class Service:
 
     def _is_old(self, height: int) -> bool:
         return height + RECENT_DELIVERIES <= self.height()
+
+
+def _since(known: int, proof: _Proof) -> _Proof:
+    """Without the changes that a client of this generation knows."""
+    return attrs.evolve(proof, signed=proof.signed.since(known)) if known else proof

@@ -11,6 +11,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 from qofab.client import _wire
 from qofab.client._wire import Kind, ProtocolError
 from qofab.errors import QofabError
+from qofab.gateway import _inputs
 from qofab.gateway._quotas import Account
 from qofab.gateway._refusal import Refusal
 from qofab.gateway._service import Service
@@ -59,6 +60,7 @@ class _Stream:
         self._service = service
         self._account = account
         self._socket = socket
+        self._known = service.check_generation(int(_inputs.number(socket, "generation")))
         self._open: dict[int, anyio.CancelScope] = {}
         self._outbox, self._unsent = anyio.create_memory_object_stream[tuple[bytes, int | None]]()
         self._one_block = anyio.Lock(fast_acquire=True)
@@ -89,6 +91,10 @@ class _Stream:
                 scope.cancel()
         elif kind == Kind.RECEIPT:
             self._start(number, partial(self._receipt, number, _wire.unpack_id(body)))
+        elif kind == Kind.CHANGES:
+            if body:
+                raise ProtocolError("a request for the changes has no body")
+            self._start(number, partial(self._changes, number))
         else:
             start, most = _wire.unpack_range(body)
             start = start or self._service.height() + 1
@@ -108,8 +114,19 @@ class _Stream:
         self._tasks.start_soon(run)
 
     async def _receipt(self, number: int, id: bytes) -> None:
-        receipt = await self._service.receipt(self._account, id)
+        receipt = await self._service.receipt(self._account, self._known, id)
         await self._send(Kind.RECEIPT, number, bytes(receipt), last=True)
+
+    async def _changes(self, number: int) -> None:
+        """An empty answer says that there are no more for now."""
+        known = self._known
+        while True:
+            async with self._one_block:
+                closings = await self._service.changes(self._account, known)
+                for closing in [*closings, b""]:
+                    await self._send(Kind.CHANGES, number, closing)
+            known += len(closings)
+            await self._service.wait_for_change(known)
 
     async def _blocks(self, kind: Kind, number: int, start: int, most: int) -> None:
         service = self._service
@@ -117,7 +134,7 @@ class _Stream:
         for height in count(start):
             await service.wait_for(height)
             async with self._one_block:
-                proof = await prove(self._account, height)
+                proof = await prove(self._account, self._known, height)
                 more = not most or height < min(start + most - 1, service.height())
                 await self._send(kind, number, _wire.pack_block(more, height, proof), last=not more)
                 del proof

@@ -28,11 +28,11 @@ async def _main(args: argparse.Namespace) -> None:
             file.flush()
 
         async with (
-            _run.start(args, record, opener) as (cluster, node),
+            _run.start(args, record, opener) as node,
             trio.open_nursery() as nursery,
         ):
             await _stdio.write_output(b"\n")
-            nursery.start_soon(_run.serve, args, cluster, node)
+            nursery.start_soon(_run.serve, args, node)
             while os.getppid() == args.parent:
                 await trio.sleep(0.25)
             nursery.cancel_scope.cancel()

@@ -1,0 +1,87 @@
+"""A header with the f + 1 signatures that prove it, and the way to its signers.
+
+The members in force sign the header of any height. So a block can still be proven when those who
+made it have left, and whoever holds the newest cluster file need trust no retired key.
+"""
+
+from itertools import pairwise
+
+import attrs
+
+from qofab._base.limits import MAX_ITEMS
+from qofab._chain.closing import Closing, walk
+from qofab._chain.header import Header
+from qofab._chain.layout import Reader, opening
+from qofab._kernel.envelope import Committee, committee_of
+from qofab._kernel.signing import Certificate, Vote, verify
+from qofab.cluster import Cluster
+from qofab.errors import FormatError
+
+
+@attrs.frozen
+class SignedHeader:
+    header: Header
+    votes: Certificate
+    """In the order of their signers."""
+    changes: tuple[Closing, ...] = ()
+    """The changes that led to the signers' cluster, oldest first."""
+    sealed_to: Committee | None = None
+    """The committee of the block's envelopes, if that is not the signers'.
+
+    It needs no signature, since every envelope holds its hash.
+    """
+
+    @classmethod
+    def read(cls, reader: Reader) -> "SignedHeader":
+        header = Header.read(reader)
+        votes = tuple([Vote(reader.number(2), reader.take(64)) for _ in range(reader.number(2))])
+        changes: list[Closing] = []
+        sealed_to = None
+        for left in reversed(range(reader.number(2))):
+            if not left and reader.is_at(b"K"):
+                sealed_to = _read_committee(reader)
+            else:
+                changes.append(Closing.read(reader))
+        if not all(closing.successor for closing in changes):
+            raise FormatError("it holds a closing certificate that changes nothing")
+        return cls(header, votes, tuple(changes), sealed_to)
+
+    def __bytes__(self) -> bytes:
+        votes = [vote.signer.to_bytes(2) + vote.signature for vote in self.votes]
+        annexes = list(map(bytes, self.changes))
+        if self.sealed_to:
+            annexes.append(_committee_bytes(self.sealed_to))
+        parts = [len(votes).to_bytes(2), *votes, len(annexes).to_bytes(2), *annexes]
+        return b"".join([bytes(self.header), *parts])
+
+    def since(self, generation: int) -> "SignedHeader":
+        """Without the changes that the holder of a cluster file of this generation knows."""
+        later = [c for c in self.changes if c.successor and c.successor.generation > generation]
+        return attrs.evolve(self, changes=tuple(later))
+
+    def verify(self, cluster: Cluster) -> bool:
+        """Whether more than f members signed it. One of them is correct, so it is the block's."""
+        signers, statement = walk(cluster, self.changes), self.header.statement
+        return (
+            signers is not None
+            and len(self.votes) > signers.f
+            and all(first.signer < second.signer for first, second in pairwise(self.votes))
+            and all(verify(signers, statement, vote.signer, vote.signature) for vote in self.votes)
+        )
+
+    def committee(self, cluster: Cluster) -> Committee:
+        """That of the block's envelopes, once `verify` has accepted `cluster`."""
+        return self.sealed_to or committee_of(walk(cluster, self.changes) or cluster)
+
+
+def _committee_bytes(committee: Committee) -> bytes:
+    numbers = committee.f.to_bytes(2) + len(committee.curve_keys).to_bytes(2)
+    return b"".join([opening(b"K"), committee.chain, numbers, *committee.curve_keys])
+
+
+def _read_committee(reader: Reader) -> Committee:
+    reader.opening(b"K")
+    chain, f, n = reader.take(32), reader.number(2), reader.number(2)
+    if not 3 * f < n <= MAX_ITEMS:
+        raise FormatError("its committee is one that no cluster has")
+    return Committee(chain, f, tuple([reader.take(32) for _ in range(n)]))
