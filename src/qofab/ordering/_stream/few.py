@@ -6,9 +6,8 @@ votes for an id against all others. An id's number in the walk is the top bit of
 
 from collections.abc import Sequence
 
+from qofab.ordering._stream.rows import Rows
 from qofab.ordering._stream.walk import Walk
-
-_MISSING = 1 << 30
 
 
 def order_few(
@@ -55,11 +54,15 @@ def order_few(
         most = tops + ones * ((whole - 1) // 2)
         return {m: most - row & tops for m, row in zip(numbers, votes.values(), strict=True)}
 
+    def blocked_by(p: int) -> dict[int, int]:
+        """The relation turned round, a row at a time, as only cycles need it."""
+        return {p: sum(1 << m for m, ids in blockers.items() if ids >> p & 1) | 1 << p}
+
     blockers = fewer_than_half(n - f)
     walk = Walk(
         blockers=blockers,
         owes=fewer_than_half(n - f - kappa) if kappa else blockers,
-        blocked=_Blocked(blockers),
+        blocked=Rows(blocked_by, most=len(ranked)),
         floor=floor,
         pending=tops,
         owed=sum(map(lane.__getitem__, owed)) << width - 1,
@@ -69,14 +72,3 @@ def order_few(
     walk.advance(goal=len(ranks))
     still_owed = [ranked[m // width] for m in numbers if walk.owed >> m & 1] if walk.owed else []
     return [ranked[m // width] for m in walk.delivered], walk.set_ends, still_owed
-
-
-class _Blocked(dict[int, int]):
-    """The relation turned round, a row at a time, as only cycles need it."""
-
-    def __init__(self, blockers: dict[int, int]) -> None:
-        self._blockers = blockers
-
-    def __missing__(self, p: int) -> int:
-        row = self[p] = sum(1 << m for m, ids in self._blockers.items() if ids >> p & 1) | 1 << p
-        return row
