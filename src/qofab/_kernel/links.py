@@ -8,7 +8,6 @@ and that the peer has answered what it could. A transport that reorders only cau
 import math
 from collections import deque
 from collections.abc import Iterable
-from enum import Enum, auto
 from typing import NamedTuple
 
 import attrs
@@ -38,12 +37,6 @@ class Traffic:
     def count(self, frame: bytes) -> None:
         self.frames += 1
         self.size += len(frame)
-
-
-class State(Enum):
-    UNMEASURED = auto()
-    """The peer is down, or runs a release without probes. Only timers pace what it is sent."""
-    MEASURED = auto()
 
 
 class _Probe(NamedTuple):
@@ -93,7 +86,8 @@ class Link:
     def __init__(self, epoch: Epoch, timers: Timers) -> None:
         self._epoch = epoch
         self._timers = timers
-        self._state = State.UNMEASURED
+        self.measured = False
+        """If not, the peer is down or runs a release without probes, and only timers pace it."""
         self.sent, self.received = Traffic(), Traffic()
         self.resent_bytes = self.unknown_frames = 0
         self.outward, self.inward = Window(), Window()
@@ -114,10 +108,6 @@ class Link:
         self._resend_tried = False
         self._served = self._credit = 0
         self._congested_until = -math.inf
-
-    @property
-    def measured(self) -> bool:
-        return self._state is State.MEASURED
 
     @property
     def in_flight(self) -> int:
@@ -158,7 +148,7 @@ class Link:
         self._silent_for += min(now - self._ticked_at, _LONGEST_PAUSE * tick) if self._probes else 0
         self._ticked_at, self._served = now, 0
         if self.measured and self._silent_for > self._patience():
-            self._state, self._copies = State.UNMEASURED, {}
+            self.measured, self._copies = False, {}
         if not self._resend_tried:
             self._resends.reset()
         idle = self.in_flight < _IDLE_BYTES and self._resends.over
@@ -197,12 +187,12 @@ class Link:
 
     def on_probe(self) -> None:
         if not self.measured:
-            self._state, self._silent_for, self.probe_wanted = State.MEASURED, 0, True
+            self.measured, self._silent_for, self.probe_wanted = True, 0, True
 
     def on_answer(self, position: int) -> None:
         if not self.acknowledged <= position <= self._probed:
             return
-        self._state, self._silent_for, self.acknowledged = State.MEASURED, 0, position
+        self.measured, self._silent_for, self.acknowledged = True, 0, position
         self._copies = {frame: end for frame, end in self._copies.items() if end > position}
         while self._probes and self._probes[0].position <= position:
             if (probe := self._probes.popleft()).position == position:
