@@ -6,9 +6,18 @@ from statistics import median
 import pytest
 from by_hand import Ring
 
+from qofab import generate_cluster
 from qofab._base.codec import decode
+from qofab._base.ids import ids_of
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.wire import HEADER_SIZE, Probe, from_frame
-from qofab.bcch._messages import Missing
+from qofab.bcch._exchange import Exchange
+from qofab.bcch._messages import Bodies, Missing, Want
+from qofab.bcch._pool import Pool
+from qofab.cluster import Limits
+from qofab.events import Send
 from qofab.testing import Adversary, Simulator
 from qofab.testing.adversaries._forger import Forger
 
@@ -165,6 +174,39 @@ def test_peers_that_answer_no_probes_still_get_and_give_everything(loss):
     sim.restart(3)
     sim.settle()
     assert sim.delivered(3)[2:] == payloads
+
+
+def test_a_node_that_is_rolled_back_under_load_is_still_served():
+    sim = Simulator()
+    sim.run(1)
+    sim.network.scheduler = lambda packet: (
+        None if packet.kind == "Probe" and 3 in (packet.sender, packet.to) else packet.delay
+    )
+    sim.restart(3)
+    offer(sim, b"load", 24, 512 * KIB, rate=1)
+    sim.settle()
+    assert sim.network.traffic(0, 3).carried > 12 * MIB
+
+
+def test_a_node_with_no_space_left_still_asks_for_what_its_next_delivery_needs():
+    """It takes an order of events that a whole cluster rarely meets."""
+    cluster, keys = generate_cluster(4, seed=1, limits=Limits(pending_bytes=MIB))
+    outbox = Outbox(epoch := Epoch.of(cluster, keys[0], None), Journal.optional(None))
+    exchange = Exchange(epoch, outbox, Pool(outbox.journal))
+    bodies = [bytes([number]) * MIB for number in range(6)]
+    ids = ids_of(bodies)
+    exchange.hold(dict(zip(ids[4:], bodies[4:], strict=True)))
+    exchange.certified(ids[:4], ids[:4], MIB)
+    exchange.advance()  # Nodes 1, 2 and 3 are asked for one body each.
+    assert exchange.bodies_for_delivery([ids[3]]) is None
+    outbox.drain(may_hold=False)
+    outbox.links[1].on_answer(outbox.links[1].probe(drained=False))  # So its answer was lost.
+    exchange.advance()
+    for node in (2, 3):
+        exchange.on_bodies(node, Bodies((bodies[node - 1],)))
+    exchange.advance()
+    sent = [each.frame for each in outbox.drain(may_hold=False) if isinstance(each, Send)]
+    assert [from_frame(cluster, frame) for frame in sent] == [Want(ids[3])]
 
 
 def test_a_probe_reads_as_a_request_for_no_batch():

@@ -1,7 +1,8 @@
 """Asking peers for what this node lacks, so that none can stall it and no link is swamped."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
 from enum import Enum, auto
 
 from qofab._base.limits import MIB, PIECE_BYTES
@@ -11,7 +12,9 @@ from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer
 
 _ASSUMED_RATE = MIB
-"""Bytes a second, until some link has been measured."""
+"""Bytes a second, until a correct peer's link has been measured."""
+_MOST_QUESTIONS = 32
+"""On one link. A faulty peer can leave each open for ever, and small ones hardly fill a window."""
 
 
 class QuestionState(Enum):
@@ -38,8 +41,7 @@ class Question:
         self._given_up_at = outbox.timers.now + 2 * epoch.settings.resend_interval
         links = outbox.links.values()
         trip = typical((link.round_trip for link in links), epoch.cluster.f)
-        rate = max(link.inward.rate for link in links) or _ASSUMED_RATE
-        usual = trip + sum(self._link.expected) / rate
+        usual = trip + sum(self._link.expected) / _best_rate(links, epoch.cluster.f)
         self.late_at = outbox.timers.now + 2 * usual + epoch.settings.body_wait
 
     @property
@@ -53,6 +55,12 @@ class Question:
         self._link.expected.remove(self._size)
 
 
+def _best_rate(links: Iterable[Link], f: int) -> float:
+    """The rate of the fastest link to this node, which no f faulty peers can have lowered."""
+    rates = [link.inward.rate for link in links if link.inward.rate]
+    return max(rates if len(rates) > f else [*rates, _ASSUMED_RATE])
+
+
 def answer_size(link: Link) -> int:
     """How many bytes to ask for in one request."""
     return int(min(link.inward.size / 4, PIECE_BYTES / 2)) if link.measured else PIECE_BYTES
@@ -62,7 +70,8 @@ def has_room(link: Link) -> bool:
     """Most of the oldest answer may have arrived, so the next request need not wait for all."""
     if not (link.expected and link.measured) or link.needs_idle_probe:
         return not link.expected
-    return sum(link.expected) - 0.75 * link.expected[0] < link.inward.size
+    to_come = sum(link.expected) - 0.75 * link.expected[0]
+    return to_come < link.inward.size and len(link.expected) < _MOST_QUESTIONS
 
 
 class Sources:
@@ -95,6 +104,8 @@ class Request:
         self._sources = Sources(epoch, outbox, epoch.settings.body_wait)
         self._asked: dict[int, Question] = {}
         self._awaited: Question | None = None
+        self._answerers: deque[int] = deque(maxlen=epoch.cluster.f)
+        """The last f. Others go first, or faulty ones could hand out a sequence item by item."""
 
     def pursue(self, peers: Sequence[int], request: Callable[[int], tuple[object, int]]) -> None:
         """Ask one of `peers` if it is time. `request(size)` gives the message and answer's size."""
@@ -108,9 +119,10 @@ class Request:
         if peers and not self._awaited:
             free = self._sources.best_first([peer for peer in peers if peer not in self._asked])
             if free:
-                size = 4 * answer_size(self._outbox.links[free[0]])
-                self._awaited = Question(self._epoch, self._outbox, free[0], *request(size))
-                self._asked[free[0]] = self._awaited
+                peer = min(free, key=self._answerers.__contains__)
+                size = 4 * answer_size(self._outbox.links[peer])
+                self._awaited = Question(self._epoch, self._outbox, peer, *request(size))
+                self._asked[peer] = self._awaited
         if not peers:
             self._timer.stop()
         elif self._awaited:
@@ -125,6 +137,7 @@ class Request:
     def answered(self, peer: int, *, useful: bool) -> None:
         if question := self._asked.pop(peer, None):
             question.close()
+            self._answerers.append(peer)
             if question is self._awaited:
                 self._awaited = None
                 rest = self._sources.rests[peer]

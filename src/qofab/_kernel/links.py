@@ -79,7 +79,7 @@ def backoff(epoch: Epoch, timers: Timers, first: float | None = None) -> Backoff
 def typical(times: Iterable[float | None], f: int) -> float:
     """Of the peers' measured times, the longest that no f faulty peers can have raised."""
     known = sorted(time for time in times if time is not None and time < math.inf)
-    return known[max(len(known) - 1 - f, 0)] if known else 0
+    return known[-1 - f] if len(known) > f else 0
 
 
 class Link:
@@ -98,7 +98,8 @@ class Link:
         self.expected: list[int] = []
         """The sizes of the answers that this node waits for, as far as it can tell."""
         self.probe_wanted = True
-        self._probes: deque[_Probe] = deque(maxlen=_REMEMBERED)
+        self._probes: deque[_Probe] = deque()
+        """The oldest unanswered ones."""
         self._probed = self._heard = self._last_content = 0
         self._silent_for = self._ticked_at = self._idle_at = 0.0
         self._copies: dict[int, int] = {}
@@ -159,9 +160,14 @@ class Link:
             self.probe_wanted |= self.received.frames > self._heard
 
     def _patience(self) -> float:
-        """How long a probe can take on a link that works. Any answer may be as large as a frame."""
+        """How long the oldest probe can take on a link that works.
+
+        What was sent after it does not count, or a steady load would put the end off for ever.
+        Any answer may be as large as a frame.
+        """
+        ahead = self._probes[0].position - self.acknowledged if self._probes else 0
         answers = sum(self.expected) + self._epoch.cluster.max_frame * bool(self.expected)
-        return 2 + 4 * (self.round_trip or 0) + (self.in_flight + answers) / _SLOWEST_RATE
+        return 2 + 4 * (self.round_trip or 0) + (ahead + answers) / _SLOWEST_RATE
 
     # Probes.
 
@@ -178,8 +184,9 @@ class Link:
     def probe(self, *, drained: bool) -> int:
         """The position for a probe that goes now. If `drained`, requests have paused for it."""
         position, self._heard = self.sent.size, self.received.frames
-        facts = self._timers.now, self.in_flight, sum(self.expected), self.received.size
-        self._probes.append(_Probe(position, *facts))
+        if len(self._probes) < _REMEMBERED:
+            facts = self._timers.now, self.in_flight, sum(self.expected), self.received.size
+            self._probes.append(_Probe(position, *facts))
         self._probed, self.probe_wanted = position, False
         if drained or self.idle:
             self._idle_at = self._timers.now

@@ -26,7 +26,7 @@ from qofab.bcch._pool import Pool
 
 class _Need(NamedTuple):
     size: int
-    """A guess: a batch gives only the sum of its bodies' sizes."""
+    """A guess: a batch gives only the sum of its bodies' sizes, and may overstate that."""
     since: float
 
 
@@ -35,13 +35,14 @@ class Wish:
     """The bodies that are wanted for one reason. Each is unasked, under way, or has arrived."""
 
     sources: Sources
+    max_payload: int
     lacking: dict[bytes, _Need] = attrs.Factory(dict)
     unasked: OrderedDict[bytes, _Need] = attrs.Factory(OrderedDict)
     arrived: dict[bytes, bytes] = attrs.Factory(dict)
     """Bodies for an echo that have not passed `validate`."""
 
     def add(self, ids: Iterable[bytes], size: int, now: float) -> None:
-        needs = dict.fromkeys(ids, _Need(size + ID_SIZE, now))
+        needs = dict.fromkeys(ids, _Need(min(size, self.max_payload) + ID_SIZE, now))
         self.lacking |= needs
         self.unasked.update(needs)
 
@@ -77,8 +78,9 @@ class Exchange:
         self._timer = Timer(outbox.timers, "bodies")
         # Only its sender is asked for a batch, so a short pause would let it draw endless requests.
         senders = Sources(epoch, outbox, epoch.settings.resend_interval)
-        self.for_echo = {peer: Wish(senders) for peer in epoch.peers}
-        self._certified = Wish(Sources(epoch, outbox, epoch.settings.body_wait))
+        max_payload = epoch.cluster.limits.max_payload
+        self.for_echo = {peer: Wish(senders, max_payload) for peer in epoch.peers}
+        self._certified = Wish(Sources(epoch, outbox, epoch.settings.body_wait), max_payload)
         self._wishes = [self._certified, *self.for_echo.values()]
         self._for_delivery: dict[bytes, None] = {}
         self._asked: list[_Asked] = []
@@ -126,9 +128,10 @@ class Exchange:
             return None
 
     def on_bodies(self, sender: int, answer: Bodies) -> None:
-        ids, certified = ids_of(answer.bodies), {}
-        wishes, has_space = [wish for wish in self._wishes[1:] if wish.lacking], self._has_space()
-        for id, body in zip(ids, answer.bodies, strict=True):
+        bodies = dict(zip(ids_of(answer.bodies), answer.bodies, strict=True))
+        wishes = [wish for wish in self.for_echo.values() if wish.lacking]
+        certified, has_space = {}, self._has_space()
+        for id, body in bodies.items():
             if id in self._certified.lacking:
                 if has_space or id in self._awaited or id in self._for_delivery:
                     certified[id] = body
@@ -138,9 +141,12 @@ class Exchange:
                     wish.arrived[id] = body
                     wish.unasked.pop(id, None)
         self.hold(certified)
-        for asked in self._asked if ids else ():
-            if asked.question.peer == sender and ids[0] in asked.ids:
-                self._close(asked, full=sum(map(len, answer.bodies)) >= PIECE_BYTES)
+        first = next(iter(bodies), None)
+        for asked in self._asked:
+            if asked.question.peer == sender and first in asked.ids:
+                # Bodies that were not asked for are padding, and excuse nothing.
+                size = sum([len(body) for id, body in bodies.items() if id in asked.ids])
+                self._close(asked, full=size >= PIECE_BYTES)
                 break
 
     def resend(self) -> bool:
@@ -225,7 +231,7 @@ class Exchange:
                 wish.unasked.update((id, wish.lacking[id]) for id in again)
                 wish.put_first(again)
                 lacking = True
-        if lacking and not self._has_space():
+        if lacking:  # With no space left, `_ask` stops at the first id that is not urgent.
             self._certified.put_first(list(self._for_delivery))
         return lacking
 
