@@ -29,7 +29,8 @@ LAYERS = [
     ["bcch", "vbc", "ordering"],
     ["_kernel"],
     ["storage"],
-    ["events", "cluster"],
+    ["events"],
+    ["cluster"],
     ["_base"],
     ["errors"],
 ]

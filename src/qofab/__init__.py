@@ -7,7 +7,7 @@ from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
 from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
-from qofab._kernel.statistics import PeerStatistics, Statistics
+from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
 from qofab._system.files import (
     load_cluster,
     load_key,
@@ -25,6 +25,7 @@ from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 
 __all__ = [
+    "Approval",
     "Block",
     "BlockReceipts",
     "Cluster",

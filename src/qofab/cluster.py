@@ -231,13 +231,17 @@ class Cluster:
         """The start of `identity`, for operators to compare."""
         return self.identity[:16].hex("-", 2)
 
+    def number_of(self, public_key: bytes) -> int | None:
+        """The number of the member with this key, if there is one."""
+        found = (node for node, each in enumerate(self.members) if each.public_key == public_key)
+        return next(found, None)
+
     def index(self, key: NodeKey) -> int:
         """The number of the node that `key` belongs to."""
         if not isinstance(key, NodeKey):
             raise ConfigError(f"the key must be a NodeKey, not {type(key).__name__}")
-        for node, member in enumerate(self.members):
-            if member.public_key == key.public_key:
-                return node
+        if (node := self.number_of(key.public_key)) is not None:
+            return node
         raise ConfigError(
             f"the key {key.public_key.hex()[:16]}... is not a member of cluster {self.fingerprint}"
         )

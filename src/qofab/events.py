@@ -5,14 +5,19 @@ from typing import Literal, TypeAlias
 
 import attrs
 
+from qofab.cluster import Cluster, Member
+
 __all__ = [
+    "Approve",
     "Block",
     "CancelProof",
     "CancelTimer",
     "CheckLevel",
     "Decide",
     "Deliver",
+    "Dropped",
     "Effect",
+    "Entered",
     "Event",
     "Fault",
     "FaultKind",
@@ -22,17 +27,20 @@ __all__ = [
     "Listed",
     "Opened",
     "Paused",
+    "Peers",
     "Persist",
     "Propose",
     "Prove",
     "Proven",
     "Received",
     "Refused",
+    "Retired",
     "Send",
     "SetTimer",
     "Start",
     "Submit",
     "TimerFired",
+    "Withdraw",
 ]
 
 
@@ -91,6 +99,58 @@ class CancelProof:
 @attrs.frozen
 class CheckLevel:
     """Ask the peers how far they are, and answer with `Level`. It replaces an earlier check."""
+
+
+@attrs.frozen
+class Approve:
+    """Let `successor` take over once a quorum of the members approves it. This is stored.
+
+    Under consensus "async", `coin_share` is this node's share of the successor's new coin.
+    """
+
+    successor: Cluster
+    coin_share: bytes | None = attrs.field(default=None, repr=False, kw_only=True)
+
+
+@attrs.frozen
+class Withdraw:
+    """Take an approval back. It is too late once some node holds a quorum's approvals."""
+
+    successor: Cluster
+
+
+@attrs.frozen
+class Entered:
+    """`cluster` is now in force here, and `cluster.epoch` has begun."""
+
+    cluster: Cluster
+
+
+@attrs.frozen
+class Peers:
+    """From now on, `Send.to` and `Received.sender` are positions in `members`.
+
+    A key keeps its position while the replica lives, and None stands where there is no link any
+    more. Until the first such effect, they are the members of the replica's cluster file.
+    """
+
+    members: tuple[Member | None, ...]
+    max_frame: int
+
+
+@attrs.frozen
+class Dropped:
+    """These payloads were accepted in an earlier epoch, and this one's rules refuse them."""
+
+    payloads: tuple[bytes, ...]
+    reason: "Reason"
+    error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
+    """What `validate` raised, if it did."""
+
+
+@attrs.frozen
+class Retired:
+    """This node has left, and a quorum of the members holds all that it had. It may be stopped."""
 
 
 @attrs.frozen
@@ -219,12 +279,15 @@ class CancelTimer:
     timer: Hashable
 
 
-Reason: TypeAlias = Literal["too large", "invalid", "not admitted", "full", "halted"]
+Reason: TypeAlias = Literal["too large", "invalid", "not admitted", "full", "halted", "left"]
 
 
 @attrs.frozen
 class Refused:
-    """These payloads were not taken. After "full", submit them again after a delivery."""
+    """These payloads were not taken. After "full", submit them again after a delivery.
+
+    Around a change of epoch a node is "full" until `Replica.room` says otherwise.
+    """
 
     payloads: tuple[bytes, ...]
     reason: Reason
@@ -336,7 +399,16 @@ class Halt:
 
 
 Event: TypeAlias = (
-    Start | Submit | Received | TimerFired | Decide | Prove | CancelProof | CheckLevel
+    Start
+    | Submit
+    | Received
+    | TimerFired
+    | Decide
+    | Prove
+    | CancelProof
+    | CheckLevel
+    | Approve
+    | Withdraw
 )
 Effect: TypeAlias = (
     Persist
@@ -353,4 +425,8 @@ Effect: TypeAlias = (
     | Halt
     | Paused
     | Level
+    | Entered
+    | Peers
+    | Dropped
+    | Retired
 )

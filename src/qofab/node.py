@@ -13,6 +13,7 @@ from qofab._base.settings import Settings
 from qofab._chain.closing import Closing
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
+from qofab._host.changes import Request
 from qofab._host.clock import watch_the_clock
 from qofab._host.driver import Driver
 from qofab._host.feed import Follower
@@ -24,10 +25,11 @@ from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.misuse import check_ids, check_payloads
-from qofab._kernel.statistics import Statistics
+from qofab._kernel.statistics import Approval, Statistics
+from qofab.bcch._judge import Rules
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
-from qofab.events import Block, Deliver, Fault, Refused
+from qofab.events import Approve, Block, Deliver, Fault, Refused, Withdraw
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
 from qofab.storage._contract import check_height
@@ -61,7 +63,32 @@ class Node:
 
     @property
     def cluster(self) -> Cluster:
+        """The cluster in force."""
         return self._driver.cluster
+
+    async def approve(self, successor: Cluster, *, coin_share: bytes | None = None) -> None:
+        """Return once the approval is stored. It takes effect when a quorum has approved too.
+
+        If the successor is unsafe, stale or of another chain, or this node could not follow it,
+        the error says why and nothing changes. Approving the cluster in force does nothing.
+        Under consensus "async", `coin_share` is this node's share from `deal_coin`.
+        """
+        event = Approve(successor, coin_share=coin_share)
+        await self._ask(Request(event, lambda: self._driver.check_transport(successor)), "approve")
+
+    async def withdraw(self, successor: Cluster) -> None:
+        """Take an approval back. Raises `ConfigError` if a quorum is known to have approved."""
+        await self._ask(Request(Withdraw(successor)), "withdraw")
+
+    def approvals(self) -> tuple[Approval, ...]:
+        """Who approves which successor, as far as this node has heard."""
+        return self._driver.runner.replica.approvals()
+
+    async def wait_retired(self) -> None:
+        """Wait until a change has removed this node, and it may be stopped."""
+        await self._driver.retired.wait()
+        if self._driver.history.closed:
+            await self._raise_closed("wait_retired")
 
     def room(self) -> int:
         """How many more payloads `submit` would take without waiting, if their bytes fit too."""
@@ -106,7 +133,8 @@ class Node:
         It does not submit the payload. It needs f other nodes, who sign the block's header.
         """
         check_payloads([payload])
-        if len(payload) > (limit := self._driver.cluster.limits.max_payload):
+        limit = self.cluster.limits.max_payload
+        if len(payload) > limit and not (self.cluster.generation and await self.height_of(payload)):
             cause = f"too large: {len(payload)} bytes, and the limit is {limit}"
             raise RefusedError(f"the payload can never be delivered. It is {cause}", (payload,))
         return await self._driver.proofs.receipt(*ids_of([payload]))
@@ -152,6 +180,16 @@ class Node:
             await self._raise_closed("submit")
         return submission.refused
 
+    async def _ask(self, request: Request, method: str) -> None:
+        done = trio.Event()
+        request.on_done = done.set
+        self._driver.runner.requests.append(request)
+        await self._wait(done)
+        if request.error:
+            raise request.error
+        if not request.stored:
+            await self._raise_closed(method)
+
     async def _wait(self, done: trio.Event) -> None:
         if not self._driver.history.closed:
             self._driver.wake()
@@ -169,7 +207,7 @@ async def open_node(
     transport: Transport,
     store: Store | None = None,
     *,
-    validate: Callable[[bytes], bool] | None = None,
+    validate: Rules = None,
     settings: Settings | None = None,
     consensus: HostConsensus | None = None,
     on_list: Callable[[tuple[bytes, ...]], object] | None = None,

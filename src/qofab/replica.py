@@ -1,62 +1,45 @@
-"""One node of the cluster, as a pure state machine: seven parts in one shell.
+"""One node of the cluster, as a pure state machine.
 
-A payload's way from `Submit` to `Block`, and what each part owns:
-
-1. `bcch._channel` lists its id and broadcasts the list. It owns all lists and undelivered bodies.
-2. `ordering._rounds` signs how long the lists are here, and proposes n - f such vector clocks.
-3. `vbc._log` agrees on one proposal for each round. It owns the decisions.
-4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
-   rule, and delivers their bodies. It owns the height and the rule's state.
-5. `_chain.opening` trades shares of the delivered envelopes with the peers. It owns their verdicts.
-6. `_chain.blocks` makes a block of each opened delivery. It owns the trail that chains the headers.
-7. `_chain.prover` gathers signatures on a block's header, when the host wants receipts.
-
-`_kernel.outputs` holds all that the parts tell each other, and `_kernel.shell` routes it.
+`_epochs.machines` has the parts that order payloads within an epoch, and is the place to begin
+reading. `_epochs.handover` replaces them when the epoch ends. This file checks the host's calls.
 """
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._chain.blocks import Blocks, stored_blocks
-from qofab._chain.ledger import Ledger
-from qofab._chain.opening import Opening
+from qofab._chain.blocks import stored_blocks
 from qofab._chain.proven import ProvenBlock
-from qofab._chain.prover import Prover
 from qofab._chain.receipt import BlockReceipts
 from qofab._chain.sequencer import GENESIS
 from qofab._chain.unsealing import Workers
+from qofab._epochs.handover import Handover
+from qofab._epochs.machines import EVENTS, Machines
 from qofab._kernel import keys
-from qofab._kernel.envelope import committee_of
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads, unix_milliseconds
-from qofab._kernel.outbox import Outbox
-from qofab._kernel.owner import wrong_machine
-from qofab._kernel.shell import Shell
-from qofab._kernel.statistics import PeerStatistics, Statistics
-from qofab.bcch._channel import Channel
-from qofab.bcch._judge import Judge
+from qofab._kernel.owner import check_machine, wrong_machine
+from qofab._kernel.shell import Calls
+from qofab._kernel.statistics import Approval, Statistics
+from qofab.bcch._judge import Judge, Rules
 from qofab.cluster import Cluster, NodeKey
-from qofab.errors import UsageError
+from qofab.errors import ConfigError, UsageError
 from qofab.events import (
+    Approve,
     Block,
     CancelProof,
-    CheckLevel,
     Decide,
     Effect,
     Event,
     Prove,
     Received,
-    Submit,
+    Withdraw,
 )
 from qofab.ordering._cuts import check_decision, is_valid_proposal
-from qofab.ordering._rounds import RoundStarter
 from qofab.storage import Store
 from qofab.storage._contract import check_height
 from qofab.vbc._decision import Decision, decision_key
-from qofab.vbc._log import Log
 
 __all__ = ["Replica"]
 
@@ -65,7 +48,8 @@ class Replica:
     """Takes the events of `qofab.events` and returns effects, which the host acts on in order.
 
     `validate(payload)` must be deterministic and the same on every node: a payload is delivered
-    only if correct nodes have found it valid. `admit(payload)` is this node's own policy for the
+    only if correct nodes have found it valid. A mapping gives one for each `validate_version`.
+    `admit(payload)` is this node's own policy for the
     valid payloads that are submitted to it. With `probation`, a replica on a new store signs
     nothing until n - f - 1 peers have shown that they hold no list of its own.
     """
@@ -75,26 +59,27 @@ class Replica:
         cluster: Cluster,
         key: NodeKey,
         store: Store,
-        validate: Callable[[bytes], bool] | Judge | None = None,
+        validate: Rules | Judge = None,
         *,
         settings: Settings | None = None,
         admit: Callable[[bytes], bool] | None = None,
         probation: bool = False,
         _workers: Workers | None = None,
     ) -> None:
-        epoch = self._epoch = Epoch.of(cluster, key, settings)
-        outbox = self._outbox = Outbox(epoch, Journal(store))
+        settings = Epoch.of(cluster, key, settings).settings
+        journal = self._journal = Journal(store)
         judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
-        self._channel = Channel(epoch, outbox, judge, paced=True, committee=committee_of(cluster))
-        self._log = Log(epoch, outbox, partial(is_valid_proposal, cluster))
-        self._ledger = Ledger(epoch, outbox)
-        self._opening = Opening(epoch, outbox, _workers)
-        # Last stage first: a cut frees the shares and the labels that the next batches need.
-        parts = [self._log, self._ledger, self._channel, RoundStarter(epoch, outbox), self._opening]
-        parts += Blocks(epoch, outbox), Prover(epoch, outbox)
-        events = Submit, Decide, CheckLevel, Prove, CancelProof
-        self._shell = Shell("Replica", epoch, outbox, parts, events, probation=probation)
-        _refuse_a_vbcs_store(outbox.journal, cluster)
+        self._handover = Handover(
+            cluster, key, settings, journal, judge, _workers, probation=probation
+        )
+        check_machine(journal, "Replica")
+        _refuse_a_vbcs_store(journal, cluster)
+        self._calls = Calls(journal, self._handover.post.timers, EVENTS)
+
+    @property
+    def cluster(self) -> Cluster:
+        """The cluster in force. A newcomer gives its own file until it has come that far."""
+        return self._handover.place.cluster
 
     def handle(
         self, event: Event, *, now: float | None = None, unix_time: float | None = None
@@ -109,72 +94,101 @@ class Replica:
         self, events: Iterable[Event], *, now: float | None = None, unix_time: float | None = None
     ) -> list[Effect]:
         """Handle events that are ready together. That costs less than one call for each."""
-        events, cluster = list(events), self._epoch.cluster
-        for event in events:
-            if isinstance(event, Decide):
-                if cluster.consensus != "host":
-                    raise UsageError('only a cluster with consensus "host" takes Decide')
-                check_decision(cluster, event)
-            elif isinstance(event, Prove | CancelProof):
-                check_height(event.height, "height")
-        if cluster.timestamps:
-            self._outbox.timers.unix_ms = unix_milliseconds(unix_time)
+        handover, events = self._handover, list(events)
+        kinds = {*map(type, events)}
+        if not kinds <= {Received}:
+            events = [event for event in events if self._check(event)]
+        machines, unix_ms = handover.machines, 0
+        if (machines.epoch.cluster if machines else self.cluster).timestamps:
+            unix_ms = unix_milliseconds(unix_time)
+        elif (
+            machines is None
+            or machines.closer.ending
+            or machines.approvals.mandate
+            or Approve in kinds
+        ):
+            unix_ms = unix_milliseconds(unix_time or 0)  # The next epoch may begin in this call.
+        self._calls.begin(events, handover.post.senders, now)
         # If only frames came, a crash before their records are stored is like losing the frames.
-        return self._shell.handle(events, now, may_hold={*map(type, events)} == {Received})
+        effects = handover.handle(events, unix_ms, may_hold=kinds == {Received})
+        self._calls.end()
+        return effects
+
+    def check_approval(self, event: Approve | Withdraw) -> None:
+        """Raise the error that `handle` would raise for this event, and change nothing."""
+        approved, head = self._handover.approved, self._handover.place.head
+        machines = self._handover.machines
+        if isinstance(event, Approve):
+            approved.check(event, head)
+        elif not isinstance(event.successor, Cluster):
+            raise ConfigError(
+                f"a successor must be a Cluster, not {type(event.successor).__name__}"
+            )
+        elif approved.took_effect(event.successor, head) or (
+            machines
+            and machines.approvals.mandate
+            and machines.approvals.mandate.successor == bytes(event.successor)
+        ):
+            raise ConfigError(
+                f"it is too late to withdraw cluster {event.successor.fingerprint}: a quorum has "
+                "approved it. To undo the change, approve a successor of that cluster"
+            )
+
+    def approvals(self) -> tuple[Approval, ...]:
+        """Who approves which successor, as far as this node has heard in this epoch."""
+        machines = self._handover.machines
+        return machines.approvals.report() if machines else ()
 
     def blocks(self, start: int = 1) -> Iterator[Block]:
         """The stored blocks from height `start`. Each new one comes as an effect."""
         check_height(start)
-        return stored_blocks(self._outbox.journal, self._epoch.cluster, start)
+        return stored_blocks(self._journal, self.cluster, start)
 
     def proven_block(self, receipts: BlockReceipts) -> ProvenBlock:
         """The whole block for which this replica gave these receipts, with its proof."""
         height = receipts.height
-        previous = self._outbox.journal.delivery(height - 1).digest if height > 1 else GENESIS
+        previous = self._journal.delivery(height - 1).digest if height > 1 else GENESIS
         return ProvenBlock.of(next(self.blocks(height)), receipts.signed, previous)
 
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""
-        return self._channel.sender.room()[0]
+        return self._handover.room()
 
     def height_of(self, payload: bytes) -> int | None:
         """The height of the delivery that holds `payload`, or None if there is none yet."""
         check_payloads([payload])
-        return next(iter(self._outbox.journal.heights(ids_of([payload])).values()), None)
+        return next(iter(self._journal.heights(ids_of([payload])).values()), None)
 
     def statistics(self) -> Statistics:
-        log, sequencer = self._log, self._ledger.sequencer
-        peers = [
-            PeerStatistics(
-                node=peer,
-                lag=log.lag(peer),
-                frames_sent=link.sent.frames,
-                frames_received=link.received.frames,
-                bytes_sent=link.sent.size,
-                bytes_received=link.received.size,
-                faults=self._outbox.faults[peer],
-                round_trip=link.round_trip,
-                bytes_resent=link.resent_bytes,
-                congested=link.congested,
-                unknown_frames=link.unknown_frames,
-            )
-            for peer, link in self._outbox.links.items()
-        ]
-        return Statistics(
-            height=sequencer.height,
-            round=log.round,
-            view=log.engine.view,
-            leader=log.engine.leader,
-            pending=len(self._channel.sender.listed),
-            pending_bytes=self._channel.pool.size,
-            open_set=sequencer.open_set,
-            peers=tuple(peers),
-            behind=log.known_round() - sequencer.round + bool(sequencer.ordered),
-            paused=self._channel.paused(),
-            on_probation=self._outbox.on_probation,
-            opened_height=self._opening.height,
-            shares_awaited=self._opening.awaited(),
-        )
+        return self._handover.statistics()
+
+    @property
+    def has_left(self) -> bool:
+        """Whether a change has removed this node. It then takes no payloads."""
+        return bool(self._handover.place.left_by)
+
+    @property
+    def _machines(self) -> Machines:
+        """For the simulator's adversaries, which tamper with the running epoch."""
+        assert self._handover.machines
+        return self._handover.machines
+
+    def _check(self, event: object) -> bool:
+        """Raise for misuse. False for a decision that belongs to another epoch."""
+        if isinstance(event, Decide):
+            cluster, machines = self.cluster, self._handover.machines
+            if cluster.consensus != "host":
+                raise UsageError('only a cluster with consensus "host" takes Decide')
+            if machines is None or (
+                (cluster.epoch or machines.closer.ending) and event.round != machines.log.round
+            ):
+                return False
+            check_decision(cluster, event)
+        elif isinstance(event, Prove | CancelProof):
+            check_height(event.height, "height")
+        elif isinstance(event, Approve | Withdraw):
+            self.check_approval(event)
+        return True
 
 
 def _refuse_a_vbcs_store(journal: Journal, cluster: Cluster) -> None:
@@ -183,5 +197,5 @@ def _refuse_a_vbcs_store(journal: Journal, cluster: Cluster) -> None:
     """
     if journal.store.get(keys.MACHINE) is None and journal.store.get(keys.LEDGER) is None:
         first = journal.get(decision_key(1), Decision)
-        if first and not is_valid_proposal(cluster, 1, first.value):
+        if first and not cluster.generation and not is_valid_proposal(cluster, 1, first.value):
             raise wrong_machine("Vbc", "Replica")

@@ -104,7 +104,7 @@ def also_send(patch, words):
     handle_all = Replica.handle_all
 
     def leaky(replica, events, **time):
-        effects, epoch = handle_all(replica, events, **time), replica._epoch
+        effects, epoch = handle_all(replica, events, **time), replica._machines.epoch
         if epoch.me != 3 and (said := tuple(words(replica, effects))):
             effects.append(Send((3,), to_frame(epoch.cluster, Shares(0, said))))
         return effects
@@ -114,7 +114,7 @@ def also_send(patch, words):
 
 def slots(replica, payloads):
     """For each envelope, what the replica unwraps, and the X25519 result that it uses."""
-    epoch = replica._epoch
+    epoch = replica._machines.epoch
     committee, secret = sealed.committee_of(epoch.cluster), epoch.key.derive("curve")
     for envelope in filter(None, (sealed.parse(committee, payload) for payload in payloads)):
         if sealed.is_signed(envelope):
@@ -137,7 +137,7 @@ def use_one_seed(patch):
 def send_shares_with(kind, patch):
     def shares(replica, effects):
         kinds = {Packet(0, 0, each.frame, 0).kind for each in effects if isinstance(each, Send)}
-        held = replica._channel.pool.bodies.values() if kind in kinds else ()
+        held = replica._machines.channel.pool.bodies.values() if kind in kinds else ()
         return [unwrapped.share for unwrapped, _ in slots(replica, held) if unwrapped]
 
     also_send(patch, shares)

@@ -62,6 +62,30 @@ OPENING_SLICE = 128
 SUCCESSOR_BYTES = 256 * KIB
 """A successor, as bytes. It travels in a consensus value."""
 
+APPROVALS = 8
+"""Successors that one member approves at once."""
+
+CLOSING_ROUNDS = 3
+"""Rounds that an epoch goes on after its end is decided, if a fair set stays open."""
+
+LEAVER_GENERATIONS = 4
+"""Changes for which a leaver that has not said farewell can still reach the members."""
+
+CLOSINGS_A_PIECE = 64
+"""Closing certificates in one answer to a node that is behind."""
+
+BLOCKS_A_PIECE = 1024
+"""Blocks of a closed epoch in one answer to a node that is behind."""
+
+MARKS = 16_384
+"""Blocks of a closed epoch whose hashes a node that is behind holds at once."""
+
+EARLY_FRAMES = 64
+"""A peer's frames of the next epoch, which are kept until this node has entered it."""
+
+EARLY_FRAME_BYTES = 128 * KIB
+"""A larger frame of the next epoch is not kept. Its sender sends it again."""
+
 HELD_RECORDS = 32
 """Records from frames that led to no effect, which wait to share a later write."""
 

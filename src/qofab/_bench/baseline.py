@@ -21,4 +21,4 @@ class _AsListed:
 
 
 def leave_out_fairness(node: Node) -> None:
-    node._driver.runner.replica._ledger.sequencer.rule = _AsListed()
+    node._driver.runner.replica._machines.ledger.sequencer.rule = _AsListed()

@@ -3,7 +3,9 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from qofab._chain.block import Verdicts
 from qofab._chain.header import NO_TRAIL, next_trail, void_bits
+from qofab._chain.lineage import span_at
 from qofab._chain.opening import Unsealed
 from qofab._chain.verdicts import read_verdicts
 from qofab._kernel import keys
@@ -14,7 +16,7 @@ from qofab._kernel.outbox import Outbox
 from qofab._kernel.shell import Outputs, Part
 from qofab.cluster import Cluster
 from qofab.errors import StoreError
-from qofab.events import Block
+from qofab.events import Block, Deliver
 
 
 class Built(NamedTuple):
@@ -39,7 +41,7 @@ class Blocks(Part):
 
     def take(self, input: Unsealed) -> Outputs:
         journal, height, before = self._outbox.journal, input.delivery.height, self._trail
-        block = Block(input.delivery, input.verdicts, _time(journal, self._epoch.cluster, height))
+        block = _block(journal, self._epoch.cluster, input.delivery, input.verdicts)
         self._trail = next_trail(before, height, block.time_ms, void_bits(block.verdicts))
         if self._trail != NO_TRAIL:
             journal.put(keys.numbered(keys.TRAIL, height), self._trail)
@@ -53,12 +55,12 @@ def block_height(journal: Journal) -> int:
 
 
 def read_block(journal: Journal, cluster: Cluster, height: int) -> Block:
-    """A block at or below `block_height`."""
-    delivery = journal.delivery(height)
+    """A block at or below `block_height`. `cluster` is any of the store's chain."""
+    delivery, cluster = journal.delivery(height), span_at(journal, cluster, height).cluster
     verdicts = read_verdicts(journal, committee_of(cluster), delivery)
     if verdicts is None:
         raise StoreError(f"the store is damaged: the seeds of height {height} are missing")
-    return Block(delivery, verdicts, _time(journal, cluster, height))
+    return _block(journal, cluster, delivery, verdicts)
 
 
 def stored_blocks(journal: Journal, cluster: Cluster, height: int) -> Iterator[Block]:
@@ -69,10 +71,12 @@ def stored_blocks(journal: Journal, cluster: Cluster, height: int) -> Iterator[B
 
 def trail_after(journal: Journal, cluster: Cluster, height: int) -> bytes:
     key = keys.numbered(keys.TRAIL, height)
-    if cluster.timestamps and height:
+    if cluster.timestamps and height and not cluster.generation:
         return journal.require(key, bytes)
     return journal.get(key, bytes) or NO_TRAIL
 
 
-def _time(journal: Journal, cluster: Cluster, height: int) -> int | None:
-    return journal.require(keys.numbered(keys.TIME, height), int) if cluster.timestamps else None
+def _block(journal: Journal, cluster: Cluster, delivery: Deliver, verdicts: Verdicts) -> Block:
+    key = keys.numbered(keys.TIME, delivery.height)
+    time_ms = journal.require(key, int) if cluster.timestamps else None
+    return Block(delivery, verdicts, time_ms, cluster.epoch, not delivery.payloads)

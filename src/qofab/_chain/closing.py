@@ -14,6 +14,10 @@ from qofab.cluster import Cluster
 from qofab.errors import FormatError
 
 
+def closing_statement(digest: bytes) -> Statement:
+    return Statement(b"closing", (), digest)
+
+
 @attrs.frozen(slots=False)
 class Closing:
     header: Header
@@ -31,7 +35,7 @@ class Closing:
 
     @cached_property
     def statement(self) -> Statement:
-        return Statement(b"closing", (), sha256(self._content()).digest())
+        return closing_statement(sha256(self._content()).digest())
 
     def next_cluster(self, cluster: Cluster) -> Cluster:
         """The cluster of the next epoch, given that of this one."""

@@ -50,9 +50,9 @@ class Header:
         epoch, height, ends_epoch = reader.number(8), reader.number(8), reader.flag()
         has_time, time_ms, count = reader.flag(), reader.number(8), reader.number(2)
         digest, root, trail = reader.take(32), reader.take(32), reader.take(32)
-        bitmap = reader.sized(2)
-        void = int.from_bytes(bitmap, "little")
-        if count > MAX_ITEMS or void >> count or bitmap != _bitmap(void):
+        bits = reader.sized(2)
+        void = int.from_bytes(bits, "little")
+        if count > MAX_ITEMS or void >> count or bits != bitmap(void):
             raise FormatError("its header counts the payloads wrongly")
         if time_ms and not has_time:
             raise FormatError("its header has a time and says that it has none")
@@ -63,7 +63,7 @@ class Header:
         place = (self.epoch, self.height, self.ends_epoch)
         time = (self.time_ms is not None, self.time_ms or 0)
         fields = _FIELDS.pack(*place, *time, self.count, self.digest, self.root, self.trail)
-        return opening(b"H") + fields + sized(_bitmap(self.void), 2)
+        return opening(b"H") + fields + sized(bitmap(self.void), 2)
 
     @cached_property
     def statement(self) -> Statement:
@@ -85,8 +85,8 @@ def next_trail(trail: bytes, height: int, time_ms: int | None, void: int) -> byt
     """The trail of the header after the one with these fields."""
     if time_ms is None and not void:
         return trail
-    return sha256(trail + height.to_bytes(8) + (time_ms or 0).to_bytes(8) + _bitmap(void)).digest()
+    return sha256(trail + height.to_bytes(8) + (time_ms or 0).to_bytes(8) + bitmap(void)).digest()
 
 
-def _bitmap(bits: int) -> bytes:
+def bitmap(bits: int) -> bytes:
     return bits.to_bytes((bits.bit_length() + 7) // 8, "little")

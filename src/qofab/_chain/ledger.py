@@ -1,11 +1,13 @@
 """The part that turns decisions into deliveries, and owns the height and the rule's state.
 
 For each decided round it gets the value from consensus, the entries up to that value's cut from
-the channel, and then the bodies of what the rule has ordered.
+the channel, and then the bodies of what the rule has ordered. After the epoch's last round it
+makes one empty delivery, and never calls that round finished, so that no other is started.
 """
 
 from collections.abc import Iterator
 
+from qofab._chain.ending import End
 from qofab._chain.sequencer import Sequencer, StoredLedger
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
@@ -23,7 +25,7 @@ from qofab._kernel.outputs import (
     ValueWanted,
 )
 from qofab._kernel.shell import Outputs, Part
-from qofab.ordering._cuts import next_cut, next_time
+from qofab.ordering._cuts import next_cut, next_time, read_value
 
 
 class Ledger(Part):
@@ -34,6 +36,8 @@ class Ledger(Part):
         self.sequencer = Sequencer(epoch.cluster)
         self._agreed = 0
         self._next_cut: tuple[int, ...] | None = None
+        self._successor = b""
+        self._end = End(epoch, outbox.journal)
         self._time_ms = 0
         """The time of the last round whose value was read, if the cluster has timestamps."""
 
@@ -41,6 +45,7 @@ class Ledger(Part):
         if stored := self._outbox.journal.get(keys.LEDGER, StoredLedger):
             self.sequencer = Sequencer(self._epoch.cluster, stored)
         self._time_ms = self._outbox.journal.get(keys.ROUND_TIME, int) or 0
+        self._end.load()
         return [Resumed(self.sequencer.cut, self.sequencer.height), *self._finished()]
 
     def take(self, input: object) -> Outputs:
@@ -50,12 +55,15 @@ class Ledger(Part):
                 self._agreed = input.round
             case Value():
                 self._next_cut = next_cut(self._epoch.cluster, sequencer.cut, input.value)
+                mandate = read_value(input.value).mandate
+                self._successor = mandate.successor if mandate else b""
                 if self._epoch.cluster.timestamps:
                     self._time_ms = next_time(self._epoch.cluster, self._time_ms, input.value)
                     self._outbox.journal.put(keys.ROUND_TIME, self._time_ms)
             case Entries():
                 sequencer.order(input.cut, input.lists)
                 self._next_cut = None
+                self._end.decided(sequencer.round, self._successor)
             case Payloads():
                 delivery = sequencer.next_delivery(input.bodies)
                 ids = sequencer.deliver(delivery)
@@ -73,7 +81,10 @@ class Ledger(Part):
         while reached != (reached := (sequencer.round, sequencer.height)):
             if sequencer.ordered:
                 yield PayloadsWanted(sequencer.next_ids())
-            elif sequencer.round < self._agreed:
+            elif self._end.is_due(sequencer):
+                self._end.reach(sequencer.height + 1)
+                yield from self.take(Payloads([])) or ()
+            elif sequencer.round < self._agreed and not self._end.reached:
                 if self._next_cut is None:
                     yield ValueWanted(sequencer.round + 1)
                 if self._next_cut is not None:
@@ -82,6 +93,8 @@ class Ledger(Part):
             self._outbox.journal.put(keys.LEDGER, sequencer.stored())
             yield from self._finished()
 
-    def _finished(self) -> list[Finished]:
+    def _finished(self) -> Iterator[object]:
         done = self.sequencer
-        return [] if done.ordered else [Finished(done.round, done.cut, done.productive_cut)]
+        yield from self._end.outputs(done.round)
+        if not (done.ordered or self._end.reached):
+            yield Finished(done.round, done.cut, done.productive_cut)

@@ -116,8 +116,9 @@ class Opening(Part):
     def advance(self) -> Iterator[Unsealed | Cleared]:
         while self._workers and self._workers.finished:
             step = self._workers.finished.popleft()
-            self._finish(self._handed_out.pop(step), step)
-            yield from self._conclude()
+            if unsealing := self._handed_out.pop(step, None):  # Or it is an earlier epoch's.
+                self._finish(unsealing, step)
+                yield from self._conclude()
         if self.height < self._delivered and not self._next_slice.running:
             yield from self._slice()
         yield from self._clear()

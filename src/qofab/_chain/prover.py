@@ -121,6 +121,9 @@ class Prover(Part):
                 self._begin(height)
         self._may_move = False
 
+    def wanted(self) -> list[int]:
+        return [*self._asking, *self._queue]
+
     def resend(self) -> bool:
         self._read, self._may_move = 0, bool(self._queue)
         waited = self._outbox.timers.ticks - 1

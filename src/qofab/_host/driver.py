@@ -8,6 +8,7 @@ from functools import partial
 import attrs
 import trio
 
+from qofab._host.changes import check_transport
 from qofab._host.history import History, on_a_thread
 from qofab._host.judges import Job
 from qofab._host.proofs import Proofs
@@ -19,16 +20,20 @@ from qofab.events import (
     Block,
     Decide,
     Deliver,
+    Dropped,
     Effect,
+    Entered,
     Event,
     Fault,
     Halt,
     Listed,
     Paused,
+    Peers,
     Persist,
     Propose,
     Proven,
     Refused,
+    Retired,
     Send,
 )
 from qofab.ordering._cuts import is_valid_proposal
@@ -52,8 +57,12 @@ class Driver:
     _alarm: trio.CancelScope = attrs.Factory(trio.CancelScope)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
     proofs: Proofs = attrs.field(init=False)
+    _made_for: Cluster = attrs.field(init=False)
+    retired: trio.Event = attrs.Factory(trio.Event)
+    """Also set when the node closes."""
 
     def __attrs_post_init__(self) -> None:
+        self._made_for = self.cluster
         self.proofs = Proofs(self.history, self.feed)
 
     def feed(self, event: Event) -> None:
@@ -63,6 +72,10 @@ class Driver:
     def receive(self, sender: int, frame: bytes) -> None:
         self.runner.receive(sender, frame)
         self.wake()
+
+    def check_transport(self, cluster: Cluster) -> None:
+        if cluster.generation > self._made_for.generation:
+            check_transport(self._transport, self._made_for, cluster)
 
     def wake(self) -> None:
         if self._idle:
@@ -89,6 +102,9 @@ class Driver:
         finally:
             self.history.close()
             self.proofs.close()
+            self.retired.set()
+            for request in self.runner.requests:
+                request.on_done()
             for submission in self.runner.submissions:
                 submission.on_done()
             for on_level in self.runner.level_waiters:
@@ -121,7 +137,8 @@ class Driver:
         match effect:
             case Send():
                 for peer in effect.to:
-                    self._transport.send(peer, effect.frame)
+                    if peer < self._made_for.n or hasattr(self._transport, "set_members"):
+                        self._transport.send(peer, effect.frame)
             case Deliver():
                 self.history.deliveries.publish(effect.height, effect)
             case Block():
@@ -142,8 +159,28 @@ class Driver:
                 valid = partial(is_valid_proposal, self.cluster, effect.round)
                 decide = partial(self._decide_soon, effect.round)
                 self._consensus.propose(effect.round, effect.value, valid, decide)
+            case Peers() if hasattr(self._transport, "set_members"):
+                self._transport.set_members(effect.members, effect.max_frame)
+            case Entered():
+                self._enter(effect.cluster)
+            case Dropped():
+                self.watch.dropped(effect)
+                self.proofs.dropped(effect)
+            case Retired():
+                self.watch.retired()
+                self.retired.set()
             case Halt():
                 raise HaltedError(effect.reason)
+
+    def _enter(self, cluster: Cluster) -> None:
+        if not hasattr(self._transport, "set_members"):
+            self.check_transport(cluster)
+        if cluster != self.cluster:
+            self.proofs.forget_dropped()
+        if self.retired.is_set() and not self.runner.replica.has_left:
+            self.retired = trio.Event()
+        self.cluster = cluster
+        self.watch.entered(cluster)
 
     def _report(self, fault: Fault) -> None:
         self.watch.fault(fault)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 from qofab._base.limits import VALIDATE_SLICE, VALIDATED_AHEAD
 from qofab._kernel.wire import one_piece
-from qofab.bcch._judge import Check, Judge, Verdict, verdict_of
+from qofab.bcch._judge import Check, Judge, Rules, Verdict, verdict_of
+from qofab.cluster import Cluster
 from qofab.errors import UsageError
 
 _JOB = 32
@@ -17,8 +18,9 @@ class Job(NamedTuple):
     """Payloads by id, for a thread to validate."""
 
     source: int
-    validate: Check
+    validate: Check | None
     bodies: dict[bytes, bytes]
+    epoch: int
 
     def run(self) -> list[Verdict]:
         return [verdict_of(self.validate, body) for body in self.bodies.values()]
@@ -28,7 +30,7 @@ class SlicedJudge(Judge):
     """The lists that wait share a turn's slice of time, and each gets at least one verdict."""
 
     def __init__(
-        self, validate: Check | None, admit: Check | None, n: int, clock: Callable[[], float]
+        self, validate: Rules, admit: Check | None, n: int, clock: Callable[[], float]
     ) -> None:
         super().__init__(validate, admit)
         self._n = n
@@ -40,6 +42,10 @@ class SlicedJudge(Judge):
         """The lists that did not get all their verdicts in this turn."""
         self.wants_turn = False
         self.jobs: list[Job] = []
+
+    def use_version(self, cluster: Cluster) -> None:
+        super().use_version(cluster)
+        self._n = cluster.n
 
     def begin_turn(self) -> None:
         self._share = VALIDATE_SLICE / (len(self.cut_short) or self._n)
@@ -96,16 +102,22 @@ class ThreadedJudge(SlicedJudge):
     """
 
     def __init__(
-        self, validate: Check, admit: Check | None, n: int, clock: Callable[[], float]
+        self, validate: Rules, admit: Check | None, n: int, clock: Callable[[], float]
     ) -> None:
         super().__init__(validate, admit, n, clock)
-        self._check = validate
+        self._epoch = 0
         self._verdicts: dict[bytes, Verdict | None] = {}
         self._pieces: dict[int, list[bytes]] = {}
         self._running: Counter[int] = Counter()
         self._refused: dict[int, bytes] = {}
         self._waiting: dict[int, bytes] = {}
         """The first id of each piece under way. Another list's job may hold it."""
+
+    def use_version(self, cluster: Cluster) -> None:
+        """No verdict of an earlier epoch's rule may count in this one."""
+        super().use_version(cluster)
+        self._epoch, self._running = cluster.epoch, Counter()
+        self._verdicts, self._pieces, self._waiting, self._refused = {}, {}, {}, {}
 
     def is_working_on(self, source: int) -> bool:
         return source in self._waiting
@@ -114,6 +126,8 @@ class ThreadedJudge(SlicedJudge):
         return VALIDATED_AHEAD
 
     def finish(self, job: Job, verdicts: list[Verdict]) -> None:
+        if job.epoch != self._epoch:
+            return
         self._verdicts.update(zip(job.bodies, verdicts, strict=True))
         self._running[job.source] -= 1
         for source, id in list(self._waiting.items()):
@@ -144,12 +158,12 @@ class ThreadedJudge(SlicedJudge):
         self._verdicts |= dict.fromkeys(new)
         for start in range(0, len(new), _JOB):
             part = {id: piece[id] for id in new[start : start + _JOB]}
-            self.jobs.append(Job(source, self._check, part))
+            self.jobs.append(Job(source, self.validate, part, self._epoch))
             self._running[source] += 1
 
 
 def make_judge(
-    validate: Check | None, admit: Check | None, threads: int, n: int, clock: Callable[[], float]
+    validate: Rules, admit: Check | None, threads: int, n: int, clock: Callable[[], float]
 ) -> SlicedJudge:
     if type(threads) is not int or threads < 0:
         raise UsageError(f"validate_threads must be a whole number, 0 or more, not {threads!r}")

@@ -7,6 +7,7 @@ from typing import Generic, NoReturn, TypeVar
 import attrs
 import trio
 
+from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
 from qofab._chain.closing import Closing
 from qofab._chain.lineage import changes
@@ -16,12 +17,13 @@ from qofab._chain.sequencer import GENESIS
 from qofab._host.history import History
 from qofab._kernel.journal import Journal
 from qofab._system.log import RateLimitedLog
-from qofab.errors import UsageError
-from qofab.events import CancelProof, Event, Persist, Prove, Proven
+from qofab.errors import RefusedError, UsageError
+from qofab.events import CancelProof, Dropped, Event, Persist, Prove, Proven
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
+_REMEMBERED_DROPS = 2**16
 _PATIENCE = 5.0
 """Seconds after which a header that lacks signatures shows in the log."""
 
@@ -33,12 +35,18 @@ class Proofs:
         self._proofs = _Waits[int, BlockReceipts](
             lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
         )
+        self._dropped: dict[bytes, str] = {}
+        """The latest ids that a change has dropped, with the reason. Their height is given as 0."""
         self._to_look_up: dict[bytes, None] = {}
         self._idle = trio.lowlevel.ParkingLot()
         self._heights = _Waits[bytes, int](self._look_up, lambda id: self._to_look_up.pop(id, None))
 
     async def receipt(self, id: bytes) -> Receipt:
-        receipts = await self.block_receipts(await self._heights.wait(id))
+        if not (height := await self._heights.wait(id)):
+            reason = self._dropped.get(id, "invalid")
+            cause = f"the rules of a new epoch find it {reason}"
+            raise RefusedError(f"the payload was dropped: {cause}", (), (reason,))
+        receipts = await self.block_receipts(height)
         return receipts.receipt(receipts.positions[id])
 
     async def block_receipts(self, height: int) -> BlockReceipts:
@@ -79,6 +87,16 @@ class Proofs:
             del self._recent[next(iter(self._recent))]
         self._proofs.answer(effect.height, receipts)
 
+    def dropped(self, effect: Dropped) -> None:
+        for id in ids_of(effect.payloads):
+            self._dropped[id] = effect.reason
+            self._heights.answer(id, 0)
+        if (excess := len(self._dropped) - _REMEMBERED_DROPS) > 0:
+            self._dropped = dict(islice(self._dropped.items(), excess, None))
+
+    def forget_dropped(self) -> None:
+        self._dropped = {}
+
     def close(self) -> None:
         self._heights.close()
         self._proofs.close()
@@ -93,6 +111,8 @@ class Proofs:
                 del self._to_look_up[id]
             for id, height in (await self._stored_heights(ids)).items():
                 self._heights.answer(id, height)
+            for id in filter(self._dropped.__contains__, ids):
+                self._heights.answer(id, 0)
 
     async def watch(self) -> None:
         log, before = RateLimitedLog("qofab"), set[int]()

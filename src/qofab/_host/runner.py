@@ -6,20 +6,25 @@ during one write goes into the next turn, so writes group by themselves.
 """
 
 import math
+from collections import deque
 from collections.abc import Callable, Hashable
 
-from qofab._base.limits import FRAMES_A_TURN
+from qofab._base.limits import FRAMES_A_TURN, MAX_ITEMS
 from qofab._base.queue import FrameQueue
+from qofab._host.changes import Request
 from qofab._host.judges import SlicedJudge
 from qofab._host.submissions import Submissions
-from qofab.cluster import Cluster
+from qofab.cluster import Cluster, Member
+from qofab.errors import QofabError
 from qofab.events import (
     CancelTimer,
     CheckLevel,
     Effect,
+    Entered,
     Event,
     Fault,
     Level,
+    Peers,
     Received,
     Refused,
     SetTimer,
@@ -47,10 +52,15 @@ class Runner:
         self.replica = replica
         self.judge = judge
         self.submissions = submissions
-        self._me = me
+        self._me: int | None = me
+        self._cluster = cluster
+        self._key = cluster.members[me].public_key
+        self.members: tuple[Member | None, ...] = cluster.members
+        """By link number."""
+        self.requests: deque[Request] = deque()
+        self._request: Request | None = None
         self._clock = clock
-        self._wall_clock = wall_clock if cluster.timestamps else lambda: None
-        self._share = cluster.limits.pending_payloads
+        self._wall_clock = wall_clock
         self._events: list[Event] = [Start()]
         self._inbox = {p: FrameQueue(cluster.max_frame) for p in range(cluster.n) if p != me}
         self._timers: dict[Hashable, float] = {}
@@ -59,7 +69,7 @@ class Runner:
         self.level_waiters: dict[Callable[[], object], bool] = {}
         """Whom to tell when the node is level. False for one who must wait for the next check."""
         self._checking_level = False
-        self._most_to_offer = self._share
+        self._most_to_offer = MAX_ITEMS
         self._room_when_full = 0
         """The room, in payloads, that was left when the share's bytes ran out.
 
@@ -90,6 +100,7 @@ class Runner:
         """The time of the next timer, or minus infinity if there is work to do now."""
         if (
             self._events
+            or self.requests
             or self.judge.wants_turn
             or any(self._inbox.values())
             or self._usable_room()
@@ -101,6 +112,8 @@ class Runner:
         """Hand the replica what is ready. If the effects hold a `Persist`, it is the first."""
         now = self._began = self._clock()
         events, self._events = self._events, []
+        if self.requests:
+            events += self._checked(self.requests[0])
         if self.judge.wants_turn:
             events.append(TimerFired("verdicts"))  # Any call makes the replica ask again.
         self.judge.begin_turn()
@@ -130,13 +143,45 @@ class Runner:
             elif isinstance(effect, Level):
                 self._on_level()
             elif isinstance(effect, Fault):
-                self._shunned_until[effect.node] = self._began + _SHUNNING * self._took
+                self._shun(self._cluster.members[effect.node].public_key)
+            elif isinstance(effect, Peers):
+                self._link(effect)
+            elif isinstance(effect, Entered):
+                self._cluster, self._me = effect.cluster, effect.cluster.number_of(self._key)
+                self._room_when_full = 0
+        if request := self._request:
+            self._request, request.stored = None, request.error is None
+            self.requests.popleft().on_done()
         if self.submissions.settle(refusals):
             slow = self._me in self.judge.cut_short
-            self._most_to_offer = self.judge.appetite(self._me) if slow else self._share
+            self._most_to_offer = self.judge.appetite(self._me or 0) if slow else MAX_ITEMS
             full = not slow and any(each.reason == "full" for each in refusals)
             # Bytes come back to a share only with payloads, and an empty share takes any payload.
-            self._room_when_full = min(self.replica.room(), self._share - 1) if full else 0
+            share = self._cluster.limits.pending_payloads
+            self._room_when_full = min(self.replica.room(), share - 1) if full else 0
+
+    def _checked(self, request: Request) -> list[Event]:
+        self._request = request
+        try:
+            self.replica.check_approval(request.event)
+            request.check()
+        except QofabError as error:
+            request.error = error
+            return []
+        return [request.event]
+
+    def _shun(self, key: bytes) -> None:
+        for link, member in enumerate(self.members):
+            if member and member.public_key == key:
+                self._shunned_until[link] = self._began + _SHUNNING * self._took
+
+    def _link(self, peers: Peers) -> None:
+        before, self._inbox, self.members, seen = self._inbox, {}, peers.members, {self._key}
+        for link, member in enumerate(peers.members):
+            if member and member.public_key not in seen:
+                seen.add(member.public_key)
+                self._inbox[link] = before.get(link) or FrameQueue(peers.max_frame)
+                self._inbox[link].max_frame = peers.max_frame
 
     def _on_level(self) -> None:
         waiters = self.level_waiters
@@ -148,7 +193,11 @@ class Runner:
             on_level()
 
     def _usable_room(self) -> int:
-        if not self.submissions or self.judge.is_working_on(self._me):
+        if not self.submissions:
+            return 0
+        if self.replica.has_left:
+            return MAX_ITEMS  # They are all refused.
+        if self._me is None or self.judge.is_working_on(self._me):
             return 0
         if (room := self.replica.room()) <= self._room_when_full:
             return 0

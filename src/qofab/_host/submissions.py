@@ -105,11 +105,14 @@ def refusal_error(cluster: Cluster, refused: Mapping[bytes, Refused]) -> Refused
         cause = f"{check} does not accept it"
         if refusal.reason == "too large":
             cause = f"{len(payload)} bytes, and the limit is {cluster.limits.max_payload}"
+        elif refusal.reason == "left":
+            check, cause = "", "a change has removed this node, so submit it to a member"
         elif is_for_another(committee, payload):
             check, cause = "", "an envelope for another committee: seal it with this cluster's file"
         elif refusal.error:
             cause = f"{check} raised {type(refusal.error).__name__}"
-        causes[refusal.reason, check] = f"{refusal.reason}: {cause}"
+        reason = "not taken" if refusal.reason == "left" else refusal.reason
+        causes[reason, check] = f"{reason}: {cause}"
     reasons = tuple(refusal.reason for refusal in refused.values())
     error = RefusedError(
         f"a payload is {'; another is '.join(causes.values())}", tuple(refused), reasons

@@ -12,7 +12,7 @@ from qofab._kernel.envelope import curve_secret
 from qofab._kernel.statistics import Statistics
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, NodeKey
-from qofab.events import Fault, FaultKind, Paused
+from qofab.events import Dropped, Fault, FaultKind, Paused
 
 _LOOK = 3.0
 _REMINDER = 10.0
@@ -38,6 +38,7 @@ class Watch:
     def __init__(self, cluster: Cluster, me: int) -> None:
         self._cluster = cluster
         self._me = me
+        self._key = cluster.members[me].public_key
         self._log = RateLimitedLog("qofab")
         self._logged: dict[Hashable, tuple[float, str | None]] = {}
         """For each trouble: when it was last logged, and what to say once it is over."""
@@ -60,6 +61,28 @@ class Watch:
             about = fault.node, fault.kind
             self._log.warning("node %d is faulty: %s", *about, about=about)
 
+    def entered(self, cluster: Cluster) -> None:
+        before, self._cluster, me = self._cluster, cluster, cluster.number_of(self._key)
+        if cluster != before:
+            role = "is no member" if me is None else f"is node {me}"
+            _logger.info(
+                "epoch %d has begun with cluster %s of %d nodes, in which node %d %s",
+                *(cluster.epoch, cluster.fingerprint, cluster.n, self._me, role),
+            )
+            self._heard_at = {}
+        self._me = self._me if me is None else me
+
+    def dropped(self, effect: Dropped) -> None:
+        self._log.warning(
+            "node %d has dropped %d accepted payloads, which the new epoch's rules find %s",
+            *(self._me, len(effect.payloads), effect.reason),
+            about=effect.reason,
+            error=effect.error,
+        )
+
+    def retired(self) -> None:
+        _logger.warning("this node has left the cluster and handed over: it may be stopped")
+
     def paused(self, pause: Paused) -> None:
         about = pause.node, pause.reason
         self._log.warning("%s", self._describe(pause), about=about, error=pause.error)
@@ -80,7 +103,7 @@ class Watch:
         before = statistics()
         self._heard_at = {p.node: trio.current_time() for p in before.peers if p.frames_received}
         while True:
-            due = trio.current_time() + _LOOK
+            due, cluster = trio.current_time() + _LOOK, self._cluster
             await trio.sleep_until(due)
             now, stood_still = statistics(), trio.current_time() - due
             for peer, earlier in zip(now.peers, before.peers, strict=True):
@@ -94,6 +117,8 @@ class Watch:
                 slow = f"the event loop of node {self._me} stood still for {stood_still:.0f} s"
                 cause = "a callback, a read of the store or the host's own code blocks it"
                 self._say("loop", f"{slow}: {cause}", None)
+            elif not (now.peers and before.peers) or self._cluster != cluster:
+                self._report([*self._standing(before, now)])
             else:
                 self._report([*self._silence(before, now), *self._delays(before, now)])
             before = now
@@ -111,6 +136,20 @@ class Watch:
         if trio.current_time() - last >= _REMINDER:
             self._logged[trouble] = trio.current_time(), ending
             _logger.warning("%s", message)
+
+    def _standing(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
+        """Why this node has long taken no part in rounds."""
+        reasons = {
+            "catching up": f"it is fetching closed epochs, and has reached height {now.height}",
+            "waiting": now.obstacle
+            or f"cluster {self._cluster.fingerprint} is not in force, as far as it has heard. "
+            "A quorum of the members must approve that file, and be reachable",
+            "leaving": f"it has left, and hands over to a quorum of the members with {now.backlog} "
+            "payloads. Do not stop it yet",
+        }
+        if now.standing == before.standing and now.standing in reasons:
+            reason = reasons[now.standing]
+            yield now.standing, f"node {self._me} takes no part in rounds: {reason}", None
 
     def _silence(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
         """A node that waits asks all its peers how far they are, so the silent ones are down."""

@@ -14,6 +14,9 @@ class Epoch:
     me: int
     peers: tuple[int, ...]
     settings: Settings
+    after_height: int = 0
+    after_round: int = 0
+    """The height and the round with which the epoch before ended."""
 
     @classmethod
     def of(cls, cluster: Cluster, key: NodeKey, settings: Settings | None) -> "Epoch":

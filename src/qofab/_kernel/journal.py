@@ -55,6 +55,11 @@ class Journal:
     def delete(self, key: bytes) -> None:
         self._records[key] = None
 
+    def clear(self, prefix: bytes) -> None:
+        """Delete the working state whose keys start with `prefix`."""
+        unwritten = [key for key in self._records if key.startswith(prefix)]
+        self._records |= dict.fromkeys([*unwritten, *(key for key, _ in self.store.scan(prefix))])
+
     def deliver(self, delivery: Deliver, ids: tuple[bytes, ...]) -> None:
         self._deliveries.append(delivery)
         self._ids.append(ids)
@@ -93,8 +98,9 @@ class Journal:
         return record
 
     def scan(self, prefix: bytes, kind: type[T]) -> Iterator[tuple[bytes, T]]:
-        """Stored records only, so it is for the start."""
-        return ((key, _read(key, kind, data)) for key, data in self.store.scan(prefix))
+        """Stored records that have not changed since, so it is for the start of an epoch."""
+        found = self.store.scan(prefix)
+        return ((key, _read(key, kind, data)) for key, data in found if key not in self._records)
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         found = self.store.heights(ids) if ids else {}

@@ -13,6 +13,7 @@ PROBATION = b"s/probation"
 
 # The broadcast channel.
 BATCH = b"h/batch/"
+LATER_BATCH = b"h/batches/"
 LANE = b"s/lane/"
 ECHO = b"s/echo/"
 QUEUE = b"s/queue/"
@@ -51,6 +52,23 @@ FIRST = b"h/first"
 CLOSING = b"h/closing/"
 CHANGE = b"h/change/"
 CLOSED = b"s/closed"
+
+# The hand-over from one epoch to the next.
+KEY = b"s/key"
+PLACE = b"s/place"
+APPROVED = b"s/approved"
+APPROVALS = b"s/approvals/"
+MANDATE = b"s/mandate"
+ENDING = b"s/ending"
+BACKLOG = b"s/backlog/"
+ESTATE = b"s/estate/"
+RETIRED = b"s/retired"
+
+OF_AN_EPOCH = (
+    *(LANE, ECHO, QUEUE, PACK, BAN, CERTIFIED, STATUS, PBFT, LEADERS, ASYNC, ATTESTED),
+    *(APPROVALS, MANDATE, ENDING),
+)
+"""The prefixes of the working state that is deleted when its epoch ends."""
 
 
 def numbered(prefix: bytes, *numbers: int) -> bytes:

@@ -86,6 +86,11 @@ class Outbox:
         self.journal.put(keys.HALT, reason.encode())
         self._effects.append(Halt(reason))
 
+    def take_effects(self) -> list[Any]:
+        """The last effects of an epoch. Whoever takes them must flush the journal first."""
+        effects, self._effects = self._effects, []
+        return effects
+
     def drain(self, *, may_hold: bool) -> list[Any]:
         """The effects of this call.
 

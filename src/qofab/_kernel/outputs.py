@@ -111,3 +111,23 @@ class Cleared(NamedTuple):
     """From the opening: deliveries up to `height` no longer count against their senders' shares."""
 
     height: int
+
+
+class Ending(NamedTuple):
+    """From the ledger: the epoch's end is decided. `height` is 0 until it is reached."""
+
+    successor: bytes
+    round: int
+    height: int
+
+
+class Carried(NamedTuple):
+    """From the backlog: payloads that were accepted in an earlier epoch."""
+
+    bodies: Sequence[bytes]
+
+
+class Settled(NamedTuple):
+    """From the channel: so many of the first of them are listed, delivered or dropped."""
+
+    payloads: int

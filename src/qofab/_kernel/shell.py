@@ -1,14 +1,15 @@
 """The contract of a part, and the one shell that runs a list of parts as a machine."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeAlias
 
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_events, check_time
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.owner import check_machine, check_owner, claim
-from qofab._kernel.timers import TICK
+from qofab._kernel.timers import TICK, Timers
 from qofab._kernel.wire import BadFrameError, Probe, from_frame
 from qofab.errors import UsageError
 from qofab.events import Received, Refused, Start, Submit, TimerFired
@@ -57,24 +58,13 @@ class Part:
         return False
 
 
-class Shell:
-    """A call hands its events to the parts. Then they advance in turn, until none has new input."""
+class Router:
+    """A step hands its events to the parts. Then they advance in turn, until none has new input."""
 
     def __init__(
-        self,
-        name: str,
-        epoch: Epoch,
-        outbox: Outbox,
-        parts: Sequence[Part],
-        events: tuple[type, ...],
-        *,
-        probation: bool = False,
+        self, epoch: Epoch, outbox: Outbox, parts: Sequence[Part], events: tuple[type, ...]
     ) -> None:
         """`events` are those that the host may feed beside `Start`, `Received` and `TimerFired`."""
-        check_owner(outbox.journal, epoch.cluster, epoch.me)
-        check_machine(outbox.journal, name)
-        self._name = name
-        self._probation = probation
         self._epoch = epoch
         self._outbox = outbox
         self._parts = parts
@@ -90,14 +80,10 @@ class Shell:
         self._everyone = range(len(parts))
         self._wakeful = [place for place, part in enumerate(parts) if not part.sleeps]
         self._due: set[int] = set()
-        self._started = self._in_call = False
+        self._started = False
 
-    def handle(
-        self, events: Sequence[object], now: float | None = None, *, may_hold: bool = False
-    ) -> list[Any]:
+    def step(self, events: Sequence[object], now: float | None) -> None:
         outbox = self._outbox
-        self._check(events, now)
-        self._in_call = True
         if now is not None:
             outbox.timers.now, outbox.timers.exact = now, True
         due = self._due = set(self._wakeful)
@@ -111,24 +97,6 @@ class Shell:
             due.remove(place := min(due))
             if outputs := self._parts[place].advance():
                 self._route(outputs)
-        effects = outbox.drain(may_hold=may_hold)
-        self._in_call = False
-        return effects
-
-    def _check(self, events: Sequence[object], now: float | None) -> None:
-        """Refuse misuse before anything has changed."""
-        if self._in_call:
-            raise UsageError(
-                "an earlier call has not finished or has raised, so this machine's state is not "
-                "to be trusted: make a new one on the same store"
-            )
-        if self._started and not self._outbox.journal.is_written():
-            raise UsageError(
-                "the store does not end with this machine's last Persist: pass every Persist to "
-                "store.write before the next call, and give each machine a store of its own"
-            )
-        check_events(events, self._events, self._epoch.peers, started=self._started)
-        check_time(now, self._outbox.timers, started=self._started)
 
     def _dispatch(self, event: object) -> None:
         if isinstance(event, Start):
@@ -152,11 +120,7 @@ class Shell:
 
     def _start(self) -> None:
         outbox = self._outbox
-        is_new = claim(outbox.journal, self._epoch.cluster, self._epoch.me, self._name)
-        if is_new and self._probation:
-            outbox.journal.put(keys.PROBATION, True)
         outbox.on_probation = bool(outbox.journal.get(keys.PROBATION, bool))
-        outbox.journal.load()
         self._started = True
         self._route([output for part in self._parts for output in part.load() or ()])
         if reason := outbox.journal.get(keys.HALT, bytes):
@@ -189,3 +153,70 @@ class Shell:
         self._outbox.resending = False
         if any(busy):
             self._outbox.timers.tick_again()
+
+
+class Calls:
+    """Refuses a host's misuse of a machine before anything has changed."""
+
+    def __init__(self, journal: Journal, timers: Timers, events: tuple[type, ...]) -> None:
+        self._journal = journal
+        self._timers = timers
+        self._events = events
+        self._started = self._in_call = False
+
+    def begin(self, events: Sequence[object], peers: Collection[int], now: float | None) -> None:
+        if self._in_call:
+            raise UsageError(
+                "an earlier call has not finished or has raised, so this machine's state is not "
+                "to be trusted: make a new one on the same store"
+            )
+        if self._started and not self._journal.is_written():
+            raise UsageError(
+                "the store does not end with this machine's last Persist: pass every Persist to "
+                "store.write before the next call, and give each machine a store of its own"
+            )
+        check_events(events, self._events, peers, started=self._started)
+        check_time(now, self._timers, started=self._started)
+        self._in_call, self._started = True, self._started or bool(events)
+        if now is not None:
+            self._timers.now, self._timers.exact = now, True
+
+    def end(self) -> None:
+        self._in_call = False
+
+
+class Shell(Router):
+    """A router as a whole machine, with a store of its own and one epoch for life."""
+
+    def __init__(
+        self,
+        name: str,
+        epoch: Epoch,
+        outbox: Outbox,
+        parts: Sequence[Part],
+        events: tuple[type, ...],
+        *,
+        probation: bool = False,
+    ) -> None:
+        check_owner(outbox.journal, epoch.cluster, epoch.me)
+        check_machine(outbox.journal, name)
+        super().__init__(epoch, outbox, parts, events)
+        self._name = name
+        self._probation = probation
+        self._calls = Calls(outbox.journal, outbox.timers, events)
+
+    def handle(
+        self, events: Sequence[object], now: float | None = None, *, may_hold: bool = False
+    ) -> list[Any]:
+        self._calls.begin(events, self._epoch.peers, now)
+        self.step(events, now)
+        effects = self._outbox.drain(may_hold=may_hold)
+        self._calls.end()
+        return effects
+
+    def _start(self) -> None:
+        journal = self._outbox.journal
+        if claim(journal, self._epoch.cluster, self._epoch.me, self._name) and self._probation:
+            journal.put(keys.PROBATION, True)
+        journal.load()
+        super()._start()

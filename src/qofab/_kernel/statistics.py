@@ -1,8 +1,24 @@
 """Snapshots of a node's state, for monitoring."""
 
+from typing import Literal, TypeAlias
+
 import attrs
 
+from qofab.cluster import Cluster
 from qofab.events import Paused
+
+Standing: TypeAlias = Literal["member", "ending", "catching up", "waiting", "leaving", "retired"]
+
+
+@attrs.frozen
+class Approval:
+    """The members that approve one successor in this epoch, as far as this node has heard."""
+
+    digest: bytes = attrs.field(repr=bytes.hex)
+    """The successor's `Cluster.digest`."""
+    nodes: tuple[int, ...]
+    successor: Cluster | None = attrs.field(repr=False)
+    """Known only if this node is one of them."""
 
 
 @attrs.frozen(kw_only=True)
@@ -54,3 +70,11 @@ class Statistics:
     """The lists that this node does not echo now, and its own if peers do not echo that."""
     on_probation: bool = False
     """Whether the store is new, and the node signs nothing until it has heard from its peers."""
+    epoch: int = 0
+    """The epoch that this node has reached. Nodes are numbered as in its cluster."""
+    standing: Standing = "member"
+    """Only a "member", or one whose epoch is "ending", takes part in rounds and has `peers`."""
+    backlog: int = 0
+    """Payloads from earlier epochs that wait to be listed again, or to be handed over."""
+    obstacle: str | None = None
+    """What a member lacks to take part in its epoch, if anything."""

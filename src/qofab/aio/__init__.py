@@ -30,6 +30,10 @@ class Node(Proxy[TrioNode]):
     room = direct(TrioNode.room)
     height_of = awaited(TrioNode.height_of)
     wait_level = awaited(TrioNode.wait_level)
+    approve = awaited(TrioNode.approve)
+    withdraw = awaited(TrioNode.withdraw)
+    approvals = direct(TrioNode.approvals)
+    wait_retired = awaited(TrioNode.wait_retired)
 
     @property
     def cluster(self) -> Cluster:

@@ -4,7 +4,6 @@ from bisect import bisect_left
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from qofab._base.codec import decode
 from qofab._base.limits import BATCHES_AHEAD, DECISIONS_A_PIECE
 from qofab._kernel.journal import Journal
 from qofab.audit._results import Record
@@ -12,7 +11,7 @@ from qofab.bcch._lane import proof_key
 from qofab.bcch._messages import NO_BATCH, Batch, Proof, proves
 from qofab.cluster import Cluster
 from qofab.errors import StoreError
-from qofab.ordering._cuts import Matrix, is_valid_proposal
+from qofab.ordering._cuts import is_valid_proposal, read_value
 from qofab.vbc._decision import Decision, decision_key
 
 
@@ -68,7 +67,7 @@ class Evidence:
             raise FindingError("decision", f"{name} is not what a quorum signed")
         if not is_valid_proposal(self._cluster, round, decision.value):
             raise FindingError("decision", f"{name} does not hold n - f signed vector clocks")
-        for row in decode(Matrix, decision.value).rows:
+        for row in read_value(decision.value).rows:
             self.clocks[row.signer] = row.clock
         self.rounds = round
         return decision.value

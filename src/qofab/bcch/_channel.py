@@ -11,6 +11,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
+    Carried,
     Cleared,
     CutWanted,
     Delivered,
@@ -20,6 +21,7 @@ from qofab._kernel.outputs import (
     PayloadsWanted,
     ProbationEnded,
     Resumed,
+    Settled,
 )
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import Statement
@@ -67,7 +69,7 @@ class Channel(Part):
     """
 
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
-    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared)
+    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared, Carried)
     sleeps = True
 
     def __init__(
@@ -81,7 +83,7 @@ class Channel(Part):
     ) -> None:
         super().__init__(epoch, outbox)
         n = epoch.cluster.n
-        self.lanes = [Lane(outbox.journal, sender) for sender in range(n)]
+        self.lanes = [Lane(outbox.journal, sender, epoch.cluster.epoch) for sender in range(n)]
         self.certified = CertifiedIds(outbox.journal)
         self.pool = Pool(outbox.journal)
         self._pacer = BatchPacer(epoch.settings, outbox.timers, paced)
@@ -144,6 +146,9 @@ class Channel(Part):
         match input:
             case Submit():
                 self._intake.submit(input.payloads)
+            case Carried():
+                count = self._intake.carry(input.bodies)
+                return [Settled(count)] if count else None
             case CutWanted():
                 return self._cut(input.cut, input.height)
             case PayloadsWanted():
@@ -196,6 +201,14 @@ class Channel(Part):
 
     def clock(self) -> tuple[int, ...]:
         return tuple([lane.length for lane in self.lanes])
+
+    def listed_bodies(self) -> list[bytes]:
+        """The undelivered payloads in this node's receive order, as far as it holds them."""
+        lane, held = self.lanes[self._epoch.me], self.pool.bodies
+        batches = [each.ids for each in lane.open.values()]
+        batches += [each.ids for each in lane.candidates.values()]
+        ids = dict.fromkeys(chain(*batches, self.sender.queued(), self.certified.undelivered))
+        return [held[id] for id in ids if id in held and id in self.sender.listed]
 
     def paused(self) -> tuple[Paused, ...]:
         pauses = [echoer.pause for echoer in self._echoers.values()]

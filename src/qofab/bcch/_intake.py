@@ -1,6 +1,7 @@
 """Which submitted payloads a node takes: new ones that fit its share, valid and admitted."""
 
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Sequence
 from itertools import accumulate, filterfalse
 
@@ -12,7 +13,7 @@ from qofab.bcch._exchange import Exchange
 from qofab.bcch._judge import Judge, Verdict, verdict_of
 from qofab.bcch._pool import Pool
 from qofab.bcch._sender import Sender
-from qofab.events import Reason, Refused
+from qofab.events import Dropped, Reason, Refused
 
 
 class Intake:
@@ -61,6 +62,45 @@ class Intake:
         self._exchange.hold(bodies)
         if taken:
             self._sender.append(taken, own=True)
+
+    def carry(self, payloads: Sequence[bytes]) -> int:
+        """List as many of the first of an earlier epoch's payloads as fit. Returns their number.
+
+        They were admitted once. An envelope for an earlier committee is listed too, so that its
+        sender can get a proof that it is void.
+        """
+        (count, size), limit = self._sender.room(), self._epoch.cluster.limits.max_payload
+        if not count or size < len(payloads[0]) <= limit:
+            return 0
+        ids, listed = ids_of(payloads[:count]), self._sender.listed
+        bodies = dict(zip(ids, payloads, strict=False))
+        delivered = self._outbox.journal.heights(list(filterfalse(listed.__contains__, bodies)))
+        new = {id: body for id, body in bodies.items() if id not in listed and id not in delivered}
+        small = {id: body for id, body in new.items() if len(body) <= limit}
+        verdicts = self._judge.verdicts(self._epoch.me, small, self._pool.bodies)
+        taken, settled = list[bytes](), 0
+        dropped: dict[tuple[Reason, Verdict], list[bytes]] = defaultdict(list)
+        for id in ids:
+            if (body := new.pop(id, None)) is None:
+                pass
+            elif len(body) > limit:
+                dropped["too large", False].append(body)
+            elif len(body) > size or (verdict := next(verdicts, None)) is None:
+                break
+            elif verdict is True:
+                taken.append(id)
+                size -= len(body)
+            else:
+                dropped["invalid", verdict].append(body)
+            settled += 1
+        for (reason, verdict), lost in dropped.items():
+            error = verdict if isinstance(verdict, Exception) else None
+            self._outbox.emit(Dropped(tuple(lost), reason, error=error))
+        wanted = [*taken, *filter(listed.__contains__, bodies)]
+        self._exchange.hold({id: bodies[id] for id in wanted if id not in self._pool.bodies})
+        if taken:
+            self._sender.append(taken, own=True)
+        return settled
 
     def _fitting(self, ids: list[bytes], bodies: dict[bytes, bytes]) -> int:
         """How many of the first ids fit the share. None overtakes one that does not."""

@@ -4,9 +4,12 @@ from collections.abc import Callable, Container, Iterator, Mapping
 from inspect import iscoroutinefunction
 from typing import TypeAlias
 
-from qofab.errors import UsageError
+from qofab.cluster import Cluster
+from qofab.errors import ConfigError, UsageError
 
 Check: TypeAlias = Callable[[bytes], bool]
+Rules: TypeAlias = Check | Mapping[int, Check | None] | None
+"""One `validate` for all clusters, or one for each `Cluster.validate_version`."""
 Verdict: TypeAlias = bool | Exception
 
 
@@ -20,12 +23,27 @@ def verdict_of(check: Check | None, payload: bytes) -> Verdict:
 class Judge:
     """Gives every verdict at once. `qofab._host.judges` has those that take their time."""
 
-    def __init__(self, validate: Check | None, admit: Check | None) -> None:
-        for name, check in (("validate", validate), ("admit", admit)):
+    def __init__(self, validate: Rules, admit: Check | None) -> None:
+        self._versions = dict(validate) if isinstance(validate, Mapping) else None
+        rules = list(validate.values()) if isinstance(validate, Mapping) else [validate]
+        for name, check in (*(("validate", rule) for rule in rules), ("admit", admit)):
             if check is not None and (not callable(check) or iscoroutinefunction(check)):
                 raise UsageError(f"{name} must be a plain function of a payload, not {check!r}")
-        self.validate = validate
+        self.validate = next(iter(rules), None)
         self.admit = admit
+
+    def check_version(self, cluster: Cluster) -> None:
+        if self._versions is not None and cluster.validate_version not in self._versions:
+            raise ConfigError(
+                f"cluster {cluster.fingerprint} needs version {cluster.validate_version} of "
+                f"validate, and this node was given {list(self._versions)}: start it with that one"
+            )
+
+    def use_version(self, cluster: Cluster) -> None:
+        """An epoch of `cluster` begins."""
+        self.check_version(cluster)
+        if self._versions is not None:
+            self.validate = self._versions[cluster.validate_version]
 
     def verdicts(
         self, source: int, bodies: Mapping[bytes, bytes], valid: Container[bytes] = ()

@@ -16,7 +16,9 @@ from qofab.bcch._backlog import Backlog
 from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, Offer, Proof
 
 
-def proof_key(sender: int, label: int) -> bytes:
+def proof_key(sender: int, label: int, epoch: int = 0) -> bytes:
+    if epoch:
+        return numbered(keys.LATER_BATCH, epoch, sender, label)
     return numbered(keys.BATCH, sender, label)
 
 
@@ -62,7 +64,8 @@ class _Ban:
 
 
 class Lane:
-    def __init__(self, journal: Journal, sender: int) -> None:
+    def __init__(self, journal: Journal, sender: int, epoch: int = 0) -> None:
+        self._epoch = epoch
         self._journal = journal
         self._key = numbered(keys.LANE, sender)
         self.sender = sender
@@ -128,7 +131,7 @@ class Lane:
                 self.backlog.add(height, batch.own_count)
 
     def proof(self, label: int) -> Proof:
-        return self._journal.require(proof_key(self.sender, label), Proof)
+        return self._journal.require(proof_key(self.sender, label, self._epoch), Proof)
 
     def share_used(self) -> tuple[int, int]:
         """The sender's own entries, and their bytes, in its open and its echoed batches."""
@@ -158,7 +161,7 @@ class Lane:
 
     def append(self, proof: Proof, digest: bytes, undelivered: list[bytes]) -> None:
         label = self.length
-        self._journal.put(proof_key(self.sender, label), proof)
+        self._journal.put(proof_key(self.sender, label, self._epoch), proof)
         if label < self.echoed:
             self._journal.delete(numbered(keys.ECHO, self.sender, label))
         self.candidates.pop(label, None)

@@ -94,7 +94,13 @@ class _StandIn(Part):
     def _announce(self, batches: list[tuple[int, int]], *undelivered: list[bytes]) -> None:
         self._unfetched.update(dict.fromkeys(chain(*undelivered)))
         for batch in batches:
-            self._outbox.emit(_certified(self._outbox.journal.require(proof_key(*batch), Proof)))
+            self._outbox.emit(
+                _certified(
+                    self._outbox.journal.require(
+                        proof_key(*batch, self._epoch.cluster.epoch), Proof
+                    )
+                )
+            )
 
     def _forget(self, ids: Sequence[bytes]) -> None:
         for id in ids:
@@ -120,7 +126,9 @@ class Bcch:
         epoch = Epoch.of(cluster, key, settings)
         self._journal = Journal.optional(store)
         outbox = Outbox(epoch, self._journal)
-        self._channel = Channel(epoch, outbox, Judge(validate, None), paced=False)
+        judge = Judge(validate, None)
+        judge.use_version(cluster)
+        self._channel = Channel(epoch, outbox, judge, paced=False)
         self._shell = Shell(
             "Bcch", epoch, outbox, [_StandIn(epoch, outbox), self._channel], (Submit, Delivered)
         )

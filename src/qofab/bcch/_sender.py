@@ -95,6 +95,10 @@ class Sender:
             self._outbox.journal.put(key, _StoredRun(b"".join(part), own))
             self._enqueue(key, part, own)
 
+    def queued(self) -> list[bytes]:
+        """The entries that are in no batch yet."""
+        return [id for run in self._queue for id in run.ids]
+
     def forget(self, delivered: Iterable[bytes]) -> None:
         self.listed.difference_update(delivered)
         queue, self._queue = self._queue, deque()

@@ -10,8 +10,8 @@ from hashlib import sha256
 import attrs
 
 from qofab._base.codec import MalformedError, Signature, decode, encode
-from qofab._base.limits import clocks_limit
-from qofab._kernel.signing import Statement, verify
+from qofab._base.limits import SUCCESSOR_BYTES, clocks_limit
+from qofab._kernel.signing import Certificate, Statement, certifies, verify
 from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 from qofab.errors import UsageError
@@ -53,14 +53,59 @@ class Matrix:
     rows: tuple[Row, ...]
 
 
+def approval_statement(digest: bytes) -> Statement:
+    """A member may approve several successors, so each has a slot of its own."""
+    return Statement(b"approve", (int.from_bytes(digest[:8]),), digest)
+
+
+@message(54)
+@attrs.frozen
+class Mandate:
+    """A successor's bytes, and a quorum's approvals of them."""
+
+    successor: bytes
+    certificate: Certificate
+
+    def holds(self, cluster: Cluster) -> bool:
+        statement = approval_statement(sha256(self.successor).digest())
+        return certifies(cluster, statement, self.certificate)
+
+
+@attrs.frozen
+class Motion:
+    """The value of a round that may also end the epoch. With no mandate it is a `Matrix`."""
+
+    rows: tuple[Row, ...]
+    mandate: Mandate | None
+
+
+_PAIR = encode((0, 0))[:1]
+
+
+def write_value(rows: Sequence[Row], mandate: Mandate | None) -> bytes:
+    return encode(Motion(tuple(rows), mandate) if mandate else Matrix(tuple(rows)))
+
+
+def read_value(value: bytes) -> Motion:
+    if not value.startswith(_PAIR):
+        return Motion(decode(Matrix, value).rows, None)
+    if (motion := decode(Motion, value)).mandate is None:
+        raise MalformedError
+    return motion
+
+
 def is_valid_proposal(cluster: Cluster, round: int, value: bytes) -> bool:
     """The validity predicate: `value` holds vector clocks that n - f nodes signed for `round`."""
-    if len(value) > clocks_limit(cluster.n):
+    for_mandate = SUCCESSOR_BYTES + 80 * cluster.n if value.startswith(_PAIR) else 0
+    if len(value) > clocks_limit(cluster.n) + for_mandate:
         return False
     try:
-        rows = decode(Matrix, value).rows
+        motion = read_value(value)
     except MalformedError:
         return False
+    if motion.mandate and not motion.mandate.holds(cluster):
+        return False
+    rows = motion.rows
     return cluster.n - cluster.f <= len({row.signer for row in rows}) == len(rows) and all(
         len(row.clock) == clock_width(cluster)
         and verify(cluster, status_statement(round, row.clock), row.signer, row.signature)
@@ -92,5 +137,5 @@ def next_time(cluster: Cluster, before: int, value: bytes) -> int:
 
 def _reached(cluster: Cluster, value: bytes) -> list[int]:
     """The (f + 1)-th largest of each counter."""
-    columns = zip(*(row.clock for row in decode(Matrix, value).rows), strict=True)
+    columns = zip(*(row.clock for row in read_value(value).rows), strict=True)
     return [sorted(column)[-cluster.f - 1] for column in columns]

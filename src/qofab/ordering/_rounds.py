@@ -2,19 +2,19 @@
 
 A node starts a round only if it can deliver something, or joins one that f + 1 others started.
 So an idle cluster runs no rounds, and faulty nodes cannot make it run empty ones for ever.
+Only a quorum's mandate, or the end of the epoch, starts rounds whatever the lists hold.
 """
 
 from collections.abc import Iterator
 
-from qofab._base.codec import encode
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Agreed, Finished, Lists, ProbationEnded, Reached
+from qofab._kernel.outputs import Agreed, Ending, Finished, Lists, ProbationEnded, Reached
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import equivocation
 from qofab.events import FaultKind, Propose
-from qofab.ordering._cuts import Matrix, Row, Status, clock_width, status_statement
+from qofab.ordering._cuts import Mandate, Row, Status, clock_width, status_statement, write_value
 from qofab.ordering._pacing import RoundPacer
 
 
@@ -22,7 +22,7 @@ class RoundStarter(Part):
     """Owns the signed vector clocks: this node's, which is stored, and each peer's latest."""
 
     messages = (Status,)
-    inputs = (Lists, Agreed, Finished, ProbationEnded)
+    inputs = (Lists, Agreed, Finished, ProbationEnded, Mandate, Ending)
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
@@ -30,6 +30,8 @@ class RoundStarter(Part):
         self._lists = Lists(zeros, 0, 0, False, 0, ())
         self._finished = Finished(0, zeros, zeros)
         self._round = 1
+        self._mandate: Mandate | None = None
+        self._is_ending = False
         self._pacer = RoundPacer(epoch.settings, outbox.timers)
         self._statuses: dict[int, Status] = {}
         """Their signatures are checked only when they are about to count."""
@@ -49,6 +51,10 @@ class RoundStarter(Part):
         elif isinstance(input, Agreed):
             self._round = input.round + 1
             self._pacer.reset()
+        elif isinstance(input, Mandate):
+            self._mandate = input
+        elif isinstance(input, Ending):
+            self._is_ending = True
 
     def receive(self, sender: int, status: Status) -> Iterator[object]:
         outbox, old = self._outbox, self._statuses.get(sender)
@@ -86,6 +92,8 @@ class RoundStarter(Part):
         cluster, lists, finished = self._epoch.cluster, self._lists, self._finished
         if finished.round != self._round - 1:
             return False
+        if self._mandate or self._is_ending:
+            return True
         # A node that lags can fill its list with entries that others have already delivered.
         # One round makes room for it; after that its entries are fresh, or it is faulty.
         if any(finished.cut[node] == finished.productive_cut[node] for node in lists.full):
@@ -116,5 +124,5 @@ class RoundStarter(Part):
                 del self._statuses[node]
             if len(rows) == cluster.n - cluster.f:
                 self._proposed = self._round
-                return [Propose(self._round, encode(Matrix(tuple(rows))))]
+                return [Propose(self._round, write_value(rows, self._mandate))]
         return None

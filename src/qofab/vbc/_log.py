@@ -70,7 +70,7 @@ class Log(Part):
         self.round = 1
         """The first round that is not decided."""
         self._early: dict[int, deque[tuple[Any, int]]] = {peer: deque() for peer in epoch.peers}
-        self._reached = dict.fromkeys(epoch.peers, 1)
+        self._reached = dict.fromkeys(epoch.peers, epoch.after_round + 1)
         self._active_in = 0
         self._told = 0
         self._request = Request(epoch, outbox, "ask decisions")
@@ -143,6 +143,10 @@ class Log(Part):
         except Exception:  # A peer chooses the value, and must not be able to stop the node.
             return None
 
+    @property
+    def checks_level(self) -> bool:
+        return self._level.under_way
+
     def decision(self, round: int) -> Decision:
         return self._outbox.journal.require(decision_key(round), Decision)
 
@@ -195,7 +199,8 @@ class Log(Part):
 
     def _on_behind(self, asker: int, behind: Behind) -> None:
         rounds = range(behind.round, min(behind.round + DECISIONS_A_PIECE, self.round))
-        if rounds and behind.round and self._outbox.links[asker].may_serve():
+        is_of_this_epoch = behind.round > self._epoch.after_round
+        if rounds and is_of_this_epoch and self._outbox.links[asker].may_serve():
             decisions = tuple(one_piece(map(self.decision, rounds), _size))
             self._outbox.links[asker].charge(sum(map(_size, decisions)), len(decisions))
             self._outbox.send((asker,), Decisions(decisions), may_repeat=False)

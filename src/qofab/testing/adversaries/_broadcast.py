@@ -120,7 +120,7 @@ class FrontRunner(Forger):
         self._answers: set[bytes] = set()
 
     def start(self) -> None:
-        sender = self._host.replica._channel.sender
+        sender = self._host.replica._machines.channel.sender
         append = sender.append
         sender.append = lambda ids, *, own: append(ids, own=True) if own else None  # type: ignore[method-assign]
 

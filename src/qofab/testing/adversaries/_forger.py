@@ -24,7 +24,7 @@ class Forger(Adversary):
         content = attrs.evolve(content, **changes)
         if not hasattr(content, "signature"):
             return content
-        signature = self._host.replica._outbox.sign(content.statement(self.node))
+        signature = self._host.replica._machines.outbox.sign(content.statement(self.node))
         return attrs.evolve(content, signature=signature)
 
     def _sides(self) -> dict[int, int]:

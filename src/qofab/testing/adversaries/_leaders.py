@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from qofab._base.codec import decode, encode
-from qofab.ordering._cuts import Matrix, Row, Status, clock_width
+from qofab._base.codec import encode
+from qofab.ordering._cuts import Matrix, Row, Status, clock_width, read_value
 from qofab.testing.adversaries._forger import Forger
 from qofab.vbc._decision import value_digest
 from qofab.vbc._pbft._messages import Commit, Prepare, Proposal, ViewChange
@@ -14,7 +14,7 @@ class _Proposer(Forger):
         """A valid value like `value`, in which this node claims to hold nothing at all."""
         cluster = self.simulator.cluster
         nothing = self._signed(Status(round, (0,) * clock_width(cluster), b""))
-        rows = [row for row in decode(Matrix, value).rows if row.signer != self.node]
+        rows = [row for row in read_value(value).rows if row.signer != self.node]
         rows.sort(key=lambda row: sum(row.clock))
         own = Row(self.node, nothing.clock, nothing.signature)
         return encode(Matrix((own, *rows[: cluster.n - cluster.f - 1])))
@@ -24,7 +24,7 @@ class CensoringLeader(_Proposer):
     """Proposes the smallest cut that the validity predicate allows."""
 
     def start(self) -> None:
-        log = self._host.replica._log
+        log = self._host.replica._machines.log
         propose = log.engine.propose
         log.engine.propose = lambda value: propose(self._least(log.round, value))  # type: ignore[method-assign]
 

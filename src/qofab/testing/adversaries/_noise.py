@@ -83,7 +83,7 @@ class Flooder(Forger):
 
     def start(self) -> None:
         self._samples: dict[type, Any] = {}
-        self._host.replica._channel.sender.room = lambda: (2**32, 2**64)  # type: ignore[method-assign]
+        self._host.replica._machines.channel.sender.room = lambda: (2**32, 2**64)  # type: ignore[method-assign]
         self.every(0.1, self._flood)
 
     def submit(self, payloads: Sequence[bytes]) -> None:

@@ -19,7 +19,7 @@ class Thief(Adversary):
     """
 
     def start(self) -> None:
-        self._host.replica._channel._intake._committee = None
+        self._host.replica._machines.channel._intake._committee = None
 
     def submit(self, payloads: Sequence[bytes]) -> None:
         simulator = self.simulator

@@ -78,14 +78,22 @@ def secret_of(cluster: Cluster, key: NodeKey) -> bytes:
             f'the key of node {node} has no coin share, which consensus "async" needs: '
             "use the key that the dealer made with this cluster"
         )
-    if not _is_scalar(secret) or _times_g(secret) != cluster.coin_keys[node]:
+    if not holds_share(cluster, node, secret):
         raise ConfigError(f"the coin share of node {node} does not match the cluster's coin key")
+    check_coin_keys(cluster)
+    return secret
+
+
+def holds_share(cluster: Cluster, node: int, secret: bytes) -> bool:
+    return _is_scalar(secret) and _times_g(secret) == cluster.coin_keys[node]
+
+
+def check_coin_keys(cluster: Cluster) -> None:
     if not _on_one_polynomial(cluster.coin_keys, cluster.n - cluster.f):
         raise ConfigError(
             f"the cluster's coin keys were not dealt together for n={cluster.n} and f={cluster.f}, "
             "so nodes could disagree on a coin: make the cluster anew"
         )
-    return secret
 
 
 @lru_cache(maxsize=4)

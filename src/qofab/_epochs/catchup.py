@@ -1,0 +1,221 @@
+"""Fetches the blocks of a closed epoch from any one peer, and trusts none.
+
+The closing certificate gives the digest and the trail after the epoch's last block. Each is a hash
+of the one before, so the node first walks down to its own height, learning the pair after each
+block. Then it fetches the blocks upwards, and stores each one that fits its pair.
+"""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import attrs
+
+from qofab._base.ids import ids_of
+from qofab._base.limits import BLOCKS_A_PIECE, MARKS
+from qofab._chain.block import open_envelope
+from qofab._chain.blocks import block_height
+from qofab._chain.closing import Closing
+from qofab._chain.header import NO_TRAIL, next_trail, void_bits
+from qofab._chain.sequencer import GENESIS, StoredLedger, next_digest
+from qofab._chain.verdicts import store_verdicts
+from qofab._epochs.archive import (
+    Contents,
+    Openings,
+    Outcome,
+    Steps,
+    Turn,
+    WantBlocks,
+    WantSteps,
+    work_of,
+)
+from qofab._epochs.post import Post
+from qofab._kernel import keys
+from qofab._kernel.envelope import committee_of, envelope_positions
+from qofab._kernel.journal import Journal
+from qofab._kernel.keys import numbered
+from qofab._kernel.links import Backoff
+from qofab._kernel.timers import Timer
+from qofab._kernel.wire import one_piece
+from qofab.cluster import Cluster
+from qofab.events import Block, Deliver, Opened
+
+_NO_LEDGER = StoredLedger(0, (), (), 0, GENESIS, 0, (), b"", b"", b"")
+
+
+class _Mark(NamedTuple):
+    """The two hashes after a block."""
+
+    digest: bytes
+    trail: bytes
+
+
+class CatchUp:
+    messages = (Steps, Contents, Openings)
+
+    def __init__(self, post: Post, journal: Journal, cluster: Cluster, closing: Closing) -> None:
+        self._post = post
+        self._journal = journal
+        self._cluster = cluster
+        self._committee = committee_of(cluster)
+        self.closing, last = closing, closing.header
+        self._ledger = stored_ledger(journal)
+        self._opened = block_height(journal)
+        self._trail = journal.get(numbered(keys.TRAIL, self._opened), bytes) or NO_TRAIL
+        trail = next_trail(last.trail, last.height, last.time_ms, last.void)
+        self._marks = {last.height: _Mark(last.digest, trail)}
+        """Of the lowest `MARKS` heights, and of a few above from which to walk down again."""
+        self._early: Openings | None = None
+        self._asking = _Asking(post)
+
+    @property
+    def done(self) -> bool:
+        return self._opened >= self.closing.header.height
+
+    def pursue(self, sources: Iterable[int]) -> None:
+        if (link := self._asking.next_source(sources)) is None:
+            return
+        low = self._opened + 1
+        if low in self._marks:
+            top = self.closing.header.height
+            self._post.send([link], WantBlocks(self._ledger.height + 1, low, top))
+        else:
+            self._post.send([link], WantSteps(min(self._marks), low))
+
+    def receive(self, link: int, answer: Steps | Contents | Openings) -> None:
+        """An answer proves itself, so it counts whoever sends it, and however late."""
+        before = self._opened, min(self._marks, default=0)
+        if isinstance(answer, Steps):
+            self._walk_down(answer)
+        elif isinstance(answer, Contents):
+            self._deliver(answer)
+            if self._early:
+                self._open(self._early)
+        else:
+            self._open(answer)
+            self._early = answer if link == self._asking.link else self._early
+        if before != (self._opened, min(self._marks, default=0)):
+            self._early = None
+            self._asking.answered(link)
+
+    def _walk_down(self, answer: Steps) -> None:
+        height, turns = answer.top, list(reversed(answer.turns))
+        if height != min(self._marks, default=None):
+            return
+        for step in answer.steps[: min(height - self._opened - 1, BLOCKS_A_PIECE)]:
+            digest, trail = self._marks[height]
+            if next_digest(step.previous, height, step.ids, step.set_ends) != digest:
+                return
+            # A trail that stays as it is must be proven too, by the turn that made it.
+            if trail != self._trail:
+                if not turns or _trail_of(turns[-1]) != trail:
+                    return
+                trail = turns.pop().previous if turns[-1].height == height else trail
+            height -= 1
+            self._marks[height] = _Mark(step.previous, trail)
+            if (far := height + MARKS) % MARKS and far != self.closing.header.height:
+                self._marks.pop(far, None)
+
+    def _deliver(self, answer: Contents) -> None:
+        for height, content in enumerate(answer.contents, answer.start):
+            if height != self._ledger.height + 1 or height not in self._marks:
+                continue
+            ids = tuple(ids_of(content.payloads))
+            digest = next_digest(self._ledger.digest, height, b"".join(ids), content.set_ends)
+            if digest != self._marks[height].digest:
+                return
+            delivery = Deliver(height, content.payloads, content.set_ends, digest)
+            self._ledger = attrs.evolve(
+                _NO_LEDGER, round=self._ledger.round, height=height, digest=digest
+            )
+            self._journal.deliver(delivery, ids)
+            self._journal.put(keys.LEDGER, self._ledger)
+            self._post.effects.append(delivery)
+
+    def _open(self, answer: Openings) -> None:
+        outcomes = one_piece(answer.outcomes[:BLOCKS_A_PIECE], work_of)
+        for height, outcome in enumerate(outcomes, answer.start):
+            if height != self._opened + 1 or height > self._ledger.height:
+                continue
+            if height not in self._marks or not (block := self._block(height, outcome)):
+                return
+            trail = next_trail(self._trail, height, block.time_ms, void_bits(block.verdicts))
+            if trail != self._marks[height].trail:
+                return
+            del self._marks[height]
+            self._opened, self._trail = height, trail
+            self._store(block)
+
+    def _block(self, height: int, outcome: Outcome) -> Block | None:
+        """None unless each seed opens its envelope. The trail proves the time and the void ones."""
+        delivery = self._journal.delivery(height)
+        positions = envelope_positions(delivery.payloads)
+        has_time = outcome.time_ms is not None
+        if len(outcome.seeds) != len(positions) or has_time != self._cluster.timestamps:
+            return None
+        verdicts: dict[int, Opened | None] = dict.fromkeys(positions)
+        for at, seed in zip(positions, outcome.seeds, strict=True):
+            if seed:
+                verdicts[at] = open_envelope(self._committee, delivery.payloads[at], seed)
+                if verdicts[at] is None:
+                    return None
+        return Block(
+            delivery, verdicts, outcome.time_ms, self._cluster.epoch, not delivery.payloads
+        )
+
+    def _store(self, block: Block) -> None:
+        journal, time_key = self._journal, numbered(keys.TIME, block.height)
+        journal.put(keys.OPENED, block.height)
+        if block.verdicts:
+            store_verdicts(journal, block.height, block.verdicts)
+        if block.time_ms is not None and journal.get(time_key, int) is None:
+            journal.put(time_key, block.time_ms)
+        if self._trail != NO_TRAIL:
+            journal.put(numbered(keys.TRAIL, block.height), self._trail)
+        self._post.effects.append(block)
+
+
+class _Asking:
+    """One question at a time, to each source in turn. One that does not answer in time rests."""
+
+    def __init__(self, post: Post) -> None:
+        self._post = post
+        self._timer = Timer(post.timers, "blocks")
+        self._timer.stop()
+        self._patience = 2 * post.tick
+        self._rests: dict[int, Backoff] = {}
+        self._last = -1
+        self.link: int | None = None
+
+    def next_source(self, sources: Iterable[int]) -> int | None:
+        """Whom to ask now, if anyone."""
+        tick = self._post.tick
+        if self._timer.running:
+            return None
+        if self.link is not None:
+            self._rests.setdefault(self.link, Backoff(self._post.timers, 16 * tick, 256 * tick))
+            self._rests[self.link].fail()
+        in_turn = sorted(sources, key=lambda link: (link <= self._last, link))
+        rested = [link for link in in_turn if link not in self._rests or self._rests[link].over]
+        if in_turn and not rested and self.link is not None:  # The links may be slow.
+            self._patience = min(2 * self._patience, 64 * tick)
+        self.link = next(iter(rested or in_turn), None)
+        if self.link is not None:
+            self._last = self.link
+            self._timer.start(self._patience)
+        return self.link
+
+    def answered(self, link: int) -> None:
+        self._rests.pop(link, None)
+        self.link = None
+        self._timer.stop()
+
+
+def stored_ledger(journal: Journal) -> StoredLedger:
+    return journal.get(keys.LEDGER, StoredLedger) or _NO_LEDGER
+
+
+def _trail_of(turn: Turn) -> bytes | None:
+    void = int.from_bytes(turn.void, "little")
+    if turn.time_ms is None and not void:
+        return None
+    return next_trail(turn.previous, turn.height, turn.time_ms, void)

@@ -1,0 +1,150 @@
+"""Telling peers how far this node is in the chain of epochs, and trading closing certificates.
+
+A member tells each member that is behind, until that one's answer shows it level. A node that is
+not running an epoch asks all its peers. In a chain that has never changed, nobody begins.
+"""
+
+from collections.abc import Callable
+
+import attrs
+
+from qofab._base.limits import CLOSINGS_A_PIECE, SUCCESSOR_BYTES
+from qofab._chain import lineage
+from qofab._chain.closing import Closing
+from qofab._epochs.place import Place
+from qofab._epochs.post import Post, Service
+from qofab._kernel.journal import Journal
+from qofab._kernel.wire import message, one_piece
+from qofab.cluster import Cluster
+from qofab.errors import FormatError
+from qofab.events import FaultKind
+
+_TICKS_FOR_LEAVERS = 64
+"""A leaver may be gone for good, so it is told only for a while, and later when it speaks."""
+
+
+@message(56)
+@attrs.frozen
+class Position:
+    known: int
+    """How many epochs the sender knows of."""
+    entered: int
+    answer_wanted: bool
+
+
+@message(57)
+@attrs.frozen
+class Closings:
+    """The certificates from epoch `start` on, with the first cluster if the peer lacks it."""
+
+    first: bytes
+    start: int
+    closings: tuple[bytes, ...]
+
+
+class News(Service):
+    messages = (Position, Closings)
+
+    def __init__(
+        self,
+        post: Post,
+        journal: Journal,
+        place: Place,
+        learn: Callable[[Closing], None],
+        blame: Callable[[int, str], None],
+    ) -> None:
+        self._post = post
+        self._journal = journal
+        self._place = place
+        self._learn = learn
+        self._blame = blame
+        self.claims: dict[int, Position] = {}
+        """Hints only: a faulty peer may claim anything."""
+        self.source: int | None = None
+        """The peer that is halfway through giving this node the certificates."""
+        self.retired = False
+        self._out_of_step: set[int] = set()
+        self._told = 1, 0
+        self._told_at = 0
+
+    def other_epoch(self, link: int) -> None:
+        """The peer has sent a frame of an epoch that is not running here."""
+        self._out_of_step.add(link)
+        self._post.timers.need_tick()
+
+    def receive(self, link: int, message: Position | Closings) -> None:
+        if isinstance(message, Position):
+            self._on_position(link, message)
+        else:
+            self._on_closings(link, message)
+
+    def advance(self) -> None:
+        if (own := (self._place.known, self._place.entered)) != self._told and not self.retired:
+            self._told, self._told_at = own, self._post.timers.ticks
+            self._tell(list(self._post.linked), answer_wanted=True)
+            self._post.timers.note_progress()
+
+    def resend(self) -> bool:
+        place, linked = self._place, self._post.linked
+        if self.retired:
+            waiting = []
+        elif not (place.is_member and place.is_current):
+            waiting = list(linked)
+        else:
+            waiting = [link for link in linked if place.entered and self._must_be_told(link)]
+        self._tell(sorted(self._out_of_step.union(waiting)), answer_wanted=True)
+        self._out_of_step = set()
+        return bool(waiting)
+
+    def _must_be_told(self, link: int) -> bool:
+        place, key = self._place, self._post.linked[link].public_key
+        claim = self.claims.get(link)
+        if leaver := place.leavers.get(key):
+            recent = self._post.timers.ticks - self._told_at < _TICKS_FOR_LEAVERS
+            return recent and not (claim and claim.entered > leaver.last.epoch)
+        is_member = place.cluster.number_of(key) is not None
+        return is_member and not (claim and claim.entered >= place.entered)
+
+    def _tell(self, links: list[int], *, answer_wanted: bool) -> None:
+        self._post.send(links, Position(self._place.known, self._place.entered, answer_wanted))
+
+    def _on_position(self, link: int, position: Position) -> None:
+        self.claims[link], known = position, self._place.known
+        self._out_of_step.discard(link)
+        if position.answer_wanted or position.known > known:
+            self._tell([link], answer_wanted=False)
+        if position.known < known and self._post.may_serve(link):
+            start = max(position.known - 1, 0)
+            epochs = range(start, min(known - 1, start + CLOSINGS_A_PIECE))
+            closings = (bytes(lineage.closing_of(self._journal, epoch)) for epoch in epochs)
+            first = lineage.cluster_of(self._journal, self._place.given, 0)
+            answer = Closings(
+                b"" if position.known else bytes(first), start, tuple(one_piece(closings, len))
+            )
+            self._post.charge(link, sum(len(each) + 4096 for each in answer.closings))
+            self._post.send([link], answer)
+
+    def _on_closings(self, link: int, answer: Closings) -> None:
+        place, before = self._place, self._place.known
+        try:
+            if answer.first and not before:
+                if (first := Cluster.from_bytes(answer.first)).identity != place.given.chain:
+                    raise FormatError("it is not the chain's first cluster")
+                place.learn_first(first)
+            for epoch, data in enumerate(answer.closings[:CLOSINGS_A_PIECE], answer.start):
+                if place.newest and epoch == place.newest.epoch:
+                    self._learn(_verified(place.newest, data))
+        except FormatError:
+            self._blame(link, FaultKind.BAD_CERTIFICATE)
+        if place.known > before:
+            claim = self.claims.get(link)
+            self.source = link if claim and claim.known > place.known else None
+
+
+def _verified(cluster: Cluster, data: bytes) -> Closing:
+    if len(data) > SUCCESSOR_BYTES + 1024 + 66 * cluster.n:
+        raise FormatError("it is too long")
+    closing = Closing.from_bytes(data)
+    if closing.epoch != cluster.epoch or not closing.verify(cluster):
+        raise FormatError("it does not close the epoch")
+    return closing
