@@ -195,28 +195,22 @@ class Shell(Router):
         outbox: Outbox,
         parts: Sequence[Part],
         events: tuple[type, ...],
-        *,
-        probation: bool = False,
     ) -> None:
         check_owner(outbox.journal, epoch.cluster, epoch.me)
         check_machine(outbox.journal, name)
         super().__init__(epoch, outbox, parts, events)
         self._name = name
-        self._probation = probation
         self._calls = Calls(outbox.journal, outbox.timers, events)
 
-    def handle(
-        self, events: Sequence[object], now: float | None = None, *, may_hold: bool = False
-    ) -> list[Any]:
-        self._calls.begin(events, self._epoch.peers, now)
-        self.step(events, now)
-        effects = self._outbox.drain(may_hold=may_hold)
+    def handle(self, events: Sequence[object]) -> list[Any]:
+        self._calls.begin(events, self._epoch.peers, now=None)
+        self.step(events, now=None)
+        effects = self._outbox.drain(may_hold=False)
         self._calls.end()
         return effects
 
     def _start(self) -> None:
         journal = self._outbox.journal
-        if claim(journal, self._epoch.cluster, self._epoch.me, self._name) and self._probation:
-            journal.put(keys.PROBATION, True)
+        claim(journal, self._epoch.cluster, self._epoch.me, self._name)
         journal.load()
         super()._start()
