@@ -30,6 +30,7 @@ class Blocks(Part):
     """Owns the trail. It stores nothing until a block has a time or a void envelope."""
 
     inputs = (Unsealed,)
+    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)

@@ -29,6 +29,8 @@ from qofab.ordering._cuts import next_cut, next_time, read_value
 
 
 class Ledger(Part):
+    """It never `sleeps`: any frame for the channel may bring what its last request lacked."""
+
     inputs = (Agreed, Value, Entries, Payloads)
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:

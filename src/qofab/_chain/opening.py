@@ -66,6 +66,7 @@ class Unsealed(NamedTuple):
 class Opening(Part):
     messages = (Shares, Seeds, WantShares)
     inputs = (Resumed, Delivered)
+    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox, workers: Workers | None = None) -> None:
         super().__init__(epoch, outbox)

@@ -67,6 +67,7 @@ class _Ballot:
 class Prover(Part):
     messages = (HeaderVote,)
     inputs = (Prove, CancelProof, Delivered, Built, ProbationEnded)
+    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)

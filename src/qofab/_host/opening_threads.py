@@ -30,7 +30,7 @@ class OpeningThreads:
         async def run_step(step: Step) -> None:
             await on_a_thread(step.run, self._threads)
             self.finished.append(step)
-            feed(TimerFired("opened"))  # Any call makes the replica look.
+            feed(TimerFired("opened"))  # Any timer makes the replica look.
 
         async with trio.open_nursery() as nursery:
             async for step in self._steps:

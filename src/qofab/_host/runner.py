@@ -27,6 +27,7 @@ from qofab.events import (
     Peers,
     Received,
     Refused,
+    Send,
     SetTimer,
     Start,
     Submit,
@@ -115,7 +116,7 @@ class Runner:
         if self.requests:
             events += self._checked(self.requests[0])
         if self.judge.wants_turn:
-            events.append(TimerFired("verdicts"))  # Any call makes the replica ask again.
+            events.append(TimerFired("verdicts"))  # Any timer makes the replica ask again.
         self.judge.begin_turn()
         if room := self._usable_room():
             events.append(Submit(self.submissions.offer(room)))
@@ -134,6 +135,8 @@ class Runner:
         """The turn's write is done."""
         now, refusals = self._clock(), []
         for effect in effects:
+            if isinstance(effect, Send):
+                continue  # This is the commonest effect, and only the driver acts on it.
             if isinstance(effect, SetTimer):
                 self._timers[effect.timer] = now + effect.delay
             elif isinstance(effect, CancelTimer):

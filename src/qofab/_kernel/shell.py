@@ -1,4 +1,4 @@
-"""The contract of a part, and the one shell that runs a list of parts as a machine."""
+"""The contract of a part, the router that runs a list of parts, and the shell of a lone machine."""
 
 from collections.abc import Collection, Iterable, Sequence
 from typing import Any, TypeAlias

@@ -23,6 +23,7 @@ class RoundStarter(Part):
 
     messages = (Status,)
     inputs = (Lists, Agreed, Finished, ProbationEnded, Mandate, Ending)
+    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
