@@ -1,5 +1,8 @@
 """A peer that is asked for something cannot set the pace of the node that asks."""
 
+import cProfile
+import pstats
+
 import attrs
 import pytest
 
@@ -95,3 +98,22 @@ def test_requests_that_a_peer_leaves_open_do_not_pile_up():
         sim.run_until(lambda number=number: len(sim.delivered(0)) > number)
     asked = [p for p in packets if (p.kind, p.sender, p.to) == ("Want", VICTIM, FAULTY)]
     assert len(asked) <= 32
+
+
+def test_a_batch_whose_bodies_never_come_adds_no_work_to_later_calls():
+    sim = Simulator(adversaries={FAULTY: (faulty := Source())})
+    sim.run(1)
+
+    def calls_to_order(payload):
+        with cProfile.Profile() as profile:
+            sim.submit(payload, to=sim.correct)
+            sim.settle()
+        return pstats.Stats(profile).total_calls
+
+    usual = calls_to_order(b"before")
+    sim.run(1)
+    faulty.change = no_bodies_or_probes
+    sim.network.scheduler = lambda packet: None if packet.kind == "Bodies" else packet.delay
+    sim.submit(*[b"%d" % number for number in range(2000)], to=[FAULTY])
+    sim.run(1)
+    assert calls_to_order(b"after") < 1.5 * usual

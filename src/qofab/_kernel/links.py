@@ -222,7 +222,10 @@ class Link:
     # Serving the peer's requests.
 
     def may_serve(self) -> bool:
-        """Whether the peer has any of this tick's allowance left, and takes what it is sent."""
+        """Whether the peer has any of this tick's allowance left, and takes what it is sent.
+
+        Asking costs it one record, and keeps the ticks, which renew the allowance, at full rate.
+        """
         self._timers.note_progress()
         self.charge(0, records=1)
         return self._served <= SERVED_BYTES and self.in_flight < QUEUED_BYTES

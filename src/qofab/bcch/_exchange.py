@@ -185,21 +185,24 @@ class Exchange:
         return due if due > self._outbox.timers.now else wish.sources.next_end_of_rest()
 
     def _ask(self, wish: Wish, peer: int, wait: float) -> bool:
+        """Send one request for the first unasked ids. False if this peer can be asked for none."""
         most, now = answer_size(self._outbox.links[peer]), self._outbox.timers.now
         late = [each.ids for each in self._asked if each.late and each.question.peer == peer]
         only_urgent = wish is self._certified and not self._has_space()
         ids: dict[bytes, None] = {}
-        size, elsewhere = 0, []
+        size, under_way = 0, []  # `_release` puts those back if their request fails.
         for id, need in wish.unasked.items():
             if size >= most or len(ids) == MAX_ITEMS or need.since + wait > now:
                 break
             if only_urgent and id not in self._for_delivery:
                 break
             if id in self._awaited:
-                elsewhere.append(id)
+                under_way.append(id)
             elif not (late and any(id in each for each in late)):
                 ids[id], size = None, size + need.size
-        for id in (*ids, *elsewhere):
+            elif wish is not self._certified:  # There is no other peer to ask.
+                under_way.append(id)
+        for id in (*ids, *under_way):
             del wish.unasked[id]
         if ids:
             question = Question(self._epoch, self._outbox, peer, Want(b"".join(ids)), size)
