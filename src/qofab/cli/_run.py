@@ -4,13 +4,14 @@ import argparse
 import logging
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
 
+import attrs
 import trio
 
 from qofab._base.settings import Settings
-from qofab._system.files import load_cluster, load_key
-from qofab.cli import _gateway, _lines, _options, _stdio
+from qofab._system.files import load_cluster, load_coin_share, load_key
+from qofab.cli import _control, _gateway, _lines, _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._tasks import until_signal
 from qofab.errors import ConfigError, RefusedError
@@ -60,6 +61,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default=0,
         help="open envelopes on so many threads (default: 0, between the node's other work)",
     )
+    parser.add_argument(
+        "--coin-share", metavar="FILE", help="a newcomer's share of the coin of CLUSTER"
+    )
     _options.add_transport(parser)
     parser.add_argument(
         "--listen", metavar="HOST:PORT", help="default: the node's address in the cluster file"
@@ -108,6 +112,8 @@ async def start(
         raise ConfigError(
             f'{args.cluster}: consensus "{cluster.consensus}" needs a host program that decides'
         )
+    if args.coin_share is not None:
+        key = attrs.evolve(key, coin_share=load_coin_share(args.coin_share))
     number = cluster.index(key)
     transport = make_transport(args.transport, cluster, key, args.listen)
     if os.stat(args.key).st_mode & 0o077:
@@ -133,7 +139,8 @@ async def start(
             )
             if store is None:
                 _log.info("without --data nothing is stored, and this node cannot be restarted")
-            yield node
+            async with _control.serving(args.data, key, node) if store else nullcontext():
+                yield node
 
 
 @asynccontextmanager

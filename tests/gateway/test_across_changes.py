@@ -1,0 +1,188 @@
+"""Clients, wallets and sleeping nodes that hold an old cluster file."""
+
+import base64
+import json
+import shutil
+from contextlib import asynccontextmanager
+from pathlib import Path
+
+import pytest
+import trio
+from gateways import CHANGES, PATIENCE, http, start_liar, until
+
+import qofab
+from qofab.client import open_client
+from qofab.errors import RefusedError
+from qofab.gateway import serve_gateway
+from qofab.storage import MemoryStore
+from qofab.transports._choice import free_addresses
+from qofab.transports.memory import MemoryNetwork
+from qofab.transports.tcp import TcpTransport
+from qofab.transports.zeromq import ZmqTransport
+
+
+class Chain:
+    """Nodes with gateways, by their keys, and each cluster that has been in force."""
+
+    def __init__(self, nursery, transport):
+        first, self.keys = qofab.generate_cluster(4, addresses=free_addresses(4))
+        network = MemoryNetwork(first)
+        self.clusters, self.nursery = [first], nursery
+        self.transport = transport or (lambda cluster, key: network.transport(key, cluster))
+        self.nodes, self.gateways, self.stores, self._scopes = {}, {}, {}, {}
+
+    @property
+    def urls(self):
+        return list(self.gateways.values())
+
+    async def start(self, key, cluster):
+        async def run(task_status):
+            store = self.stores.setdefault(key, MemoryStore())
+            with trio.CancelScope() as self._scopes[key]:
+                async with qofab.open_node(
+                    cluster, key, self.transport(cluster, key), store
+                ) as node:
+                    self.nodes[key] = node
+                    await serve_gateway(node, "127.0.0.1:0", task_status=task_status)
+            del self.nodes[key]
+
+        self.gateways[key] = await self.nursery.start(run)
+
+    async def stop(self, key):
+        self._scopes[key].cancel()
+        del self.gateways[key]
+        await until(lambda: key not in self.nodes)
+
+    async def change(self, replace=(), **parameters):
+        """Put new keys in these places, and stop the old ones once they may be."""
+        members, leavers = list(self.clusters[-1].members), [self.keys[at] for at in replace]
+        for at in replace:
+            self.keys[at] = qofab.generate_key()
+            members[at] = qofab.make_member(self.keys[at], *free_addresses(1))
+        successor, voters = (
+            self.clusters[-1].successor(members=members, **parameters),
+            [*self.nodes],
+        )
+        for at in replace:
+            await self.start(self.keys[at], successor)
+        for key in voters:
+            await self.nodes[key].approve(successor)
+        for key in leavers:
+            await self.nodes[key].wait_retired()
+            await self.stop(key)
+        await until(lambda: all(map(self._runs(successor), self.nodes.values())))
+        self.clusters.append(successor)
+
+    @staticmethod
+    def _runs(cluster):
+        return lambda node: node.cluster == cluster and node.statistics().standing == "member"
+
+
+@asynccontextmanager
+async def open_chain(transport=None):
+    with trio.fail_after(PATIENCE):
+        async with trio.open_nursery() as nursery:
+            chain = Chain(nursery, transport)
+            for key in chain.keys:
+                await chain.start(key, chain.clusters[0])
+            yield chain
+            nursery.cancel_scope.cancel()
+
+
+async def take(blocks, until_height):
+    taken = [await anext(blocks)]
+    while taken[-1].height < until_height:
+        taken.append(await anext(blocks))
+    return taken
+
+
+async def test_the_first_file_serves_when_every_member_has_been_replaced(tmp_path):
+    async with open_chain() as chain:
+        first = chain.clusters[0]
+        async with open_client(first, chain.urls) as client:
+            envelope = qofab.seal(first, b"early")
+            early = await client.submit(envelope)
+        await chain.change([0, 1])
+        await chain.change([2, 3])
+        newest = chain.clusters[-1]
+
+        async with open_client(first, chain.urls) as client:
+            late = await client.submit(b"late", seal=True)
+            assert client.cluster == newest
+            again = await client.receipt(envelope)
+            blocks = await take(client.blocks(), late.height)
+        assert [(b.epoch, b.ends_epoch, b.payloads) for b in blocks] == [
+            (0, False, (b"early",)),
+            (0, True, ()),
+            (1, True, ()),
+            (2, False, (b"late",)),
+        ]
+        for cluster in chain.clusters:
+            assert qofab.verify_receipt(cluster, b"late", bytes(late))
+            assert qofab.verify_receipt(cluster, b"early", bytes(again))
+            assert qofab.verify_receipt(cluster, b"early", bytes(early)) == (cluster == first)
+        async with open_client(newest, chain.urls[:1]) as client:
+            assert await take(client.blocks(), late.height) == blocks
+            assert len(bytes(await client.receipt(envelope))) < 600
+
+        async with http(chain.urls[0]) as web:
+            answers = [await web.get(f"/v1/changes?generation={g}") for g in (0, 1, 2, 3, "x")]
+        assert [len(each.json()["changes"]) for each in answers[:3]] == [2, 1, 0]
+        assert [each.status_code for each in answers[3:]] == [503, 400]
+
+        if shutil.which("node"):
+            wallet = Path(__file__).parents[2] / "examples" / "wallet.mjs"
+            for cluster in first, chain.clusters[1]:
+                qofab.save_cluster(cluster, path := tmp_path / cluster.fingerprint)
+                command = ["node", wallet, path, "from Node.js", *chain.urls]
+                line = json.loads((await trio.run_process(command, capture_stdout=True)).stdout)
+                receipt = base64.b64decode(line["receipt"])
+                assert qofab.verify_receipt(first, b"from Node.js", receipt)
+
+
+async def test_an_open_client_follows_a_change_and_never_seals_again():
+    async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
+        stale = qofab.seal(await client.newest_cluster(), b"stale")
+        await chain.change([3], limits=qofab.Limits(max_payload=3 * 2**20))
+        await until(lambda: client.cluster == chain.clusters[1])
+        with pytest.raises(RefusedError, match="not the present ones"):
+            await client.submit(stale)
+        large = bytes(3 * 2**20 - 1000)
+        receipt = await client.submit(large, seal=True)
+        blocks = await take(client.blocks(), receipt.height)
+        assert [payload for block in blocks for payload in block.payloads] == [large]
+
+
+async def test_a_gateway_can_neither_forge_a_change_nor_hide_one():
+    def forge(request, answer):
+        return answer.replace(b"127.0.0.1", b"127.0.0.2") if request[0] == CHANGES else None
+
+    async with open_chain() as chain:
+        await chain.change([3])
+        forger = await start_liar(chain.nursery, chain.urls[0], forge)
+        async with open_client(chain.clusters[0], [forger.url]) as client:
+            await until(lambda: "does not verify" in client.problems().get(forger.url, ""))
+            assert client.cluster == chain.clusters[0]
+        hider = await start_liar(chain.nursery, chain.urls[0], lambda request, answer: None)
+        async with open_client(chain.clusters[0], [hider.url, *chain.urls[1:]]) as client:
+            assert await client.newest_cluster() == chain.clusters[1]
+
+
+@pytest.mark.parametrize("transport", [TcpTransport, ZmqTransport])
+async def test_a_node_that_knows_no_present_member_catches_up_from_one_address(transport):
+    async with open_chain(transport) as chain:
+        sleeper, first = chain.keys[0], chain.clusters[0]
+        await chain.nodes[sleeper].submit(b"before")
+        await chain.nodes[sleeper].receipt(b"before")
+        await chain.stop(sleeper)
+        await chain.change([1, 2])
+        await chain.change([3])
+        await chain.nodes[chain.keys[3]].submit(b"meanwhile")
+
+        async with open_client(first, chain.urls[:1]) as client:
+            newest = await client.newest_cluster()
+        await chain.start(sleeper, newest)
+        await chain.stop(chain.keys[1])  # From here on a quorum needs the sleeper.
+        await chain.nodes[sleeper].submit(b"after")
+        for payload in b"before", b"meanwhile", b"after":
+            assert qofab.verify_receipt(first, payload, await chain.nodes[sleeper].receipt(payload))
