@@ -1,17 +1,18 @@
 """A store's verdicts on its envelopes.
 
 A seed proves that its envelope opens, and to what. Nothing in a store proves that an envelope with
-a good signature is void: that takes the members' keys, or a signed header.
+a good signature is void: that takes the members' keys, a signed header or a closing certificate.
 """
 
 from contextlib import suppress
 from itertools import takewhile
 
 from qofab._base.ids import ids_of
-from qofab._chain.block import open_envelope
+from qofab._chain.block import Verdicts, open_envelope
+from qofab._chain.lineage import span_at
 from qofab._chain.verdicts import read_seeds, read_verdicts
 from qofab._kernel import keys
-from qofab._kernel.envelope import committee_of, envelope_positions, is_envelope
+from qofab._kernel.envelope import Committee, committee_of, envelope_positions, is_envelope
 from qofab._kernel.journal import Journal
 from qofab.audit._evidence import FindingError, reading
 from qofab.audit._results import Sealing
@@ -22,11 +23,11 @@ from qofab.events import Deliver
 
 class Envelopes:
     def __init__(self, cluster: Cluster, journal: Journal) -> None:
-        self._committee = committee_of(cluster)
+        self._cluster = cluster
         self._journal = journal
         self.opened = self.void = self.unopened = 0
 
-    def check(self, delivery: Deliver) -> None:
+    def check(self, committee: Committee, delivery: Deliver) -> None:
         with reading("verdict", "the record of the verdicts"):
             seeds = read_seeds(self._journal, delivery)
             if seeds is None and delivery.height <= (self._journal.get(keys.OPENED, int) or 0):
@@ -37,7 +38,7 @@ class Envelopes:
         for index, seed in seeds.items():
             if seed is None:
                 self.void += 1
-            elif open_envelope(self._committee, delivery.payloads[index], seed):
+            elif open_envelope(committee, delivery.payloads[index], seed):
                 self.opened += 1
             else:
                 raise FindingError("verdict", f"the envelope at index {index} has the wrong seed")
@@ -46,7 +47,7 @@ class Envelopes:
         """The state of a delivered payload, and what it held if it is an envelope that opened."""
         if not is_envelope(delivery.payloads[index]):
             return "plain", None
-        verdicts = read_verdicts(self._journal, self._committee, delivery)
+        verdicts = self._verdicts(delivery)
         if verdicts is None:
             return "unopened", None
         opened = verdicts[index]
@@ -58,9 +59,15 @@ class Envelopes:
         with suppress(StoreError):  # The audit that follows names the damage and its height.
             sought = {payload for payload, id in ids.items() if not store.heights([id])}
             for delivery in takewhile(lambda _: sought, store.deliveries(1)):
-                verdicts = read_verdicts(self._journal, self._committee, delivery) or {}
+                verdicts = self._verdicts(delivery) or {}
                 for index, opened in verdicts.items():
                     if opened and opened.payload in sought:
                         sought.remove(opened.payload)
                         (ids[opened.payload],) = ids_of([delivery.payloads[index]])
         return list(ids.values())
+
+    def _verdicts(self, delivery: Deliver) -> Verdicts | None:
+        if not envelope_positions(delivery.payloads):
+            return {}
+        cluster = span_at(self._journal, self._cluster, delivery.height).cluster
+        return read_verdicts(self._journal, committee_of(cluster), delivery)

@@ -40,12 +40,15 @@ def decision_name(round: int) -> str:
 
 
 class Evidence:
-    """Reads the decisions, and each list, from the start."""
+    """Reads the decisions, and each list, from the start of one epoch."""
 
-    def __init__(self, cluster: Cluster, journal: Journal) -> None:
+    def __init__(self, cluster: Cluster, journal: Journal, rounds: range) -> None:
         self._cluster = cluster
         self._journal = journal
-        self.rounds = 0
+        self._stop = rounds.stop
+        self.round = rounds.start - 1
+        self.has_mandate = False
+        """Whether a decision has named a successor."""
         self.lengths = [0] * cluster.n
         self.clocks = [(0,) * cluster.n] * cluster.n
         """The last vector clock that each node signed in a decision."""
@@ -53,12 +56,14 @@ class Evidence:
 
     def next_value(self) -> bytes | None:
         """The value of the next round, if the store has one."""
-        round = self.rounds + 1
+        if (round := self.round + 1) >= self._stop:
+            return None
         name = decision_name(round)
         with reading("decision", name):
             decision = self._journal.get(decision_key(round), Decision)
         if decision is None:
-            if any(self._holds(decision_key(round + i)) for i in range(1, DECISIONS_A_PIECE)):
+            later = range(round + 1, min(round + DECISIONS_A_PIECE, self._stop))
+            if any(map(self.holds_decision, later)):
                 raise FindingError("decision", f"{name} is missing, but a later one is there")
             return None
         if decision.round != round:
@@ -67,19 +72,22 @@ class Evidence:
             raise FindingError("decision", f"{name} is not what a quorum signed")
         if not is_valid_proposal(self._cluster, round, decision.value):
             raise FindingError("decision", f"{name} does not hold n - f signed vector clocks")
-        for row in read_value(decision.value).rows:
+        motion = read_value(decision.value)
+        self.has_mandate |= motion.mandate is not None
+        for row in motion.rows:
             self.clocks[row.signer] = row.clock
-        self.rounds = round
+        self.round = round
         return decision.value
 
     def next_batch(self, sender: int) -> Batch | None:
         """The next batch of a list, if the store has one."""
-        label = self.lengths[sender]
+        label, epoch = self.lengths[sender], self._cluster.epoch
         name = batch_name(sender, label)
         with reading("batch", name):
-            proof = self._journal.get(proof_key(sender, label), Proof)
+            proof = self._journal.get(proof_key(sender, label, epoch), Proof)
         if proof is None:
-            if any(self._holds(proof_key(sender, label + i)) for i in range(1, BATCHES_AHEAD)):
+            later = (proof_key(sender, label + i, epoch) for i in range(1, BATCHES_AHEAD))
+            if any(map(self._holds, later)):
                 raise FindingError("batch", f"{name} is missing, but a later one is there")
             return None
         batch, statement = proof.batch, proof.batch.statement()
@@ -93,10 +101,13 @@ class Evidence:
         self.lengths[sender], self._tips[sender] = label + 1, statement.digest
         return batch
 
-    def estimate_rounds(self) -> int:
-        """How many decisions there are, if none is missing. It checks none."""
-        rounds = range(1, 2**62)
-        return bisect_left(rounds, True, key=lambda round: not self._holds(decision_key(round)))
+    def estimate_last_round(self) -> int:
+        """The last decision of the epoch, if none is missing. It checks none."""
+        rounds = range(self.round + 1, self._stop)
+        return self.round + bisect_left(rounds, True, key=lambda r: not self.holds_decision(r))
+
+    def holds_decision(self, round: int) -> bool:
+        return self._holds(decision_key(round))
 
     def _holds(self, key: bytes) -> bool:
         try:

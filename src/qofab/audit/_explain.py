@@ -39,22 +39,30 @@ def explain(
     ids = [a, b] if by_id else envelopes.delivered_as([a, b])
     if ids[0] == ids[1]:
         raise UsageError("one payload is the other's envelope: name two different ones")
-    pair = _Pair(ids, envelopes)
+    pair = _Pair(cluster, ids, envelopes)
     result = replay(cluster, store, pair, progress)
     if result.finding:
         raise StoreError(f"the store fails its audit {result.finding}")
     for given, id in zip((a, b), ids, strict=True):
+        name = f"with the id {id.hex()}" if by_id else f"{given!r:.80}"
+        if id in pair.fetched_at:
+            raise UsageError(
+                f"the payload {name} is at height {pair.fetched_at[id]}, which this node fetched "
+                "without its lists: use the store of a node that took part in that round"
+            )
         if id not in pair.placements:
-            name = f"with the id {id.hex()}" if by_id else f"{given!r:.80}"
             raise UsageError(
                 f"the payload {name} is not delivered in this store, which ends at height "
-                f"{result.height}; {len(pair.positions[id])} of the {cluster.n} lists hold it"
+                f"{result.height}; {len(pair.positions[id])} of the {pair.cluster.n} lists hold it"
             )
-    return _explanation(cluster, store, pair)
+    return _explanation(pair.cluster, store, pair)
 
 
 class _Pair(Watcher):
-    def __init__(self, ids: list[bytes], envelopes: Envelopes) -> None:
+    def __init__(self, cluster: Cluster, ids: list[bytes], envelopes: Envelopes) -> None:
+        self.cluster = cluster
+        """That of the epoch which delivers the earlier one. Only its lists count."""
+        self.fetched_at: dict[bytes, int] = {}
         self._envelopes = envelopes
         self.positions: dict[bytes, dict[int, int]] = {id: {} for id in ids}
         """For each of the two, where it first stands in each list that holds it."""
@@ -65,10 +73,19 @@ class _Pair(Watcher):
         self.counted: set[int] = set()
         """The lists that held either by then."""
         self._lengths: dict[int, int] = {}
-        self._round = 0
-        self._closed_sets = 0
+        self._epoch = self._round = self._closed_sets = 0
+        self._set_is_open = False
+
+    def began(self, cluster: Cluster) -> None:
+        self._epoch = cluster.epoch
+        self._closed_sets, self._set_is_open = self._closed_sets + self._set_is_open, False
+        if not self.placements:
+            self.cluster, self._lengths = cluster, {}
+            self.positions = {id: {} for id in self.positions}
 
     def listed(self, node: int, ids: list[bytes]) -> None:
+        if self._epoch != self.cluster.epoch:
+            return
         start = self._lengths.get(node, 0)
         self._lengths[node] = start + len(ids)
         for id, positions in self.positions.items():
@@ -87,8 +104,17 @@ class _Pair(Watcher):
             fair_set = self._closed_sets + bisect_right(delivery.set_ends, index) + 1
             place = self._round, delivery.height, index, fair_set
             contents = self._envelopes.contents(delivery, index)
-            self.placements[id] = Placement(id, payload, *place, *contents)
+            self.placements[id] = Placement(id, payload, *place, *contents, self._epoch)
+        self._count_sets(delivery)
+
+    def fetched(self, delivery: Deliver, ids: list[bytes]) -> None:
+        self.fetched_at |= {id: delivery.height for id in self.positions if id in ids}
+        self._count_sets(delivery)
+
+    def _count_sets(self, delivery: Deliver) -> None:
         self._closed_sets += len(delivery.set_ends)
+        if delivery.payloads:
+            self._set_is_open = len(delivery.payloads) not in delivery.set_ends[-1:]
 
 
 def _explanation(cluster: Cluster, store: Store, pair: _Pair) -> Explanation:
@@ -104,7 +130,8 @@ def _explanation(cluster: Cluster, store: Store, pair: _Pair) -> Explanation:
     for id, attributes in graph.nodes.items():
         attributes["payload"] = known[id] if id in known else _payload(store, id)
     margin = 2 * cluster.f + cluster.kappa
-    return Explanation(earlier, later, lists, _lead(lists, cluster.f), margin, cycle, graph)
+    lead = _lead(lists, cluster.f)
+    return Explanation(earlier, later, lists, lead, margin, cycle, graph, cluster=cluster)
 
 
 def _lead(lists: tuple[Listing, ...], f: int) -> tuple[int, int]:

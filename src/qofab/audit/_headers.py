@@ -1,7 +1,7 @@
 """What a store holds for its blocks' headers: their times, and the trail that chains them."""
 
 from qofab._chain.blocks import block_height, trail_after
-from qofab._chain.header import NO_TRAIL, next_trail, void_bits
+from qofab._chain.header import NO_TRAIL, Header, next_trail, void_bits
 from qofab._chain.verdicts import read_seeds
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
@@ -15,30 +15,60 @@ class Headers:
     def __init__(self, cluster: Cluster, journal: Journal) -> None:
         self._cluster = cluster
         self._journal = journal
-        self._time_ms: int | None = None
+        self._latest_ms = 0
         self._trail = NO_TRAIL
+
+    def begin_epoch(self, cluster: Cluster, last: Header | None) -> None:
+        """`last` is the signed header that ended the epoch before."""
+        self._cluster = cluster
+        if last:
+            self._latest_ms, self._trail = last.time_ms or self._latest_ms, _trail_after(last)
 
     def begin_round(self, value: bytes) -> None:
         if self._cluster.timestamps:
-            self._time_ms = next_time(self._cluster, self._time_ms or 0, value)
+            self._latest_ms = next_time(self._cluster, self._latest_ms, value)
 
-    def check(self, delivery: Deliver) -> None:
-        """For each delivery of the round, once its verdicts have been checked."""
+    def check(self, delivery: Deliver, *, may_be_fetched: bool) -> None:
+        """For each delivery of the round, once its verdicts have been checked.
+
+        A delivery that the node has fetched gets its time only when it becomes a block.
+        """
         with reading("header", "the record of the block's header"):
-            if self._time_ms is not None:
+            is_block = delivery.height <= block_height(self._journal)
+            if self._cluster.timestamps and (is_block or not may_be_fetched):
                 self._check_time(delivery.height)
-            if delivery.height <= block_height(self._journal):
+            if is_block:
                 self._check_trail(delivery)
 
+    def follow(self, delivery: Deliver) -> None:
+        """For a delivery without its round. Its time is believed until `check_closed`."""
+        with reading("header", "the record of the block's header"):
+            if delivery.height <= block_height(self._journal):
+                if self._cluster.timestamps:
+                    self._latest_ms = self._stored_time(delivery.height)
+                self._check_trail(delivery)
+
+    def check_closed(self, last: Header) -> None:
+        if last.height <= block_height(self._journal) and self._trail != _trail_after(last):
+            problem = f"the times and void envelopes of epoch {last.epoch} are not those signed"
+            raise FindingError("header", problem)
+
+    def _stored_time(self, height: int) -> int:
+        return self._journal.require(keys.numbered(keys.TIME, height), int)
+
     def _check_time(self, height: int) -> None:
-        stored = self._journal.require(keys.numbered(keys.TIME, height), int)
-        if stored != self._time_ms:
+        if (stored := self._stored_time(height)) != (due := self._latest_ms):
             raise FindingError(
-                "header", f"the block's time is {stored} ms, but its round gives {self._time_ms} ms"
+                "header", f"the block's time is {stored} ms, but its round gives {due} ms"
             )
 
     def _check_trail(self, delivery: Deliver) -> None:
         void = void_bits(read_seeds(self._journal, delivery) or {})
-        self._trail = next_trail(self._trail, delivery.height, self._time_ms, void)
+        time_ms = self._latest_ms if self._cluster.timestamps else None
+        self._trail = next_trail(self._trail, delivery.height, time_ms, void)
         if trail_after(self._journal, self._cluster, delivery.height) != self._trail:
             raise FindingError("header", "the trail does not follow from the times and verdicts")
+
+
+def _trail_after(header: Header) -> bytes:
+    return next_trail(header.trail, header.height, header.time_ms, header.void)

@@ -3,6 +3,9 @@
 A correct node may hold decisions that it has not delivered, while it fetches batches or bodies.
 So a short store is a finding only if something in it shows that the node had gone further. What
 the node merely says of itself is used to accuse it, and never to excuse it.
+
+A node that joined late or fell behind fetches a closed epoch's blocks without its rounds. There the
+chain of digests must lead to the closing certificate.
 """
 
 from collections.abc import Callable
@@ -12,12 +15,16 @@ from typing import TypeAlias
 
 from qofab._base.ids import split_ids
 from qofab._base.limits import BATCHES_AHEAD
-from qofab._chain.sequencer import Sequencer, StoredLedger
+from qofab._chain.closing import Closing
+from qofab._chain.lineage import closed_epochs, span_of
+from qofab._chain.sequencer import StoredLedger
 from qofab._kernel import keys
+from qofab._kernel.envelope import committee_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.owner import Owner, check_owner
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._envelopes import Envelopes
+from qofab.audit._epochs import Epoch, epochs
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
 from qofab.audit._headers import Headers
 from qofab.audit._results import Audit, Finding, Record
@@ -31,11 +38,13 @@ from qofab.storage import Store
 
 OnProgress: TypeAlias = Callable[[int, int], object]
 
+_NO_LAST_ROUND = 2**62
+
 
 def audit(cluster: Cluster, store: Store, *, progress: OnProgress | None = None) -> Audit:
     """Check `store`, which must not change meanwhile, up to its first wrong record.
 
-    `progress(done, total)` is called after each round. A store that belongs to another cluster,
+    `progress(done, total)` is called after each round. A store that belongs to another chain,
     or to none, raises `StoreError`.
     """
     check_arguments(cluster, store)
@@ -45,6 +54,9 @@ def audit(cluster: Cluster, store: Store, *, progress: OnProgress | None = None)
 class Watcher:
     """Is told of all that a replay has checked."""
 
+    def began(self, cluster: Cluster) -> None:
+        """An epoch, with empty lists."""
+
     def listed(self, node: int, ids: list[bytes]) -> None:
         """The next batch of a list."""
 
@@ -53,6 +65,9 @@ class Watcher:
 
     def delivered(self, delivery: Deliver, ids: list[bytes]) -> None:
         """The next delivery of that round."""
+
+    def fetched(self, delivery: Deliver, ids: list[bytes]) -> None:
+        """The next delivery, whose round the store lacks."""
 
 
 def check_arguments(cluster: Cluster, store: Store) -> None:
@@ -69,59 +84,131 @@ def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: OnProgres
 
 class _Replay:
     def __init__(self, cluster: Cluster, store: Store, watcher: Watcher, seen: Seen) -> None:
-        self._cluster = cluster
+        self._trusted = cluster
         self._journal = Journal(store)
         self._watcher = watcher
         self._seen = seen
-        self._evidence = Evidence(cluster, self._journal)
-        self._sequencer = Sequencer(cluster)
-        self._deliveries = Deliveries(store, self._sequencer)
+        self._deliveries = Deliveries(store)
         self._headers = Headers(cluster, self._journal)
         self._envelopes = Envelopes(cluster, self._journal)
-        self._node: int | None = None
+        self._public_key: bytes | None = None
+        self._last_number: int | None = None
+        self._rounds = self._batches = self._fetched = 0
+        self._begin(Epoch(cluster.in_epoch(0), None))
+
+    def _begin(self, epoch: Epoch) -> None:
+        self._cluster, self._committee = epoch.cluster, committee_of(epoch.cluster)
+        self._sequencer = epoch.sequencer()
+        self._headers.begin_epoch(epoch.cluster, epoch.before.header if epoch.before else None)
+        self._closing: Closing | None = None
+        self._evidence = self._evidence_until(_NO_LAST_ROUND)
+        self._node = epoch.cluster.number_of(self._public_key or b"")
         self._submitted: set[bytes] = set()
         """Undelivered ids whose bodies the node has signed that it holds."""
         self._lacking: tuple[Record, str] | None = None
         """The missing record at which the order stopped."""
 
     def run(self, progress: OnProgress | None) -> Audit:
-        evidence, sequencer, finding = self._evidence, self._sequencer, None
+        finding = None
         try:
-            node = self._node = self._owner()
-            total = evidence.estimate_rounds()
-            while (value := evidence.next_value()) is not None:
-                if not self._lacking:
-                    self._headers.begin_round(value)
-                    self._order(next_cut(self._cluster, sequencer.cut, value))
-                if progress:
-                    progress(evidence.rounds, max(total, evidence.rounds))
-            self._check_end(node)
+            self._check_epochs(progress)
         except FindingError as error:
-            finding = Finding(sequencer.height + 1, *error.args)
+            finding = Finding(self._sequencer.height + 1, *error.args)
+        done = self._sequencer
+        behind = self._evidence.round - done.round + bool(done.ordered)
         return Audit(
-            node=self._node,
-            height=sequencer.height,
-            digest=sequencer.digest,
+            node=self._last_number,
+            height=done.height,
+            digest=done.digest,
             payloads=self._deliveries.payloads,
-            rounds=evidence.rounds,
-            batches=sum(evidence.lengths),
-            behind=evidence.rounds - sequencer.round + bool(sequencer.ordered),
+            rounds=self._rounds,
+            batches=self._batches,
+            behind=max(behind, self._closing.round - done.round, 1) if self._closing else behind,
             finding=finding,
             opened=self._envelopes.opened,
             void=self._envelopes.void,
             unopened=self._envelopes.unopened,
+            epoch=self._cluster.epoch,
+            fetched=self._fetched,
         )
 
-    def _owner(self) -> int:
+    def _check_epochs(self, progress: OnProgress | None) -> None:
+        owner = self._owner()
+        total = self._estimate_last_round()
+        for epoch in epochs(self._journal, self._trusted):
+            self._public_key = self._public_key or _key_of(owner, epoch.cluster)
+            self._begin(epoch)
+            self._last_number = self._last_number if self._node is None else self._node
+            self._watcher.began(epoch.cluster)
+            if closing := epoch.closing(self._journal):
+                self._closing, self._evidence = closing, self._evidence_until(closing.round)
+            while (value := self._evidence.next_value()) is not None:
+                self._rounds += 1
+                if not self._lacking:
+                    self._headers.begin_round(value)
+                    self._order(next_cut(self._cluster, self._sequencer.cut, value))
+                if progress:
+                    progress(self._evidence.round, max(total, self._evidence.round))
+            if closing is None:
+                self._check_end()
+            elif not self._reaches(closing):
+                return
+
+    def _evidence_until(self, last_round: int) -> Evidence:
+        rounds = range(self._sequencer.round + 1, last_round + 1)
+        return Evidence(self._cluster, self._journal, rounds)
+
+    def _estimate_last_round(self) -> int:
+        try:
+            span = span_of(self._journal, self._trusted, closed_epochs(self._journal))
+        except StoreError:  # The audit names the damage when it comes to it.
+            return 0
+        rounds = range(span.round + 1, _NO_LAST_ROUND)
+        return Evidence(span.cluster, self._journal, rounds).estimate_last_round()
+
+    def _owner(self) -> Owner:
         self._journal.store.get(keys.OWNER)  # A closed store is an error, not a finding.
         with reading("owner", "the record of its owner"):
             self._journal.get(keys.OWNER, Owner)
-        owner = check_owner(self._journal, self._cluster)
-        if owner is None and self._deliveries.read() is None:
+            self._public_key = self._journal.get(keys.KEY, bytes)
+        owner = check_owner(self._journal, self._trusted)
+        if owner is None and self._deliveries.peek() is None:
             raise StoreError("the store is empty: no node has run on it")
-        if owner is None or owner.node >= self._cluster.n:
+        if owner is None:
             raise FindingError("owner", "the store names no member as its owner")
-        return owner.node
+        if self._trusted.generation and self._journal.store.get(keys.FIRST) is None:
+            raise StoreError("the store lacks its chain's first cluster: give that cluster's file")
+        return owner
+
+    def _reaches(self, closing: Closing) -> bool:
+        """Check the rest of a closed epoch. False if the node is still fetching it."""
+        last, height, digest = closing.header, self._sequencer.height, self._sequencer.digest
+        payloads = deliveries = 0
+        while height < last.height:
+            if (found := self._deliveries.follow(height, digest)) is None:
+                self._check_still_fetching(closing, height)
+                return False
+            delivery, ids = found
+            self._envelopes.check(self._committee, delivery)
+            self._headers.follow(delivery)
+            self._watcher.fetched(delivery, ids)
+            self._seen.add(ids)
+            height, digest = delivery.height, delivery.digest
+            payloads, deliveries = payloads + len(ids), deliveries + bool(ids)
+        if (height, digest) != (last.height, last.digest):
+            problem = f"the deliveries do not lead to the closing certificate of epoch {last.epoch}"
+            raise FindingError("delivery", problem)
+        self._headers.check_closed(last)
+        self._deliveries.payloads += payloads
+        self._fetched += deliveries
+        return True
+
+    def _check_still_fetching(self, closing: Closing, height: int) -> None:
+        with reading("ledger", "the node's note of its height"):
+            note = self._journal.get(keys.LEDGER, StoredLedger)
+        if (note and note.height > height) or self._evidence.holds_decision(closing.round + 1):
+            problem = f"the delivery of height {height + 1} is missing, but the node went further"
+            raise FindingError("delivery", problem)
 
     def _order(self, cut: tuple[int, ...]) -> None:
         lists = [self._read_list(sender, length) for sender, length in enumerate(cut)]
@@ -133,15 +220,20 @@ class _Replay:
         self._watcher.stepping(sequencer.round + 1, sequencer.rule, entries)
         sequencer.order(cut, entries)
         while sequencer.ordered:
-            if (delivery := self._deliveries.match()) is None:
+            if not self._deliver():
                 self._lacking = "delivery", "the delivery"
                 return
-            self._envelopes.check(delivery)
-            self._headers.check(delivery)
-            ids = list(sequencer.deliver(delivery))
-            self._watcher.delivered(delivery, ids)
-            self._seen.add(ids)
-            self._submitted.difference_update(ids)
+
+    def _deliver(self) -> bool:
+        if (delivery := self._deliveries.match(self._sequencer)) is None:
+            return False
+        self._envelopes.check(self._committee, delivery)
+        self._headers.check(delivery, may_be_fetched=self._closing is not None)
+        ids = list(self._sequencer.deliver(delivery))
+        self._watcher.delivered(delivery, ids)
+        self._seen.add(ids)
+        self._submitted.difference_update(ids)
+        return True
 
     def _read_list(self, sender: int, length: int) -> list[bytes]:
         """Read on until the list has `length` batches, or the store has no more."""
@@ -150,32 +242,37 @@ class _Replay:
             if (batch := self._evidence.next_batch(sender)) is None:
                 break
             ids = split_ids(batch.ids)
+            self._batches += 1
             self._watcher.listed(sender, ids)
             if sender == self._node:
                 self._submitted.update(*self._seen.unseen([list(compress(ids, batch.marks))]))
             entries += ids
         return entries
 
-    def _check_end(self, node: int) -> None:
-        evidence = self._evidence
+    def _check_end(self) -> None:
+        evidence, last = self._evidence, self._deliveries.peek()
+        if evidence.has_mandate and not self._lacking and last and not last.payloads:
+            self._deliver()  # It ends the epoch, whose certificate is yet to be signed.
+        # The node has signed nothing in an epoch that it is no member of.
+        signed = (0,) * self._cluster.n if self._node is None else evidence.clocks[self._node]
         for sender, length in enumerate(self._sequencer.cut):
             self._read_list(sender, length + BATCHES_AHEAD + 1)
-        record, name = self._lacking or ("decision", decision_name(evidence.rounds + 1))
-        if proof := self._proof_of_more(node):
+        record, name = self._lacking or ("decision", decision_name(evidence.round + 1))
+        if proof := self._proof_of_more(signed):
             raise FindingError(record, f"{name} is missing, but {proof}")
         for sender, length in enumerate(evidence.lengths):
-            if length < evidence.clocks[node][sender]:
-                name = batch_name(sender, length)
+            if length < signed[sender]:
+                name, node = batch_name(sender, length), self._node
                 raise FindingError("batch", f"{name} is missing, but node {node} signed for it")
 
-    def _proof_of_more(self, node: int) -> str | None:
+    def _proof_of_more(self, signed: tuple[int, ...]) -> str | None:
         """What shows that the node had gone beyond the point at which the order stopped."""
-        done = self._sequencer
-        if self._deliveries.read():
+        done, node = self._sequencer, self._last_number
+        if self._deliveries.peek():
             return "the deliveries go on"
         if done.ordered and self._submitted.issuperset(done.next_ids()):
             return f"round {done.round} orders it, and node {node} signed that it had its payloads"
-        held = map(max, self._evidence.lengths, self._evidence.clocks[node])
+        held = map(max, self._evidence.lengths, signed)
         if any(length > cut + BATCHES_AHEAD for length, cut in zip(held, done.cut, strict=True)):
             return f"node {node} held batches that a node takes only after it has gone further"
         with reading("ledger", "the node's note of its height"):
@@ -183,3 +280,10 @@ class _Replay:
         if note and (note.height > done.height or note.round > done.round):
             return f"node {node} noted that it had reached height {note.height}, round {note.round}"
         return None
+
+
+def _key_of(owner: Owner, first: Cluster) -> bytes:
+    """A store that has seen no change names its node by number alone."""
+    if owner.node >= first.n:
+        raise FindingError("owner", "the store names no member as its owner")
+    return first.members[owner.node].public_key

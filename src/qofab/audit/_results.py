@@ -4,10 +4,14 @@ from typing import TYPE_CHECKING, Literal, TypeAlias
 
 import attrs
 
+from qofab.cluster import Cluster
+
 if TYPE_CHECKING:
     import networkx as nx
 
-Record: TypeAlias = Literal["owner", "decision", "batch", "delivery", "header", "verdict", "ledger"]
+Record: TypeAlias = Literal[
+    "owner", "decision", "batch", "delivery", "header", "verdict", "ledger", "closing"
+]
 Sealing: TypeAlias = Literal["plain", "opened", "void", "unopened"]
 Verdict: TypeAlias = Literal["bound", "unknown", "free"]
 
@@ -29,7 +33,7 @@ class Audit:
     """What was proved before the first `finding`, or in the whole store if there is none."""
 
     node: int | None
-    """Whose store it says it is."""
+    """Whose store it says it is, by the number that the node had last."""
     height: int
     digest: bytes
     payloads: int
@@ -44,6 +48,10 @@ class Audit:
     """Envelopes that the store calls void. That cannot be checked without the members' keys."""
     unopened: int = 0
     """Envelopes that have no verdict in the store yet."""
+    epoch: int = 0
+    """The last that was reached."""
+    fetched: int = 0
+    """Deliveries that only a closing certificate proves, since the node lacks their rounds."""
 
 
 @attrs.frozen
@@ -60,6 +68,7 @@ class Placement:
     """Whether `payload` is an envelope, and if so what became of it."""
     contents: bytes | None = None
     """What it held, if it is an envelope that opened."""
+    epoch: int = 0
 
 
 @attrs.frozen
@@ -86,7 +95,7 @@ class Explanation:
     earlier: Placement
     later: Placement
     lists: tuple[Listing, ...]
-    """One for each node."""
+    """One for each node of `cluster`."""
     lead: tuple[int, int]
     """The least and the most by which the correct nodes that had `earlier` first can outnumber
     those that had `later` first, whichever nodes are faulty and however the lists go on."""
@@ -97,6 +106,8 @@ class Explanation:
     graph: "nx.DiGraph" = attrs.field(eq=False)
     """The ids of the pair and the cycle, each with its `payload` or None. An edge `a -> b` means
     that the rule wants `a` first, and has the `votes` for that and those `against`."""
+    cluster: Cluster = attrs.field(kw_only=True, repr=False)
+    """That of the epoch which delivered `earlier`."""
 
     @property
     def votes(self) -> tuple[int, int]:

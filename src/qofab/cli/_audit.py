@@ -23,6 +23,10 @@ def execute(args: argparse.Namespace) -> int:
         result = audit(cluster, store, progress=progress)
     print(f"cluster    {cluster.fingerprint}")
     print(f"store of   {'no member' if result.node is None else f'node {result.node}'}")
+    if result.epoch:
+        print(f"epoch      {result.epoch:,}")
+    if result.fetched:
+        print(f"fetched    {result.fetched:,} deliveries, proved by closing certificates alone")
     print(f"decisions  {result.rounds:,}")
     print(f"batches    {result.batches:,}")
     print(f"payloads   {result.payloads:,}")

@@ -15,7 +15,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import attrs
 import trio
 
 from qofab._base.limits import KIB, SUCCESSOR_BYTES

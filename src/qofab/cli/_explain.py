@@ -11,7 +11,6 @@ from qofab._system.files import load_cluster
 from qofab.audit import Explanation, explain
 from qofab.cli import _audit
 from qofab.cli._signals import tidy_exit
-from qofab.cluster import Cluster
 from qofab.errors import UsageError
 from qofab.storage import SqliteStore
 
@@ -39,7 +38,7 @@ def execute(args: argparse.Namespace) -> int:
     with SqliteStore(args.store, read_only=True) as store, _audit.progress_bar() as progress:
         found = explain(cluster, store, a, b, by_id=args.id, progress=progress)
     letters = "AB" if _names_the_earlier(a, b, found, args.id) else "BA"
-    report = _Report(cluster, found, *letters)
+    report = _Report(found, *letters)
     print(*report.lines(), sep="\n")
     if args.dot:
         Path(args.dot).write_text("\n".join(report.dot()) + "\n")
@@ -65,8 +64,8 @@ def _parse(args: argparse.Namespace, word: str) -> bytes:
 class _Report:
     """`x` and `y` are the letters of the earlier and the later payload."""
 
-    def __init__(self, cluster: Cluster, found: Explanation, x: str, y: str) -> None:
-        self._cluster, self._found, self._x, self._y = cluster, found, x, y
+    def __init__(self, found: Explanation, x: str, y: str) -> None:
+        self._cluster, self._found, self._x, self._y = found.cluster, found, x, y
 
     def lines(self) -> Iterator[str]:
         found, x, y = self._found, self._x, self._y
@@ -77,6 +76,10 @@ class _Report:
                 f"  {letter} = {self._name(place.id)}: round {place.round}, height {place.height}, "
                 f"index {place.index}, fair set {place.fair_set}"
             )
+        if (epoch := found.earlier.epoch) != found.later.epoch:
+            yield f"\nEpoch {epoch} delivered {x}, and ended before {y} was delivered."
+        if found.later.epoch:
+            yield f"\nThe lists are those of epoch {epoch}, of cluster {self._cluster.fingerprint}."
         yield "\nSigned receive orders, with each payload's position:"
         yield from self._lists()
         votes = f"Votes in round {found.earlier.round}: {found.votes[0]} for {x} first, "
@@ -121,6 +124,8 @@ class _Report:
                 sentences.append(f"It may or may not have bound {first} before {second}.")
         if len(sentences) == 1:
             sentences.append("It did not bind them either way, whoever is faulty.")
+        if found.earlier.epoch != found.later.epoch and found.reverse_promise != "free":
+            sentences.append("It does not hold across an epoch that ends with a fair set open.")
         if together:
             sentences.append("It says nothing of the order inside a fair set, so it was kept.")
         return " ".join(sentences)
