@@ -332,13 +332,13 @@ export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, { 
 
   async function ask(url) {
     const api = apiOf(url);
-    for (let answered = false; ; await sleep(PAUSE_MS)) {
+    for (let answered = false, refused = false; ; await sleep(PAUSE_MS)) {
       signal.throwIfAborted();
       try {
         if (!answered) {
-          const { refused } = await call(`${api}/submit`, { method: "POST", body, signal });
-          if (refused.length > 0) noteRefusal(refused[0].reason);
-          answered = true;
+          const answer = await call(`${api}/submit`, { method: "POST", body, signal });
+          [answered, refused] = [true, answer.refused.length > 0];
+          if (refused) noteRefusal(answer.refused[0].reason);
         }
         const answer = await call(`${api}/receipts/${id}`, { signal });
         const receipt = Buffer.from(String(answer.receipt), "base64");
@@ -346,6 +346,7 @@ export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, { 
         return { id, ...proven, receipt: receipt.toString("base64") };
       } catch (error) {
         if (!signal.aborted) problems.set(url, error.cause?.message ?? error.message);
+        if (error.message === "410 dropped" && !refused) answered = false;
       }
     }
   }

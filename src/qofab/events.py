@@ -362,12 +362,14 @@ class Fault:
     """`node` did what no correct member of this cluster does.
 
     For the kind "equivocation", `evidence` holds two signed statements that contradict each
-    other, which `qofab.verify_evidence` checks. For other kinds it is empty.
+    other, which `qofab.verify_evidence` checks. For other kinds it is empty. `node` is a number
+    in the cluster of `epoch`.
     """
 
     node: int
     kind: str
     evidence: tuple[bytes, ...] = ()
+    epoch: int = attrs.field(default=0, kw_only=True)
 
 
 @attrs.frozen

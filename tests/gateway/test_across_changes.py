@@ -4,6 +4,7 @@ import base64
 import json
 import shutil
 from contextlib import asynccontextmanager
+from hashlib import sha256
 from pathlib import Path
 
 import pytest
@@ -28,7 +29,15 @@ class Chain:
         first, self.keys = qofab.generate_cluster(4, addresses=free_addresses(4))
         network = MemoryNetwork(first)
         self.clusters, self.nursery = [first], nursery
-        self.transport = transport or (lambda cluster, key: network.transport(key, cluster))
+        self.lose = lambda frame: False
+
+        def in_memory(cluster, key):
+            made = network.transport(key, cluster)
+            send = made.send
+            made.send = lambda to, frame: self.lose(frame) or send(to, frame)
+            return made
+
+        self.transport = transport or in_memory
         self.nodes, self.gateways, self.stores, self._scopes = {}, {}, {}, {}
 
     @property
@@ -151,6 +160,44 @@ async def test_an_open_client_follows_a_change_and_never_seals_again():
         receipt = await client.submit(large, seal=True)
         blocks = await take(client.blocks(), receipt.height)
         assert [payload for block in blocks for payload in block.payloads] == [large]
+
+
+async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told():
+    async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
+        nodes, payload = list(chain.nodes.values()), bytes(2000)
+        successor = chain.clusters[0].successor(limits=qofab.Limits(max_payload=1000))
+        chain.lose = lambda frame: b"\0" * 2000 in frame or sha256(payload).digest() in frame
+
+        async def change():
+            await until(lambda: all(node.statistics().pending for node in nodes))
+            for node in nodes:
+                await node.approve(successor)
+
+        chain.nursery.start_soon(change)
+        with pytest.raises(RefusedError) as refusal:
+            await client.submit(payload)
+        assert refusal.value.reasons == ("too large",)
+        await until(lambda: nodes[0].cluster == successor and not nodes[0].statistics().backlog)
+        async with http(chain.urls[0]) as web:
+            answer = await web.get(f"/v1/receipts/{sha256(payload).hexdigest()}")
+        assert (answer.status_code, answer.json()["error"]) == (410, "dropped")
+
+
+async def test_the_gateways_of_a_leaver_and_of_a_waiting_newcomer_turn_clients_away():
+    async with open_chain() as chain:
+        first, stranger = chain.clusters[0], qofab.generate_key()
+        joined = first.successor(members=[*first.members, qofab.make_member(stranger, "new:1")])
+        await chain.start(stranger, joined)
+        async with open_client(first, chain.urls) as client:
+            for key in chain.keys:
+                await chain.nodes[key].approve(first.successor(members=first.members[1:]))
+            await until(lambda: len(client.problems()) == 2)
+            assert "is waiting" in client.problems()[chain.urls[4]]
+            assert (await client.submit(b"pay", seal=True)).epoch == 1
+        for url in chain.urls[0], chain.urls[4]:
+            async with http(url) as web:
+                assert (await web.get("/health")).json()["status"] == "absent"
+                assert (await web.get("/v1/changes")).status_code == 503
 
 
 async def test_a_gateway_can_neither_forge_a_change_nor_hide_one():

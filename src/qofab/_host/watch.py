@@ -106,7 +106,9 @@ class Watch:
             due, cluster = trio.current_time() + _LOOK, self._cluster
             await trio.sleep_until(due)
             now, stood_still = statistics(), trio.current_time() - due
-            for peer, earlier in zip(now.peers, before.peers, strict=True):
+            # Around a change a node has no peers for a while, and then others.
+            same_peers = [p.node for p in now.peers] == [p.node for p in before.peers]
+            for peer, earlier in zip(now.peers, before.peers, strict=True) if same_peers else ():
                 if peer.frames_received > earlier.frames_received:
                     self._heard_at[peer.node] = trio.current_time()
             # A node that could not listen must not take its peers for silent or slow.
@@ -117,7 +119,7 @@ class Watch:
                 slow = f"the event loop of node {self._me} stood still for {stood_still:.0f} s"
                 cause = "a callback, a read of the store or the host's own code blocks it"
                 self._say("loop", f"{slow}: {cause}", None)
-            elif not (now.peers and before.peers) or self._cluster != cluster:
+            elif not (now.peers and same_peers) or self._cluster != cluster:
                 self._report([*self._standing(before, now)])
             else:
                 self._report([*self._silence(before, now), *self._delays(before, now)])

@@ -7,6 +7,8 @@ So nothing signed can leave before it is stored.
 from collections.abc import Iterable
 from typing import Any
 
+import attrs
+
 from qofab._base.limits import HELD_RECORDS
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
@@ -57,7 +59,7 @@ class Outbox:
 
     def report(self, fault: Fault) -> None:
         self.faults[fault.node] += 1
-        self._effects.append(fault)
+        self._effects.append(attrs.evolve(fault, epoch=self._epoch.cluster.epoch))
 
     def authentic(self, sender: int, statement: Statement, signature: bytes) -> bool:
         """Whether `sender` signed what it sent. It is blamed if not."""

@@ -85,8 +85,12 @@ def equivocation(node: int, *signed: tuple[Statement, bytes]) -> Fault:
 
 
 def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
-    """Whether `fault` proves that its node signed two different things for one slot."""
+    """Whether `fault` proves that its node signed two different things for one slot.
+
+    `cluster` is that of the fault's epoch. With another of the chain, it proves nothing.
+    """
     try:
+        cluster = cluster.in_epoch(fault.epoch)
         first, second = (decode(_Exhibit, each) for each in fault.evidence)
     except (MalformedError, TypeError, ValueError):
         return False

@@ -19,7 +19,7 @@ def execute(args: argparse.Namespace) -> int:
     for node, member in enumerate(successor.members):
         check_certificate(node, member)
     share = None if args.coin_share is None else load_coin_share(args.coin_share)
-    state = _operator.carry_out(args, Approve(successor, share))
+    state = _operator.carry_out(args, Approve(successor, coin_share=share))
     if successor.generation <= state.cluster.generation:
         print(f"Cluster {successor.fingerprint} has taken effect.")
     elif state.standing is None:

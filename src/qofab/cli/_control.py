@@ -125,7 +125,7 @@ def _read(data: bytes, key: NodeKey) -> Approve | Withdraw | None:
             raise QofabError("the node that runs on this store has another key")
         if "approve" in request:
             share = bytes.fromhex(request.get("coin_share", "")) or None
-            return Approve(_cluster(request["approve"]), share)
+            return Approve(_cluster(request["approve"]), coin_share=share)
         return Withdraw(_cluster(request["withdraw"])) if "withdraw" in request else None
     except (ValueError, TypeError, KeyError, RecursionError):
         raise QofabError("the node cannot read this call") from None

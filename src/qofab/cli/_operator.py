@@ -16,8 +16,9 @@ from qofab.cli import _control
 from qofab.cli._changes import short_digest
 from qofab.cli._control import State
 from qofab.cluster import Cluster, NodeKey
-from qofab.errors import StoreError
+from qofab.errors import ConfigError, StoreError
 from qofab.events import Approve, Withdraw
+from qofab.ordering._cuts import Mandate
 from qofab.storage import SqliteStore, Store
 
 
@@ -55,12 +56,15 @@ def _on_a_stopped_node(
     journal = Journal(store)
     if check_owner(journal, cluster) is None:
         raise StoreError("the store is empty: no node has run on it")
-    place, approved = Place(journal, cluster, key), Approved(journal, key, Judge())
+    place, approved = Place(journal, cluster, key), Approved(journal, key, Judge(None, None))
     if isinstance(order, Approve):
         approved.check(order, place.head)
         approved.add(order, place.head)
     elif order is not None:
         _control.check_approved(order.successor, place.head, _heard(journal, place, key, approved))
+        mandate = journal.get(keys.MANDATE, Mandate)
+        if mandate and mandate.successor == bytes(order.successor):
+            raise ConfigError("it is too late to withdraw that cluster: a quorum has approved it")
         approved.remove(order.successor)
     if journal.unwritten:
         journal.load()

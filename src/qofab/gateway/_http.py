@@ -16,6 +16,7 @@ from qofab._base.ids import ids_of
 from qofab._base.limits import MIB
 from qofab._chain.fields import block_fields, receipt_fields
 from qofab._kernel.envelope import committee_of
+from qofab.errors import RefusedError
 from qofab.gateway import _inputs
 from qofab.gateway._openapi import describe
 from qofab.gateway._quotas import Account
@@ -51,7 +52,10 @@ class Calls:
     async def receipt(self, request: Request, account: Account) -> Response:
         id = _inputs.payload_id(request)
         fetch = partial(self._service.receipt, account, self._known(request), id)
-        receipt = await _within(_inputs.number(request, "wait"), request, fetch)
+        try:
+            receipt = await _within(_inputs.number(request, "wait"), request, fetch)
+        except RefusedError as error:
+            raise Refusal("dropped", str(error)) from None
         if receipt is None:
             if not await self._node.heights([id]):
                 raise Refusal("not delivered", "this node has not delivered that payload yet")
@@ -121,8 +125,11 @@ class Calls:
         elif self._waiting_since is None or self._waiting_since[0] != statistics.height:
             self._waiting_since = statistics.height, now
         stalled = self._waiting_since and now - self._waiting_since[1] > self._timeout
-        answer = {"status": "stalled" if stalled else "ok", "height": statistics.height}
-        return JSONResponse(answer, 503 if stalled else 200)
+        status = "stalled" if stalled else "ok"
+        if statistics.standing not in ("member", "ending"):
+            status = "absent"
+        answer = {"status": status, "height": statistics.height}
+        return JSONResponse(answer, 200 if status == "ok" else 503)
 
     async def metrics(self, _request: Request, _account: Account) -> Response:
         text = generate_latest(self._service.metrics.registry)

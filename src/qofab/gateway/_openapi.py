@@ -136,13 +136,15 @@ _STATUS = _call(
     {"200": _answer("Further fields are as in qofab.Statistics", _STATUS_FIELDS)},
 )
 
-_HEALTH_FIELDS = _object(status={"enum": ["ok", "stalled"]}, height=_INTEGER)
+_HEALTH_FIELDS = _object(status={"enum": ["ok", "stalled", "absent"]}, height=_INTEGER)
 _HEALTH = _call(
     "health",
     "Whether the node delivers what it holds.",
     {
         "200": _answer("It is idle, or makes progress", _HEALTH_FIELDS),
-        "503": _answer("Payloads have waited at one height for too long", _HEALTH_FIELDS),
+        "503": _answer(
+            "Payloads have long waited at one height, or it is in no epoch", _HEALTH_FIELDS
+        ),
     },
 )
 

@@ -6,6 +6,7 @@ STATUS = {
     "not delivered": 404,
     "wrong method": 405,
     "too slow": 408,
+    "dropped": 410,
     "too large": 413,
     "over limit": 429,
     "busy": 503,

@@ -78,8 +78,14 @@ class Service:
     def body_limit(self) -> int:
         return body_limit(self.node.cluster.limits)
 
+    def check_standing(self) -> None:
+        """A node outside the rounds can prove nothing, and may not know of the latest change."""
+        if (standing := self.node.statistics().standing) not in ("member", "ending"):
+            raise Refusal("busy", f"this node is {standing}, and takes no part in the cluster now")
+
     def check_generation(self, known: int) -> int:
         """A client cannot verify what a cluster before its own has signed."""
+        self.check_standing()
         if known > (ours := self.node.cluster.generation):
             raise Refusal("busy", f"this node's cluster is of generation {ours}, not yet {known}")
         return known
@@ -120,6 +126,8 @@ class Service:
             async with account.submitting:
                 await self.node.submit(*payloads)
         except RefusedError as error:
+            if "left" in error.reasons:
+                raise Refusal("busy", "this node has left the cluster") from None
             account.spend(size=_REFUSED_COST * len(error.payloads))
             reasons = await self._reasons(error)
             refusals = {at: reasons[each] for at, each in enumerate(payloads) if each in reasons}

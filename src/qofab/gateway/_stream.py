@@ -10,7 +10,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from qofab.client import _wire
 from qofab.client._wire import Kind, ProtocolError
-from qofab.errors import QofabError
+from qofab.errors import QofabError, RefusedError
 from qofab.gateway import _inputs
 from qofab.gateway._quotas import Account
 from qofab.gateway._refusal import Refusal
@@ -114,8 +114,13 @@ class _Stream:
         self._tasks.start_soon(run)
 
     async def _receipt(self, number: int, id: bytes) -> None:
-        receipt = await self._service.receipt(self._account, self._known, id)
-        await self._send(Kind.RECEIPT, number, bytes(receipt), last=True)
+        """A client learns that a change has dropped its payload by submitting it again."""
+        while True:
+            try:
+                receipt = await self._service.receipt(self._account, self._known, id)
+                return await self._send(Kind.RECEIPT, number, bytes(receipt), last=True)
+            except RefusedError:
+                await self._service.wait_for_change(self._service.node.cluster.generation)
 
     async def _changes(self, number: int) -> None:
         """An empty answer says that there are no more for now."""
@@ -125,6 +130,8 @@ class _Stream:
                 closings = await self._service.changes(self._account, known)
                 for closing in [*closings, b""]:
                     await self._send(Kind.CHANGES, number, closing)
+            if self._service.node.statistics().standing in ("leaving", "retired"):
+                self._service.check_standing()
             known += len(closings)
             await self._service.wait_for_change(known)
 
