@@ -14,6 +14,7 @@ from qofab.events import Propose, Start
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.vbc import Vbc
 
+SIGNED = (b"h/batch/", b"h/decision/")
 BURSTS = 6
 
 
@@ -89,7 +90,7 @@ def test_an_added_delivery_is_found(run, forgery):
 
 
 def test_every_dropped_batch_and_decision_is_found(run):
-    keys = [key for key in Forgery(run.store(0).writes).records if key.startswith(b"h/")]
+    keys = [key for key in Forgery(run.store(0).writes).records if key.startswith(SIGNED)]
     assert len(keys) == 5 * BURSTS
     for key in keys:
         forgery, record = Forgery(run.store(0).writes), key.split(b"/")[1].decode()
@@ -101,7 +102,7 @@ def test_every_dropped_batch_and_decision_is_found(run):
 def test_a_flipped_bit_in_any_batch_or_decision_is_found(run):
     random = Random(1)
     for key, value in Forgery(run.store(0).writes).records.items():
-        for _ in range(4 * key.startswith(b"h/")):
+        for _ in range(4 * key.startswith(SIGNED)):
             forgery, record = Forgery(run.store(0).writes), key.split(b"/")[1].decode()
             flipped = int.from_bytes(value) ^ 1 << random.randrange(8 * len(value))
             forgery.records[key] = flipped.to_bytes(len(value))
