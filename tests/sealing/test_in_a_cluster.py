@@ -66,6 +66,15 @@ def test_an_attacker_can_read_when_the_first_share_reaches_a_faulty_node():
     assert read == [(b"plain", 0), (b"sealed", pytest.approx(min(delivered) + 0.003))]
 
 
+def test_settling_includes_what_an_attacker_submits_once_it_can_read():
+    run = Simulator(4)
+    victim = run.seal(b"victim")
+    run.submit(victim)
+    run.when_readable(victim, lambda contents: run.submit(run.seal(b"after " + contents)))
+    run.settle()
+    assert run.opened(0) == [b"victim", b"after victim"]
+
+
 @pytest.mark.parametrize("effects", range(6))
 def test_all_nodes_may_crash_between_a_delivery_and_its_verdicts(effects):
     def crash(node, delivery):

@@ -230,10 +230,11 @@ class Simulator:
 
     def settle(self, timeout: float = 300) -> None:
         """Run until the running correct nodes have delivered and opened all they were given."""
-        self.run_until(self._all_delivered, timeout)
-        height, heights = len(self._checkers.chain), self._blocks.heights
-        self.run_until(lambda: all(heights[node] >= height for node in self._running()), timeout)
-        self.check()
+        while True:
+            self.run_until(self._all_delivered, timeout)
+            self.run_until(partial(self._all_opened, len(self._checkers.chain)), timeout)
+            if self._all_delivered():  # Opening can lead an attacker or a host to submit more.
+                return self.check()
 
     def receipt(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Receipt:
         """Run until a correct node, by default the first, has the receipt of `payload`."""
@@ -428,6 +429,9 @@ class Simulator:
             self._checkers.undelivered[node] or self._hosts[node].submissions
             for node in self._running()
         )
+
+    def _all_opened(self, height: int) -> bool:
+        return all(self._blocks.heights[node] >= height for node in self._running())
 
     def _run(self, deadline: float, done: Callable[[], object]) -> bool:
         try:
