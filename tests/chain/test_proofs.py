@@ -100,6 +100,14 @@ def test_a_sealed_receipt_proves_the_envelope_and_what_it_held():
     assert not verify_void(CLUSTER, ENVELOPE, attrs.evolve(sealed, seal=None))
 
 
+def test_an_envelope_that_someone_sealed_again_has_no_receipt_of_its_own():
+    """The inner one is never opened, so its payload has no place in the block."""
+    outer = seal_with(committee_of(CLUSTER), SEED[::-1], ENVELOPE, b"")
+    receipt = proofs([outer], {0: Opened(ENVELOPE, b"", SEED[::-1])})[1].receipt(0)
+    assert qofab.verify_receipt(CLUSTER, outer, receipt)
+    assert not qofab.verify_receipt(CLUSTER, ENVELOPE, receipt)
+
+
 @pytest.mark.parametrize(("position", "payload"), [(0, b"a"), (2, b"secret"), (2, ENVELOPE)])
 def test_no_byte_of_a_receipt_can_change(position, payload):
     data = bytes(mixed()[1].receipt(position))

@@ -11,7 +11,7 @@ from qofab._chain.block import open_envelope
 from qofab._chain.layout import Reader, opening, parse, positioned, sized
 from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree, group_sizes, leads_to, leaf
-from qofab._kernel.envelope import seal_with
+from qofab._kernel.envelope import is_envelope, seal_with
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, UsageError
 from qofab.events import Block
@@ -170,8 +170,9 @@ def verify_receipt(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -
         return is_delivered
     seed, label = proven.seal.seed, proven.seal.label
     committee = proven.signed.committee(cluster)
-    if is_delivered:
-        opened = open_envelope(committee, payload, seed)
+    if is_envelope(payload):
+        # It must be the one that was delivered: sealed again by a stranger, it is never opened.
+        opened = open_envelope(committee, payload, seed) if is_delivered else None
         return opened is not None and opened.label == label
     # The header says that this id is not void, and no other payload seals to the same bytes.
     return sha256(seal_with(committee, seed, payload, label)).digest() == proven.id

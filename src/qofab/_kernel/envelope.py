@@ -139,8 +139,9 @@ def is_for_another(committee: Committee, payload: bytes) -> bool:
 def read_label(cluster: Cluster, envelope: bytes) -> tuple[bytes, bytes] | None:
     """The signer and the label of an envelope for this cluster whose signature holds, or None.
 
-    Only whoever sealed the envelope can sign as that signer, so a voucher in the label that names
-    the signer cannot be moved to another envelope. The envelope may still turn out void.
+    Until the envelope is opened, only whoever sealed it can sign as that signer, so a voucher in
+    the label that names the signer cannot be moved to another envelope. After that anyone can, so
+    honour one envelope for each signer. The envelope may still turn out void.
     """
     if not isinstance(envelope, bytes):
         raise UsageError(f"an envelope must be bytes, not {type(envelope).__name__}")
@@ -169,8 +170,8 @@ def split(committee: Committee, seed: bytes) -> list[bytes]:
     for x in range(1, len(committee.curve_keys) + 1):
         y = 0
         for coefficient in coefficients:
-            y = y * x + coefficient
-        shares.append((y % PRIME).to_bytes(32))
+            y = (y * x + coefficient) % PRIME
+        shares.append(y.to_bytes(32))
     return shares
 
 
