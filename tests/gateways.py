@@ -73,7 +73,7 @@ async def until(condition):
         await trio.sleep(0.01)
 
 
-async def start_liar(nursery, url, lie):
+async def start_liar(nursery, url, lie, delay=0):
     """A gateway that relays to a real one, and sends `lie(request, answer)` for each answer.
 
     It never passes payloads on. `lie` returns None to stay silent. The result has the liar's URL
@@ -90,6 +90,7 @@ async def start_liar(nursery, url, lie):
                     await client.send(reply)
                     continue
                 liar.lies += 1
+                await trio.sleep(delay)
                 if (told := lie(requests[reply[:5]], reply)) is not None:
                     await client.send(told)
 

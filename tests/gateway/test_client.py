@@ -199,6 +199,18 @@ async def test_a_follower_reads_a_long_chain_past_a_silent_gateway_and_survives_
         assert [block async for block in blocks] == []
 
 
+async def test_a_gateway_that_is_slow_but_just_in_time_gets_few_of_a_followers_turns():
+    async with open_site(1) as site:
+        payloads, blocks = numbered(96), site.nodes[0].blocks()
+        for payload in payloads:
+            await site.nodes[0].submit(payload)
+            await anext(blocks)
+        slow = await start_liar(site.nursery, site.urls[0], lambda _, answer: answer, delay=0.04)
+        async with open_client(site.cluster, [site.urls[0], slow.url]) as client:
+            assert await delivered(client.blocks(), 96) == payloads
+        assert 0 < slow.lies < 48
+
+
 async def test_sealed_payloads_are_ordered_as_envelopes_and_opened_in_blocks():
     async with open_site() as site, open_client(site.cluster, site.urls) as client:
         payloads = numbered(4)

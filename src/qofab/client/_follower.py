@@ -1,12 +1,12 @@
 """Following the chain: every block verified, and most of them fetched from one gateway only.
 
-The gateways take turns to send a few blocks. If the one whose turn it is keeps us waiting, all are
-asked, and whoever then loses sits out for a while. So a slow gateway costs a bounded share of the
-time, and on an idle chain the next block comes from the quickest.
+The gateways take turns to send a few blocks, and the next is the one that has taken the least time.
+If it keeps us waiting, all are asked, and if it then loses it sits out for a while. So a slow
+gateway costs a bounded share of the time, and on an idle chain the next block comes from the
+quickest.
 """
 
 import math
-from collections import deque
 from functools import partial
 
 import anyio
@@ -37,7 +37,8 @@ class Follower:
         self._next = start
         self._ready: dict[int, tuple[Block, Link]] = {}
         self._asked: dict[Link, Request] = {}
-        self._turns = deque(links.all)
+        self._whose_turn = links.all[0]
+        self._time_taken = dict.fromkeys(links.all, 0.0)
         self._turn_left = 0.0
         self._sits_out_until: dict[Link, float] = {}
 
@@ -57,7 +58,7 @@ class Follower:
         finally:
             self._withdraw_all_but(sender)
         if self._turn_left <= 0:  # The winner of a race goes on alone.
-            self._turns.rotate(-self._turns.index(sender))
+            self._whose_turn = sender
             self._turn_left = _TURN_SECONDS
         self._next += 1
         return block
@@ -71,20 +72,21 @@ class Follower:
                 self._ask(link)
         with anyio.move_on_after(self._turn_left if self._turn_left > 0 else math.inf):
             await self._links.changed.wait()
-        self._turn_left -= anyio.current_time() - began
-        late = self._turns[0]
+        late, waited = self._whose_turn, anyio.current_time() - began
+        self._time_taken[late] += min(waited, max(self._turn_left, 0))
+        self._turn_left -= waited
         if self._turn_left <= 0 and self._ready.get(self._next, (None, late))[1] is not late:
             self._sits_out_until[late] = anyio.current_time() + _SITTING_OUT_SECONDS
 
     def _start_turn(self, now: float) -> None:
         self._turn_left = 0
-        for _ in self._links.all:
-            self._turns.rotate(-1)
-            link = self._turns[0]
-            if link.connected and self._sits_out_until.get(link, -math.inf) <= now:
-                self._turn_left = _TURN_SECONDS
-                self._ask(link)
-                return
+        rested = [each for each in self._links.all if self._sits_out_until.get(each, now) <= now]
+        if able := [each for each in rested if each.connected]:
+            link = self._whose_turn = min(able, key=self._time_taken.__getitem__)
+            least = self._time_taken[link]  # One that was away has no turns to make up for.
+            self._time_taken = {each: max(took, least) for each, took in self._time_taken.items()}
+            self._turn_left = _TURN_SECONDS
+            self._ask(link)
 
     def _ask(self, link: Link) -> None:
         if link not in self._asked:
