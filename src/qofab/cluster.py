@@ -11,7 +11,7 @@ from nacl import bindings as sodium
 
 from qofab._base.address import split_address
 from qofab._base.group import is_point
-from qofab._base.limits import Limits, frame_limit
+from qofab._base.limits import MAX_ITEMS, Limits, frame_limit
 from qofab._base.parameters import PROTOCOLS, check_choice, check_parameters
 from qofab.errors import ConfigError, FormatError
 
@@ -266,7 +266,8 @@ def _in_epoch(cluster: Cluster, epoch: int) -> Cluster:
 def _from_bytes(data: bytes) -> Cluster:
     """Every receipt after a change holds the same clusters, and checking their keys is slow."""
     try:
-        _, members, f, kappa, rule, consensus, limits, coin_keys, options = msgpack.unpackb(data)
+        items = msgpack.unpackb(data, max_array_len=MAX_ITEMS)
+        _, members, f, kappa, rule, consensus, limits, coin_keys, options = items
         cluster = Cluster(
             [Member(*member) for member in members],
             f=f,
@@ -277,7 +278,7 @@ def _from_bytes(data: bytes) -> Cluster:
             coin_keys=coin_keys,
             **dict(options),
         )
-    except (ValueError, TypeError, msgpack.UnpackException) as error:
+    except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
         raise FormatError(f"this cannot be read as a cluster: {str(error)[:200]}") from None
     if bytes(cluster) != data:
         raise FormatError("this cannot be read as a cluster: it has another version or spelling")

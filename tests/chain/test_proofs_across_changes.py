@@ -14,6 +14,9 @@ from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree
 from qofab._kernel.envelope import committee_of, seal_with
 from qofab._kernel.signing import Signer, Vote
+from qofab.client._clusters import Clusters
+from qofab.client._wire import ProtocolError
+from qofab.errors import FormatError
 from qofab.events import Deliver, Opened
 
 FIRST, KEYS = qofab.generate_cluster(4, seed=1)
@@ -112,3 +115,33 @@ def test_no_byte_of_a_change_or_a_committee_can_be_altered():
     for at in range(0, len(good), 3):
         changed = good[:at] + bytes([good[at] ^ 1 << at % 8]) + good[at + 1 :]
         assert not qofab.verify_receipt(FIRST, b"pay", changed), at
+
+
+def test_a_cluster_that_has_never_changed_takes_no_annex():
+    assert not holds(FIRST, proofs(3, FIRST, [], sealed_to=FIRST))
+    padded = proofs(3, FIRST, [closing(FIRST, FIRST, 1, count=0)])[0]
+    assert not qofab.verify_receipt(FIRST, b"pay", padded)
+
+
+def test_a_cluster_with_deeply_nested_lists_is_a_format_error():
+    rule = b"\xa6stream"
+    with pytest.raises(FormatError):
+        qofab.Cluster.from_bytes(bytes(SECOND).replace(rule, b"\x91" * 1010 + rule))
+
+
+def test_a_client_that_knows_of_a_change_believes_no_later_block_from_the_retired_keys():
+    clusters, rival = Clusters(SECOND), SECOND.successor(kappa=1)
+    clusters.learn(CHANGES[1])
+    clusters.vet(qofab.Receipt.from_bytes(proofs(21, THIRD, CHANGES[1:])[0]).signed)
+    header = qofab.Receipt.from_bytes(proofs(21, SECOND, [])[0]).signed
+    for changes in (), (closing(FIRST, FIRST, 1, count=0),), (closing(SECOND, rival, 20),):
+        with pytest.raises(ProtocolError):
+            clusters.vet(attrs.evolve(header, changes=changes))
+
+
+def test_the_keys_in_a_change_are_not_checked_until_a_quorum_has_signed_it(monkeypatch):
+    """Each check takes as long as several signatures, and a proof has room for 40,000 keys."""
+    unsigned = closing(FIRST, SECOND.successor(validate_version=77), 10, count=0)
+    receipt = proofs(3, FIRST, [unsigned])[0]
+    monkeypatch.setattr("qofab.cluster.is_point", lambda key: pytest.fail("a key was checked"))
+    assert not qofab.verify_receipt(FIRST, b"pay", receipt)

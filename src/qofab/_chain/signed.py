@@ -42,7 +42,7 @@ class SignedHeader:
                 sealed_to = _read_committee(reader)
             else:
                 changes.append(Closing.read(reader))
-        if not all(closing.successor for closing in changes):
+        if not all(closing.generation for closing in changes):
             raise FormatError("it holds a closing certificate that changes nothing")
         return cls(header, votes, tuple(changes), sealed_to)
 
@@ -56,7 +56,7 @@ class SignedHeader:
 
     def since(self, generation: int) -> "SignedHeader":
         """Without the changes that the holder of a cluster file of this generation knows."""
-        later = [c for c in self.changes if c.successor and c.successor.generation > generation]
+        later = [closing for closing in self.changes if closing.generation > generation]
         return attrs.evolve(self, changes=tuple(later))
 
     def verify(self, cluster: Cluster) -> bool:
@@ -64,6 +64,7 @@ class SignedHeader:
         signers, statement = walk(cluster, self.changes), self.header.statement
         return (
             signers is not None
+            and (self.sealed_to is None or signers.generation > 0)
             and len(self.votes) > signers.f
             and all(first.signer < second.signer for first, second in pairwise(self.votes))
             and all(verify(signers, statement, vote.signer, vote.signature) for vote in self.votes)

@@ -13,25 +13,30 @@ class Clusters:
         """Every proof is verified from this one, so that it holds for whoever has that file."""
         self.newest = given
         self.largest_proof = given.max_frame + MIB
-        self._last_heights: dict[int, int] = {}
-        """For each generation that has ended, the height of its last block."""
+        self._closings: dict[int, Closing] = {}
+        """For each generation that has ended, the certificate that ended it."""
 
     def learn(self, closing: Closing) -> None:
-        if (newest := walk(self.newest, [closing])) is None:
+        """A gateway sends only the changes since `given`, and the chain has one of each."""
+        if known := self._closings.get(closing.generation - 1):
+            if known.statement != closing.statement:
+                raise ProtocolError("it sent a change of the cluster that contradicts another")
+            return
+        newest = walk(self.newest, [closing])
+        if newest is None or newest is self.newest:
             raise ProtocolError("it sent a change of the cluster that does not verify")
-        if newest is not self.newest:
-            self._last_heights[self.newest.generation] = closing.header.height
-            self.newest = newest
-            self.largest_proof = max(self.largest_proof, newest.max_frame + MIB) + len(
-                bytes(closing)
-            )
+        self._closings[self.newest.generation] = closing
+        self.newest = newest
+        self.largest_proof = max(self.largest_proof, newest.max_frame + MIB) + len(bytes(closing))
 
     def vet(self, signed: SignedHeader) -> None:
         """Learn from a proof, and refuse one whose signers are known to have retired by then."""
-        signers = self.given
+        generation = self.given.generation
         for closing in signed.changes:
+            generation += 1
+            if closing.generation != generation:
+                raise ProtocolError("it sent the changes of the cluster out of order")
             self.learn(closing)
-            signers = closing.successor or signers
-        height = signed.header.height
-        if height > self._last_heights.get(signers.generation, height):
+        ended = self._closings.get(generation)
+        if ended and signed.header.height > ended.header.height:
             raise ProtocolError("it sent a proof from a cluster that had ended before that block")

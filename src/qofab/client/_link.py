@@ -11,6 +11,7 @@ import attrs
 from websockets.exceptions import ConnectionClosed
 
 from qofab._chain.closing import Closing
+from qofab._chain.layout import parse
 from qofab._system.log import RateLimitedLog
 from qofab.client import _wire
 from qofab.client._batches import Backlog, Batch
@@ -104,7 +105,7 @@ class Link:
 
     def _on_closing(self, body: bytes) -> bool:
         if body:
-            self._clusters.learn(Closing.from_bytes(body))
+            self._clusters.learn(parse("a change", body, Closing.read))
             return True
         if self.told_changes:  # The node has changed, and may now refuse what it had taken.
             self.backlog.rewind()
