@@ -216,7 +216,7 @@ def test_a_bare_replica_gives_blocks_receipts_and_proven_blocks():
 
 def test_the_checker_catches_blocks_that_differ(monkeypatch):
     epochs = iter(range(99))
-    monkeypatch.setattr(blocks, "Block", lambda *fields: qofab.Block(*fields, next(epochs)))
+    monkeypatch.setattr(blocks, "Block", lambda *fields: qofab.Block(*fields[:3], next(epochs)))
     with pytest.raises(SimulationError, match="same blocks violated"):
         grow(Simulator(), 1)
 
