@@ -5,11 +5,12 @@ import json
 import shutil
 from contextlib import asynccontextmanager
 from hashlib import sha256
+from itertools import product
 from pathlib import Path
 
 import pytest
 import trio
-from gateways import CHANGES, PATIENCE, http, start_liar, until
+from gateways import CHANGES, PATIENCE, SUBMIT, http, start_liar, until
 
 import qofab
 from qofab.client import open_client
@@ -30,11 +31,12 @@ class Chain:
         network = MemoryNetwork(first)
         self.clusters, self.nursery = [first], nursery
         self.lose = lambda frame: False
+        self.deaf = set()
 
         def in_memory(cluster, key):
             made = network.transport(key, cluster)
             send = made.send
-            made.send = lambda to, frame: self.lose(frame) or send(to, frame)
+            made.send = lambda to, frame: to in self.deaf or self.lose(frame) or send(to, frame)
             return made
 
         self.transport = transport or in_memory
@@ -160,6 +162,49 @@ async def test_an_open_client_follows_a_change_and_never_seals_again():
         receipt = await client.submit(large, seal=True)
         blocks = await take(client.blocks(), receipt.height)
         assert [payload for block in blocks for payload in block.payloads] == [large]
+
+
+async def test_a_refusal_by_the_rules_of_an_ended_cluster_does_not_count():
+    async with open_chain() as chain:
+        first, nodes = chain.clusters[0], list(chain.nodes.values())
+        await nodes[3].submit(b"all are up")
+        await nodes[3].receipt(b"all are up")
+        chain.deaf.add(3)
+        successor = first.successor(limits=qofab.Limits(max_payload=2**20 + 1))
+        for node in nodes[:3]:
+            await node.approve(successor)
+        await until(lambda: all(node.cluster == successor for node in nodes[:3]))
+
+        def refuse(request, answer):
+            return answer[:5] + b"\0\0\0\0\1" if request[0] == SUBMIT else answer
+
+        async def wake():
+            await trio.sleep(1)
+            chain.deaf.clear()
+
+        # With the laggard's refusal and the liar's, there would be f + 1.
+        liar = await start_liar(chain.nursery, chain.urls[0], refuse)
+        async with open_client(first, [liar.url, chain.urls[3]]) as client:
+            chain.nursery.start_soon(wake)
+            assert (await client.submit(bytes(2**20 + 1))).epoch == 1
+
+
+async def test_no_node_proves_a_block_with_signers_who_had_retired_by_then():
+    async with open_chain() as chain:
+        proofs = []
+
+        async def prove(node, height):
+            proofs.append(await node.proven_block(height))
+
+        async with trio.open_nursery() as asking:
+            for key, height in product(chain.keys[2:], (1, 2)):
+                asking.start_soon(prove, chain.nodes[key], height)
+            await chain.change([0, 1])
+            await chain.nodes[chain.keys[0]].submit(b"first of the new epoch")
+        for proof in proofs:
+            block = proof.verify(chain.clusters[0])
+            assert (block.epoch, block.ends_epoch) == (proof.height - 1, proof.height == 1)
+            assert block.ends_epoch or proof.verify(chain.clusters[1]) == block
 
 
 async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told():

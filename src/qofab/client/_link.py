@@ -66,7 +66,10 @@ class Link:
         """Each open request, with its number if this connection has sent it."""
         self._sent: dict[int, Request] = {}
         self._withdrawn: deque[int] = deque()
-        self._batches: deque[tuple[int, Batch]] = deque()
+        self._batches: deque[tuple[int, int, Batch]] = deque()
+        """Each unanswered batch, after its number and the node's generation when it was sent."""
+        self._generation = self._sent_for = clusters.given.generation
+        """The node's, as far as it has told, and the one in which it was last sent everything."""
         self.ask(Request(Kind.CHANGES, b"", Link._on_closing))
 
     def ask(self, request: Request) -> None:
@@ -105,9 +108,11 @@ class Link:
 
     def _on_closing(self, body: bytes) -> bool:
         if body:
-            self._clusters.learn(parse("a change", body, Closing.read))
+            self._clusters.learn(closing := parse("a change", body, Closing.read))
+            self._generation = closing.generation
             return True
-        if self.told_changes:  # The node has changed, and may now refuse what it had taken.
+        if self._sent_for != self._generation:  # It may now take what it refused, or the reverse.
+            self._sent_for = self._generation
             self.backlog.rewind()
             self.wake()
         self.told_changes = True
@@ -127,6 +132,7 @@ class Link:
         self._sent.clear()
         self._withdrawn.clear()
         self._batches.clear()
+        self._generation = self._sent_for = self._clusters.given.generation
         self.backlog.rewind()
         self._on_change()
 
@@ -148,7 +154,7 @@ class Link:
             return _wire.pack(request.kind, number, request.body)
         if self.backlog and len(self._batches) < _BATCHES_IN_FLIGHT:
             number, batch = next(self._numbers), self.backlog.take()
-            self._batches.append((number, batch))
+            self._batches.append((number, self._sent_for, batch))
             return _wire.pack(Kind.SUBMIT, number, _wire.pack_payloads(batch.payloads))
         return None
 
@@ -156,8 +162,10 @@ class Link:
         if kind == Kind.SUBMIT:
             if not self._batches or self._batches[0][0] != number:
                 raise ProtocolError("it answered a batch out of turn")
-            _, batch = self._batches.popleft()
-            batch.refused(self.gateway, _wire.unpack_refusals(body, len(batch.payloads)))
+            _, generation, batch = self._batches.popleft()
+            refusals = _wire.unpack_refusals(body, len(batch.payloads))
+            if generation == self._clusters.newest.generation:  # Or it judged by ended rules.
+                batch.refused(self.gateway, refusals)
             self.wake()
         elif request := self._sent.get(number):  # Otherwise it was withdrawn meanwhile.
             try:
