@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
+from qofab._chain.closing import Closing
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
 from qofab._kernel.envelope import is_envelope, read_label
@@ -28,6 +29,7 @@ __all__ = [
     "Approval",
     "Block",
     "BlockReceipts",
+    "Closing",
     "Cluster",
     "Limits",
     "Member",

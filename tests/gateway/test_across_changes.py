@@ -14,13 +14,15 @@ from gateways import CHANGES, PATIENCE, SUBMIT, http, start_liar, until
 
 import qofab
 from qofab.client import open_client
-from qofab.errors import RefusedError
+from qofab.errors import RefusedError, UsageError
 from qofab.gateway import serve_gateway
 from qofab.storage import MemoryStore
 from qofab.transports._choice import free_addresses
 from qofab.transports.memory import MemoryNetwork
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
+
+WALLET = Path(__file__).resolve().parents[2] / "examples" / "wallet.mjs"
 
 
 class Chain:
@@ -142,10 +144,9 @@ async def test_the_first_file_serves_when_every_member_has_been_replaced(tmp_pat
         assert [each.status_code for each in answers[3:]] == [503, 400]
 
         if shutil.which("node"):
-            wallet = Path(__file__).parents[2] / "examples" / "wallet.mjs"
             for cluster in first, chain.clusters[1]:
                 qofab.save_cluster(cluster, path := tmp_path / cluster.fingerprint)
-                command = ["node", wallet, path, "from Node.js", *chain.urls]
+                command = ["node", WALLET, path, "from Node.js", *chain.urls]
                 line = json.loads((await trio.run_process(command, capture_stdout=True)).stdout)
                 receipt = base64.b64decode(line["receipt"])
                 assert qofab.verify_receipt(first, b"from Node.js", receipt)
@@ -207,7 +208,19 @@ async def test_no_node_proves_a_block_with_signers_who_had_retired_by_then():
             assert block.ends_epoch or proof.verify(chain.clusters[1]) == block
 
 
-async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told():
+async def submit_from_node_js(chain, payload):
+    script = f"""
+        import {{ submit }} from {json.dumps(WALLET.as_uri())};
+        const envelope = Buffer.from("{payload.hex()}", "hex");
+        await submit({{ n: 4, f: 1 }}, {json.dumps(chain.urls)}, {{ envelope }}, 20000)
+            .catch((error) => console.log(error.message));
+    """
+    command = ["node", "--input-type=module"]
+    return (await trio.run_process(command, stdin=script.encode(), capture_stdout=True)).stdout
+
+
+@pytest.mark.parametrize("wallet", ["Python", *["Node.js"] * bool(shutil.which("node"))])
+async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet):
     async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
         nodes, payload = list(chain.nodes.values()), bytes(2000)
         successor = chain.clusters[0].successor(limits=qofab.Limits(max_payload=1000))
@@ -219,9 +232,12 @@ async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told():
                 await node.approve(successor)
 
         chain.nursery.start_soon(change)
-        with pytest.raises(RefusedError) as refusal:
-            await client.submit(payload)
-        assert refusal.value.reasons == ("too large",)
+        if wallet == "Python":
+            with pytest.raises(RefusedError) as refusal:
+                await client.submit(payload)
+            assert refusal.value.reasons == ("too large",)
+        else:
+            assert b"refuses the envelope: too large" in await submit_from_node_js(chain, payload)
         await until(lambda: nodes[0].cluster == successor and not nodes[0].statistics().backlog)
         async with http(chain.urls[0]) as web:
             answer = await web.get(f"/v1/receipts/{sha256(payload).hexdigest()}")
@@ -239,6 +255,9 @@ async def test_the_gateways_of_a_leaver_and_of_a_waiting_newcomer_turn_clients_a
             await until(lambda: len(client.problems()) == 2)
             assert "is waiting" in client.problems()[chain.urls[4]]
             assert (await client.submit(b"pay", seal=True)).epoch == 1
+        with pytest.raises(UsageError, match="has left the cluster"):
+            with trio.fail_after(10):
+                await chain.nodes[chain.keys[0]].receipt(b"pay")
         for url in chain.urls[0], chain.urls[4]:
             async with http(url) as web:
                 assert (await web.get("/health")).json()["status"] == "absent"

@@ -168,6 +168,7 @@ class Driver:
                 self.proofs.dropped(effect)
             case Retired():
                 self.watch.retired()
+                self.proofs.close()  # No member signs a header for it any more.
                 self.retired.set()
             case Halt():
                 raise HaltedError(effect.reason)

@@ -181,4 +181,7 @@ class _Waits(Generic[K, V]):
 
 async def _closed() -> NoReturn:
     await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
-    raise UsageError("the node is closed: ask for receipts inside `async with open_node(...)`")
+    raise UsageError(
+        "the node is closed, or has left the cluster: ask a member for receipts, inside "
+        "`async with open_node(...)`"
+    )
