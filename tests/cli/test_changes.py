@@ -162,6 +162,23 @@ def test_an_approval_on_a_stopped_node_counts_when_it_starts_and_brings_its_coin
     assert "is in force" in do(f"withdraw {NODE0} next.toml --data node0.db", 1)
 
 
+def test_a_newcomer_joins_over_zeromq_with_its_share_of_a_new_coin(site, do):
+    site.create(1, consensus="async")
+    flags = ["--transport", "zeromq"]
+    old = site.run(0, *flags, data=True)
+    old.feed(b"before\n")
+    old.delivers(1)
+    newcomers(site, do, "node1")
+    do("successor cluster.toml next.toml --add node1.member")
+    new = site.run(1, *flags, "--coin-share", "next.node1.coin", data=True, cluster="next.toml")
+    do(f"approve {NODE0} next.toml --data node0.db --coin-share next.node0.coin")
+    new.delivers(1)
+    old.finish(signal.SIGKILL)
+    site.run(0, *flags, data=True, cluster="next.toml")  # Its key file has the old share only.
+    new.feed(b"after\n")
+    assert new.delivers(2) == [b"before", b"after"]
+
+
 def test_the_socket_is_private_survives_nonsense_and_may_have_a_long_path(site, do, monkeypatch):
     site.create(4)
     folder = site.folder / ("deep" * 30)

@@ -297,3 +297,19 @@ async def test_a_node_that_knows_no_present_member_catches_up_from_one_address(t
         await chain.nodes[sleeper].submit(b"after")
         for payload in b"before", b"meanwhile", b"after":
             assert qofab.verify_receipt(first, payload, await chain.nodes[sleeper].receipt(payload))
+
+
+async def test_a_node_whose_port_changes_is_reached_there_with_no_restart():
+    async with open_chain(TcpTransport) as chain:
+        mover, peer = chain.keys[:2]
+        moved = qofab.make_member(mover, *free_addresses(1))
+        successor = chain.clusters[0].successor(members=[moved, *chain.clusters[0].members[1:]])
+        for node in chain.nodes.values():
+            await node.approve(successor)
+        await until(lambda: all(node.cluster == successor for node in chain.nodes.values()))
+        for key in chain.keys[1:]:
+            await chain.stop(key)
+        await chain.start(peer, successor)
+        heard = chain.nodes[mover].statistics().peers[0].frames_received
+        await chain.nodes[peer].submit(b"hello")
+        await until(lambda: chain.nodes[mover].statistics().peers[0].frames_received > heard)
