@@ -25,6 +25,7 @@ LAYERS = [
     ["_system"],
     ["replica", "sealing"],
     ["_epochs"],
+    ["_history"],
     ["_chain"],
     ["bcch", "vbc", "ordering"],
     ["_kernel"],

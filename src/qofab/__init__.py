@@ -6,6 +6,7 @@ from qofab._base.settings import Settings
 from qofab._chain.closing import Closing
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
+from qofab._history.snapshot import Snapshot
 from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
@@ -41,6 +42,7 @@ __all__ = [
     "Receipt",
     "Replica",
     "Settings",
+    "Snapshot",
     "Statistics",
     "deal_coin",
     "generate_cluster",

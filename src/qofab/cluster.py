@@ -12,13 +12,13 @@ from nacl import bindings as sodium
 from qofab._base.address import split_address
 from qofab._base.group import is_point
 from qofab._base.limits import MAX_ITEMS, Limits, frame_limit
-from qofab._base.parameters import PROTOCOLS, check_choice, check_parameters
+from qofab._base.parameters import PROTOCOLS, check_choice, check_epochs, check_parameters
 from qofab.errors import ConfigError, FormatError
 
 __all__ = ["Cluster", "Limits", "Member", "NodeKey"]
 
 _MEMBER_KEYS = ("public_key", "certificate", "curve_key")
-_OPTIONS = ("timestamps", "validate_version", "generation", "origin", "parent")
+_OPTIONS = ("timestamps", "validate_version", "epoch_heights", "generation", "origin", "parent")
 _HISTORY = ("generation", "origin", "parent", "epoch")
 
 
@@ -85,7 +85,9 @@ class Cluster:
 
     `f` defaults to the largest number of faulty nodes that n allows. With `timestamps`, the nodes
     agree on a time for each block. `validate_version` names the host's rule for valid payloads.
-    The fields after it are set by `successor`.
+    With `epoch_heights`, an epoch ends by itself after about so many heights. A payload is a
+    duplicate if this epoch or the `remember_epochs` before delivered it; None is for ever.
+    The fields after those are set by `successor`.
     """
 
     members: tuple[Member, ...] = attrs.field(converter=_members)
@@ -99,6 +101,8 @@ class Cluster:
     )
     timestamps: bool = attrs.field(default=False, kw_only=True)
     validate_version: int = attrs.field(default=0, kw_only=True)
+    epoch_heights: int | None = attrs.field(default=None, kw_only=True)
+    remember_epochs: int | None = attrs.field(default=None, kw_only=True)
     generation: int = attrs.field(default=0, kw_only=True)
     """How many changes lie between the chain's first cluster and this one."""
     origin: bytes = attrs.field(default=b"", kw_only=True, repr=False)
@@ -125,6 +129,7 @@ class Cluster:
         for name in ("validate_version", "generation", "epoch"):
             if type(number := getattr(self, name)) is not int or not 0 <= number < 2**32:
                 raise ConfigError(f"{name} must be a whole number below 2**32, not {number!r}")
+        check_epochs(self.epoch_heights, self.remember_epochs)
         for link in (self.origin, self.parent):
             if not (_is_key(link) if self.generation else link == b""):
                 raise ConfigError(
@@ -176,7 +181,10 @@ class Cluster:
     @property
     def _options(self) -> dict[str, int | bytes]:
         """The optional parameters in use. Those not in use leave no trace in identity or file."""
-        return {name: value for name in _OPTIONS if (value := getattr(self, name))}
+        options = {name: value for name in _OPTIONS if (value := getattr(self, name))}
+        if self.remember_epochs is not None:
+            options["remember_epochs"] = self.remember_epochs
+        return options
 
     @property
     def chain(self) -> bytes:

@@ -15,12 +15,15 @@ __all__ = [
     "CheckLevel",
     "Decide",
     "Deliver",
+    "Diverged",
     "Dropped",
     "Effect",
     "Entered",
     "Event",
     "Fault",
     "FaultKind",
+    "FetchSnapshot",
+    "Fetched",
     "Floors",
     "Halt",
     "Level",
@@ -32,12 +35,15 @@ __all__ = [
     "Propose",
     "Prove",
     "Proven",
+    "Prune",
     "Received",
     "Refused",
     "Retired",
+    "SaveSnapshot",
     "Send",
     "SetTimer",
     "Start",
+    "Stranded",
     "Submit",
     "TimerFired",
     "Withdraw",
@@ -83,7 +89,7 @@ class Decide:
 class Prove:
     """Gather the signatures that prove the block at `height`, once it exists. `Proven` answers.
 
-    The wish is not stored, so repeat it after a restart.
+    The wish is not stored, so repeat it after a restart. One for a pruned block is dropped.
     """
 
     height: int
@@ -156,6 +162,62 @@ class Retired:
 @attrs.frozen
 class Level:
     """The node has delivered all that n - f - 1 peers had decided when they were asked."""
+
+
+@attrs.frozen
+class SaveSnapshot:
+    """The application's state after the block at `height`, which ends an epoch.
+
+    A large one comes in parts, in order. Each but the last has `more` and a multiple of 1 MiB.
+    """
+
+    height: int
+    data: bytes = attrs.field(repr=False)
+    offset: int = 0
+    more: bool = False
+
+
+@attrs.frozen
+class Prune:
+    """The application needs nothing below `height`. The wish is stored."""
+
+    height: int
+
+
+@attrs.frozen
+class FetchSnapshot:
+    """Answer with `Fetched` once the store has a snapshot from which the blocks go on.
+
+    If it lies ahead, the replica skips to it and drops its history. Repeat this after a restart.
+    """
+
+
+@attrs.frozen
+class Fetched:
+    """`replica.snapshot()` gives the state after `height`, and the next block follows that."""
+
+    height: int
+
+
+@attrs.frozen
+class Stranded:
+    """The peers have pruned this node's next block. Only `FetchSnapshot` brings it back.
+
+    `floor` is None if that is no longer so.
+    """
+
+    floor: int | None
+
+
+@attrs.frozen
+class Diverged:
+    """The application is not deterministic: its snapshot of `height` differs from that of `nodes`.
+
+    They are more than f. If there are none, it differs from this node's own earlier snapshot.
+    """
+
+    height: int
+    nodes: tuple[int, ...]
 
 
 @attrs.frozen
@@ -411,6 +473,9 @@ Event: TypeAlias = (
     | CheckLevel
     | Approve
     | Withdraw
+    | SaveSnapshot
+    | Prune
+    | FetchSnapshot
 )
 Effect: TypeAlias = (
     Persist
@@ -431,4 +496,7 @@ Effect: TypeAlias = (
     | Peers
     | Dropped
     | Retired
+    | Stranded
+    | Fetched
+    | Diverged
 )

@@ -13,6 +13,7 @@ from qofab._base.settings import Settings
 from qofab._chain.closing import Closing
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
+from qofab._history.snapshot import Snapshot
 from qofab._host.changes import Request
 from qofab._host.clock import watch_the_clock
 from qofab._host.driver import Driver
@@ -21,6 +22,7 @@ from qofab._host.history import History
 from qofab._host.judges import make_judge
 from qofab._host.opening_threads import OpeningThreads
 from qofab._host.runner import Runner
+from qofab._host.snapshots import Readable, Snapshots
 from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.epoch import Epoch
@@ -44,6 +46,7 @@ class Node:
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
+        self._snapshots = Snapshots(driver.history, self._ask)
 
     async def submit(self, *payloads: bytes) -> None:
         """Wait while the node is full; return once the payloads are stored. They will be delivered.
@@ -164,6 +167,27 @@ class Node:
         """For those of these ids that are delivered by now, the height of their delivery."""
         check_ids(ids)
         return await self._driver.proofs.heights(ids)
+
+    async def save_snapshot(self, height: int, data: bytes | Readable) -> None:
+        """Store the application's state after the block at `height`, which ends an epoch.
+
+        `data` is bytes or a binary file, and must be the same on every node.
+        """
+        await self._snapshots.save(height, data)
+
+    async def prune(self, height: int) -> None:
+        """Say that the application needs nothing below `height`. It returns once that is stored.
+
+        The node then drops whole epochs, up to the newest snapshot that a quorum holds.
+        """
+        await self._snapshots.prune(height)
+
+    async def fetch_snapshot(self) -> Snapshot:
+        """After a `PrunedError`, wait for a snapshot from which `blocks` can go on.
+
+        If it lies ahead of this node, the node skips to it and drops all its earlier history.
+        """
+        return await self._snapshots.fetch()
 
     def statistics(self) -> Statistics:
         return self._driver.runner.replica.statistics()

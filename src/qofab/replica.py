@@ -9,12 +9,14 @@ from collections.abc import Callable, Iterable, Iterator
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._chain.blocks import stored_blocks
+from qofab._chain.outline import digest_before
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts
-from qofab._chain.sequencer import GENESIS
 from qofab._chain.unsealing import Workers
 from qofab._epochs.handover import Handover
 from qofab._epochs.machines import EVENTS, Machines
+from qofab._history.retention import HISTORY_EVENTS
+from qofab._history.snapshot import Snapshot, check_history_events, stored_snapshot
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
@@ -74,7 +76,8 @@ class Replica:
         )
         check_machine(journal, "Replica")
         _refuse_a_vbcs_store(journal, cluster)
-        self._calls = Calls(journal, self._handover.post.timers, EVENTS)
+        self._calls = Calls(journal, self._handover.post.timers, EVENTS + HISTORY_EVENTS)
+        self._next_part: tuple[int, int] | None = None
 
     @property
     def cluster(self) -> Cluster:
@@ -95,9 +98,10 @@ class Replica:
     ) -> list[Effect]:
         """Handle events that are ready together. That costs less than one call for each."""
         handover, events = self._handover, list(events)
-        kinds = {*map(type, events)}
+        kinds, next_part = {*map(type, events)}, self._next_part
         if not kinds <= {Received}:
             events = [event for event in events if self._check(event)]
+            next_part = check_history_events(self._journal, events, next_part)
         machines, unix_ms = handover.machines, 0
         if (machines.epoch.cluster if machines else self.cluster).timestamps:
             unix_ms = unix_milliseconds(unix_time)
@@ -109,6 +113,7 @@ class Replica:
         ):
             unix_ms = unix_milliseconds(unix_time or 0)  # The next epoch may begin in this call.
         self._calls.begin(events, handover.post.senders, now)
+        self._next_part = next_part
         # If only frames came, a crash before their records are stored is like losing the frames.
         effects = handover.handle(events, unix_ms, may_hold=kinds == {Received})
         self._calls.end()
@@ -147,8 +152,12 @@ class Replica:
     def proven_block(self, receipts: BlockReceipts) -> ProvenBlock:
         """The whole block for which this replica gave these receipts, with its proof."""
         height = receipts.height
-        previous = self._journal.delivery(height - 1).digest if height > 1 else GENESIS
+        previous = digest_before(self._journal, height)
         return ProvenBlock.of(next(self.blocks(height)), receipts.signed, previous)
+
+    def snapshot(self) -> Snapshot | None:
+        """The one that `Fetched` names. It reads the store, so read it before the next call."""
+        return stored_snapshot(self._journal)
 
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""
@@ -157,7 +166,7 @@ class Replica:
     def height_of(self, payload: bytes) -> int | None:
         """The height of the delivery that holds `payload`, or None if there is none yet."""
         check_payloads([payload])
-        return next(iter(self._journal.heights(ids_of([payload])).values()), None)
+        return next(iter(self._journal.store.heights(ids_of([payload])).values()), None)
 
     def statistics(self) -> Statistics:
         return self._handover.statistics()

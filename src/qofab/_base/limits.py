@@ -86,6 +86,21 @@ EARLY_FRAMES = 64
 EARLY_FRAME_BYTES = 128 * KIB
 """A larger frame of the next epoch is not kept. Its sender sends it again."""
 
+SNAPSHOT_PIECE = MIB
+"""A snapshot is hashed, stored and sent in pieces of this size. It is part of the format."""
+
+NEWER_SNAPSHOTS = 4
+"""Snapshots that a node keeps beside its base."""
+
+LAGGARD_SECONDS = 60
+"""How long a peer that is behind can hold pruning back, plus the time to fetch the snapshot."""
+
+PRUNED_RECORDS = 128
+"""Heights, and records, that one step of pruning removes."""
+
+PRUNED_BYTES = 2 * MIB
+"""A step of pruning ends with the delivery that takes what it has read past this."""
+
 HELD_RECORDS = 32
 """Records from frames that led to no effect, which wait to share a later write."""
 

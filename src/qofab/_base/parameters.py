@@ -23,6 +23,18 @@ def check_parameters(n: int, f: int, kappa: int, rule: str) -> None:
     check_choice("rule", rule, RULES)
 
 
+def check_epochs(heights: int | None, remembered: int | None) -> None:
+    if heights is not None and (type(heights) is not int or not 1 <= heights < 2**32):
+        raise ConfigError(
+            f"epoch_heights must be a whole number from 1 to 2**32 - 1, or None, not {heights!r}"
+        )
+    if remembered is not None and (type(remembered) is not int or not 0 <= remembered < MAX_ITEMS):
+        raise ConfigError(
+            f"remember_epochs must be a whole number from 0 to {MAX_ITEMS - 1}, or None for ever, "
+            f"not {remembered!r}"
+        )
+
+
 def check_size(n: int) -> None:
     if type(n) is not int or not 1 <= n <= MAX_ITEMS:
         raise ConfigError(f"n, the number of nodes, must be from 1 to {MAX_ITEMS}, not {n!r}")

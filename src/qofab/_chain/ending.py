@@ -9,6 +9,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.outputs import Ending
 from qofab._kernel.owner import mark_epochs
+from qofab.cluster import Cluster
 from qofab.errors import StoreError
 from qofab.storage import Store
 
@@ -21,7 +22,7 @@ class _Stored:
 
 
 class End:
-    """The end begins in the first round whose value holds a mandate."""
+    """The end begins in the first round whose value holds a mandate, or that fills the epoch."""
 
     def __init__(self, epoch: Epoch, journal: Journal) -> None:
         self._epoch = epoch
@@ -42,6 +43,9 @@ class End:
 
     def is_due(self, done: Sequencer) -> bool:
         """Whether the round that `done` has just delivered in full is the last."""
+        epoch = self._epoch
+        if self._state is None and is_full(epoch.cluster, done.height - epoch.after_height):
+            self._store(_Stored(done.round, b"", 0))
         if self._state is None or self._state.height:
             return False
         return not done.open_set or done.round >= self._state.since + CLOSING_ROUNDS
@@ -58,6 +62,11 @@ class End:
         mark_epochs(self._journal, self._epoch.cluster, self._epoch.key)
         self._state = state
         self._journal.put(keys.ENDING, state)
+
+
+def is_full(cluster: Cluster, heights: int) -> bool:
+    """Whether an epoch of so many heights lacks only its empty last one."""
+    return cluster.epoch_heights is not None and heights >= max(cluster.epoch_heights - 1, 1)
 
 
 def check_store(store: Store) -> None:

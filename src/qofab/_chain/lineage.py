@@ -2,6 +2,7 @@
 
 Each function takes any cluster of the store's chain. Where that one is the answer it is returned,
 so that the addresses in a node's own file hold. Nothing here reads all the certificates.
+A node that joined from a snapshot lacks those before it, except the ones that change the cluster.
 """
 
 from bisect import bisect_left
@@ -14,7 +15,7 @@ from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab.cluster import Cluster
-from qofab.errors import FormatError, StoreError
+from qofab.errors import FormatError, PrunedError, StoreError
 
 
 class Span(NamedTuple):
@@ -34,12 +35,14 @@ class _Closed:
 
 
 def closed_epochs(journal: Journal) -> int:
-    """How many certificates the store holds. That is also the number of the newest epoch."""
+    """The number of the newest epoch that the store knows of."""
     return journal.get(keys.CLOSED, int) or 0
 
 
 def add_closing(journal: Journal, closing: Closing, next_cluster: Cluster) -> None:
     record = _Closed(bytes(closing), closing.header.height, next_cluster.generation)
+    if closing.epoch > closed_epochs(journal):
+        journal.put(keys.SKIPPED, closing.epoch)
     journal.put(numbered(keys.CLOSING, closing.epoch), record)
     journal.put(keys.CLOSED, closing.epoch + 1)
     if closing.successor:
@@ -91,7 +94,10 @@ def span_of(journal: Journal, cluster: Cluster, epoch: int) -> Span:
 def span_at(journal: Journal, cluster: Cluster, height: int) -> Span:
     """The epoch that holds `height`. Any height beyond the last closing is in the newest."""
     epochs = range(closed_epochs(journal))
-    epoch = bisect_left(epochs, height, key=lambda each: _closed(journal, each).height)
+    first = journal.get(keys.SKIPPED, int) or 0
+    epoch = bisect_left(epochs, height, first, key=lambda each: _closed(journal, each).height)
+    if first and epoch == first:
+        raise PrunedError.at(height, _closed(journal, first).height + 1)
     return span_of(journal, cluster, epoch)
 
 

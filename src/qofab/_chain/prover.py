@@ -117,7 +117,9 @@ class Prover(Part):
             for height in [height for height in early if height <= self._height]:
                 self._hear(peer, early.pop(height))
         for height in [height for height in self._queue if height <= self._height]:
-            if self._may_begin(height):
+            if height < self._outbox.journal.floor:
+                del self._queue[height]
+            elif self._may_begin(height):
                 del self._queue[height]
                 self._begin(height)
         self._may_move = False
@@ -160,6 +162,8 @@ class Prover(Part):
         self._outbox.send(to, vote, may_repeat=answer_wanted)
 
     def _hear(self, sender: int, vote: HeaderVote) -> None:
+        if vote.height < self._outbox.journal.floor:
+            return
         ballot = self._asking.get(vote.height) or self._ballots.get(vote.height)
         if vote.answer_wanted and (link := self._outbox.links[sender]).may_serve():
             ballot, cost = self._ballot(vote.height)

@@ -5,6 +5,7 @@ import attrs
 from qofab._base.limits import APPROVALS
 from qofab._chain import lineage
 from qofab._chain.ending import check_store
+from qofab._chain.window import check_window
 from qofab._epochs.successor import check_successor
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
@@ -42,6 +43,7 @@ class Approved:
         elif approve.coin_share is None:
             return
         check_store(self._journal.store)
+        check_window(self._journal, successor)
         if successor.coin_keys:
             check_coin_keys(successor)
         if successor.number_of(self._key.public_key) is not None:

@@ -1,7 +1,7 @@
 """Serves the blocks of closed epochs, in the forms that `catchup` checks."""
 
 from bisect import bisect_left
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import attrs
 
@@ -100,7 +100,10 @@ class Archive(Service):
 
     messages = (WantSteps, WantBlocks)
 
-    def __init__(self, post: Post, journal: Journal, place: Place) -> None:
+    def __init__(
+        self, post: Post, journal: Journal, place: Place, tell_floor: Callable[[int], None]
+    ) -> None:
+        self._tell_floor = tell_floor
         self._post = post
         self._journal = journal
         self._place = place
@@ -110,7 +113,9 @@ class Archive(Service):
         low = want.low if isinstance(want, WantSteps) else want.unopened
         if not 0 < low <= want.top <= self._last_height_for(link):
             return
-        if not self._post.may_serve(link):
+        if low < self._journal.floor:
+            self._tell_floor(link)
+        elif not self._post.may_serve(link):
             self._deferred[link] = want
         elif isinstance(want, WantSteps):
             steps = tuple(self._steps(link, want))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import attrs
 
+from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
@@ -75,6 +76,20 @@ class Backlog:
         if not self._head:
             del self._counts[key]
             self._journal.delete(key)
+
+    def drop_delivered(self) -> None:
+        """Before the window moves past their heights, after which they would count as new."""
+        for key in list(self._counts):
+            bodies = self._journal.require(key, _Piece).bodies
+            delivered = self._journal.heights(ids := ids_of(bodies))
+            left = tuple(body for id, body in zip(ids, bodies, strict=True) if id not in delivered)
+            self._counts[key] = len(left)
+            if not left:
+                del self._counts[key]
+                self._journal.delete(key)
+            elif delivered:
+                self._journal.put(key, _Piece(left))
+        self._head = ()
 
     def clear(self) -> None:
         self._journal.clear(keys.BACKLOG)

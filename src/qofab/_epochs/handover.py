@@ -45,16 +45,19 @@ from qofab._chain.blocks import block_height
 from qofab._chain.closing import Closing
 from qofab._chain.ending import check_store
 from qofab._chain.unsealing import Workers
+from qofab._chain.window import check_window
 from qofab._epochs.approved import Approved, lacks_share
 from qofab._epochs.archive import Archive
 from qofab._epochs.backlog import Backlog
 from qofab._epochs.catchup import CatchUp, stored_ledger
+from qofab._epochs.joining import Joining
 from qofab._epochs.leaving import Inheriting, Leaving
 from qofab._epochs.machines import Machines, stored_channel
 from qofab._epochs.news import News
 from qofab._epochs.place import Place
 from qofab._epochs.post import TIMER_PREFIX, Post, Service
 from qofab._epochs.totals import Totals
+from qofab._history.retention import HISTORY_EVENTS
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
@@ -98,15 +101,18 @@ class Handover:
     ) -> None:
         self._key, self._settings, self._journal = key, settings, journal
         self._judge, self._workers, self._probation = judge, workers, probation
-        if cluster.generation:
+        if cluster.generation or cluster.epoch_heights:
             check_store(journal.store)
+        check_window(journal, cluster)
         place = self.place = Place(journal, cluster, key)
         post = self.post = Post(cluster, key.public_key, settings.resend_interval)
         self.approved = Approved(journal, key, judge)
         self._backlog = Backlog(journal)
-        self._news = News(post, journal, place, self._learn, self._blame)
+        joining = Joining(post, journal, place, key, settings, self._learn)
+        self.retention, pruned = joining.retention, joining.retention.tell
+        self._news = News(post, journal, place, self._learn, self._blame, pruned)
         self._inheriting = Inheriting(post, journal, place, self._backlog)
-        self._services: list[Service] = [self._news, Archive(post, journal, place)]
+        self._services: list[Service] = [self._news, Archive(post, journal, place, pruned), joining]
         self._services += self._inheriting, Leaving(post, journal, place, self._backlog, self._news)
         handled = {kind for each in self._services for kind in each.messages} | {*CatchUp.messages}
         self._kinds = {number: kind for number, kind in TYPES.items() if kind in handled}
@@ -165,6 +171,7 @@ class Handover:
             standing=self.standing,
             backlog=self._backlog.count,
             obstacle=self._obstacle,
+            **self.retention.statistics(),
         )
 
     @property
@@ -205,6 +212,8 @@ class Handover:
                 refusal = Refused(tuple(event.payloads), "left" if self.place.left_by else "full")
                 self.post.effects.append(refusal)
             return True
+        elif isinstance(event, HISTORY_EVENTS):
+            return False
         elif isinstance(event, Start):
             self._claim()
         elif isinstance(event, Approve):
@@ -243,6 +252,8 @@ class Handover:
     def _take(self, event: object) -> None:
         if isinstance(event, Received) and event.sender in self.post.linked:
             self._receive(event)
+        elif isinstance(event, HISTORY_EVENTS):
+            self.retention.take(event)
         elif isinstance(event, TimerFired):
             name = str(event.timer).removeprefix(TIMER_PREFIX)
             self.post.timers.fire(name)
@@ -278,6 +289,7 @@ class Handover:
 
     def _advance(self) -> None:
         place, built = self.place, False
+        self.retention.advance()  # First, since it may skip to a later epoch.
         while not self._halted:
             if self.machines and self.machines.closer.closing:
                 self._learn(self.machines.closer.closing)
@@ -322,12 +334,17 @@ class Handover:
 
     def _enter_epochs(self) -> None:
         place = self.place
+        if self.retention.is_installing:
+            self._catch_up = None
+            return
         while place.lacks_blocks and place.span:
             if self._catch_up is None:
                 closing = lineage.closing_of(self._journal, place.entered)
                 self._catch_up = CatchUp(self.post, self._journal, place.span.cluster, closing)
             if not self._catch_up.done:
                 return
+            if self._catch_up.closing.next_cluster(place.span.cluster).remember_epochs is not None:
+                self._backlog.drop_delivered()
             place.enter(self._catch_up.closing)
             self._catch_up = None
 

@@ -13,6 +13,8 @@ from qofab._chain import lineage
 from qofab._chain.closing import Closing
 from qofab._epochs.place import Place
 from qofab._epochs.post import Post, Service
+from qofab._history.install import Install
+from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.wire import message, one_piece
 from qofab.cluster import Cluster
@@ -52,7 +54,9 @@ class News(Service):
         place: Place,
         learn: Callable[[Closing], None],
         blame: Callable[[int, str], None],
+        tell_floor: Callable[[int], None],
     ) -> None:
+        self._tell_floor = tell_floor
         self._post = post
         self._journal = journal
         self._place = place
@@ -115,6 +119,9 @@ class News(Service):
             self._tell([link], answer_wanted=False)
         if position.known < known and self._post.may_serve(link):
             start = max(position.known - 1, 0)
+            if start < self._first_served():
+                self._tell_floor(link)
+                return
             epochs = range(start, min(known - 1, start + CLOSINGS_A_PIECE))
             closings = (bytes(lineage.closing_of(self._journal, epoch)) for epoch in epochs)
             first = lineage.cluster_of(self._journal, self._place.given, 0)
@@ -123,6 +130,14 @@ class News(Service):
             )
             self._post.charge(link, sum(len(each) + 4096 for each in answer.closings))
             self._post.send([link], answer)
+
+    def _first_served(self) -> int:
+        """A peer that is behind the floor skips those epochs, however many they are."""
+        if self._journal.get(keys.INSTALL, Install):
+            return self._place.known
+        if (floor := self._journal.floor) == 1:
+            return 0
+        return lineage.span_at(self._journal, self._place.given, floor).cluster.epoch - 1
 
     def _on_closings(self, link: int, answer: Closings) -> None:
         place, before = self._place, self._place.known

@@ -11,6 +11,7 @@ from qofab._chain.ending import check_store
 from qofab._chain.header import NO_TRAIL, next_trail
 from qofab._chain.lineage import Span
 from qofab._chain.sequencer import StoredLedger
+from qofab._chain.window import check_window, next_window, put_window, window_of
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
@@ -106,8 +107,8 @@ class Place:
         self._load()
 
     def learn(self, closing: Closing) -> None:
-        """Take the verified certificate of the newest epoch."""
-        assert self.newest and closing.epoch == self.newest.epoch
+        """Take the verified certificate of the newest epoch, or of a later one with its cluster."""
+        assert self.newest and closing.epoch >= self.newest.epoch
         check_store(self._journal.store)
         mark_epochs(self._journal, self.given, self._key)
         was_member, max_frame = self.is_member, self.max_frame
@@ -118,10 +119,18 @@ class Place:
         if closing.successor:
             self._find_leavers()
 
-    def enter(self, closing: Closing) -> None:
-        """Begin the epoch after `closing`. This reads no block, batch or decision."""
+    def enter(self, closing: Closing, window: tuple[int, ...] | None = None) -> None:
+        """Begin the epoch after `closing`. This reads no block, batch or decision.
+
+        A node that skips epochs gives the window, which otherwise follows from the last one.
+        """
         journal, last = self._journal, closing.header
         self.span = lineage.span_of(journal, self.given, closing.epoch + 1)
+        check_window(journal, self.span.cluster)
+        before = window_of(journal, closing.epoch)
+        window = window or next_window(before, self.span.cluster, last.height + 1)
+        put_window(journal, closing.epoch + 1, window)
+        journal.window_start = window[0]
         zeros, nothing = (0,) * self.span.cluster.n, (b"",) * self.span.cluster.n
         position = closing.round, zeros, zeros, last.height, last.digest
         journal.put(keys.LEDGER, StoredLedger(*position, 0, nothing, b"", b"", b""))
@@ -137,6 +146,7 @@ class Place:
     def _load(self) -> None:
         check_key(self._journal, lineage.cluster_of(self._journal, self.given, 0), self._key)
         self.span = lineage.span_of(self._journal, self.given, self.entered)
+        self._journal.window_start = window_of(self._journal, self.entered)[0]
         self.newest = lineage.newest(self._journal, self.given)
         self._find_leavers()
 

@@ -6,14 +6,14 @@ import attrs
 
 from qofab.cluster import Cluster
 from qofab.errors import QofabError, TransportError
-from qofab.events import Approve, Withdraw
+from qofab.events import Event
 
 
 @attrs.define(eq=False)
 class Request:
     """It is checked in the turn that handles it, since until then the epoch may change."""
 
-    event: Approve | Withdraw
+    event: Event
     check: Callable[[], object] = lambda: None
     on_done: Callable[[], object] = lambda: None
     error: QofabError | None = None

@@ -1,11 +1,13 @@
 """Telling the operator when the agreed time is ahead of this node's clock."""
 
 from collections.abc import Callable
+from contextlib import suppress
 
 import trio
 
 from qofab._host.feed import Feed
 from qofab._system.log import RateLimitedLog
+from qofab.errors import PrunedError
 from qofab.events import Block
 
 _TOLERANCE = 10.0
@@ -16,7 +18,9 @@ async def watch_the_clock(blocks: Feed[Block], clock: Callable[[], float]) -> No
     """A block that is older than the clock proves nothing: the cluster may have been idle."""
     log = RateLimitedLog("qofab")
     while True:
-        block = await blocks.read(max(blocks.height, 1))
+        block = None
+        with suppress(PrunedError):
+            block = await blocks.read(max(blocks.height, blocks.floor))
         if block and block.time and (ahead := block.time - clock()) > _TOLERANCE:
             log.warning(
                 "the time of block %d is %.0f s ahead of this node's clock: either that clock is "

@@ -20,11 +20,13 @@ from qofab.events import (
     Block,
     Decide,
     Deliver,
+    Diverged,
     Dropped,
     Effect,
     Entered,
     Event,
     Fault,
+    Fetched,
     Halt,
     Listed,
     Paused,
@@ -35,6 +37,7 @@ from qofab.events import (
     Refused,
     Retired,
     Send,
+    Stranded,
 )
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.transports import Transport
@@ -87,6 +90,7 @@ class Driver:
             stored = self.runner.replica.statistics()
             self.history.deliveries.height = stored.height
             self.history.blocks.height = stored.opened_height
+            self.history.raise_floor(stored.floor)
             task_status.started()
             jobs.start_soon(self._ring)
             while True:
@@ -144,7 +148,14 @@ class Driver:
             case Block():
                 self.history.blocks.publish(effect.height, effect)
             case Persist():
+                if effect.floors:
+                    self.history.raise_floor(effect.floors.floor)
                 self.proofs.stored(effect)
+            case Stranded() | Fetched():
+                self.history.note(effect)
+                self.watch.history(effect)
+            case Diverged():
+                self.watch.history(effect)
             case Proven():
                 self.proofs.proven(effect)
             case Listed() if self._on_list:

@@ -6,6 +6,7 @@ from typing import Generic, TypeVar
 import trio
 
 from qofab._base.limits import RECENT_DELIVERIES
+from qofab.errors import PrunedError
 
 T = TypeVar("T")
 
@@ -17,6 +18,16 @@ class Feed(Generic[T]):
         self._grown = trio.lowlevel.ParkingLot()
         self._closed = False
         self.height = 0
+        self.floor = 1
+        self._stranded_below: int | None = None
+
+    def raise_floor(self, floor: int) -> None:
+        self.floor, self.height = floor, max(self.height, floor - 1)
+        self._grown.unpark_all()
+
+    def strand(self, peers_floor: int | None) -> None:
+        self._stranded_below = peers_floor
+        self._grown.unpark_all()
 
     def publish(self, height: int, item: T) -> None:
         self.height = height
@@ -34,8 +45,17 @@ class Feed(Generic[T]):
             await trio.lowlevel.checkpoint()
         while height > self.height:
             if self._closed:
+                await trio.lowlevel.checkpoint()  # If the node failed, its error comes out instead.
                 return None
+            if floor := self._stranded_below:
+                raise PrunedError(
+                    f"this node has the heights up to {self.height}, and its peers have pruned "
+                    f"those below {floor}: it needs a snapshot",
+                    floor,
+                )
             await self._grown.park()
+        if height < self.floor:
+            raise PrunedError.at(height, self.floor)
         return self._recent[height] if height in self._recent else await self._stored(height)
 
 

@@ -11,7 +11,7 @@ from qofab._chain.blocks import read_block
 from qofab._host.feed import Feed
 from qofab._kernel.journal import Journal
 from qofab.cluster import Cluster
-from qofab.events import Block, Deliver, Persist
+from qofab.events import Block, Deliver, Fetched, Persist, Stranded
 from qofab.storage import MemoryStore, Store
 
 T = TypeVar("T")
@@ -48,6 +48,20 @@ class History:
         self.blocks = Feed(self._stored_block)
         self._longest_wait, self._waiting_since = 0.0, math.inf
         self.closed = False
+        self.fetched = trio.Event()
+        """Set by the next `Fetched`, or when the node closes."""
+
+    def raise_floor(self, floor: int) -> None:
+        self.deliveries.raise_floor(floor)
+        self.blocks.raise_floor(floor)
+
+    def note(self, effect: Stranded | Fetched) -> None:
+        if isinstance(effect, Stranded):
+            self.deliveries.strand(effect.floor)
+            self.blocks.strand(effect.floor)
+        else:
+            self.fetched.set()
+            self.fetched = trio.Event()
 
     async def write(self, effect: Persist) -> None:
         """The caller holds the lock."""
@@ -60,6 +74,7 @@ class History:
 
     def close(self) -> None:
         self.closed = True
+        self.fetched.set()
         self.deliveries.close()
         self.blocks.close()
 

@@ -1,6 +1,8 @@
 """Tasks that wait for receipts. Those that want the same thing share one request and one answer."""
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import islice
 from typing import Generic, NoReturn, TypeVar
 
@@ -11,13 +13,13 @@ from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
 from qofab._chain.closing import Closing
 from qofab._chain.lineage import changes
+from qofab._chain.outline import digest_before
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
-from qofab._chain.sequencer import GENESIS
 from qofab._host.history import History
 from qofab._kernel.journal import Journal
 from qofab._system.log import RateLimitedLog
-from qofab.errors import RefusedError, UsageError
+from qofab.errors import PrunedError, RefusedError, UsageError
 from qofab.events import CancelProof, Dropped, Event, Persist, Prove, Proven
 
 K = TypeVar("K", bound=Hashable)
@@ -50,6 +52,9 @@ class Proofs:
         return receipts.receipt(receipts.positions[id])
 
     async def block_receipts(self, height: int) -> BlockReceipts:
+        if height < (floor := self._history.blocks.floor):
+            await trio.lowlevel.checkpoint()
+            raise PrunedError.at(height, floor)
         if receipts := self._recent.get(height):
             await trio.lowlevel.checkpoint()
             return receipts
@@ -58,8 +63,11 @@ class Proofs:
     async def proven_block(self, height: int) -> ProvenBlock:
         signed = (await self.block_receipts(height)).signed
         block = await self._history.blocks.read(height) or await _closed()
-        before = await self._history.deliveries.read(height - 1) if height > 1 else None
-        return ProvenBlock.of(block, signed, before.digest if before else GENESIS)
+        with suppress(PrunedError):
+            if height > 1 and (before := await self._history.deliveries.read(height - 1)):
+                return ProvenBlock.of(block, signed, before.digest)
+        digest = await self._history.query(lambda store: digest_before(Journal(store), height))
+        return ProvenBlock.of(block, signed, digest)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """In pieces, so that the node takes its turns between them."""
@@ -76,6 +84,12 @@ class Proofs:
         return await self._history.query(lambda store: changes(Journal(store), since))
 
     def stored(self, effect: Persist) -> None:
+        if floors := effect.floors:
+            for height in [height for height in self._proofs.open if height < floors.floor]:
+                self._proofs.fail(height, partial(PrunedError.at, height, floors.floor))
+            for height, ids in enumerate(floors.ids, floors.floor - len(floors.ids)):
+                for id in self._heights.open & ids:
+                    self._heights.answer(id, height)
         if waiting := self._heights.open:
             for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):
                 for id in filter(waiting.__contains__, ids):
@@ -139,6 +153,7 @@ class Proofs:
 class _Wait(Generic[V]):
     done: trio.Event = attrs.Factory(trio.Event)
     answer: V | None = None
+    error: Callable[[], Exception] | None = None
     tasks: int = 0
 
 
@@ -166,12 +181,19 @@ class _Waits(Generic[K, V]):
             if not wait.tasks and not wait.done.is_set():
                 del self._waits[key]
                 self._cancel(key)
+        if wait.error:
+            raise wait.error()
         return await _closed() if wait.answer is None else wait.answer
 
     def answer(self, key: K, answer: V | None) -> None:
         if wait := self._waits.pop(key, None):
             wait.answer = answer
             wait.done.set()
+
+    def fail(self, key: K, error: Callable[[], Exception]) -> None:
+        self._waits[key].error = error
+        self.answer(key, None)
+        self._cancel(key)
 
     def close(self) -> None:
         self._closed = True

@@ -17,6 +17,7 @@ from qofab._host.submissions import Submissions
 from qofab.cluster import Cluster, Member
 from qofab.errors import QofabError
 from qofab.events import (
+    Approve,
     CancelTimer,
     CheckLevel,
     Effect,
@@ -32,6 +33,7 @@ from qofab.events import (
     Start,
     Submit,
     TimerFired,
+    Withdraw,
 )
 from qofab.replica import Replica
 
@@ -166,7 +168,8 @@ class Runner:
     def _checked(self, request: Request) -> list[Event]:
         self._request = request
         try:
-            self.replica.check_approval(request.event)
+            if isinstance(request.event, Approve | Withdraw):
+                self.replica.check_approval(request.event)
             request.check()
         except QofabError as error:
             request.error = error

@@ -12,7 +12,7 @@ from qofab._kernel.envelope import curve_secret
 from qofab._kernel.statistics import Statistics
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, NodeKey
-from qofab.events import Dropped, Fault, FaultKind, Paused
+from qofab.events import Diverged, Dropped, Fault, FaultKind, Fetched, Paused, Stranded
 
 _LOOK = 3.0
 _REMINDER = 10.0
@@ -83,6 +83,28 @@ class Watch:
     def retired(self) -> None:
         _logger.warning("this node has left the cluster and handed over: it may be stopped")
 
+    def history(self, effect: Stranded | Fetched | Diverged) -> None:
+        match effect:
+            case Stranded(int(floor)):
+                self._log.warning(
+                    "node %d is stranded: its peers have pruned the heights below %d, so its host "
+                    "must fetch a snapshot",
+                    *(self._me, floor),
+                )
+            case Fetched(height):
+                _logger.info("node %d has the snapshot of height %d", self._me, height)
+            case Diverged(height, nodes):
+                others = "that of " + ", ".join(f"node {node}" for node in nodes)
+                _logger.error(
+                    "the application is not deterministic: node %d's snapshot of height %d differs "
+                    "from %s. Its state may be wrong, and it prunes no further",
+                    *(
+                        self._me,
+                        height,
+                        others if nodes else "the one it saved before",
+                    ),
+                )
+
     def paused(self, pause: Paused) -> None:
         about = pause.node, pause.reason
         self._log.warning("%s", self._describe(pause), about=about, error=pause.error)
@@ -119,6 +141,13 @@ class Watch:
                 slow = f"the event loop of node {self._me} stood still for {stood_still:.0f} s"
                 cause = "a callback, a read of the store or the host's own code blocks it"
                 self._say("loop", f"{slow}: {cause}", None)
+            elif now.fetching is not None:
+                _logger.warning(
+                    "node %d is fetching a snapshot: %d%%", self._me, 100 * now.fetching
+                )
+            elif now.stranded:
+                needs = "its host must fetch a snapshot"
+                self._say("stranded", f"node {self._me} is stranded: {needs}", None)
             elif not (now.peers and same_peers) or self._cluster != cluster:
                 self._report([*self._standing(before, now)])
             else:

@@ -27,6 +27,9 @@ class Journal:
         self._deliveries: list[Deliver] = []
         self._ids: list[tuple[bytes, ...]] = []
         self._floors: Floors | None = None
+        self._known_floors: Floors | None = None
+        self.window_start = 1
+        """`heights` leaves out the deliveries below this height, which are no longer duplicates."""
 
     @classmethod
     def optional(cls, store: Store | None) -> "Journal":
@@ -66,19 +69,24 @@ class Journal:
 
     def raise_floors(self, floors: Floors) -> None:
         """Only on a `PrunableStore`. Of one call's floors, only the last may bring ids."""
-        self._floors = floors
+        self._floors, self._known_floors = floors, Floors(floors.floor, floors.id_floor)
         self.put(keys.WRITES, self._writes)
 
     @property
     def floors(self) -> Floors:
-        if self._floors:
-            return self._floors
-        return cast(PrunableStore, self.store).floors() if self.can_prune else Floors()
+        if self._known_floors is None:
+            store = cast(PrunableStore, self.store)
+            self._known_floors = store.floors() if self.can_prune else Floors()
+        return self._known_floors
 
     @property
     def floor(self) -> int:
         """The first height whose delivery is held."""
         return self.floors.floor
+
+    def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        """Stored records only, and only on a `PrunableStore`."""
+        return cast(PrunableStore, self.store).history_keys(start, stop, limit) if limit else []
 
     @property
     def can_prune(self) -> bool:
@@ -108,6 +116,8 @@ class Journal:
             asked = set(ids)
             for delivery, delivered in zip(self._deliveries, self._ids, strict=True):
                 found.update(zip(filter(asked.__contains__, delivered), repeat(delivery.height)))
+        if found and self.window_start > 1:
+            return {id: height for id, height in found.items() if height >= self.window_start}
         return found
 
     def delivery(self, height: int) -> Deliver:

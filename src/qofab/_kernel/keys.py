@@ -70,6 +70,15 @@ OF_AN_EPOCH = (
 )
 """The prefixes of the working state that is deleted when its epoch ends."""
 
+# Bounded history.
+WINDOW = b"h/window/"
+OUTLINE = b"h/outline/"
+PIECE = b"h/piece/"
+SNAPSHOTS = b"s/snapshots"
+RELEASED = b"s/prune"
+INSTALL = b"s/install"
+SKIPPED = b"s/skipped"
+
 
 def numbered(prefix: bytes, *numbers: int) -> bytes:
     """A key that sorts by its numbers."""

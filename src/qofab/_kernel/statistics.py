@@ -78,3 +78,13 @@ class Statistics:
     """Payloads from earlier epochs that wait to be listed again, or to be handed over."""
     obstacle: str | None = None
     """What a member lacks to take part in its epoch, if anything."""
+    floor: int = 1
+    """The first height that is not pruned."""
+    snapshot_height: int = 0
+    """Of the snapshot that a quorum has signed and this node offers, or 0."""
+    stranded: bool = False
+    """Whether the peers have pruned this node's next block, so that it needs a snapshot."""
+    fetching: float | None = None
+    """While the host waits for a snapshot, the share of it that has come."""
+    diverged_at: int | None = None
+    """The last height at which this node's snapshot differed, until a later one agrees."""

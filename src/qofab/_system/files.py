@@ -14,6 +14,8 @@ _PARAMETERS = {"n": int, "f": int, "kappa": int, "rule": str, "consensus": str}
 _OPTIONS = {
     "timestamps": bool,
     "validate_version": int,
+    "epoch_heights": int,
+    "remember_epochs": int,
     "generation": int,
     "origin": bytes,
     "parent": bytes,

@@ -33,6 +33,8 @@ def generate_cluster(
     *,
     limits: Limits | None = None,
     timestamps: bool = False,
+    epoch_heights: int | None = None,
+    remember_epochs: int | None = None,
     seed: int | None = None,
 ) -> tuple[Cluster, list[NodeKey]]:
     """A cluster of `n` nodes and their keys. The caller learns every secret.
@@ -60,6 +62,8 @@ def generate_cluster(
         limits=Limits() if limits is None else limits,
         coin_keys=map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares),
         timestamps=timestamps,
+        epoch_heights=epoch_heights,
+        remember_epochs=remember_epochs,
     )
     return cluster, keys
 

@@ -12,8 +12,8 @@ from qofab.storage import Store
 
 
 class Deliveries:
-    def __init__(self, store: Store) -> None:
-        self._stored = store.deliveries(1)
+    def __init__(self, store: Store, start: int) -> None:
+        self._stored = store.deliveries(start)
         self._next: Deliver | None = None
         self.payloads = 0
 

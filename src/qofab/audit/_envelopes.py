@@ -58,7 +58,7 @@ class Envelopes:
         store, ids = self._journal.store, dict(zip(payloads, ids_of(payloads), strict=True))
         with suppress(StoreError):  # The audit that follows names the damage and its height.
             sought = {payload for payload, id in ids.items() if not store.heights([id])}
-            for delivery in takewhile(lambda _: sought, store.deliveries(1)):
+            for delivery in takewhile(lambda _: sought, store.deliveries(self._journal.floor)):
                 verdicts = self._verdicts(delivery) or {}
                 for index, opened in verdicts.items():
                     if opened and opened.payload in sought:

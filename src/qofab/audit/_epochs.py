@@ -1,10 +1,14 @@
 """A store's epochs, each handed out only once the certificates that lead to it hold."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import NamedTuple
 
+from qofab._base.ids import split_ids
 from qofab._chain import lineage
 from qofab._chain.closing import Closing
+from qofab._chain.header import Header
+from qofab._chain.outline import outline_at
 from qofab._chain.sequencer import Sequencer, StoredLedger
 from qofab._kernel.journal import Journal
 from qofab.audit._evidence import FindingError, reading
@@ -35,14 +39,41 @@ class Epoch(NamedTuple):
         return closing
 
 
+def first_whole_epoch(journal: Journal, trusted: Cluster) -> int:
+    if (floor := journal.floor) == 1:
+        return 0
+    with reading("closing", "the closing certificate at the floor"):
+        span = lineage.span_at(journal, trusted, floor)
+    return span.cluster.epoch + (span.height + 1 < floor)
+
+
+def remembered(journal: Journal, start: int, last: Header) -> Iterator[tuple[int, list[bytes]]]:
+    """The ids of the heights from `start` to `last`, whose digest proves them in the end."""
+    digest = None
+    for height in range(start, last.height + 1):
+        with reading("delivery", f"the list of the ids of height {height}"):
+            outline = outline_at(journal, height)
+        digest = outline.digest(height) if digest in (None, outline.before) else b""
+        yield height, split_ids(outline.ids)
+    if digest not in (None, last.digest):
+        raise FindingError("delivery", "the remembered ids do not lead to the closing certificate")
+
+
 def epochs(journal: Journal, trusted: Cluster) -> Iterator[Epoch]:
     """`trusted` may be of any generation, since it names the hash of the first."""
     with reading("closing", "the chain's first cluster"):
         epoch = Epoch(lineage.cluster_of(journal, trusted, 0).in_epoch(0), None)
     if epoch.cluster.identity != trusted.chain:
         raise FindingError("closing", "the store's first cluster is not that of the cluster file")
+    first = first_whole_epoch(journal, trusted)
+    with reading("closing", "the certificates that changed the cluster"):
+        changes = deque(each.epoch for each in lineage.changes(journal)) if first else deque()
     while True:
-        yield epoch
+        if epoch.cluster.epoch >= first:
+            yield epoch
+        else:  # Of the pruned epochs, only those that lead to the first whole one are needed.
+            number = min(changes.popleft(), first - 1) if changes else first - 1
+            epoch = Epoch(epoch.cluster.in_epoch(number), None)
         if (closing := epoch.closing(journal)) is None:
             return
         epoch = Epoch(cluster := closing.next_cluster(epoch.cluster), closing)

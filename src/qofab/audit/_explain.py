@@ -9,7 +9,7 @@ from qofab.audit._envelopes import Envelopes
 from qofab.audit._replay import OnProgress, Watcher, check_arguments, replay
 from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster
-from qofab.errors import StoreError, UsageError
+from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._rules import Rule
 from qofab.storage import Store
@@ -49,6 +49,12 @@ def explain(
             raise UsageError(
                 f"the payload {name} is at height {pair.fetched_at[id]}, which this node fetched "
                 "without its lists: use the store of a node that took part in that round"
+            )
+        if id not in pair.placements and result.start > 1:
+            raise PrunedError(
+                f"the payload {name} is not delivered from height {result.start} on, and the "
+                "history before that is pruned",
+                result.start,
             )
         if id not in pair.placements:
             raise UsageError(
@@ -143,7 +149,7 @@ def _lead(lists: tuple[Listing, ...], f: int) -> tuple[int, int]:
 
 def _payload(store: Store, id: bytes) -> bytes | None:
     """The store's index only says where to look: the id proves the payload."""
-    height = store.heights([id]).get(id)
-    delivery = next(store.deliveries(height), None) if height else None
+    height = store.heights([id]).get(id, 0)
+    delivery = next(store.deliveries(height), None) if height >= Journal(store).floor else None
     payloads = delivery.payloads if delivery else ()
     return dict(zip(ids_of(payloads), payloads, strict=True)).get(id)

@@ -16,15 +16,17 @@ from typing import TypeAlias
 from qofab._base.ids import split_ids
 from qofab._base.limits import BATCHES_AHEAD
 from qofab._chain.closing import Closing
+from qofab._chain.ending import is_full
 from qofab._chain.lineage import closed_epochs, span_of
 from qofab._chain.sequencer import StoredLedger
+from qofab._chain.window import next_window, window_of
 from qofab._kernel import keys
 from qofab._kernel.envelope import committee_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.owner import Owner, check_owner
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._envelopes import Envelopes
-from qofab.audit._epochs import Epoch, epochs
+from qofab.audit._epochs import Epoch, epochs, remembered
 from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
 from qofab.audit._headers import Headers
 from qofab.audit._results import Audit, Finding, Record
@@ -88,7 +90,8 @@ class _Replay:
         self._journal = Journal(store)
         self._watcher = watcher
         self._seen = seen
-        self._deliveries = Deliveries(store)
+        self._deliveries = Deliveries(store, self._journal.floor)
+        self._start = 1
         self._headers = Headers(cluster, self._journal)
         self._envelopes = Envelopes(cluster, self._journal)
         self._public_key: bytes | None = None
@@ -99,6 +102,7 @@ class _Replay:
     def _begin(self, epoch: Epoch) -> None:
         self._cluster, self._committee = epoch.cluster, committee_of(epoch.cluster)
         self._sequencer = epoch.sequencer()
+        self._after_height = self._sequencer.height
         self._headers.begin_epoch(epoch.cluster, epoch.before.header if epoch.before else None)
         self._closing: Closing | None = None
         self._evidence = self._evidence_until(_NO_LAST_ROUND)
@@ -130,14 +134,20 @@ class _Replay:
             unopened=self._envelopes.unopened,
             epoch=self._cluster.epoch,
             fetched=self._fetched,
+            start=self._start,
         )
 
     def _check_epochs(self, progress: OnProgress | None) -> None:
         owner = self._owner()
         total = self._estimate_last_round()
-        for epoch in epochs(self._journal, self._trusted):
+        for count, epoch in enumerate(epochs(self._journal, self._trusted)):
             self._public_key = self._public_key or _key_of(owner, epoch.cluster)
             self._begin(epoch)
+            if epoch.before and count:
+                first = self._after_height + 1
+                self._seen.window = next_window(self._seen.window, epoch.cluster, first)
+            elif epoch.before:
+                self._start_after(epoch.before)
             self._last_number = self._last_number if self._node is None else self._node
             self._watcher.began(epoch.cluster)
             if closing := epoch.closing(self._journal):
@@ -153,6 +163,15 @@ class _Replay:
                 self._check_end()
             elif not self._reaches(closing):
                 return
+
+    def _start_after(self, closing: Closing) -> None:
+        """A false window would give another order than the one that the cluster signed."""
+        self._start = closing.header.height + 1
+        self._deliveries = Deliveries(self._journal.store, self._start)
+        with reading("closing", "the window of duplicates"):
+            window = self._seen.window = window_of(self._journal, closing.epoch + 1)
+        for height, ids in remembered(self._journal, window[0], closing.header):
+            self._seen.add(ids, height)
 
     def _evidence_until(self, last_round: int) -> Evidence:
         rounds = range(self._sequencer.round + 1, last_round + 1)
@@ -176,6 +195,8 @@ class _Replay:
             raise StoreError("the store is empty: no node has run on it")
         if owner is None:
             raise FindingError("owner", "the store names no member as its owner")
+        if self._journal.store.get(keys.INSTALL):
+            raise StoreError("the node is halfway through joining from a snapshot: let it finish")
         if self._trusted.generation and self._journal.store.get(keys.FIRST) is None:
             raise StoreError("the store lacks its chain's first cluster: give that cluster's file")
         return owner
@@ -192,7 +213,7 @@ class _Replay:
             self._envelopes.check(self._committee, delivery)
             self._headers.follow(delivery)
             self._watcher.fetched(delivery, ids)
-            self._seen.add(ids)
+            self._seen.add(ids, delivery.height)
             height, digest = delivery.height, delivery.digest
             payloads, deliveries = payloads + len(ids), deliveries + bool(ids)
         if (height, digest) != (last.height, last.digest):
@@ -231,7 +252,7 @@ class _Replay:
         self._headers.check(delivery, may_be_fetched=self._closing is not None)
         ids = list(self._sequencer.deliver(delivery))
         self._watcher.delivered(delivery, ids)
-        self._seen.add(ids)
+        self._seen.add(ids, delivery.height)
         self._submitted.difference_update(ids)
         return True
 
@@ -251,7 +272,10 @@ class _Replay:
 
     def _check_end(self) -> None:
         evidence, last = self._evidence, self._deliveries.peek()
-        if evidence.has_mandate and not self._lacking and last and not last.payloads:
+        may_end = evidence.has_mandate or is_full(
+            self._cluster, self._sequencer.height - self._after_height
+        )
+        if may_end and not self._lacking and last and not last.payloads:
             self._deliver()  # It ends the epoch, whose certificate is yet to be signed.
         # The node has signed nothing in an epoch that it is no member of.
         signed = (0,) * self._cluster.n if self._node is None else evidence.clocks[self._node]

@@ -52,6 +52,8 @@ class Audit:
     """The last that was reached."""
     fetched: int = 0
     """Deliveries that only a closing certificate proves, since the node lacks their rounds."""
+    start: int = 1
+    """The first height that was checked. In a pruned store, that of the first whole epoch."""
 
 
 @attrs.frozen

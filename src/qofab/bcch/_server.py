@@ -50,7 +50,7 @@ class Server:
             body = next((place[id] for place in places if id in place), None)
             if body is None and may_read:
                 found = journal.heights([id]) if link.may_serve() else {}
-                may_read = id in found
+                may_read = found.get(id, 0) >= journal.floor
                 if may_read:
                     payloads = journal.delivery(found[id]).payloads
                     link.charge(sum(map(len, payloads)), 4 + len(payloads) // 64)

@@ -25,6 +25,8 @@ def execute(args: argparse.Namespace) -> int:
     print(f"store of   {'no member' if result.node is None else f'node {result.node}'}")
     if result.epoch:
         print(f"epoch      {result.epoch:,}")
+    if result.start > 1:
+        print(f"from       height {result.start:,}, since the history before it is pruned")
     if result.fetched:
         print(f"fetched    {result.fetched:,} deliveries, proved by closing certificates alone")
     print(f"decisions  {result.rounds:,}")

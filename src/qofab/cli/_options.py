@@ -40,12 +40,25 @@ def add_parameters(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--timestamps", action="store_true", help="have the nodes agree on a time for each block"
     )
+    parser.add_argument(
+        "--epoch-heights",
+        metavar="N",
+        type=int,
+        help="end an epoch after about so many heights, for snapshots and pruning (default: never)",
+    )
+    parser.add_argument(
+        "--remember-epochs",
+        metavar="N",
+        type=int,
+        help="drop a payload that this epoch or so many before it delivered (default: any epoch)",
+    )
     add_fields(parser, Limits)
 
 
 def parameters(args: argparse.Namespace) -> dict[str, Any]:
     """The keyword arguments of a cluster."""
-    chosen = {name: getattr(args, name) for name in ("kappa", "rule", "timestamps")}
+    names = "kappa", "rule", "timestamps", "epoch_heights", "remember_epochs"
+    chosen = {name: getattr(args, name) for name in names}
     chosen["limits"] = Limits(**fields(args, Limits))
     return chosen if args.f is None else chosen | {"f": args.f}
 

@@ -11,10 +11,11 @@ import trio
 
 from qofab._base.settings import Settings
 from qofab._system.files import load_cluster, load_coin_share, load_key
-from qofab.cli import _control, _gateway, _lines, _options, _stdio
+from qofab.cli import _control, _gateway, _keeping, _lines, _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._tasks import until_signal
 from qofab.errors import ConfigError, RefusedError
+from qofab.events import Block
 from qofab.node import Node, open_node
 from qofab.storage import SqliteStore
 from qofab.transports._choice import make_transport
@@ -43,9 +44,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--from-height",
         metavar="H",
         type=int,
-        default=1,
-        help="the first delivery to print (default: 1)",
+        help="the first delivery to print (default: the first that is not pruned)",
     )
+    _keeping.add_flag(parser)
     parser.add_argument(
         "--format", choices=_lines.FORMATS, default="raw", help="of each input line (default: raw)"
     )
@@ -100,7 +101,7 @@ async def start(
     opener: Callable[..., AbstractAsyncContextManager[Node]] = open_node,
 ) -> AsyncIterator[Node]:
     """Open the node. Whatever can be checked without a store is checked before one is made."""
-    if args.from_height < 1:
+    if args.from_height is not None and args.from_height < 1:
         raise ConfigError(f"heights start at 1, so --from-height cannot be {args.from_height}")
     if args.opening_threads < 0:
         raise ConfigError(f"--opening-threads must be 0 or more, not {args.opening_threads}")
@@ -169,11 +170,20 @@ async def serve(args: argparse.Namespace, node: Node) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)
         nursery.start_soon(_print, receiver)
-        if args.blocks:
-            async for block in node.blocks(start=args.from_height):
-                await sender.send(_lines.block_line(block))
+
+        async def show(block: Block) -> None:
+            await sender.send(
+                _lines.block_line(block) if args.blocks else _lines.delivery_line(block.delivery)
+            )
+
+        start = args.from_height or node.statistics().floor
+        if args.keep_heights is not None:
+            await _keeping.follow(node, args.from_height, args.keep_heights, show)
+        elif args.blocks:
+            async for block in node.blocks(start):
+                await show(block)
         else:
-            async for delivery in node.deliveries(start=args.from_height):
+            async for delivery in node.deliveries(start):
                 await sender.send(_lines.delivery_line(delivery))
 
 

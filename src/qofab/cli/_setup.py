@@ -39,10 +39,12 @@ def write_folder(folder: Path, cluster: Cluster, keys: Sequence[NodeKey]) -> lis
 
 
 def describe(cluster: Cluster) -> str:
+    epochs = {"epoch_heights": cluster.epoch_heights, "remember_epochs": cluster.remember_epochs}
     return (
         f"n={cluster.n}, f={cluster.f}, kappa={cluster.kappa}, "
         f"rule {cluster.rule}, consensus {cluster.consensus}"
         f"{', timestamps' if cluster.timestamps else ''}"
+        + "".join(f", {name}={value}" for name, value in epochs.items() if value is not None)
     )
 
 

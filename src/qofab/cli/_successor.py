@@ -20,7 +20,7 @@ from qofab.cli._setup import all_or_nothing
 from qofab.cluster import Cluster, Limits, Member
 from qofab.errors import ConfigError
 
-_NUMBERS = ("f", "kappa", "validate_version")
+_NUMBERS = ("f", "kappa", "validate_version", "epoch_heights", "remember_epochs")
 _PARAMETERS = (*_NUMBERS, "rule", "consensus", "timestamps")
 
 

@@ -6,7 +6,6 @@ gateway costs a bounded share of the time, and on an idle chain the next block c
 quickest.
 """
 
-import math
 from functools import partial
 
 import anyio
@@ -15,6 +14,7 @@ from qofab._chain.proven import ProvenBlock
 from qofab.client import _wire
 from qofab.client._link import Link, Request
 from qofab.client._links import Links
+from qofab.client._pruned import Pruned
 from qofab.client._wire import Kind, ProtocolError
 from qofab.events import Block
 
@@ -41,6 +41,7 @@ class Follower:
         self._time_taken = dict.fromkeys(links.all, 0.0)
         self._turn_left = 0.0
         self._sits_out_until: dict[Link, float] = {}
+        self._pruned = Pruned(links, links.changed.notify)
 
     def __aiter__(self) -> "Follower":
         return self
@@ -61,16 +62,17 @@ class Follower:
             self._whose_turn = sender
             self._turn_left = _TURN_SECONDS
         self._next += 1
+        self._pruned.passed(self._next)
         return block
 
     async def _fetch(self) -> None:
-        began = anyio.current_time()
+        began, patience = anyio.current_time(), self._pruned.check(f"height {self._next}")
         if not self._asked:
             self._start_turn(began)
         if self._turn_left <= 0:
             for link in self._links.all:
                 self._ask(link)
-        with anyio.move_on_after(self._turn_left if self._turn_left > 0 else math.inf):
+        with anyio.move_on_after(self._turn_left if self._turn_left > 0 else patience):
             await self._links.changed.wait()
         late, waited = self._whose_turn, anyio.current_time() - began
         self._time_taken[late] += min(waited, max(self._turn_left, 0))
@@ -81,7 +83,7 @@ class Follower:
     def _start_turn(self, now: float) -> None:
         self._turn_left = 0
         rested = [each for each in self._links.all if self._sits_out_until.get(each, now) <= now]
-        if able := [each for each in rested if each.connected]:
+        if able := [each for each in rested if each.connected and each not in self._pruned.floors]:
             link = self._whose_turn = min(able, key=self._time_taken.__getitem__)
             least = self._time_taken[link]  # One that was away has no turns to make up for.
             self._time_taken = {each: max(took, least) for each, took in self._time_taken.items()}
@@ -89,14 +91,19 @@ class Follower:
             self._ask(link)
 
     def _ask(self, link: Link) -> None:
-        if link not in self._asked:
+        if link not in self._asked and link not in self._pruned.floors:
             body = _wire.pack_range(self._next, _BLOCKS_A_TURN)
-            self._asked[link] = Request(Kind.BLOCKS, body, partial(self._on_block, self._next))
+            on_block = partial(self._on_block, self._next)
+            self._asked[link] = Request(Kind.BLOCKS, body, on_block, self._on_pruned)
             link.ask(self._asked[link])
 
     def _withdraw_all_but(self, kept: Link | None) -> None:
         for link in self._asked.keys() - {kept}:
             link.withdraw(self._asked.pop(link))
+
+    def _on_pruned(self, link: Link, floor: int) -> None:
+        del self._asked[link]
+        self._pruned.note(link, floor)
 
     def _on_block(self, start: int, link: Link, body: bytes) -> bool:
         more, height, proof = _wire.unpack_block(body)

@@ -36,6 +36,8 @@ class Request:
     body: bytes
     on_answer: Callable[["Link", bytes], bool]
     """Returns whether more answers are due. It raises `ProtocolError` at a lie."""
+    on_pruned: Callable[["Link", int], None] = lambda link, floor: None
+    """Gets the floor of a gateway that has ended the request, since its node has pruned."""
 
 
 class Link:
@@ -169,7 +171,9 @@ class Link:
             self.wake()
         elif request := self._sent.get(number):  # Otherwise it was withdrawn meanwhile.
             try:
-                more = request.on_answer(self, body)
+                if kind == Kind.PRUNED:
+                    request.on_pruned(self, _wire.unpack_floor(body))
+                more = kind != Kind.PRUNED and request.on_answer(self, body)
             except FormatError as error:
                 raise ProtocolError(f"it sent a malformed proof: {error}") from None
             if not more:

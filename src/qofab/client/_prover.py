@@ -6,6 +6,7 @@ was delivered earlier, so a call that it leaves waiting looks for itself after a
 do so at a time, or a cluster that is merely slow would be slowed further.
 """
 
+import math
 from collections.abc import Callable
 from itertools import islice
 
@@ -16,6 +17,7 @@ from qofab.client import _wire
 from qofab.client._call import Call
 from qofab.client._link import Link, Request
 from qofab.client._links import Links
+from qofab.client._pruned import Pruned
 from qofab.client._wire import Kind, ProtocolError
 
 _FEW_CALLS = 16
@@ -111,10 +113,12 @@ class Prover:
             call.changed.notify()
             return False
 
-        with self._links.asking(Request(Kind.RECEIPT, id, on_receipt)):
-            await self._until(
-                call, lambda: id not in call.missing or (id in call.refused and not was_refused)
-            )
+        def is_over() -> bool:
+            return id not in call.missing or (id in call.refused and not was_refused)
+
+        pruned = Pruned(self._links, call.changed.notify)
+        with self._links.asking(Request(Kind.RECEIPT, id, on_receipt, pruned.note)):
+            await self._until(call, is_over, pruned)
         return height
 
     async def _fetch_block(self, call: Call, height: int) -> None:
@@ -128,15 +132,18 @@ class Prover:
                 call.changed.notify()
             return False
 
-        with self._links.asking(
-            Request(Kind.BLOCK_RECEIPTS, _wire.pack_range(height, 1), on_block)
-        ):
-            await self._until(call, lambda: taken)
+        pruned, body = Pruned(self._links, call.changed.notify), _wire.pack_range(height, 1)
+        with self._links.asking(Request(Kind.BLOCK_RECEIPTS, body, on_block, pruned.note)):
+            await self._until(call, lambda: taken, pruned)
 
-    async def _until(self, call: Call, condition: Callable[[], bool]) -> None:
+    async def _until(
+        self, call: Call, condition: Callable[[], bool], pruned: Pruned | None = None
+    ) -> None:
         while not condition():
             self._links.check()
-            await call.changed.wait()
+            patience = pruned.check("the block that delivered a payload") if pruned else math.inf
+            with anyio.move_on_after(patience):
+                await call.changed.wait()
 
     def _on_new_block(self, _link: Link, body: bytes) -> bool:
         _, height, proof = _wire.unpack_block(body)

@@ -35,6 +35,8 @@ class Kind(IntEnum):
     BLOCK_RECEIPTS = 4
     CANCEL = 5
     CHANGES = 6
+    PRUNED = 7
+    """Only an answer. It ends a request of any kind, and holds the node's floor."""
 
 
 class ProtocolError(Exception):
@@ -55,6 +57,16 @@ def unpack(message: object) -> tuple[Kind, int, bytes]:
         return Kind(kind), number, message[_HEAD.size :]
     except ValueError:
         raise ProtocolError(f"there is no message of kind {kind}") from None
+
+
+def pack_floor(floor: int) -> bytes:
+    return floor.to_bytes(8)
+
+
+def unpack_floor(body: bytes) -> int:
+    if len(body) != 8:
+        raise ProtocolError("it sent a floor that does not have 8 bytes")
+    return int.from_bytes(body)
 
 
 def pack_payloads(payloads: Sequence[bytes]) -> bytes:

@@ -7,6 +7,7 @@ STATUS = {
     "wrong method": 405,
     "too slow": 408,
     "dropped": 410,
+    "pruned": 410,
     "too large": 413,
     "over limit": 429,
     "busy": 503,
@@ -19,6 +20,6 @@ class Refusal(Exception):
         super().__init__(message)
         self.cause = cause
         self.status = STATUS[cause]
-        self.body = {"error": cause, "message": message}
+        self.body: dict[str, object] = {"error": cause, "message": message}
         self.for_load = cause in ("over limit", "busy")
         self.headers = {"Retry-After": "1"} if self.for_load else headers

@@ -17,7 +17,7 @@ from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._kernel.statistics import Statistics
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster
-from qofab.errors import QofabError, RefusedError, UsageError
+from qofab.errors import PrunedError, QofabError, RefusedError, UsageError
 from qofab.events import Block
 from qofab.gateway._metrics import Metrics
 from qofab.gateway._quotas import Account, Accounts
@@ -115,6 +115,10 @@ class Service:
 
     def failed(self, error: QofabError) -> Refusal:
         """The node's own words may name its files, so they go to the log alone."""
+        if isinstance(error, PrunedError):
+            refusal = Refusal("pruned", str(error))
+            refusal.body["floor"] = error.floor
+            return refusal
         _log.warning("the gateway cannot serve: %s", error)
         return Refusal("busy", "the node has stopped, or cannot read its store")
 

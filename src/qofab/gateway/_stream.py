@@ -10,7 +10,7 @@ from starlette.websockets import WebSocket, WebSocketDisconnect
 
 from qofab.client import _wire
 from qofab.client._wire import Kind, ProtocolError
-from qofab.errors import QofabError, RefusedError
+from qofab.errors import PrunedError, QofabError, RefusedError
 from qofab.gateway import _inputs
 from qofab.gateway._quotas import Account
 from qofab.gateway._refusal import Refusal
@@ -89,6 +89,8 @@ class _Stream:
         elif kind == Kind.CANCEL:
             if scope := self._open.pop(number, None):
                 scope.cancel()
+        elif kind == Kind.PRUNED:
+            raise ProtocolError(f"there is no request of kind {kind}")
         elif kind == Kind.RECEIPT:
             self._start(number, partial(self._receipt, number, _wire.unpack_id(body)))
         elif kind == Kind.CHANGES:
@@ -109,7 +111,10 @@ class _Stream:
 
         async def run() -> None:
             with scope:
-                await answer()
+                try:
+                    await answer()
+                except PrunedError as error:
+                    await self._send(Kind.PRUNED, number, _wire.pack_floor(error.floor), last=True)
 
         self._tasks.start_soon(run)
 

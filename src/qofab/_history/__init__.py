@@ -1,0 +1,1 @@
+"""Bounded history: snapshots, pruning, and joining from a snapshot. Start with `retention`."""

@@ -1,0 +1,119 @@
+"""Saving and fetching snapshots under trio, a piece at a time."""
+
+import logging
+from collections.abc import Awaitable, Callable, Generator
+from functools import partial
+from io import BytesIO
+from tempfile import SpooledTemporaryFile
+from typing import IO, Protocol
+
+import trio
+
+from qofab._base.limits import SNAPSHOT_PIECE
+from qofab._history.shelf import Kept, Shelf
+from qofab._history.snapshot import (
+    Snapshot,
+    check_floor_wanted,
+    check_prunable,
+    check_snapshot_height,
+    stored_piece,
+)
+from qofab._host.changes import Request
+from qofab._host.history import History, on_a_thread
+from qofab._kernel.journal import Journal
+from qofab.errors import PrunedError, UsageError
+from qofab.events import FetchSnapshot, Prune, SaveSnapshot
+from qofab.storage import Store
+
+_IN_MEMORY = 8 * SNAPSHOT_PIECE
+
+_logger = logging.getLogger("qofab")
+
+
+class Readable(Protocol):
+    def read(self, size: int, /) -> bytes: ...
+
+
+class Snapshots:
+    def __init__(self, history: History, ask: Callable[[Request, str], Awaitable[None]]) -> None:
+        """`ask(request, method)` returns once the turn that took the request is stored."""
+        self._history = history
+        self._ask = ask
+        self._saving = trio.StrictFIFOLock()
+        self._thread = trio.CapacityLimiter(1)
+
+    async def save(self, height: int, data: bytes | Readable) -> None:
+        file = BytesIO(data) if isinstance(data, bytes | bytearray | memoryview) else data
+        if not hasattr(file, "read"):
+            raise UsageError(f"a snapshot is bytes or a binary file, not {type(data).__name__}")
+        await self._check("save_snapshot")
+        await self._history.query(lambda store: check_snapshot_height(Journal(store), height))
+        async with self._saving:
+            offset, more, read = 0, True, partial(_next_piece, file)
+            while more:
+                piece = (
+                    read() if isinstance(file, BytesIO) else await on_a_thread(read, self._thread)
+                )
+                more = len(piece) == SNAPSHOT_PIECE
+                await self._ask(Request(SaveSnapshot(height, piece, offset, more)), "save_snapshot")
+                offset += len(piece)
+
+    async def prune(self, height: int) -> None:
+        check_floor_wanted(height)
+        await self._check("prune")
+        await self._ask(Request(Prune(height)), "prune")
+
+    async def fetch(self) -> Snapshot:
+        await self._check("fetch_snapshot")
+        while True:
+            fetched = self._history.fetched
+            await self._ask(Request(FetchSnapshot()), "fetch_snapshot")
+            await fetched.wait()
+            if not self._history.closed:
+                base = await self._history.query(lambda store: Shelf(Journal(store)).base)
+                if base and (snapshot := await self._copy(base)):
+                    return snapshot
+
+    async def _check(self, method: str) -> None:
+        await self._history.query(lambda store: check_prunable(Journal(store), method))
+
+    async def _copy(self, base: Kept) -> Snapshot | None:
+        """The copy can be read with no await, and outlasts the node's next snapshot."""
+        file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (`pieces` closes it)
+        next(pieces := _pieces(file))
+        for index in range(base.manifest.pieces):
+            try:
+                piece = await self._history.query(partial(_stored_piece, base, index))
+            except PrunedError:
+                return None
+            if base.manifest.size > _IN_MEMORY:
+                await on_a_thread(partial(file.write, piece), self._thread)
+            else:
+                file.write(piece)
+        _logger.info("the snapshot of height %d is ready: %d bytes", base.height, file.tell())
+        return Snapshot(base.height, base.manifest.size, pieces)
+
+
+def _stored_piece(base: Kept, index: int, store: Store) -> bytes:
+    return stored_piece(Journal(store), base, index)
+
+
+def _pieces(file: IO[bytes]) -> Generator[bytes, None, None]:
+    """Its first item is empty. From then on it owns the file, and closes it even if dropped."""
+    with file:
+        yield b""
+        file.seek(0)
+        yield from iter(partial(file.read, SNAPSHOT_PIECE), b"")
+
+
+def _next_piece(file: Readable) -> bytes:
+    """A pipe or a socket may give less than is asked for."""
+    piece = bytearray()
+    while len(piece) < SNAPSHOT_PIECE:
+        part = file.read(SNAPSHOT_PIECE - len(piece))
+        if not isinstance(part, bytes | bytearray):
+            raise UsageError(f"a snapshot's file must give bytes, not {type(part).__name__}")
+        if not part:
+            break
+        piece += part
+    return bytes(piece)
