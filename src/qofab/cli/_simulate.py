@@ -10,6 +10,7 @@ from functools import partial
 from qofab._base.parameters import PROTOCOLS
 from qofab.cli._progress import ProgressBar
 from qofab.errors import ConfigError
+from qofab.testing._change_scenario import ChangeScenario
 from qofab.testing._scenario import Scenario
 from qofab.testing._simulator import SimulationError
 
@@ -20,6 +21,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--consensus", choices=PROTOCOLS, help="default: each seed chooses")
     parser.add_argument(
         "--narrow", action="store_true", help="narrow links and slow processors in every seed"
+    )
+    parser.add_argument(
+        "--changes", action="store_true", help="changes of members and parameters in every seed"
     )
     parser.add_argument("--jobs", type=int, default=1, help="processes to use (default: 1)")
 
@@ -41,7 +45,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
-    run = partial(_run, args.consensus, args.narrow)
+    run = partial(_run, args.consensus, args.narrow, args.changes)
     seeds = range(args.seed, args.seed + args.seeds)
     if args.jobs == 1:
         yield from map(run, seeds)
@@ -50,18 +54,18 @@ def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
         yield from pool.imap_unordered(run, seeds)
 
 
-def _run(consensus: str | None, narrow: bool, seed: int) -> tuple[bool, str]:
-    scenario = Scenario(seed, consensus, narrow)
-    title = f"seed {seed}: {scenario}"
+def _run(consensus: str | None, narrow: bool, changes: bool, seed: int) -> tuple[bool, str]:
+    scenario = ChangeScenario(seed, consensus) if changes else Scenario(seed, consensus, narrow)
     again = f"qofab simulate --seed {seed}" + (f" --consensus {consensus}" if consensus else "")
     again += " --narrow" if narrow else ""
+    again += " --changes" if changes else ""
     try:
         scenario.run()
     except SimulationError as error:
-        return False, f"{title}\n{error}\nto repeat it: {again}"
+        return False, f"seed {seed}: {scenario}\n{error}\nto repeat it: {again}"
     except Exception:
-        return False, f"{title}\n{traceback.format_exc()}to repeat it: {again}"
-    simulator = scenario.simulator
+        return False, f"seed {seed}: {scenario}\n{traceback.format_exc()}to repeat it: {again}"
+    simulator, title = scenario.simulator, f"seed {seed}: {scenario}"
     digest = "".join(last.digest.hex()[:16] for last in simulator.deliveries()[-1:]) or "none"
     count = len(simulator.delivered())
     return True, f"{title}\n{count} payloads delivered in {simulator.now:.2f} s, digest {digest}"

@@ -70,5 +70,6 @@ class Adversary:
                 self.simulator._propose(self.node, host, effect)
 
         host = self.simulator._new_host(self.node, lambda taken, effects: None, act)
-        host.replica._machines.outbox.halt_if_signer = lambda certificate, what: False  # type: ignore[method-assign]
+        if not host.replica.cluster.generation:
+            host.replica._machines.outbox.halt_if_signer = lambda certificate, what: False  # type: ignore[method-assign]
         return host

@@ -9,17 +9,19 @@ from qofab._chain.receipt import BlockReceipts
 from qofab._chain.sequencer import StoredLedger
 from qofab._chain.tree import IdTree
 from qofab._kernel import keys
-from qofab.cluster import Cluster
 from qofab.events import Block, Effect, Persist, Proven
 from qofab.ordering._cuts import Status
 from qofab.testing._checkers import ViolationError
+from qofab.testing._timeline import Timeline
 
 _ROUNDING = 0.001
 
 
 class BlockChecker:
-    def __init__(self, cluster: Cluster, correct: list[int]) -> None:
-        self._cluster = cluster
+    def __init__(self, timeline: Timeline, correct: list[int]) -> None:
+        self._timeline = timeline
+        self._cluster = timeline.clusters[0]
+        self._epoch = 0
         self.chain: list[Block] = []
         self.heights = dict.fromkeys(correct, 0)
         self.proofs: dict[tuple[int, int], BlockReceipts] = {}
@@ -27,12 +29,12 @@ class BlockChecker:
         self.wall_clocks: dict[int, float] = {}
         """What each node's clock showed in its latest turn."""
         self._trails = [NO_TRAIL]
-        self._times = _TimeChecker(correct) if cluster.timestamps else None
+        self._times = _TimeChecker()
 
     def stored(self, node: int, effects: list[Effect]) -> None:
         """The effects of a turn whose write is done."""
         for effect in effects:
-            if isinstance(effect, Persist) and self._times:
+            if isinstance(effect, Persist) and (self._cluster.timestamps or self._timeline.may_end):
                 self._times.stored(node, effect, self.wall_clocks[node])
             elif isinstance(effect, Block):
                 self._check_block(node, effect)
@@ -45,7 +47,10 @@ class BlockChecker:
             raise ViolationError("same blocks", f"{where} skips or repeats a block")
         self.heights[node] += 1
         if block.height > len(self.chain):
-            if self._times:
+            if (block.epoch, block.ends_epoch) != (self._epoch, not block.delivery.payloads):
+                raise ViolationError("same blocks", f"{where} names the wrong epoch")
+            self._epoch += block.ends_epoch
+            if self._timeline.clusters[block.epoch].timestamps:
                 self._times.check(block, self.chain[-1] if self.chain else None)
             self.chain.append(block)
             trail = next_trail(
@@ -67,10 +72,10 @@ class BlockChecker:
 class _TimeChecker:
     """Compares each block's time with what the correct clocks showed when its round started."""
 
-    def __init__(self, correct: list[int]) -> None:
+    def __init__(self) -> None:
         self._readings: dict[int, list[float]] = defaultdict(list)
-        self._started = dict.fromkeys(correct, 0)
-        self._next_round = dict.fromkeys(correct, 1)
+        self._started: dict[int, int] = defaultdict(int)
+        self._next_round: dict[int, int] = defaultdict(lambda: 1)
         """The round of each node's next delivery, at the earliest."""
         self._bounds: dict[int, tuple[float, float]] = {}
         self._latest = 0.0
@@ -86,9 +91,12 @@ class _TimeChecker:
         if record := records.get(keys.LEDGER):
             ledger = decode(StoredLedger, record)
             rounds = range(self._next_round[node], ledger.round + 1)
+            if keys.STATUS in records and not status:  # The end of an epoch has deleted it.
+                for each in rounds:
+                    self._readings[each].append(wall_clock)
             readings = [reading for round in rounds for reading in self._readings[round]]
             self._latest = max([self._latest, *readings])
-            for delivery in effect.deliveries:
+            for delivery in effect.deliveries if readings else ():
                 self._bounds.setdefault(delivery.height, (min(readings), self._latest))
             self._next_round[node] = ledger.round + (not ledger.ordered)
 

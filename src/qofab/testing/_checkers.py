@@ -1,5 +1,6 @@
 """What must hold of the correct nodes, checked from what they store, send and deliver."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 
 from qofab._base.codec import decode
@@ -8,13 +9,13 @@ from qofab._kernel import keys
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.wire import BadFrameError, from_frame
 from qofab.cluster import Cluster
-from qofab.events import Deliver, Effect, Fault, Halt, Listed, Persist, Send
+from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
 from qofab.testing._fairness import broken_promise
+from qofab.testing._timeline import Timeline
+from qofab.testing._violation import ViolationError
 from qofab.vbc._decision import Decision
 
-
-class ViolationError(Exception):
-    """The arguments are the property that was violated, and how."""
+__all__ = ["Checkers", "ViolationError", "show"]
 
 
 def show(payloads: Iterable[bytes]) -> str:
@@ -25,11 +26,11 @@ def show(payloads: Iterable[bytes]) -> str:
 
 class Checkers:
     def __init__(
-        self, cluster: Cluster, correct: list[int], was_accepted: Callable[[bytes], bool]
+        self, timeline: Timeline, correct: list[int], was_accepted: Callable[[bytes], bool]
     ) -> None:
-        self._cluster = cluster
+        self._timeline = timeline
         self._was_accepted = was_accepted
-        self._signed: dict[tuple[int, bytes, tuple[int, ...]], bytes] = {}
+        self._signed: dict[tuple[int, int, bytes, tuple[int, ...]], bytes] = {}
         self._decided: dict[int, bytes] = {}
         self.chain: list[Deliver] = []
         self.height_of: dict[bytes, int] = {}
@@ -37,6 +38,16 @@ class Checkers:
         self.orders: dict[int, list[bytes]] = {node: [] for node in correct}
         self.undelivered: dict[int, set[bytes]] = {node: set() for node in correct}
         """What each node has taken and not yet delivered."""
+        self.dropped: set[bytes] = set()
+        self.ends = 0
+        """The empty deliveries so far."""
+        self._epochs = dict.fromkeys(correct, 0)
+        self._orders: dict[int, dict[int, list[bytes]]] = defaultdict(lambda: defaultdict(list))
+        """By epoch."""
+
+    def add(self, node: int, epoch: int) -> None:
+        self.heights[node], self.orders[node], self.undelivered[node] = 0, [], set()
+        self._epochs[node] = epoch
 
     def stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
         height = self.heights[node]
@@ -44,10 +55,16 @@ class Checkers:
         for effect in effects:
             if isinstance(effect, Listed):
                 self.orders[node] += effect.ids
+                self._orders[self._epochs[node]][node] += effect.ids
+            elif isinstance(effect, Entered):
+                self._epochs[node] = effect.cluster.epoch
+            elif isinstance(effect, Dropped):
+                self._check_dropped(node, effect)
             elif isinstance(effect, Persist):
                 self._check_decisions(node, effect)
                 for delivery in effect.deliveries:
                     self._check_delivery(node, delivery)
+                self._timeline.stored(node, effect, self.chain)
 
     def acted(self, node: int, effect: Effect) -> None:
         if isinstance(effect, Send):
@@ -56,9 +73,10 @@ class Checkers:
             if effect.height > self.heights[node] or effect != self.chain[effect.height - 1]:
                 raise ViolationError("agreement", f"node {node} delivered what it did not store")
         elif isinstance(effect, Fault):
-            if effect.node in self.heights:
+            if self._timeline.nodes(effect.epoch)[effect.node] in self.heights:
                 raise ViolationError("no blame", f"node {node} named a correct node: {effect}")
-            if effect.kind == "equivocation" and not verify_evidence(self._cluster, effect):
+            cluster = self._timeline.clusters[effect.epoch]
+            if effect.kind == "equivocation" and not verify_evidence(cluster, effect):
                 raise ViolationError("no blame", f"node {node} gave false evidence: {effect}")
         elif isinstance(effect, Halt):
             raise ViolationError("no halt", effect.reason)
@@ -66,14 +84,16 @@ class Checkers:
     def acted_on_an_empty_store(self, node: int, effect: Send | Fault) -> None:
         self.acted(node, effect)
         if isinstance(effect, Send) and hasattr(
-            from_frame(self._cluster, effect.frame), "signature"
+            from_frame(self._timeline.cluster_of(effect.frame), effect.frame), "signature"
         ):
             raise ViolationError("probation", f"node {node} signed on an empty store")
 
-    def fair_sets(self) -> list[list[bytes]]:
+    def fair_sets(self, deliveries: list[Deliver] | None = None) -> list[list[bytes]]:
         """The last one is still open, and may be empty."""
         sets: list[list[bytes]] = [[]]
-        for delivery in self.chain:
+        for delivery in self.chain if deliveries is None else deliveries:
+            if not delivery.payloads and sets[-1]:
+                sets.append([])
             start = 0
             for end in delivery.set_ends:
                 sets[-1] += delivery.payloads[start:end]
@@ -83,13 +103,33 @@ class Checkers:
         return sets
 
     def check_fairness(self) -> None:
-        sets, orders = self.fair_sets(), list(self.orders.values())
+        """It is promised within each epoch, about the orders in which its members listed."""
+        epochs: list[list[Deliver]] = [[]]
+        for delivery in self.chain:
+            if delivery.payloads:
+                epochs[-1].append(delivery)
+            else:
+                epochs.append([])
+        for cluster, deliveries in zip(self._timeline.clusters, epochs, strict=False):
+            self._check_fairness(cluster, self.fair_sets(deliveries))
+
+    def _check_dropped(self, node: int, effect: Dropped) -> None:
+        limit = self._timeline.clusters[self._epochs[node]].limits.max_payload
+        if self._epochs[node] == 0 or (
+            effect.reason == "too large" and min(map(len, effect.payloads)) <= limit
+        ):
+            raise ViolationError("delivery", f"node {node} dropped {show(effect.payloads)}")
+        self.dropped.update(effect.payloads)
+        self.undelivered[node].difference_update(effect.payloads)
+
+    def _check_fairness(self, cluster: Cluster, sets: list[list[bytes]]) -> None:
+        orders = list(self._orders[cluster.epoch].values())
         # At best, what is not delivered yet will join the set that is open.
         set_of = {id: len(sets) - 1 for order in orders for id in order}
-        payloads = list(self.height_of)
+        payloads = [payload for members in sets for payload in members]
         numbers = [number for number, members in enumerate(sets) for _ in members]
         set_of.update(zip(ids_of(payloads), numbers, strict=True))
-        if pair := broken_promise(orders, set_of, self._cluster.f, self._cluster.kappa):
+        if pair := broken_promise(orders, set_of, cluster.f, cluster.kappa):
             names = dict(zip(ids_of(payloads), payloads, strict=True))
             first, second = (show([names.get(id, id)]) for id in pair)
             raise ViolationError(
@@ -98,7 +138,8 @@ class Checkers:
 
     def _check_delivery(self, node: int, delivery: Deliver) -> None:
         where = f"node {node} at height {delivery.height}"
-        if delivery.height != self.heights[node] + 1 or not delivery.payloads:
+        is_legal = delivery.payloads or self._timeline.may_end
+        if delivery.height != self.heights[node] + 1 or not is_legal:
             raise ViolationError("total order", f"{where} skips, repeats or delivers nothing")
         if delivery.height > len(self.chain):
             self._check_new(where, delivery)
@@ -117,6 +158,7 @@ class Checkers:
                 raise ViolationError("validity", how)
             self.height_of[payload] = delivery.height
         self.chain.append(delivery)
+        self.ends += not delivery.payloads
 
     def _check_decisions(self, node: int, effect: Persist) -> None:
         for key, record in effect.records:
@@ -128,14 +170,18 @@ class Checkers:
                     )
 
     def _check_frame(self, node: int, effect: Send) -> None:
+        cluster = self._timeline.cluster_of(effect.frame)
         try:
-            content = from_frame(self._cluster, effect.frame)
+            content = from_frame(cluster, effect.frame)
         except BadFrameError:
             raise ViolationError("limits", f"node {node} sent an illegal frame") from None
         if node in effect.to:
             raise ViolationError("limits", f"node {node} sent a frame to itself")
+        if cluster.epoch and not {node, *effect.to} <= {*self._timeline.nodes(cluster.epoch)}:
+            raise ViolationError("members only", f"node {node} shares its epoch with an outsider")
         if hasattr(content, "signature"):
-            statement = content.statement(node)
-            slot = node, statement.purpose, statement.slot
+            number = cluster.number_of(self._timeline.members[node].public_key)
+            statement = content.statement(number)
+            slot = node, cluster.epoch, statement.purpose, statement.slot
             if self._signed.setdefault(slot, statement.digest) != statement.digest:
-                raise ViolationError("signing once", f"node {node} signed twice for {slot[1:]}")
+                raise ViolationError("signing once", f"node {node} signed twice for {slot[2:]}")

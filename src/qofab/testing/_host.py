@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 
 import attrs
 
+from qofab._host.changes import Request
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
-from qofab.events import Effect, Event, Persist, Refused
+from qofab.cluster import Member
+from qofab.events import Effect, Event, Peers, Persist, Refused, Send
 from qofab.replica import Replica
 from qofab.storage import Store
 from qofab.testing._clock import Clock
@@ -28,6 +30,8 @@ class Host:
     """Is called for each of its effects."""
     _processor: Processor
     _on_crash: Callable[[], None]
+    _node_of: Callable[[Member], int]
+    """The simulator's numbers are used outside this class, and link numbers inside."""
     submissions: Submissions = attrs.Factory(Submissions)
     effects_to_live: int | None = None
     _alarm: float = math.inf
@@ -40,18 +44,26 @@ class Host:
     def replica(self) -> Replica:
         return self._runner.replica
 
+    @property
+    def is_changing(self) -> bool:
+        return bool(self._runner.requests) or self.replica._handover.standing != "member"
+
     def submit(self, payloads: Sequence[bytes]) -> None:
         if payloads:
             self.submissions.add(payloads)
         self._plan()
 
     def receive(self, sender: int, frame: bytes) -> None:
-        if self.up:
-            self._runner.receive(sender, frame)
+        if self.up and sender in self._nodes:
+            self._runner.receive(self._nodes.index(sender), frame)
             self._plan()
 
     def feed(self, event: Event) -> None:
         self._runner.feed(event)
+        self._plan()
+
+    def request(self, request: Request) -> None:
+        self._runner.requests.append(request)
         self._plan()
 
     def resume(self) -> None:
@@ -66,8 +78,21 @@ class Host:
         self.up, self.effects_to_live = True, None
         self.submissions.withdraw_offer()
         self._runner = self._make_runner(self.store, self.submissions)
+        self._link(self._runner.members)
         self._processor.meter(self.replica)
         self.resume()
+
+    def _link(self, members: Sequence[Member | None]) -> None:
+        self._nodes = [self._node_of(member) if member else -1 for member in members]
+        self._is_renumbered = self._nodes != list(range(len(members)))
+
+    def _renumbered(self, effect: Effect) -> Effect:
+        if isinstance(effect, Peers):
+            self._link(effect.members)
+        elif self._is_renumbered and isinstance(effect, Send):
+            nodes = [self._nodes[link] for link in effect.to]
+            return Send(tuple([node for node in nodes if node >= 0]), effect.frame)
+        return effect
 
     def _plan(self) -> None:
         if self._turn_is_planned or self.paused or not self.up:
@@ -112,7 +137,7 @@ class Host:
         self._stored([p for p in self.submissions.offered() if p not in refused], effects)
         self._runner.finish(effects)
         for effect in effects:
-            self._act(effect)
+            self._act(self._renumbered(effect))
             if self.effects_to_live is not None:
                 self.effects_to_live -= 1
             if self.effects_to_live == 0:

@@ -20,6 +20,7 @@ class Rules:
         self.set_validate(range(n), validate, 0)
         self.set_admit(range(n), admit)
         self._correct = correct
+        self._first = validate, admit
         self._accepted: set[bytes | None] = set()
 
     def set_validate(self, nodes: Iterable[int], validate: Check | None, seconds: float) -> None:
@@ -29,6 +30,11 @@ class Rules:
 
     def set_admit(self, nodes: Iterable[int], admit: Check | None) -> None:
         self.admit |= dict.fromkeys(nodes, Judge(None, admit).admit)
+
+    def add(self, node: int) -> None:
+        """A newcomer has the rules with which the run began."""
+        self.set_validate([node], self._first[0], 0)
+        self.set_admit([node], self._first[1])
 
     def accept(self, node: int, payload: bytes | None) -> None:
         """None stands for every payload."""

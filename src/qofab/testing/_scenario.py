@@ -16,7 +16,7 @@ from qofab.testing.clients import cheating_client, cycle_client, partial_client,
 _SIZES = dict(enumerate([3, 4, 5, 73, 5, 3, 5, 0.5, 0.3, 0.6, 0.2, 0.1, 0.3], 1))
 """Percentages. A run's cost grows with the cube of n, so large clusters are rare."""
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
-_SET_APART = ("FalseWitness", "Flooder", "LyingOpener", "Thief")
+_SET_APART = ("FalseWitness", "Flooder", "LyingOpener", "Saboteur", "Thief")
 _TIME_TO_RECOVER = 600
 _NARROW_SEEDS = 0.1
 _LONG_SEEDS = 0.1

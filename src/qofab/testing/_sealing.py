@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
 from random import Random
 
-from qofab._kernel.envelope import envelope_positions, is_envelope
+from qofab._kernel.envelope import committee_of, envelope_positions, is_envelope
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Block
 from qofab.testing._checkers import ViolationError, show
@@ -28,6 +28,8 @@ class SealingCheckers:
         random: Random,
     ) -> None:
         self._oracle = Oracle(cluster, keys)
+        self._keys = keys
+        self._oracles = {self._oracle.committee.identity: self._oracle}
         self._placed = placed
         faulty = [node for node in range(cluster.n) if node not in correct]
         curious = random.sample(correct, cluster.f - len(faulty))
@@ -47,10 +49,11 @@ class SealingCheckers:
         else:
             self._readers[payload].append(action)
 
-    def check(self, node: int, block: Block) -> None:
+    def check(self, node: int, block: Block, cluster: Cluster) -> None:
         """A block that a correct node has stored. From now on it is public."""
         payloads = block.delivery.payloads
-        truths = {at: self._oracle.contents(payloads[at]) for at in envelope_positions(payloads)}
+        positions = envelope_positions(payloads)
+        truths = {at: self._oracle_of(cluster).contents(payloads[at]) for at in positions}
         if block.verdicts != {at: truth and truth.opened for at, truth in truths.items()}:
             raise ViolationError(
                 "one verdict", f"node {node} has a wrong verdict at height {block.height}"
@@ -58,6 +61,14 @@ class SealingCheckers:
         for at, opened in block.verdicts.items():
             if opened:
                 self._became_readable(payloads[at], opened.payload)
+
+    def _oracle_of(self, cluster: Cluster) -> Oracle:
+        if (committee := committee_of(cluster).identity) not in self._oracles:
+            keys = {key.public_key: key for key in self._keys}
+            self._oracles[committee] = Oracle(
+                cluster, [keys[m.public_key] for m in cluster.members]
+            )
+        return self._oracles[committee]
 
     def _check_secrecy(self, envelope: bytes, payload: bytes) -> None:
         if envelope not in self._placed:

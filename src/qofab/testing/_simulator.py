@@ -13,7 +13,7 @@ from qofab._kernel.misuse import check_payloads
 from qofab._kernel.statistics import Statistics
 from qofab._system.keygen import generate_cluster
 from qofab._system.seal import seal_checked
-from qofab.cluster import Limits
+from qofab.cluster import Cluster, Limits, NodeKey
 from qofab.errors import ConfigError, QofabError, UsageError
 from qofab.events import (
     Block,
@@ -38,10 +38,12 @@ from qofab.testing._clock import Clock
 from qofab.testing._delays import Delay
 from qofab.testing._host import Host
 from qofab.testing._network import Bandwidth, Network, Scheduler
+from qofab.testing._operators import Operators
 from qofab.testing._processor import Processor, Speed
 from qofab.testing._rules import Rules, SimulatedJudge
 from qofab.testing._sealing import SealingCheckers
 from qofab.testing._shared_log import SharedLog
+from qofab.testing._timeline import Timeline
 from qofab.vbc import HostConsensus
 
 
@@ -109,7 +111,10 @@ class Simulator:
         self.network.reorder, self.network.scheduler = reorder, scheduler
         self.network.bandwidth = bandwidth
         self._turn, self._cpu = turn, cpu
-        self._replica = partial(Replica, self.cluster, settings=settings)
+        self._replica = partial(Replica, settings=settings)
+        self._files = [self.cluster] * n
+        self._timeline = Timeline(self.cluster, self.correct)
+        self.operators = Operators(self)
         self._rules = Rules(n, self.correct, validate, admit)
         self._probation = probation
         self._strays: dict[int, Host] = {}
@@ -117,14 +122,15 @@ class Simulator:
         self._wall_clock = clock or (lambda node, now: now)
         self._on_deliver, self._on_block = on_deliver, on_block
         log = SharedLog(self._clock, Random(f"{seed} log"))
-        self._consensus = [host_consensus(node) if host_consensus else log for node in range(n)]
+        self._make_consensus = host_consensus or (lambda node: log)
+        self._consensus = list(map(self._make_consensus, range(n)))
         self._store = store
-        self._checkers = Checkers(self.cluster, self.correct, self._rules.was_accepted)
+        self._checkers = Checkers(self._timeline, self.correct, self._rules.was_accepted)
         placed = self._checkers.height_of
         self._sealing = SealingCheckers(
             self.cluster, self.keys, self.correct, placed, Random(f"{seed} curious")
         )
-        self._blocks = BlockChecker(self.cluster, self.correct)
+        self._blocks = BlockChecker(self._timeline, self.correct)
         self._planned = 0
         self._submitted_at: dict[bytes, float] = {}
         self._delivered_at: dict[int, float] = {}
@@ -144,7 +150,7 @@ class Simulator:
         for payload in payloads:
             self._submitted_at.setdefault(payload, self.now)
         self._sealing.submitted(payloads)
-        for node in range(self.cluster.n) if to is None else to:
+        for node in self.operators.members if to is None else to:
             taker = self._adversaries.get(node) or self._host(node)
             if spread:
                 self.at(self.now + self.random.uniform(0, spread), partial(taker.submit, payloads))
@@ -153,7 +159,7 @@ class Simulator:
 
     def seal(self, payload: bytes, label: bytes | Callable[[bytes], bytes] = b"") -> bytes:
         """Like `qofab.seal`, but the envelope follows from the run's seed."""
-        return seal_checked(self.cluster, random_seed(self.random), payload, label)
+        return seal_checked(self.operators.cluster, random_seed(self.random), payload, label)
 
     def when_readable(self, payload: bytes, action: Callable[[bytes], object]) -> None:
         """Call `action(contents)` at the first moment at which an attacker can read an envelope.
@@ -316,12 +322,12 @@ class Simulator:
             raise ConfigError("each faulty node needs an adversary object of its own")
 
     def _host(self, node: int) -> Host:
-        if node not in range(self.cluster.n):
-            raise UsageError(f"there is no node {node!r} among {self.cluster.n}")
+        if node not in range(len(self.keys)):
+            raise UsageError(f"there is no node {node!r} among {len(self.keys)}")
         return self._hosts[node]
 
     def _nodes(self, nodes: Iterable[int] | None) -> list[int]:
-        nodes = list(range(self.cluster.n) if nodes is None else nodes)
+        nodes = list(range(len(self.keys)) if nodes is None else nodes)
         for node in nodes:
             self._host(node)
         return nodes
@@ -330,6 +336,23 @@ class Simulator:
         if node not in self.correct:
             raise UsageError(f"node {node!r} is not one of the correct nodes, {self.correct}")
         return node
+
+    def _add_node(self, key: NodeKey, file: Cluster, adversary: Adversary | None) -> None:
+        node = len(self.keys)
+        self.keys.append(key)
+        self._files.append(file)
+        self._consensus.append(self._make_consensus(node))
+        self._rules.add(node)
+        self.network._n += 1
+        if adversary:
+            self._adversaries[node] = adversary
+        else:
+            self.correct.append(node)
+            self._checkers.add(node, file.epoch)
+            self._blocks.heights[node] = 0
+        self._hosts.append(self._first_host(node))
+        if adversary:
+            adversary.start()
 
     def _first_host(self, node: int) -> Host:
         if adversary := self._adversaries.get(node):
@@ -348,7 +371,17 @@ class Simulator:
         store = self._store(node) if self._store and true_host else MemoryStore()
         processor, on_crash = Processor(self._cpu, node), partial(self.network._lose_queues, node)
         runner = partial(self._new_runner, node, processor, self._probation if true_host else stray)
-        return Host(self._clock, store, runner, self._turn, stored, act, processor, on_crash)
+        return Host(
+            self._clock,
+            store,
+            runner,
+            self._turn,
+            stored,
+            act,
+            processor,
+            on_crash,
+            self._timeline.node_of,
+        )
 
     def _new_runner(
         self,
@@ -359,9 +392,12 @@ class Simulator:
         submissions: Submissions,
     ) -> Runner:
         judge = SimulatedJudge(self._rules, node, self._clock, processor)
-        replica = self._replica(self.keys[node], store, judge, probation=probation)
+        file, key = self._files[node], self.keys[node]
+        replica = self._replica(file, key, store, judge, probation=probation)
         wall_clock = partial(self._read_wall_clock, node)
-        return Runner(self.cluster, node, replica, judge, submissions, lambda: self.now, wall_clock)
+        return Runner(
+            file, file.index(key), replica, judge, submissions, lambda: self.now, wall_clock
+        )
 
     def _read_wall_clock(self, node: int) -> float:
         reading = self._blocks.wall_clocks[node] = self._wall_clock(node, self.now)
@@ -374,7 +410,7 @@ class Simulator:
             self._delivered_at[height + 1] = self.now
         for block in effects:
             if isinstance(block, Block):
-                self._sealing.check(node, block)
+                self._sealing.check(node, block, self._timeline.clusters[block.epoch])
         self._blocks.stored(node, effects)
 
     def _act(self, node: int, effect: Effect) -> None:
@@ -416,7 +452,7 @@ class Simulator:
         self._adversaries[to].receive(sender, frame)
 
     def _propose(self, node: int, host: Host, effect: Propose) -> None:
-        valid = partial(is_valid_proposal, self.cluster, effect.round)
+        valid = partial(is_valid_proposal, host.replica.cluster, effect.round)
         self._consensus[node].propose(
             effect.round, effect.value, valid, lambda value: host.feed(Decide(effect.round, value))
         )
@@ -425,13 +461,41 @@ class Simulator:
         return [i for i in self.correct if self._hosts[i].up and not self._hosts[i].paused]
 
     def _all_delivered(self) -> bool:
-        return not self._planned and not any(
+        if self._planned or (self._timeline.may_end and not self._all_changed()):
+            return False
+        members = self.operators.members if self._timeline.may_end else self.correct
+        return not any(
             self._checkers.undelivered[node] or self._hosts[node].submissions
             for node in self._running()
+            if node in members
         )
 
+    def _all_changed(self) -> bool:
+        """Members are in the newest epoch, and what leavers took is delivered or dropped."""
+        timeline, checkers, running = self._timeline, self._checkers, self._running()
+        epoch, members = len(timeline.clusters) - 1, timeline.nodes()
+        if checkers.ends > epoch or timeline.change_is_due:
+            return False
+        for node in self.correct:
+            handover = self._hosts[node].replica._handover
+            if node in members:
+                done = node not in running or (
+                    handover.place.entered == epoch and not self._hosts[node].is_changing
+                )
+            elif handover.standing == "retired":
+                left = checkers.undelivered[node]
+                done = all(p in checkers.height_of or p in checkers.dropped for p in left)
+            else:
+                done = node not in running or all(
+                    node not in timeline.nodes(e) for e in range(epoch)
+                )
+            if not done:
+                return False
+        return True
+
     def _all_opened(self, height: int) -> bool:
-        return all(self._blocks.heights[node] >= height for node in self._running())
+        members = set(self._running()).intersection(self.operators.members)
+        return all(self._blocks.heights[node] >= height for node in members)
 
     def _run(self, deadline: float, done: Callable[[], object]) -> bool:
         try:
@@ -451,5 +515,6 @@ class Simulator:
             lines.append(
                 f"  node {node}: {state}, height {now.height}, round {now.round}, "
                 f"view {now.view}, {len(pending)} pending {show(pending)}".rstrip()
+                + (f"; epoch {now.epoch}, {now.standing}" if self._timeline.may_end else "")
             )
         return SimulationError("\n".join(lines), violated)

@@ -6,6 +6,7 @@ from qofab.testing.adversaries._broadcast import (
     FrontRunner,
     Withholder,
 )
+from qofab.testing.adversaries._changes import Saboteur
 from qofab.testing.adversaries._headers import FalseWitness
 from qofab.testing.adversaries._leaders import CensoringLeader, EquivocatingLeader, SlowLeader
 from qofab.testing.adversaries._noise import Flooder, Garbage, Replayer, Silent
@@ -26,6 +27,7 @@ __all__ = [
     "Garbage",
     "LyingOpener",
     "Replayer",
+    "Saboteur",
     "Silent",
     "SlowLeader",
     "Thief",

@@ -12,11 +12,11 @@ from qofab.vbc._pbft._messages import Commit, Prepare, Proposal, ViewChange
 class _Proposer(Forger):
     def _least(self, round: int, value: bytes) -> bytes:
         """A valid value like `value`, in which this node claims to hold nothing at all."""
-        cluster = self.simulator.cluster
+        cluster = self._cluster
         nothing = self._signed(Status(round, (0,) * clock_width(cluster), b""))
-        rows = [row for row in read_value(value).rows if row.signer != self.node]
+        rows = [row for row in read_value(value).rows if row.signer != self._number]
         rows.sort(key=lambda row: sum(row.clock))
-        own = Row(self.node, nothing.clock, nothing.signature)
+        own = Row(self._number, nothing.clock, nothing.signature)
         return encode(Matrix((own, *rows[: cluster.n - cluster.f - 1])))
 
 

@@ -1,0 +1,197 @@
+"""A run in which the cluster changes under load, with faults aimed at the hand-over."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
+from random import Random
+from typing import Any
+
+from qofab._base.settings import Settings
+from qofab.cluster import Cluster, Limits
+from qofab.errors import ConfigError
+from qofab.testing import adversaries
+from qofab.testing._adversary import Adversary
+from qofab.testing._chain_scenario import WallClocks
+from qofab.testing._simulator import Simulator
+
+_SIZES = {1: 4, 2: 3, 3: 5, 4: 78, 5: 9, 7: 1}
+_PROTOCOLS = {"pbft": 7, "async": 1.5, "host": 1.5}
+_FAULTY: list[Callable[[], Adversary]] = [
+    *[adversaries.Saboteur] * 5,
+    *(adversaries.Silent, adversaries.Garbage, adversaries.Replayer, adversaries.Twins),
+    *(adversaries.FalseClocks, adversaries.EquivocatingLeader),
+]
+_MOST_NODES = 16
+_TIME_TO_RECOVER = 600
+
+
+class ChangeScenario:
+    """Each change begins once the one before is in force. Leavers stop as soon as they may."""
+
+    def __init__(self, seed: int, consensus: str | None = None) -> None:
+        random = self._random = Random(f"{seed} change scenario")
+        n = random.choices(list(_SIZES), list(_SIZES.values()))[0]
+        chosen = random.choices(list(_PROTOCOLS), list(_PROTOCOLS.values()))[0]
+        places = random.sample(range(n), random.choice([(n - 1) // 3] * 2 + [0]))
+        faulty = {node: random.choice(_FAULTY)() for node in sorted(places)}
+        delay = random.choice([(0.02, 0.02), (0.001, 0.05), (0.001, 0.15)])
+        self._pace = 10 * delay[1]
+        self.simulator = Simulator(
+            n,
+            seed=seed,
+            consensus=consensus or chosen,
+            limits=random.choice([Limits(), Limits(pending_payloads=2)]),
+            settings=Settings(view_timeout=random.choice([0.3, 1.0])),
+            probation=random.random() < 0.5,
+            delay=delay,
+            loss=random.choice([0, 0, 0, 0.05, 0.2]),
+            repeats=random.choice([0, 0, 0.1]),
+            reorder=random.random() < 0.5,
+            adversaries=faulty,
+            turn=random.choice([0, 0.005, 0.02]),
+            timestamps=random.random() < 0.3,
+            clock=WallClocks(random, _MOST_NODES, list(faulty)),
+        )
+        self._facts = [f"n={n} {consensus or chosen}", f"loss {self.simulator.network.loss:.0%}"]
+        self._facts += [f"node {node} {type(each).__name__}" for node, each in faulty.items()]
+        self._sealed = random.random() < 0.2
+        self._crashes = random.choice([0, 0, 1, 2, 4])
+        self._stopped: set[int] = set()
+        self.simulator._timeline.on_step = self._maybe_crash
+
+    def __str__(self) -> str:
+        return ", ".join(self._facts)
+
+    def run(self) -> None:
+        simulator, random = self.simulator, self._random
+        if random.random() < 0.5:
+            self._submit()
+            simulator.run(random.uniform(0, 2) * self._pace)
+        for _ in range(random.choices([1, 2, 3], [75, 20, 5])[0]):
+            self._change()
+        self._submit()
+        simulator.network.loss *= random.random() < 0.2
+        simulator.settle(_TIME_TO_RECOVER)
+        if random.random() < 0.3 and (delivered := simulator.delivered()):
+            simulator.receipt(random.choice(delivered), random.choice(self._correct_members()))
+
+    def _change(self) -> None:
+        simulator, random = self.simulator, self._random
+        operators, before = simulator.operators, simulator.operators.cluster
+        rivals = [self._successor() for _ in range(random.choices([1, 2], [3, 1])[0])]
+        for node in operators.members:
+            for successor in random.sample(rivals, len(rivals)):
+                self._soon(partial(self._insist, successor, node))
+        if len(rivals) > 1 and random.random() < 0.5:
+            self._soon(partial(self._withdraw, rivals[1], random.choice(operators.members)))
+        for _ in range(random.randint(1, 3)):
+            self._soon(self._submit, 2)
+        if random.random() < 0.4:
+            self._interrupt()
+        simulator.run_until(lambda: operators.cluster != before, _TIME_TO_RECOVER)
+        for node in operators.members:
+            self._insist(operators.cluster, node)  # It may still lack its coin share.
+        for node in set(simulator._timeline.nodes(-2)).difference(operators.members):
+            if node in simulator.correct:
+                self._stop_when_retired(node)
+        simulator.run(random.choice([0, 0.3, 1]) * self._pace)
+
+    def _successor(self) -> Cluster:
+        simulator, random = self.simulator, self._random
+        cluster, members = simulator.operators.cluster, simulator.operators.members
+        kind = random.choice(["same", "replace", "replace", "add", "remove", "parameters"])
+        newcomer, faulty = len(simulator.keys), {}
+        changes: dict[str, Any] = {}
+        if kind == "replace" and cluster.n > 1:
+            members[random.randrange(cluster.n)] = newcomer
+        elif kind in ("add", "replace"):
+            members.insert(random.randint(0, cluster.n), newcomer)
+        elif kind == "remove" and cluster.n > 1:
+            fewer = random.sample(members, cluster.n - 1)
+            members = fewer if self._spare_faults(fewer) >= 0 else members
+        elif kind == "parameters":
+            limits = Limits(max_payload=random.choice([16, 2**21]), pending_payloads=3)
+            changes = random.choice([{"limits": limits}, {"timestamps": not cluster.timestamps}])
+            if cluster.consensus != "host" and random.random() < 0.2:
+                changes["consensus"] = "pbft" if cluster.consensus == "async" else "async"
+        if newcomer in members and self._spare_faults(members) > 0 and random.random() < 0.5:
+            faulty = {newcomer: random.choice(_FAULTY)()}
+        self._facts.append(" ".join([kind, *changes, *(type(a).__name__ for a in faulty.values())]))
+        return simulator.operators.successor(members, adversaries=faulty, **changes)
+
+    def _spare_faults(self, members: list[int]) -> int:
+        return (len(members) - 1) // 3 - sum(n in self.simulator._adversaries for n in members)
+
+    def _insist(self, successor: Cluster, node: int) -> None:
+        """An operator tries until the approval is stored, or another successor has won."""
+        simulator, timeline = self.simulator, self.simulator._timeline
+        is_open = successor.parent == simulator.operators.cluster.identity
+        is_needed = is_open or (successor.coin_keys and successor in timeline.clusters)
+        if is_needed and node in timeline.nodes() and node not in timeline.approved[successor]:
+            with suppress(ConfigError):  # The node has yet to hear of the change before.
+                simulator.operators.approve(successor, [node])
+            if node in simulator.correct:
+                simulator._clock.after(self._pace, self._insist, successor, node)
+
+    def _withdraw(self, successor: Cluster, node: int) -> None:
+        with suppress(ConfigError):  # It is too late.
+            self.simulator.operators.withdraw(successor, [node])
+
+    def _submit(self) -> None:
+        simulator, random = self.simulator, self._random
+        members = simulator.operators.members
+        payloads = [
+            random.randbytes(random.choice([8, 8, 24])) for _ in range(random.randint(1, 3))
+        ]
+        if self._sealed and simulator.operators.cluster.limits.max_payload > 16:
+            payloads[0] = simulator.seal(payloads[0])
+        to = random.choice([members, [random.choice(self._correct_members())]])
+        simulator.submit(*payloads, to=to, spread=random.choice([0, self._pace / 10]))
+
+    def _interrupt(self) -> None:
+        """Some nodes miss a part of the change, or all of it."""
+        simulator, random = self.simulator, self._random
+        start = simulator.now + random.uniform(0, 1.5) * self._pace
+        end = start + random.uniform(0.2, 4) * self._pace
+        nodes = random.sample(
+            simulator.correct, min(random.choice([1, 1, 2]), len(simulator.correct))
+        )
+        if random.random() < 0.6:
+            one_way = random.random() < 0.3
+            simulator.at(start, partial(simulator.network.partition, nodes, one_way=one_way))
+            simulator.at(end, simulator.network.heal)
+            self._facts.append(f"partition of {nodes}")
+        else:
+            simulator.at(start, partial(simulator.crash, nodes[0]))
+            simulator.at(end, partial(self._restart, nodes[0]))
+            self._facts.append(f"node {nodes[0]} sleeps")
+
+    def _maybe_crash(self, node: int) -> None:
+        """A node has stored a step of the hand-over, and is about to act on it."""
+        simulator, random = self.simulator, self._random
+        if not self._crashes or random.random() > 0.15:
+            return
+        self._crashes -= 1
+        everyone = random.random() < 0.25
+        for victim in simulator.correct if everyone else [node]:
+            simulator.crash(victim, random.randint(victim == node, 8))
+            self._soon(partial(self._restart, victim))
+        self._facts.append(f"{'all crash' if everyone else 'crash'} at {simulator.now:.2f} s")
+
+    def _restart(self, node: int) -> None:
+        if node not in self._stopped:
+            self.simulator.restart(node)
+
+    def _stop_when_retired(self, node: int) -> None:
+        simulator = self.simulator
+        if simulator._host(node).up and simulator.statistics(node).standing == "retired":
+            self._stopped.add(node)
+            simulator.crash(node)
+        else:
+            simulator._clock.after(self._pace / 4, self._stop_when_retired, node)
+
+    def _correct_members(self) -> list[int]:
+        return [node for node in self.simulator.operators.members if node in self.simulator.correct]
+
+    def _soon(self, action: Callable[[], object], paces: float = 1) -> None:
+        self.simulator.at(self.simulator.now + self._random.uniform(0, paces) * self._pace, action)

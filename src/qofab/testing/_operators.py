@@ -1,0 +1,109 @@
+"""The operators of a simulated cluster: they write successors, start newcomers, and approve."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
+from hashlib import sha256
+from typing import TYPE_CHECKING, Any
+
+import attrs
+from nacl import bindings as sodium
+
+from qofab._host.changes import Request
+from qofab._system.keygen import _deal, make_member
+from qofab.cluster import Cluster, NodeKey
+from qofab.errors import UsageError
+from qofab.events import Approve, Withdraw
+from qofab.testing._adversary import Adversary
+
+if TYPE_CHECKING:
+    from qofab.testing._simulator import Simulator
+
+
+class Operators:
+    """Nodes keep their numbers for the whole run, whatever their places in a cluster."""
+
+    def __init__(self, simulator: "Simulator") -> None:
+        self._simulator = simulator
+        self._timeline = simulator._timeline
+        self._shares: dict[bytes, bytes] = {}
+        """By their coin keys."""
+
+    @property
+    def cluster(self) -> Cluster:
+        """The newest cluster that some correct node knows to be in force."""
+        return self._timeline.clusters[-1]
+
+    @property
+    def members(self) -> list[int]:
+        return self._timeline.nodes()
+
+    def successor(
+        self,
+        members: Sequence[int] | None = None,
+        *,
+        adversaries: Mapping[int, Adversary] | None = None,
+        **changes: Any,
+    ) -> Cluster:
+        """A successor of `cluster`. Each unused number starts a newcomer, which has this file.
+
+        Newcomers are numbered on from `len(simulator.keys)`. A new coin is dealt if one is needed.
+        """
+        simulator, timeline, cluster = self._simulator, self._timeline, self.cluster
+        nodes = self.members if members is None else list(members)
+        fresh = sorted(set(nodes) - set(range(len(simulator.keys))))
+        if fresh != list(range(len(simulator.keys), len(simulator.keys) + len(fresh))):
+            raise UsageError(f"newcomers are numbered on from {len(simulator.keys)}, not {fresh}")
+        keys = {node: self._secret(f"node {node}") for node in fresh}
+        chosen = [make_member(keys[n]) if n in keys else timeline.members[n] for n in nodes]
+        consensus = changes.pop("consensus", cluster.consensus)
+        interim = "pbft" if consensus == "async" else consensus
+        successor = cluster.successor(members=chosen, consensus=interim, **changes)
+        if consensus == "async":
+            successor = attrs.evolve(successor, consensus="async", coin_keys=self._coin(successor))
+        for node, key in keys.items():
+            timeline.add(chosen[nodes.index(node)])
+            key = attrs.evolve(key, coin_share=self._share(successor, node))
+            simulator._add_node(key, successor, (adversaries or {}).get(node))
+        return successor
+
+    def approve(self, successor: Cluster, nodes: Iterable[int] | None = None) -> None:
+        """On `nodes`, by default all members. One that crashes before its next turn forgets it."""
+        for node in self.members if nodes is None else nodes:
+            self._ask(node, Approve(successor, coin_share=self._share(successor, node)))
+            self._timeline.ever_approved[successor].add(node)
+
+    def withdraw(self, successor: Cluster, nodes: Iterable[int] | None = None) -> None:
+        for node in self.members if nodes is None else nodes:
+            self._ask(node, Withdraw(successor))
+            self._timeline.approved[successor].discard(node)
+
+    def _ask(self, node: int, event: Approve | Withdraw) -> None:
+        host = self._simulator._host(node)
+        host.replica.check_approval(event)
+        request = Request(event)
+        request.on_done = partial(self._done, node, request)
+        host.request(request)
+
+    def _done(self, node: int, request: Request) -> None:
+        approved = self._timeline.approved[request.event.successor]
+        if request.stored:
+            (approved.add if isinstance(request.event, Approve) else approved.discard)(node)
+
+    def _coin(self, successor: Cluster) -> Sequence[bytes]:
+        cluster = self.cluster
+        if cluster.coin_keys and (cluster.members, cluster.f) == (successor.members, successor.f):
+            return cluster.coin_keys
+        root = self._secret(f"coin {len(self._shares)}")
+        shares = _deal(root, successor.n, successor.n - successor.f)
+        coin_keys = list(map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares))
+        self._shares.update(zip(coin_keys, shares, strict=True))
+        return coin_keys
+
+    def _share(self, successor: Cluster, node: int) -> bytes | None:
+        place = successor.number_of(self._timeline.members[node].public_key)
+        if place is None or not successor.coin_keys:
+            return None
+        return self._shares.get(successor.coin_keys[place])
+
+    def _secret(self, name: str) -> NodeKey:
+        return NodeKey(sha256(f"{self._simulator.seed} {name}".encode()).digest())
