@@ -57,6 +57,29 @@ async def test_a_cluster_goes_on_from_its_stored_files(name, tmp_path):
     assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
 
 
+@pytest.mark.parametrize("name", ["1/pbft", "1/async"])
+async def test_a_cluster_on_its_stored_files_takes_in_a_newcomer(name, tmp_path):
+    folder = unpacked(FIXTURES / name, tmp_path)
+    expected = json.loads((folder / "expected.json").read_text())
+    cluster, new_key = qofab.load_cluster(folder / "cluster.toml"), qofab.generate_key()
+    coin_keys, shares = qofab.deal_coin(4) if cluster.coin_keys else ((), [None] * 4)
+    members = [*cluster.members[:3], qofab.make_member(new_key, "127.0.0.1:1")]
+    new, network = cluster.successor(members=members, coin_keys=coin_keys), MemoryNetwork(cluster)
+    async with AsyncExitStack() as stack:
+        for number in range(3):
+            key = qofab.load_key(folder / f"node{number}.key")
+            store = stack.enter_context(SqliteStore(folder / f"node{number}.db"))
+            opening = qofab.open_node(cluster, key, network.transport(key), store)
+            await (await stack.enter_async_context(opening)).approve(new, coin_share=shares[number])
+        key = qofab.NodeKey(new_key.secret, coin_share=shares[3])
+        async with qofab.open_node(new, key, network.transport(key, new)) as newcomer:
+            await newcomer.submit(b"new")
+            delivered = await first(newcomer, expected["payloads taken"] + 1)
+            stored = await anext(newcomer.deliveries(expected["height"]))
+    assert stored.digest.hex() == expected["digest"]
+    assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
+
+
 async def test_stores_that_hold_bans_without_evidence_heal(tmp_path):
     folder = unpacked(FIXTURES / "1/banned", tmp_path)
     cluster = qofab.load_cluster(folder / "cluster.toml")

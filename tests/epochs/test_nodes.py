@@ -6,8 +6,8 @@ import pytest
 import trio
 
 import qofab
-from qofab.errors import RefusedError
-from qofab.storage import SqliteStore
+from qofab.errors import ConfigError, RefusedError, StoreError, TransportError
+from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
 
@@ -73,3 +73,102 @@ async def test_a_member_is_replaced_and_the_history_goes_on(autojump_clock, tmp_
             await nodes[0].submit(b"too late")
         receipt = await newcomer.receipt(b"plain")
         assert qofab.verify_receipt(site.cluster, b"plain", receipt)
+
+
+async def test_a_sleeper_that_knows_no_member_any_more_catches_up_from_a_newer_file(autojump_clock):
+    async with Site() as site:
+        store, cluster = MemoryStore(), site.cluster
+        nodes = [await site.open(cluster, key) for key in site.keys[1:]]
+        async with qofab.open_node(
+            cluster, site.keys[0], site.network.transport(site.keys[0]), store
+        ) as sleeper:
+            await sleeper.submit(b"first")
+            await blocks_until(sleeper, [b"first"])
+        for place in range(3):
+            key, members = qofab.generate_key(), list(cluster.members)
+            members[place + 1] = qofab.make_member(key)
+            cluster = cluster.successor(members=members)
+            newcomer = await site.open(cluster, key)
+            await approve(nodes, cluster)
+            await nodes[place].wait_retired()
+            nodes[place] = newcomer
+        await nodes[0].submit(b"last")
+        sleeper = await site.open(cluster, site.keys[0], store)
+        blocks = await blocks_until(sleeper, [b"first", b"last"])
+        assert [block.epoch for block in blocks] == [0, 0, 1, 2, 3]
+        assert sleeper.cluster == cluster
+
+
+@pytest.mark.parametrize("threads", [0, 1])
+async def test_a_new_rule_begins_with_its_successor_and_what_it_refuses_is_reported(
+    autojump_clock, threads, caplog
+):
+    autojump_clock.autojump_threshold = 0.005 * threads
+    async with Site() as site:
+        rules = {0: lambda payload: payload != b"new", 1: lambda payload: payload != b"old"}
+        options = {"validate": rules, "validate_threads": threads}
+        store, new = MemoryStore(), site.cluster.successor(validate_version=1)
+        transport = site.network.transport(site.keys[0])
+        async with qofab.open_node(site.cluster, site.keys[0], transport, store, **options) as node:
+            await node.submit(b"old", b"either")
+            with pytest.raises(RefusedError):
+                await node.submit(b"new")
+            with pytest.raises(ConfigError, match="needs version 2 of validate"):
+                await node.approve(site.cluster.successor(validate_version=2))
+        await approve([await site.open(site.cluster, k, **options) for k in site.keys[1:]], new)
+        node = await site.open(site.cluster, site.keys[0], store, **options)
+        with pytest.raises(RefusedError, match="dropped"):
+            await node.receipt(b"old")
+        await node.submit(b"new")
+        blocks = await blocks_until(node, [b"either", b"new"])
+        assert [payload for block in blocks for payload in block.payloads] == [b"either", b"new"]
+        assert "has dropped 1 accepted payloads" in caplog.text
+        await trio.sleep(0 if threads else 30)
+        assert "quorum" not in caplog.text
+
+
+async def test_a_successor_that_may_not_follow_is_refused_with_the_reason(autojump_clock):
+    async with Site() as site:
+        nodes, first = await site.open_all(), site.cluster
+        strangers = qofab.generate_cluster(4, seed=2)[0]
+        second = first.successor()
+        await approve(nodes, second)
+        for successor, reason in [
+            (strangers.successor(), "another chain"),
+            (first.successor(kappa=1), "stale"),
+            (second.successor().successor(), "has not taken effect"),
+            (second.successor(members=[first.members[0], *strangers.members[1:]]), "two steps"),
+            (second.successor(consensus="host"), "unsafe"),
+            ("cluster.toml", "must be a Cluster"),
+        ]:
+            with pytest.raises(ConfigError, match=reason):
+                await nodes[0].approve(successor)
+        await nodes[0].approve(second)
+        assert nodes[0].approvals() == ()
+
+
+class Only:
+    """Has just these methods of another object, as one written to the first contracts would."""
+
+    def __init__(self, whole, names):
+        vars(self).update({name: getattr(whole, name) for name in names.split()})
+
+
+async def test_a_store_or_transport_that_cannot_follow_is_named_before_anything_changes(
+    autojump_clock,
+):
+    async with Site() as site:
+        cluster, keys = site.cluster, site.keys
+        store = Only(MemoryStore(), "write get scan heights deliveries")
+        transport = site.network.transport(keys[0])
+        async with qofab.open_node(cluster, keys[0], transport, store) as node:
+            with pytest.raises(StoreError, match="keeps_empty_deliveries"):
+                await node.approve(cluster.successor())
+            assert node.approvals() == ()
+        plain = [Only(site.network.transport(key), "run send") for key in keys]
+        nodes = [await site.open(cluster, k, None, t) for k, t in zip(keys, plain, strict=True)]
+        with pytest.raises(TransportError, match="set_members"):
+            await nodes[0].approve(cluster.successor(members=cluster.members[1:]))
+        await approve(nodes, cluster.successor(kappa=1))
+        await nodes[0].submit(b"after")
+        await blocks_until(nodes[3], [b"after"])

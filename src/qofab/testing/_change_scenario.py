@@ -14,8 +14,8 @@ from qofab.testing._adversary import Adversary
 from qofab.testing._chain_scenario import WallClocks
 from qofab.testing._simulator import Simulator
 
-_SIZES = {1: 4, 2: 3, 3: 5, 4: 78, 5: 9, 7: 1}
-_PROTOCOLS = {"pbft": 7, "async": 1.5, "host": 1.5}
+_SIZES = {1: 5, 2: 5, 3: 10, 4: 75, 5: 4.5, 7: 0.5}
+_PROTOCOLS = {"pbft": 7, "async": 1, "host": 2}
 _FAULTY: list[Callable[[], Adversary]] = [
     *[adversaries.Saboteur] * 5,
     *(adversaries.Silent, adversaries.Garbage, adversaries.Replayer, adversaries.Twins),
@@ -64,12 +64,13 @@ class ChangeScenario:
 
     def run(self) -> None:
         simulator, random = self.simulator, self._random
-        if random.random() < 0.5:
+        if random.random() < 0.3:
             self._submit()
             simulator.run(random.uniform(0, 2) * self._pace)
-        for _ in range(random.choices([1, 2, 3], [75, 20, 5])[0]):
+        for _ in range(random.choices([1, 2, 3], [82, 15, 3])[0]):
             self._change()
-        self._submit()
+        if random.random() < 0.4:
+            self._submit()
         simulator.network.loss *= random.random() < 0.2
         simulator.settle(_TIME_TO_RECOVER)
         if random.random() < 0.3 and (delivered := simulator.delivered()):
@@ -84,8 +85,8 @@ class ChangeScenario:
                 self._soon(partial(self._insist, successor, node))
         if len(rivals) > 1 and random.random() < 0.5:
             self._soon(partial(self._withdraw, rivals[1], random.choice(operators.members)))
-        for _ in range(random.randint(1, 3)):
-            self._soon(self._submit, 2)
+        for _ in range(random.choice([1, 1, 2])):
+            self._soon(self._submit, 1.5)
         if random.random() < 0.4:
             self._interrupt()
         simulator.run_until(lambda: operators.cluster != before, _TIME_TO_RECOVER)
