@@ -3,12 +3,12 @@
 import pytest
 
 from qofab._epochs import catchup
+from qofab._epochs.archive import Openings, Outcome
 from qofab._epochs.backlog import Backlog
 from qofab._epochs.leaving import Leaving
 from qofab.ordering._cuts import Mandate
 from qofab.testing import SimulationError, Simulator
 from qofab.testing._change_scenario import ChangeScenario
-from qofab.testing.adversaries import Saboteur
 from qofab.testing.adversaries._forger import Forger
 
 
@@ -28,6 +28,15 @@ class Usurper(Forger):
             self._write(to, Mandate(bytes(self.simulator.cluster.successor(kappa=1)), ()))
 
 
+class AllVoid(Forger):
+    def send(self, to, frame):
+        if isinstance(said := self._read(frame), Openings):
+            void = [Outcome(None, (None,) * len(each.seeds)) for each in said.outcomes]
+            self._write(to, Openings(said.start, tuple(void)))
+        else:
+            self.transmit(to, frame)
+
+
 def cut_off_then_changed(members):
     sim = Simulator()
     sim.network.partition([0])
@@ -44,11 +53,11 @@ def usurped():
 
 
 def joined_beside_a_liar():
-    sim = Simulator(adversaries={0: Saboteur()})
+    sim = Simulator(adversaries={0: AllVoid()})
     sim.submit(sim.seal(b"sealed"))
     sim.settle()
     sim.network.scheduler = lambda p: (
-        None if p.kind == "Openings" and p.sender and sim.now < 15 else 0.01
+        None if p.kind == "Openings" and p.sender and sim.now < 5 else 0.01
     )
     sim.operators.approve(sim.operators.successor([0, 1, 2, 3, 4]))
     sim.settle(60)

@@ -51,7 +51,7 @@ def test_a_change_delays_a_payload_by_at_most_25_message_delays(members):
 
 def test_an_open_fair_set_holds_up_the_end_for_a_few_rounds_only():
     sim = Simulator(7, delay=0.01)
-    payloads = cycle_client(sim, 100, 200)
+    payloads = cycle_client(sim, 50, 200)
     sim.run_until(lambda: sim.statistics(0).open_set)
     began = sim.now
     sim.operators.approve(sim.operators.successor())
