@@ -98,10 +98,12 @@ class CatchUp:
             self._asking.answered(link)
 
     def _walk_down(self, answer: Steps) -> None:
-        height, turns = answer.top, list(reversed(answer.turns))
-        if height != min(self._marks, default=None):
+        """A faulty peer that sends one step at a time must not make good answers useless."""
+        if not self._marks or (height := min(self._marks)) > answer.top:
             return
-        for step in answer.steps[: min(height - self._opened - 1, BLOCKS_A_PIECE)]:
+        turns = [turn for turn in reversed(answer.turns) if turn.height <= height]
+        steps = answer.steps[answer.top - height : BLOCKS_A_PIECE]
+        for step in steps[: height - self._opened - 1]:
             digest, trail = self._marks[height]
             if next_digest(step.previous, height, step.ids, step.set_ends) != digest:
                 return

@@ -69,7 +69,7 @@ class Watch:
                 "epoch %d has begun with cluster %s of %d nodes, in which node %d %s",
                 *(cluster.epoch, cluster.fingerprint, cluster.n, self._me, role),
             )
-            self._heard_at = {}
+            self._heard_at = dict.fromkeys(range(cluster.n), trio.current_time())
         self._me = self._me if me is None else me
 
     def dropped(self, effect: Dropped) -> None:

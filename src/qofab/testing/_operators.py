@@ -81,13 +81,13 @@ class Operators:
         host = self._simulator._host(node)
         host.replica.check_approval(event)
         request = Request(event)
-        request.on_done = partial(self._done, node, request)
+        request.on_done = partial(self._done, node, event, request)
         host.request(request)
 
-    def _done(self, node: int, request: Request) -> None:
-        approved = self._timeline.approved[request.event.successor]
+    def _done(self, node: int, event: Approve | Withdraw, request: Request) -> None:
+        approved = self._timeline.approved[event.successor]
         if request.stored:
-            (approved.add if isinstance(request.event, Approve) else approved.discard)(node)
+            (approved.add if isinstance(event, Approve) else approved.discard)(node)
 
     def _coin(self, successor: Cluster) -> Sequence[bytes]:
         cluster = self.cluster
