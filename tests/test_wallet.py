@@ -148,7 +148,7 @@ async def test_it_finds_the_identity_of_every_kind_of_cluster(cluster_file):
     kinds = [{"n": 1}, {"n": 16, "kappa": 1, "rule": "paper", "limits": limits}]
     kinds += [{"n": 4, "consensus": "async", "timestamps": True}]
     clusters = [qofab.generate_cluster(**kind)[0] for kind in kinds]
-    clusters.append(clusters[-1].successor(validate_version=2).successor(kappa=1))
+    clusters.append(clusters[-1].successor(validate_version=2).successor(remember_epochs=0))
     identities = await evaluate(
         "files.map((file) => wallet.readCluster(file).identity.toString('hex'))",
         files=[cluster_file(cluster).read_text() for cluster in clusters],

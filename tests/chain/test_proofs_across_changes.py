@@ -82,6 +82,8 @@ def test_signers_from_the_cluster_one_height_off_are_refused():
     assert holds(FIRST, proofs(10, FIRST, [])) and holds(FIRST, proofs(11, SECOND, CHANGES[:1]))
     assert not holds(FIRST, proofs(11, FIRST, CHANGES[:1]))
     assert not holds(SECOND, proofs(11, FIRST, []))
+    assert not holds(FIRST, proofs(11, FIRST, []))
+    assert not holds(FIRST, proofs(21, SECOND, CHANGES[:1]))
     assert not holds(FIRST, proofs(10, SECOND, []))
 
 

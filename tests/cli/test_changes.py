@@ -61,6 +61,15 @@ def test_a_successor_has_what_was_asked_for_and_the_difference_shows_all_of_it(s
     ]
 
 
+def test_an_optional_parameter_stays_until_it_is_unset(site, do):
+    site.create(4, epoch_heights=9, remember_epochs=2, timestamps=True)
+    shown = do("successor cluster.toml next.toml --epoch-heights none --remember-epochs 0")
+    assert "epoch_heights: 9 -> None\n  remember_epochs: 2 -> 0\n" in shown
+    wanted = site.cluster.successor(epoch_heights=None, remember_epochs=0)
+    assert qofab.load_cluster("next.toml") == wanted
+    assert "no member or parameter differs" in do("successor next.toml same.toml")
+
+
 def test_operators_who_write_a_successor_alone_get_the_same_one(site, do):
     site.create(4)
     newcomers(site, do, "a", "b")

@@ -152,6 +152,20 @@ async def test_the_first_file_serves_when_every_member_has_been_replaced(tmp_pat
                 assert qofab.verify_receipt(first, b"from Node.js", receipt)
 
 
+async def test_epochs_that_end_by_themselves_add_nothing_to_a_proof():
+    async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
+        await chain.change(epoch_heights=2)
+        receipts = [await client.submit(b"%d" % number, seal=True) for number in range(3)]
+        assert [receipt.epoch for receipt in receipts] == [1, 2, 3]
+        assert len({len(bytes(receipt)) for receipt in receipts}) == 1
+        await chain.change(epoch_heights=None)
+        last = await client.submit(b"last")
+        assert last.epoch > 3
+        for cluster in chain.clusters:
+            async with open_client(cluster, chain.urls) as other:
+                assert qofab.verify_receipt(cluster, b"last", await other.receipt(b"last"))
+
+
 async def test_an_open_client_follows_a_change_and_never_seals_again():
     async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
         stale = qofab.seal(await client.newest_cluster(), b"stale")

@@ -65,6 +65,7 @@ class SignedHeader:
         return (
             signers is not None
             and (self.sealed_to is None or signers.generation > 0)
+            and not self._is_after(signers)
             and len(self.votes) > signers.f
             and all(first.signer < second.signer for first, second in pairwise(self.votes))
             and all(verify(signers, statement, vote.signer, vote.signature) for vote in self.votes)
@@ -73,6 +74,12 @@ class SignedHeader:
     def committee(self, cluster: Cluster) -> Committee:
         """That of the block's envelopes, once `verify` has accepted `cluster`."""
         return self.sealed_to or committee_of(walk(cluster, self.changes) or cluster)
+
+    def _is_after(self, signers: Cluster) -> bool:
+        """Unless its epochs end by themselves, a cluster has one, and signs for no later one."""
+        if signers.epoch_heights is not None or (signers.generation and not self.changes):
+            return False
+        return self.header.epoch > (self.changes[-1].epoch + 1 if self.changes else 0)
 
 
 def _committee_bytes(committee: Committee) -> bytes:

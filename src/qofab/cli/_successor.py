@@ -20,8 +20,9 @@ from qofab.cli._setup import all_or_nothing
 from qofab.cluster import Cluster, Limits, Member
 from qofab.errors import ConfigError
 
-_NUMBERS = ("f", "kappa", "validate_version", "epoch_heights", "remember_epochs")
-_PARAMETERS = (*_NUMBERS, "rule", "consensus", "timestamps")
+_NUMBERS = ("f", "kappa", "validate_version")
+_OPTIONAL = ("epoch_heights", "remember_epochs")
+_PARAMETERS = (*_NUMBERS, *_OPTIONAL, "rule", "consensus", "timestamps")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -42,9 +43,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parameters = parser.add_argument_group(
         "parameters",
         "Each stays as it is unless it is given. If f was the largest for n, it stays so.",
+        argument_default=argparse.SUPPRESS,
     )
     for name in (*_NUMBERS, *attrs.fields_dict(Limits)):
         parameters.add_argument("--" + name.replace("_", "-"), type=int, metavar="N")
+    for name in _OPTIONAL:
+        parameters.add_argument("--" + name.replace("_", "-"), type=_or_none, metavar="N|none")
     parameters.add_argument("--rule", choices=RULES)
     parameters.add_argument("--consensus", choices=_options.OWN_PROTOCOLS)
     parameters.add_argument("--timestamps", action=argparse.BooleanOptionalAction)
@@ -73,7 +77,14 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
-    return {name: value for name in names if (value := getattr(args, name)) is not None}
+    return {name: getattr(args, name) for name in names if name in args}
+
+
+def _or_none(text: str) -> int | None:
+    try:
+        return None if text.lower() == "none" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or none, not {text!r}") from None
 
 
 def _members(args: argparse.Namespace, current: Cluster) -> list[Member]:
