@@ -84,3 +84,11 @@ def test_a_bare_replica_loads_no_trio():
     assert "qofab.replica" in modules
     assert "trio" not in modules
     assert done.stdout.startswith("4 nodes delivered 100 payloads in the order sent")
+
+
+def test_the_whole_chain_replaces_a_lost_node_and_ends_with_one_state():
+    output = run("whole_chain").stdout
+    assert "joins from the snapshot" in output
+    assert re.search(r"'replayed': 1, 'expired': 1", output)
+    assert "validators 1 to 3 and the follower agree" in output
+    assert len((EXAMPLES / "whole_chain" / "exchange.py").read_text().splitlines()) < 200

@@ -82,7 +82,8 @@ class Pruner:
             keys.BATCH: 2**63 if epoch else 0,
             keys.LATER_BATCH: epoch,
             keys.DECISION: span.round + 1,
-            keys.WINDOW: epoch,
+            # The next epoch's window follows from this one, even if only its empty block is left.
+            keys.WINDOW: span_at(self._journal, self._cluster, floors.floor).cluster.epoch,
             keys.TIME: floors.floor - 1,
             keys.TRAIL: floors.floor - 1,
             keys.SEEDS: floors.floor,

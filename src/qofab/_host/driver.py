@@ -150,6 +150,7 @@ class Driver:
             case Persist():
                 if effect.floors:
                     self.history.raise_floor(effect.floors.floor)
+                    self.watch.pruned(effect.floors.floor)
                 self.proofs.stored(effect)
             case Stranded() | Fetched():
                 self.history.note(effect)

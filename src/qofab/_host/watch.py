@@ -83,6 +83,9 @@ class Watch:
     def retired(self) -> None:
         _logger.warning("this node has left the cluster and handed over: it may be stopped")
 
+    def pruned(self, floor: int) -> None:
+        self._log.info("node %d has pruned the heights below %d", self._me, floor)
+
     def history(self, effect: Stranded | Fetched | Diverged) -> None:
         match effect:
             case Stranded(int(floor)):

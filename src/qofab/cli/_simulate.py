@@ -11,6 +11,7 @@ from qofab._base.parameters import PROTOCOLS
 from qofab.cli._progress import ProgressBar
 from qofab.errors import ConfigError
 from qofab.testing._change_scenario import ChangeScenario
+from qofab.testing._history_scenario import HistoryScenario
 from qofab.testing._scenario import Scenario
 from qofab.testing._simulator import SimulationError
 
@@ -24,6 +25,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--changes", action="store_true", help="changes of members and parameters in every seed"
+    )
+    parser.add_argument(
+        "--history", action="store_true", help="snapshots, pruning and joins in every seed"
     )
     parser.add_argument("--jobs", type=int, default=1, help="processes to use (default: 1)")
 
@@ -45,7 +49,7 @@ def execute(args: argparse.Namespace) -> int:
 
 
 def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
-    run = partial(_run, args.consensus, args.narrow, args.changes)
+    run = partial(_run, args.consensus, args.narrow, args.changes, args.history)
     seeds = range(args.seed, args.seed + args.seeds)
     if args.jobs == 1:
         yield from map(run, seeds)
@@ -54,11 +58,15 @@ def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
         yield from pool.imap_unordered(run, seeds)
 
 
-def _run(consensus: str | None, narrow: bool, changes: bool, seed: int) -> tuple[bool, str]:
-    scenario = ChangeScenario(seed, consensus) if changes else Scenario(seed, consensus, narrow)
+def _run(
+    consensus: str | None, narrow: bool, changes: bool, history: bool, seed: int
+) -> tuple[bool, str]:
+    kind = HistoryScenario if history else ChangeScenario if changes else None
+    scenario = kind(seed, consensus) if kind else Scenario(seed, consensus, narrow)
     again = f"qofab simulate --seed {seed}" + (f" --consensus {consensus}" if consensus else "")
     again += " --narrow" if narrow else ""
     again += " --changes" if changes else ""
+    again += " --history" if history else ""
     try:
         scenario.run()
     except SimulationError as error:

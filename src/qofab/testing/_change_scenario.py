@@ -22,7 +22,7 @@ _FAULTY: list[Callable[[], Adversary]] = [
     *(adversaries.FalseClocks, adversaries.EquivocatingLeader),
 ]
 _MOST_NODES = 16
-_TIME_TO_RECOVER = 600
+TIME_TO_RECOVER = 600
 
 
 class ChangeScenario:
@@ -51,6 +51,7 @@ class ChangeScenario:
             turn=random.choice([0, 0.005, 0.02]),
             timestamps=random.random() < 0.3,
             clock=WallClocks(random, _MOST_NODES, list(faulty)),
+            **self._options(),
         )
         self._facts = [f"n={n} {consensus or chosen}", f"loss {self.simulator.network.loss:.0%}"]
         self._facts += [f"node {node} {type(each).__name__}" for node, each in faulty.items()]
@@ -62,6 +63,10 @@ class ChangeScenario:
     def __str__(self) -> str:
         return ", ".join(self._facts)
 
+    def _options(self) -> dict[str, Any]:
+        """Further keywords of the simulator."""
+        return {}
+
     def run(self) -> None:
         simulator, random = self.simulator, self._random
         if random.random() < 0.3:
@@ -72,7 +77,7 @@ class ChangeScenario:
         if random.random() < 0.4:
             self._submit()
         simulator.network.loss *= random.random() < 0.2
-        simulator.settle(_TIME_TO_RECOVER)
+        simulator.settle(TIME_TO_RECOVER)
         if random.random() < 0.3 and (delivered := simulator.delivered()):
             simulator.receipt(random.choice(delivered), random.choice(self._correct_members()))
 
@@ -89,7 +94,7 @@ class ChangeScenario:
             self._soon(self._submit, 1.5)
         if random.random() < 0.4:
             self._interrupt()
-        simulator.run_until(lambda: operators.cluster != before, _TIME_TO_RECOVER)
+        simulator.run_until(lambda: operators.cluster != before, TIME_TO_RECOVER)
         for node in operators.members:
             self._insist(operators.cluster, node)  # It may still lack its coin share.
         for node in set(simulator._timeline.nodes(-2)).difference(operators.members):

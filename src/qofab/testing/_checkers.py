@@ -41,6 +41,7 @@ class Checkers:
         self.dropped: set[bytes] = set()
         self.ends = 0
         """The empty deliveries so far."""
+        self._starts = [1]
         self._epochs = dict.fromkeys(correct, 0)
         self._orders: dict[int, dict[int, list[bytes]]] = defaultdict(lambda: defaultdict(list))
         """By epoch."""
@@ -65,6 +66,12 @@ class Checkers:
                 for delivery in effect.deliveries:
                     self._check_delivery(node, delivery)
                 self._timeline.stored(node, effect, self.chain)
+
+    def skip(self, node: int, height: int) -> None:
+        """The node's floor has risen. It may have joined from a snapshot."""
+        for delivery in self.chain[self.heights[node] : height]:
+            self.undelivered[node].difference_update(delivery.payloads)
+        self.heights[node] = max(self.heights[node], height)
 
     def acted(self, node: int, effect: Effect) -> None:
         if isinstance(effect, Send):
@@ -149,16 +156,23 @@ class Checkers:
         self.heights[node] += 1
         self.undelivered[node].difference_update(delivery.payloads)
 
+    def _window_start(self) -> int:
+        """The first height whose payloads are duplicates in the newest epoch."""
+        kept = self._timeline.clusters[-1].remember_epochs
+        return self._starts[0 if kept is None else max(len(self._starts) - 1 - kept, 0)]
+
     def _check_new(self, where: str, delivery: Deliver) -> None:
         for payload in delivery.payloads:
-            if payload in self.height_of:
+            if self.height_of.get(payload, 0) >= self._window_start():
                 raise ViolationError("no duplication", f"{where} repeats {show([payload])}")
             if not self._was_accepted(payload):
                 how = f"{where} has {show([payload])}, which no correct node has accepted"
                 raise ViolationError("validity", how)
             self.height_of[payload] = delivery.height
         self.chain.append(delivery)
-        self.ends += not delivery.payloads
+        if not delivery.payloads:
+            self.ends += 1
+            self._starts.append(delivery.height + 1)
 
     def _check_decisions(self, node: int, effect: Persist) -> None:
         for key, record in effect.records:

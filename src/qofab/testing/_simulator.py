@@ -7,6 +7,7 @@ from random import Random
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._chain.receipt import Receipt
+from qofab._history.snapshot import Snapshot, check_floor_wanted
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab._kernel.misuse import check_payloads
@@ -22,8 +23,10 @@ from qofab.events import (
     Effect,
     Fault,
     Halt,
+    Persist,
     Propose,
     Prove,
+    Prune,
     Refused,
     Send,
 )
@@ -31,6 +34,7 @@ from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
 from qofab.testing._adversary import Adversary
+from qofab.testing._applications import Applications
 from qofab.testing._block_checks import BlockChecker
 from qofab.testing._cheats import random_seed
 from qofab.testing._checkers import Checkers, ViolationError, show
@@ -63,6 +67,8 @@ class Simulator:
     `bandwidth` is each link's, in bits a second; `cpu` is each node's speed, where 1 is usual.
     `clock(node, now)` is a node's wall clock in a cluster with `timestamps`; by default, `now`.
     With `probation`, the correct nodes begin as they do under `open_node`.
+    `snapshot(node, block)` gives the state to save at an epoch's end. A stranded node fetches one
+    by itself, and `on_snapshot(node, snapshot)` gets it.
     """
 
     def __init__(
@@ -94,10 +100,23 @@ class Simulator:
         clock: Callable[[int, float], float] | None = None,
         admit: Callable[[bytes], bool] | None = None,
         probation: bool = False,
+        epoch_heights: int | None = None,
+        remember_epochs: int | None = None,
+        snapshot: Callable[[int, Block], bytes | None] | None = None,
+        on_snapshot: Callable[[int, Snapshot], object] | None = None,
     ) -> None:
         self.seed = seed
         self.cluster, self.keys = generate_cluster(
-            n, f, kappa, rule, consensus, limits=limits, timestamps=timestamps, seed=seed
+            n,
+            f,
+            kappa,
+            rule,
+            consensus,
+            limits=limits,
+            timestamps=timestamps,
+            epoch_heights=epoch_heights,
+            remember_epochs=remember_epochs,
+            seed=seed,
         )
         self._adversaries = dict(adversaries or {})
         self._check_faults(loss, repeats)
@@ -131,6 +150,7 @@ class Simulator:
             self.cluster, self.keys, self.correct, placed, Random(f"{seed} curious")
         )
         self._blocks = BlockChecker(self._timeline, self.correct)
+        self._applications = Applications(self._timeline, self.correct, snapshot, on_snapshot)
         self._planned = 0
         self._submitted_at: dict[bytes, float] = {}
         self._delivered_at: dict[int, float] = {}
@@ -193,6 +213,13 @@ class Simulator:
         self, admit: Callable[[bytes], bool] | None, nodes: Iterable[int] | None = None
     ) -> None:
         self._rules.set_admit(self._nodes(nodes), admit)
+
+    def prune(self, node: int, height: int) -> None:
+        """As `Node.prune`. A node that crashes before its next turn forgets it."""
+        check_floor_wanted(height)
+        self._host(node).feed(Prune(height))
+        released = self._applications.released
+        released[node] = max(released[node], height)
 
     def pause(self, node: int) -> None:
         """The node handles nothing until `resume`. Frames wait for it, up to a limit."""
@@ -371,17 +398,23 @@ class Simulator:
         store = self._store(node) if self._store and true_host else MemoryStore()
         processor, on_crash = Processor(self._cpu, node), partial(self.network._lose_queues, node)
         runner = partial(self._new_runner, node, processor, self._probation if true_host else stray)
-        return Host(
+
+        def act_and_apply(effect: Effect) -> None:
+            act(effect)
+            self._applications.act(node, host, effect)
+
+        host = Host(
             self._clock,
             store,
             runner,
             self._turn,
             stored,
-            act,
+            act_and_apply,
             processor,
             on_crash,
             self._timeline.node_of,
         )
+        return host
 
     def _new_runner(
         self,
@@ -404,6 +437,10 @@ class Simulator:
         return reading
 
     def _stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
+        if effects and isinstance(effects[0], Persist) and (floors := effects[0].floors):
+            self._applications.check_floors(node, floors)
+            self._checkers.skip(node, floors.floor - 1)
+            self._blocks.heights[node] = max(self._blocks.heights[node], floors.floor - 1)
         before = self._checkers.heights[node]
         self._checkers.stored(node, taken, effects)
         for height in range(before, self._checkers.heights[node]):

@@ -14,7 +14,15 @@ from qofab.cluster import Cluster, Member
 from qofab.events import Deliver, Persist
 from qofab.testing._violation import ViolationError
 
-_STEPS = keys.MANDATE, keys.ENDING, keys.PLACE, keys.ESTATE, keys.BACKLOG
+_STEPS = (
+    keys.MANDATE,
+    keys.ENDING,
+    keys.PLACE,
+    keys.ESTATE,
+    keys.BACKLOG,
+    keys.SNAPSHOTS,
+    keys.INSTALL,
+)
 
 
 class Timeline:
@@ -51,7 +59,7 @@ class Timeline:
 
     @property
     def may_end(self) -> bool:
-        return bool(self.ever_approved or getattr(self.clusters[0], "epoch_heights", None))
+        return bool(self.ever_approved or self.clusters[0].epoch_heights)
 
     @property
     def change_is_due(self) -> bool:

@@ -1,0 +1,81 @@
+"""A run with short epochs, in which nodes prune, sleep, crash and join from snapshots."""
+
+from functools import partial
+from random import Random
+from typing import Any
+
+from qofab._base.limits import SNAPSHOT_PIECE
+from qofab._history.snapshot import Snapshot
+from qofab.events import Block
+from qofab.testing._change_scenario import TIME_TO_RECOVER, ChangeScenario
+
+
+class HistoryScenario(ChangeScenario):
+    def _options(self) -> dict[str, Any]:
+        random = self._history_random = Random(f"{self._random.random()} history")
+        self._size = random.choices([0, 40, SNAPSHOT_PIECE + 1], [1, 18, 1])[0]
+        self._kept: dict[int, int | None] = {}
+        return {
+            "epoch_heights": random.choice([1, 2, 3]),
+            "remember_epochs": random.choice([None, 0, 1, 1, 2]),
+            "snapshot": self._snapshot,
+            "on_snapshot": self._restored,
+        }
+
+    def run(self) -> None:
+        simulator, random = self.simulator, self._random
+        cluster = simulator.cluster
+        self._facts.append(f"epochs of {cluster.epoch_heights}, window {cluster.remember_epochs}")
+        self._load(random.randint(0, 1))
+        sleeper = random.choice(simulator.correct)
+        is_cut_off = random.random() < 0.3
+        simulator.submit(random.randbytes(8), to=[sleeper])
+        simulator.run(random.uniform(0, 0.3) * self._pace)
+        if is_cut_off:
+            simulator.network.partition([sleeper])
+        else:
+            self._stopped.add(sleeper)
+            simulator.crash(sleeper)
+        self._load(random.randint(2, 3))
+        simulator.run(random.choice([0, 3, 3, 3]))  # Long enough for the others to stop waiting.
+        simulator.network.heal()
+        if not is_cut_off:
+            self._stopped.remove(sleeper)
+            simulator.restart(sleeper)
+        if random.random() < 0.3:
+            self._add_a_newcomer()
+        self._load(random.randint(0, 1))
+        simulator.network.loss *= random.random() < 0.2
+        simulator.settle(TIME_TO_RECOVER)
+
+    def _load(self, bursts: int) -> None:
+        """Some payloads come again, inside the window or after it."""
+        simulator, random = self.simulator, self._random
+        for _ in range(bursts):
+            self._submit()
+            if random.random() < 0.3 and (delivered := simulator.delivered()):
+                simulator.submit(random.choice(delivered))
+            simulator.run(random.uniform(1, 3) * self._pace)
+
+    def _add_a_newcomer(self) -> None:
+        simulator, operators = self.simulator, self.simulator.operators
+        successor = operators.successor([*operators.members, len(simulator.keys)])
+        self._facts.append("a newcomer")
+        for node in operators.members:
+            self._soon(partial(self._insist, successor, node))
+        simulator.run_until(lambda: operators.cluster == successor, TIME_TO_RECOVER)
+        for node in operators.members:
+            self._insist(successor, node)  # It may still lack its coin share.
+
+    def _snapshot(self, node: int, block: Block) -> bytes:
+        """Most nodes keep nothing, and some keep a little or all. Faulty ones may sign lies."""
+        random = self._history_random
+        kept = self._kept.setdefault(node, random.choice([0, 0, 0, 0, 0, 0, 1, 3, None]))
+        if kept is not None:
+            self.simulator.prune(node, max(block.height + 1 - kept, 1))
+        if node not in self.simulator.correct and random.random() < 0.1:
+            return b"a lie"
+        return (block.delivery.digest * (self._size // 32 + 1))[: self._size]
+
+    def _restored(self, node: int, snapshot: Snapshot) -> None:
+        self._facts.append(f"node {node} joins at height {snapshot.height}")
