@@ -6,6 +6,8 @@ import shlex
 import signal
 import subprocess
 import threading
+import time
+from functools import partial
 from pathlib import Path
 
 import trio
@@ -56,9 +58,14 @@ class Shell(Site):
             node, line = self.nodes[name], f"qofab approvals {file} {name}.key --data {name}.db"
             node.logs("is listening")
             shown = re.compile(f"In force: {fingerprint}.*\nThis node: member")
-            node.until(lambda line=line, shown=shown: shown.search(self.do(line)))
+            node.until(partial(self._prints, line, shown))
         for name in names:
             self.nodes[name].delivers(len(self.nodes[name].payloads) + 1)
+
+    def _prints(self, line, pattern):
+        if not (found := pattern.search(self.do(line))):
+            time.sleep(0.2)  # Each question takes time from the nodes.
+        return found
 
     def _moved(self, text):
         return re.sub(r"127\.0\.0\.1:\d+", lambda found: self.addresses[found[0]], text)
@@ -80,12 +87,12 @@ class Load(threading.Thread):
         with trio.fail_after(3 * PATIENCE):
             async with open_client(self._cluster, self._gateways) as client:
                 while not self.stop.is_set():
-                    batch = [b"trade %d" % next(numbers) for _ in range(20)]
+                    batch = [b"trade %d" % next(numbers) for _ in range(50)]
                     self.sent += batch
                     receipt = (await client.submit_many(batch))[-1]
                     assert qofab.verify_receipt(self._cluster, batch[-1], bytes(receipt))
                     self.proven += len(batch)
-                    await trio.sleep(0.05)
+                    await trio.sleep(0.2)
 
 
 def test_a_cluster_outlives_a_disk_grows_shrinks_and_still_serves_the_first_file(
