@@ -111,11 +111,14 @@ class Node:
         runner, done = self._driver.runner, trio.Event()
         runner.check_level(done.set)
         try:
-            await self._wait(done)
+            if not runner.replica.has_left:
+                await self._wait(done)
         finally:
             runner.level_waiters.pop(done.set, None)
         if self._driver.history.closed:
             await self._raise_closed("wait_level")
+        if runner.replica.has_left:
+            raise UsageError("a change has removed this node, so it cannot be level: ask a member")
         return self._driver.history.deliveries.height
 
     def deliveries(self, start: int = 1) -> AsyncIterator[Deliver]:

@@ -6,7 +6,7 @@ import pytest
 import trio
 
 import qofab
-from qofab.errors import ConfigError, RefusedError, StoreError, TransportError
+from qofab.errors import ConfigError, RefusedError, StoreError, TransportError, UsageError
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
@@ -71,6 +71,8 @@ async def test_a_member_is_replaced_and_the_history_goes_on(autojump_clock, tmp_
         await nodes[0].wait_retired()
         with pytest.raises(RefusedError, match="has removed this node"):
             await nodes[0].submit(b"too late")
+        with pytest.raises(UsageError, match="has removed this node"):
+            await nodes[0].wait_level()
         receipt = await newcomer.receipt(b"plain")
         assert qofab.verify_receipt(site.cluster, b"plain", receipt)
 

@@ -182,6 +182,8 @@ class Driver:
                 self.watch.retired()
                 self.proofs.close()  # No member signs a header for it any more.
                 self.retired.set()
+                for on_level in self.runner.level_waiters:
+                    on_level()
             case Halt():
                 raise HaltedError(effect.reason)
 
