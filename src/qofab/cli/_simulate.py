@@ -61,6 +61,7 @@ def _results(args: argparse.Namespace) -> Iterator[tuple[bool, str]]:
 def _run(
     consensus: str | None, narrow: bool, changes: bool, history: bool, seed: int
 ) -> tuple[bool, str]:
+    changes |= seed % 10 == 7 and not (narrow or history)
     kind = HistoryScenario if history else ChangeScenario if changes else None
     scenario = kind(seed, consensus) if kind else Scenario(seed, consensus, narrow)
     again = f"qofab simulate --seed {seed}" + (f" --consensus {consensus}" if consensus else "")
