@@ -2,11 +2,14 @@
 
 from collections import Counter
 
+import attrs
 import pytest
 import trio
 from pruning_nodes import open_chain, until
 
 import qofab
+from qofab._base.codec import encode
+from qofab._kernel.wire import from_frame
 from qofab.errors import StoreError
 from qofab.storage import MemoryStore
 
@@ -209,3 +212,39 @@ async def test_a_laggard_does_not_submit_again_what_an_epoch_before_the_window_d
         await chain.start(3)
         await takes_part(chain)
         assert sum(block.payloads.count(b"once") for block in chain.apps[0].blocks) == 1
+
+
+async def test_an_offer_that_comes_while_a_joiner_skips_does_no_harm(autojump_clock, monkeypatch):
+    monkeypatch.setattr("qofab._history.retention._STEP_PAUSE", 0.5)
+    async with open_chain() as chain:
+        await strand(chain, 6)
+        offers = []
+
+        def hold_offers(frame):
+            return offers.append(frame) if kind(frame) == OFFER else frame
+
+        chain.alter[2] = hold_offers
+        await chain.start(3)
+        await until(lambda: chain.apps[3].node.statistics().fetching == 1)
+        await chain.stop(2)
+        stale = attrs.evolve(offer := from_frame(chain.cluster, offers[0]).manifest, height=1)
+        frame = offers[0].replace(encode(offer), encode(stale))
+        chain.alter[2] = lambda other: frame
+        await chain.start(2)
+        await until(lambda: chain.apps[3].restored)
+
+
+async def test_a_joiner_does_not_list_again_what_the_skipped_heights_delivered(autojump_clock):
+    async with open_chain() as chain:
+        await chain.grow(1)
+        await chain.agree()
+        chain.alter[3] = lambda frame: None
+        await chain.apps[3].node.submit(b"once")
+        await chain.stop(3)
+        await chain.grow(2)
+        await chain.send(b"once")
+        await until(lambda: all(chain.floor(number) == 6 for number in range(3)))
+        chain.alter = {}
+        await chain.start(3)
+        await chain.agree()
+        assert (chain.apps[3].restored, chain.apps[3].node.statistics().pending) == ([6], 0)

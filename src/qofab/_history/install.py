@@ -34,16 +34,16 @@ def begin(port: Port, lead: Lead, manifest: Manifest) -> Install:
 
 
 def step(journal: Journal, install: Install) -> Install | None:
-    """Returns what is left to do."""
+    """Returns None once an earlier write has stored the last ids, so that `heights` knows them."""
     manifest, height, count = install.manifest, install.height, 0
+    if journal.floor > manifest.height:
+        journal.delete(keys.INSTALL)
+        return None
     ids: list[tuple[bytes, ...]] = []
     while height < manifest.height and count < _IDS_A_STEP and len(ids) < 4 * PRUNED_RECORDS:
         height += 1
         ids.append(tuple(split_ids(journal.require(outline_key(height), Outline).ids)))
         count += len(ids[-1])
     journal.raise_floors(Floors(height + 1, manifest.window[0], tuple(ids)))
-    if height == manifest.height:
-        journal.delete(keys.INSTALL)
-        return None
     journal.put(keys.INSTALL, left := Install(manifest, height))
     return left

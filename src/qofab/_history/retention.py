@@ -80,7 +80,7 @@ class Retention:
                     self.tell(peer)
             case WantSnapshot() | WantPiece() | WantOutlines() if not self._install:
                 self._server.serve(peer, message)
-            case SnapshotOffer() if self._offers:
+            case SnapshotOffer() if self._offers and not self._install:
                 self._offers.hear(peer, message)
             case SnapshotPiece() if self.download:
                 self.download.on_piece(peer, message)

@@ -1,5 +1,6 @@
 """A run with short epochs, in which nodes prune, sleep, crash and join from snapshots."""
 
+from collections.abc import Sequence
 from functools import partial
 from random import Random
 from typing import Any
@@ -15,6 +16,7 @@ class HistoryScenario(ChangeScenario):
         random = self._history_random = Random(f"{self._random.random()} history")
         self._size = random.choices([0, 40, SNAPSHOT_PIECE + 1], [1, 18, 1])[0]
         self._kept: dict[int, int | None] = {}
+        self._choices: Sequence[int | None] = random.choice([[0], [0, 0, 1], [0, 0, 0, 1, 3, None]])
         return {
             "epoch_heights": random.choice([1, 2, 3]),
             "remember_epochs": random.choice([None, 0, 1, 1, 2]),
@@ -37,7 +39,9 @@ class HistoryScenario(ChangeScenario):
             self._stopped.add(sleeper)
             simulator.crash(sleeper)
         self._load(random.randint(2, 3))
-        simulator.run(random.choice([0, 3, 3, 3]))  # Long enough for the others to stop waiting.
+        simulator.run(
+            random.choice([0, 3, 3, 3, 3, 3])
+        )  # Long enough for the others to stop waiting.
         simulator.network.heal()
         if not is_cut_off:
             self._stopped.remove(sleeper)
@@ -70,7 +74,7 @@ class HistoryScenario(ChangeScenario):
     def _snapshot(self, node: int, block: Block) -> bytes:
         """Most nodes keep nothing, and some keep a little or all. Faulty ones may sign lies."""
         random = self._history_random
-        kept = self._kept.setdefault(node, random.choice([0, 0, 0, 0, 0, 0, 1, 3, None]))
+        kept = self._kept.setdefault(node, random.choice(self._choices))
         if kept is not None:
             self.simulator.prune(node, max(block.height + 1 - kept, 1))
         if node not in self.simulator.correct and random.random() < 0.1:
