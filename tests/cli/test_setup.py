@@ -120,5 +120,10 @@ def test_the_manual_has_every_flag(name, capsys):
     with pytest.raises(SystemExit):
         main([name, "--help"])
     flags = set(re.findall("--[a-z-]+", capsys.readouterr().out)) - {"--help"}
-    manual = (Path(__file__).parents[2] / "docs" / "operating.md").read_text(encoding="utf-8")
-    assert flags and flags <= set(re.findall("--[a-z-]+", manual))
+    docs = Path(__file__).parents[2] / "docs"
+    named = set(re.findall("--[a-z-]+", (docs / "operating.md").read_text(encoding="utf-8")))
+    # For the flags of a gateway's limits, that page points to their table.
+    section = (docs / "limits.md").read_text(encoding="utf-8").split("## A gateway's limits")[1]
+    limits = re.findall(r"^\| `(\w+)` \|", section.split("\n#")[0], re.M)
+    named |= {"--gateway-" + limit.replace("_", "-") for limit in limits}
+    assert flags and flags <= named

@@ -51,8 +51,12 @@ async def all_of(connection):
     return data
 
 
+ONCE = {"connection": "close"}
+"""A kept connection could be used again just as the gateway closes it for being idle."""
+
+
 async def gauge(site, name):
-    lines = (await site.http.get("/metrics")).text.splitlines()
+    lines = (await site.http.get("/metrics", headers=ONCE)).text.splitlines()
     return next(
         float(line.split()[1]) for line in lines if line.startswith(f"qofab_gateway_{name} ")
     )

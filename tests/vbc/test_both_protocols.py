@@ -144,7 +144,7 @@ def test_after_an_early_decider_all_decide_free_the_round_and_go_quiet(consensus
     net.processes.remove(helper)
     net.passes = lambda sender, to, message: True
     net.finish()
-    net.run(1)
+    net.run(3)  # The link to the node that fell silent is probed for two seconds.
     net.sent.clear()
     net.run(60)
     assert {type(message) for _, message in net.sent} == {Height}  # For the silent node.
