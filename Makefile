@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint wheel compat oldest
+.PHONY: demo test test-long lint wheel compat oldest
 
 demo: $(VENV)/.runtime
 	$(BIN)/qofab demo $(if $(FILE),"$(FILE)")
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+test-long: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -25,7 +28,7 @@ oldest:
 	$(PYTHON) -m venv $(VENV)/oldest
 	grep -oE '"[a-z-]+>=[0-9.]+"' pyproject.toml | tr -d '"' | sed 's/>=/==/' > $(VENV)/oldest/pins
 	$(VENV)/oldest/bin/pip install -q --disable-pip-version-check -c $(VENV)/oldest/pins -e '.[test]'
-	$(VENV)/oldest/bin/pytest -q -n 2
+	$(VENV)/oldest/bin/pytest -q -n 2 --dist worksteal
 
 $(VENV)/.runtime: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -2,6 +2,7 @@
 
 import resource
 import sys
+from functools import lru_cache
 from hashlib import sha256
 from itertools import count
 
@@ -12,6 +13,7 @@ from qofab.events import Deliver, Floors, Persist
 from qofab.storage import SqliteStore
 
 
+@lru_cache(maxsize=64)
 def effect(height, size=3):
     """Delivers at `height`, replaces one record, swaps another and adds one to the history."""
     payloads = tuple(b"payload %d of %d" % (position, height) for position in range(size))

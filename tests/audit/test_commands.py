@@ -9,6 +9,7 @@ from pathlib import Path
 
 import pytest
 from audit_stores import Forgery, id_of, ordered_run, simulator
+from sweeps import spread
 
 import qofab
 from qofab.cli import main
@@ -85,24 +86,33 @@ sys.exit(main(sys.argv[2:]))
 """
 
 
-@pytest.mark.parametrize("words", [["audit"], ["explain", "0", "1"]])
-def test_a_command_that_is_stopped_removes_its_temporary_store(tmp_path, words):
-    run, temporary = simulator(), tmp_path / "temporary"
+@pytest.fixture(scope="module")
+def more_ids_than_memory_holds():
+    run = simulator(1)
     run.submit(*(b"%d" % index for index in range(36_000)))
     run.settle()
-    save(run)
+    return run
+
+
+@spread(
+    words=[["audit"], ["explain", "0", "1"]], stop=[signal.SIGINT, signal.SIGTERM, signal.SIGHUP]
+)
+def test_a_command_that_is_stopped_removes_its_temporary_store(
+    tmp_path, more_ids_than_memory_holds, words, stop
+):
+    temporary = tmp_path / "temporary"
+    save(more_ids_than_memory_holds)
     temporary.mkdir()
     name, *pair = words
     program = [sys.executable, "-c", STOPPED_AT_THE_TEMPORARY_STORE]
-    for stop in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
-        done = subprocess.run(
-            [*program, f"{stop:d}", name, "cluster.toml", "node0.db", *pair],
-            env=os.environ | {"TMPDIR": str(temporary)},
-            capture_output=True,
-            timeout=120,
-        )
-        assert (done.returncode, done.stderr) == (128 + stop, b"")
-        assert list(temporary.iterdir()) == []
+    done = subprocess.run(
+        [*program, f"{stop:d}", name, "cluster.toml", "node0.db", *pair],
+        env=os.environ | {"TMPDIR": str(temporary)},
+        capture_output=True,
+        timeout=120,
+    )
+    assert (done.returncode, done.stderr) == (128 + stop, b"")
+    assert list(temporary.iterdir()) == []
 
 
 @pytest.mark.parametrize("words", [["audit"], ["explain", "a", "b"]])

@@ -6,25 +6,29 @@ import subprocess
 
 import pytest
 from cli_processes import PATIENCE, QOFAB, eventually
+from sweeps import first, long
 
 from qofab.cli import main
 
 SHORT = ["bench", "--warm-up", "0", "--seconds", "0.3"]
 
 
-def test_it_measures_real_processes_against_the_unfair_baseline(capsys):
-    assert main([*SHORT, "--window", "500", "--json"]) == 0
+@pytest.mark.parametrize("nodes", [2, long(4)])
+def test_it_measures_real_processes_against_the_unfair_baseline(nodes, capsys):
+    assert main([*SHORT, "--nodes", str(nodes), "--window", "500", "--json"]) == 0
     fair, unfair = json.loads(capsys.readouterr().out)
     assert (fair["plan"]["fair"], unfair["plan"]["fair"]) == (True, False)
     assert unfair["ratio"] == unfair["payloads_a_second"] / fair["payloads_a_second"]
     assert 0 < fair["median_ms"] <= fair["p99_ms"]
     assert fair["cpu_verifications"] == pytest.approx(fair["cpu_us"] / fair["verification_us"])
-    assert fair["bytes_a_payload"] > 3 * 32
+    assert fair["bytes_a_payload"] > (nodes - 1) * 32
     assert fair["displacement"] > 0
 
 
-def test_clients_in_a_process_of_their_own_go_through_the_gateways(capsys):
-    assert main([*SHORT, "--window", "500", "--gateways", "--compare", "--json"]) == 0
+@pytest.mark.parametrize("nodes", [2, long(4)])
+def test_clients_in_a_process_of_their_own_go_through_the_gateways(nodes, capsys):
+    flags = ["--nodes", str(nodes), "--window", "500", "--gateways", "--compare", "--json"]
+    assert main([*SHORT, *flags]) == 0
     [row] = json.loads(capsys.readouterr().out)
     assert row["plan"]["gateways"] and row["payloads_a_second"] > 0
     assert 0 < row["median_ms"] <= row["p99_ms"]
@@ -58,7 +62,7 @@ def test_an_impossible_run_is_named(flags, capsys):
     assert flags[0][2:] in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+@pytest.mark.parametrize("stop", first(2, [signal.SIGINT, signal.SIGTERM, signal.SIGHUP]))
 def test_a_run_that_is_stopped_leaves_no_file_and_no_traceback(tmp_path, stop):
     with subprocess.Popen(
         [*QOFAB, "bench", "--nodes", "1", "--rate", "100", "--store", "sqlite", "--seconds", "60"],

@@ -3,6 +3,7 @@ import signal
 
 import pytest
 from cli_processes import lines
+from sweeps import long
 
 import qofab
 from qofab.storage import SqliteStore
@@ -92,7 +93,8 @@ def test_a_node_whose_folder_is_deleted_stops_and_says_why(site, then):
     assert node.payloads == [b"a"]
 
 
-def test_repeated_kills_under_load_lose_and_repeat_nothing(site):
+@pytest.mark.parametrize("waves", [[[0], [0, 1, 2, 3]], long([[0], [1], [0, 1, 2, 3], [2, 3]])])
+def test_repeated_kills_under_load_lose_and_repeat_nothing(site, waves):
     """Each life of a node resumes where its reader stopped, and is given all its input again."""
     site.create(4, limits=qofab.Limits(pending_payloads=50))
     inputs, lives = [[] for _ in range(4)], [[] for _ in range(4)]
@@ -113,7 +115,7 @@ def test_repeated_kills_under_load_lose_and_repeat_nothing(site):
 
     for node in range(4):
         start(node)
-    for wave, victims in enumerate([[0], [1], [0, 1, 2, 3], [2, 3]]):
+    for wave, victims in enumerate(waves):
         for node in range(4):
             fresh = [b"%d of wave %d to %d" % (at, wave, node) for at in range(250)]
             inputs[node] += fresh
@@ -125,7 +127,7 @@ def test_repeated_kills_under_load_lose_and_repeat_nothing(site):
             assert lives[node][-1].finish() == -signal.SIGKILL
             start(node)
     for node in range(4):
-        wait_for(node, 4000)
+        wait_for(node, 1000 * len(waves))
         assert printed(node) == printed(0)
         assert not any("is faulty" in life.log for life in lives[node])
     assert [delivery["height"] for delivery in printed(0)] == list(range(1, len(printed(0)) + 1))

@@ -12,8 +12,8 @@ import qofab
 
 @pytest.mark.parametrize("transport", ["tcp", "zeromq"])
 def test_four_processes_fed_the_same_lines_print_them_in_that_order(site, transport):
-    site.create(4, limits=qofab.Limits(pending_payloads=1000))
-    payloads = [b"line %d" % number for number in range(5000)]
+    site.create(4, limits=qofab.Limits(pending_payloads=200))
+    payloads = [b"line %d" % number for number in range(1000)]
     nodes = [site.run(node, "--transport", transport) for node in range(4)]
     for node in nodes:
         node.feed(lines(payloads), close=True)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 import pytest
 from ordering_reference import PlainPaper, PlainStream, draw_cuts, draw_lists, draw_parameters
+from sweeps import first, long
 
 from qofab.ordering._rules import make_rule
 from qofab.ordering._stream import fast, rows, window
@@ -31,7 +32,7 @@ def compare_drawn(rng, name, size, **options):
 
 
 @pytest.mark.parametrize("name", PLAIN)
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", first(4, range(10)))
 def test_small_steps(name, seed):
     rng = random.Random(seed)
     for _ in range(60 if name == "stream" else 20):
@@ -46,7 +47,7 @@ def test_many_nodes(name, n):
         compare_drawn(rng, name, size, sizes=[n])
 
 
-@pytest.mark.parametrize("seed", range(20))
+@pytest.mark.parametrize("seed", first(6, range(20)))
 def test_any_tuning_gives_the_same_order(seed, monkeypatch):
     """Tiny windows and caches make a few dozen ids cross every boundary that thousands would."""
     rng = random.Random(seed)
@@ -61,7 +62,7 @@ def test_any_tuning_gives_the_same_order(seed, monkeypatch):
         compare_drawn(rng, "stream", rng.randint(1, 60))
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", [long(0), *first(3, range(1, 12))])
 def test_large_steps(seed):
     rng = random.Random(seed)
     compare_drawn(rng, "stream", 1200 if seed < 2 else 350, sizes=[4, 4, 5])
@@ -83,14 +84,14 @@ def draw_burst_cuts(rng, bursts, burst, most_late, size):
 @pytest.mark.parametrize(
     ("burst", "most_late", "size"), [(16, 8, 320), (16, 2, 200), (1, 8, 200)], ids=str
 )
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", first(1, range(3)))
 def test_bursts_that_overtake_each_other(burst, most_late, size, seed):
     rng = random.Random(seed)
     cuts = draw_burst_cuts(rng, 3 * size // burst, burst, most_late, size)
     compare(rng, "stream", (4, 1, seed % 2), cuts)
 
 
-@pytest.mark.parametrize("seed", range(10))
+@pytest.mark.parametrize("seed", first(3, range(10)))
 def test_short_bursts_whose_ranks_interleave(seed, monkeypatch):
     rng = random.Random(seed)
     monkeypatch.setattr(fast, "FEW_ENTRIES", 0)

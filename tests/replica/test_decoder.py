@@ -2,6 +2,7 @@ import random
 
 import msgpack
 import pytest
+from sweeps import first
 from victim import FAULTY, PROTOCOLS, Victim
 
 from qofab._kernel.wire import HEADER_SIZE, TYPES, from_frame
@@ -10,7 +11,7 @@ from qofab.testing.adversaries._noise import mutate
 
 
 @pytest.mark.parametrize("consensus", PROTOCOLS)
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", first(10, range(25)))
 def test_no_damaged_or_well_signed_nonsense_raises(seed, consensus):
     rng, victim = random.Random(seed), Victim(consensus, seed)
     kinds = set()

@@ -4,6 +4,7 @@ import attrs
 import pytest
 from by_hand import Ring
 from forgery import Member, footprint
+from sweeps import first, long, spread
 
 import qofab
 from qofab import Limits
@@ -17,11 +18,21 @@ from qofab.testing.clients import cycle_client, partial_client, steady_client
 from qofab.vbc._log import Height
 from qofab.vbc._pbft._messages import Commit, Prepare, ViewChange
 
-both_protocols = pytest.mark.parametrize("consensus", ["pbft", "async"])
+PROTOCOLS = ["pbft", "async"]
+both_protocols = pytest.mark.parametrize("consensus", PROTOCOLS)
 
 
-@both_protocols
-@pytest.mark.parametrize("name", adversaries.__all__)
+AGAINST_ASYNC = ["DoubleVoter", "FinishHider", "Garbage", "Replayer", "Twins"]
+
+
+@pytest.mark.parametrize(
+    ("name", "consensus"),
+    [
+        (name, each) if each == "pbft" or name in AGAINST_ASYNC else long(name, each)
+        for name in adversaries.__all__
+        for each in PROTOCOLS
+    ],
+)
 def test_all_is_delivered_whatever_one_faulty_node_does(name, consensus):
     faulty = {0: getattr(adversaries, name)()}
     sim = Simulator(seed=3, consensus=consensus, delay=(0.005, 0.04), adversaries=faulty)
@@ -69,13 +80,14 @@ def test_the_statuses_of_one_round_are_no_proposal_for_another():
     assert not qofab.is_valid_proposal(attrs.evolve(sim.cluster, kappa=1), 1, proposals[0])
 
 
-def test_a_hundred_thousand_messages_from_the_future_leave_no_trace():
+@pytest.mark.parametrize("steps", [1_000, long(20_000)])
+def test_thousands_of_messages_from_the_future_leave_no_trace(steps):
     ring = Ring()
     faulty, sizes = Member(ring.cluster, ring.keys[3]), []
     ring.blocked = lambda sender, to, frame: 3 in (sender, to)
     for node in range(3):
         ring.feed(node, Submit([b"under way"]))
-    for step in range(20_000):
+    for step in range(steps):
         for message in (
             faulty.signed(Status(step + 2, (step,) * 4, b"")),
             faulty.signed(Prepare(1, step, bytes(32), b"")),
@@ -84,14 +96,14 @@ def test_a_hundred_thousand_messages_from_the_future_leave_no_trace():
             faulty.offer(b"%d" % step, label=step + 1),
         ):
             ring.feed(0, faulty.says(message))
-        if step in (1_000, 19_999):
+        if step in (min(1_000, steps // 4), steps - 1):
             sizes.append(footprint(ring.machines[0]))
     assert sizes[1] < 1.05 * sizes[0]
     ring.flow()
     assert ring.delivered(0) == [b"under way"]
 
 
-@both_protocols
+@pytest.mark.parametrize("consensus", first(1, PROTOCOLS))
 def test_a_node_paused_beyond_every_buffer_catches_up_and_carries_the_cluster(consensus):
     sim = Simulator(consensus=consensus)
     sim.pause(3)
@@ -124,9 +136,7 @@ class Boaster(Adversary):
             self.after(self.answer_after, lambda: self.transmit(to, frame))
 
 
-@both_protocols
-@pytest.mark.parametrize("answer_after", [None, 0.4, 20])
-@pytest.mark.parametrize("liar", [0, 1, 2])
+@spread(liar=[0, 1, 2], answer_after=[None, 0.4, 20], consensus=PROTOCOLS)
 def test_a_peer_that_boasts_cannot_stall_a_node_that_restarts(liar, answer_after, consensus):
     sim = Simulator(consensus=consensus, adversaries={liar: Boaster(answer_after)})
     sim.crash(3)
@@ -178,15 +188,15 @@ def test_progress_at_thirty_percent_loss(consensus):
     assert sorted(sim.delivered(0)) == sorted(payloads)
 
 
-@both_protocols
-@pytest.mark.parametrize("one_way", [False, True])
-def test_progress_soon_after_an_hour_without_a_quorum(one_way, consensus):
+@spread(one_way=[False, True], consensus=PROTOCOLS)
+@pytest.mark.parametrize("seconds", [200, long(3600)])
+def test_progress_soon_after_a_long_time_without_a_quorum(one_way, consensus, seconds):
     sim = Simulator(consensus=consensus)
     sim.submit(b"a")
     sim.run(0.045)
     sim.network.partition([0, 1], one_way=one_way)
     sim.submit(b"b")
-    sim.run(3600)
+    sim.run(seconds)
     assert b"b" not in sim.delivered()
     sim.network.heal()
     sim.settle(15)
@@ -211,9 +221,9 @@ def test_a_full_cluster_does_not_deadlock_when_each_node_is_filled_differently()
     assert len(sim.delivered(0)) == 150
 
 
-@both_protocols
-@pytest.mark.parametrize("flooder", [Flooder(100, 0), Flooder(0, 50)], ids=["payloads", "messages"])
-def test_a_flooder_takes_only_its_share_and_delays_clients_little(flooder, consensus):
+@spread(flood=["messages", "payloads"], consensus=PROTOCOLS)
+def test_a_flooder_takes_only_its_share_and_delays_clients_little(flood, consensus):
+    flooder = Flooder(100, 0) if flood == "payloads" else Flooder(0, 50)
     latencies, most = [], 0
     for faulty in ({}, {1: flooder}):
         limits = Limits(pending_payloads=100)

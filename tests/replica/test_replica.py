@@ -5,6 +5,7 @@ from hashlib import sha256
 
 import pytest
 from by_hand import Ring
+from sweeps import long
 
 import qofab
 from qofab import Limits, Settings
@@ -26,7 +27,7 @@ from qofab.storage import MemoryStore
 
 
 @pytest.mark.parametrize("consensus", ["pbft", "async"])
-@pytest.mark.parametrize("n", range(1, 9))
+@pytest.mark.parametrize("n", [1, 2, 3, 4, 5, long(6), 7, long(8)])
 def test_every_size_of_cluster_orders_with_no_timer_firing(n, consensus):
     ring = Ring(n, consensus=consensus)
     ring.submit(b"one", b"", bytes(range(256)))
@@ -218,30 +219,31 @@ def test_an_impossible_cluster_is_refused(arguments, cause):
 
 
 TRANSCRIPT = """
-import hashlib
+import hashlib, sys
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Twins
 from qofab.testing.clients import cycle_client, partial_client
 
-seen = hashlib.sha256()
+seen, count = hashlib.sha256(), int(sys.argv[1])
 for rule, consensus in [("stream", "pbft"), ("paper", "pbft"), ("stream", "async")]:
     def watch(packet):
         seen.update(packet.frame)
         return packet.delay
     sim = Simulator(seed=5, rule=rule, consensus=consensus, delay=(0.01, 0.05), loss=0.1,
                     scheduler=watch, adversaries={1: Twins()})
-    cycle_client(sim, 20), partial_client(sim, 10)
+    cycle_client(sim, count), partial_client(sim, count // 2)
     sim.at(0.3, lambda: sim.restart(2))
     sim.settle()
     seen.update(repr(sim.store(0).scan(b"s/")).encode())
-print(seen.hexdigest(), len(sim.delivered()) >= 30)
+print(seen.hexdigest(), len(sim.delivered()) >= count * 3 // 2)
 """
 
 
-def test_the_same_events_give_the_same_bytes_under_any_hash_seed():
+@pytest.mark.parametrize("count", ["8", long("20")])
+def test_the_same_events_give_the_same_bytes_under_any_hash_seed(count):
     outputs = {
         subprocess.check_output(
-            [sys.executable, "-c", TRANSCRIPT], env=os.environ | {"PYTHONHASHSEED": seed}
+            [sys.executable, "-c", TRANSCRIPT, count], env=os.environ | {"PYTHONHASHSEED": seed}
         )
         for seed in ("1", "2")
     }

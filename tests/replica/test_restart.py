@@ -2,6 +2,7 @@ from functools import partial
 
 import pytest
 from by_hand import Ring
+from sweeps import first, long
 
 from qofab.events import Deliver, Halt, Persist, Refused, Send, Submit
 from qofab.storage import MemoryStore, SqliteStore
@@ -19,8 +20,11 @@ def restart_all(sim):
 
 @pytest.mark.parametrize("consensus", PROTOCOLS)
 @pytest.mark.parametrize("node", [0, 1])
-def test_a_crash_between_any_two_effects_loses_nothing_and_signs_nothing_twice(node, consensus):
-    for effects in range(36):
+@pytest.mark.parametrize("shift", first(1, range(5)))
+def test_a_crash_between_any_two_effects_loses_nothing_and_signs_nothing_twice(
+    shift, node, consensus
+):
+    for effects in range((shift + node + PROTOCOLS.index(consensus)) % 5, 36, 5):
         sim = Simulator(consensus=consensus, adversaries={3: Silent()})
         sim.crash(node, after_effects=effects)
         sim.submit(b"only here", to=[node])
@@ -109,10 +113,11 @@ class CountingStore(MemoryStore):
         return super().get(key)
 
 
-def test_neither_a_restart_nor_the_working_state_grows_with_the_history():
+@pytest.mark.parametrize("rounds", [50, long(150)])
+def test_neither_a_restart_nor_the_working_state_grows_with_the_history(rounds):
     sim = Simulator(store=lambda node: CountingStore())
     sizes = []
-    for count in (10, 150):
+    for count in (10, rounds):
         steady_client(sim, count, rate=10)
         sim.settle()
         sim.run(1)
@@ -139,7 +144,7 @@ def test_a_node_that_lost_its_store_stops_for_good_and_says_why(consensus):
     assert not any(isinstance(effect, Send) for effect in effects)
 
 
-@pytest.mark.parametrize("consensus", PROTOCOLS)
+@pytest.mark.parametrize("consensus", first(1, PROTOCOLS))
 def test_a_node_catches_up_under_load_and_then_carries_the_cluster(consensus):
     sim = Simulator(consensus=consensus, turn=0.005)
     sim.crash(3)

@@ -1,9 +1,10 @@
 """The waits that save processor time stay brief, however long the load lasts."""
 
-from functools import partial
+from functools import cache, partial
 from hashlib import sha256
 
 import pytest
+from sweeps import long
 
 from qofab import Settings
 from qofab._base.ids import split_ids
@@ -21,7 +22,7 @@ def take_turns(sim, every):
     sim.at(sim.now + every, partial(take_turns, sim, every))
 
 
-@pytest.mark.parametrize(("consensus", "first_turn"), [("async", 0), ("pbft", 1.5)])
+@pytest.mark.parametrize(("consensus", "first_turn"), [("async", 0), long("pbft", 1.5)])
 def test_a_busy_node_broadcasts_its_own_payload_while_the_load_lasts(consensus, first_turn):
     """Under "pbft" the node first misses its lead, so that no round waits for it."""
     sim = Simulator(4, seed=1, consensus=consensus, delay=0.001)
@@ -44,6 +45,7 @@ def creeping(at):
     return 0.01 + max(at - 0.5, 0) / 2
 
 
+@cache
 def with_a_late_client(lag, *, distance=0.0005, answers=range(4)):
     """Once the slow node has learnt to wait: its latencies, and the ages of what it asks for."""
     sent, by_id, latencies, ages = {}, {}, [], []
@@ -71,8 +73,17 @@ def with_a_late_client(lag, *, distance=0.0005, answers=range(4)):
     return latencies, ages
 
 
-@pytest.mark.parametrize("lag", [falling_behind, creeping])
-@pytest.mark.parametrize("network", [{}, {"distance": 0.005}, {"answers": [0, 2]}])
+@pytest.mark.parametrize(
+    ("lag", "network"),
+    [
+        (falling_behind, {}),
+        long(falling_behind, {"distance": 0.005}),
+        long(falling_behind, {"answers": (0, 2)}),
+        long(creeping, {}),
+        (creeping, {"distance": 0.005}),
+        long(creeping, {"answers": (0, 2)}),
+    ],
+)
 def test_waits_for_a_late_client_do_not_add_up_over_rounds(lag, network):
     latencies, _ = with_a_late_client(lag, **network)
     assert max(latencies) < 5 * Settings().body_wait

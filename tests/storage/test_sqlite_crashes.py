@@ -6,6 +6,7 @@ from contextlib import closing, contextmanager
 
 import pytest
 from store_samples import assert_holds, effect, fill, stored_height
+from sweeps import long
 
 from qofab.errors import StoreError
 from qofab.storage import SqliteStore
@@ -28,10 +29,11 @@ def files_limited_to(size):
         resource.setrlimit(resource.RLIMIT_FSIZE, before)
 
 
-def test_a_killed_writer_leaves_whole_writes_and_all_that_returned(path, writer):
-    chance, height = random.Random(0), 114
+@pytest.mark.parametrize(("height", "kills"), [(122, 2), long(114, 4)])
+def test_a_killed_writer_leaves_whole_writes_and_all_that_returned(path, writer, height, kills):
+    chance = random.Random(0)
     fill(path, height, 4096)  # The index makes a run at 128, and then starts to merge.
-    for _ in range(4):
+    for _ in range(kills):
         with writer(size=4096, last=height + 12) as process:
             returned = height + 7
             wait_for(process, returned)
@@ -60,7 +62,7 @@ def test_the_lock_holds_against_another_process_and_dies_with_it(path, writer):
         assert_holds(store, 2)
 
 
-@pytest.mark.parametrize("room", [700_000, 2_000_000, 6_000_000])
+@pytest.mark.parametrize("room", [700_000, long(2_000_000), 6_000_000])
 def test_a_full_disk_fails_one_whole_write_and_the_store_opens_again(path, writer, room):
     with writer(size=4096, room=room) as process:
         height = 0

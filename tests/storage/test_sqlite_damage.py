@@ -4,6 +4,7 @@ from contextlib import closing
 
 import pytest
 from store_samples import assert_holds, effect, fill
+from sweeps import long
 
 from qofab.errors import StoreError
 from qofab.storage import SqliteStore
@@ -31,11 +32,12 @@ def run_sql(path, script):
         connection.executescript(script)
 
 
-def test_a_flipped_bit_is_refused_or_changes_no_answer(path, small):
+@pytest.mark.parametrize("flips", [60, long(300)])
+def test_a_flipped_bit_is_refused_or_changes_no_answer(path, small, flips):
     chance = random.Random(0)
     used = [at for at, byte in enumerate(small) if byte]
     refused = 0
-    for at in [*range(110), *chance.sample(used, 300)]:
+    for at in [*range(110), *chance.sample(used, flips)]:
         damaged = bytearray(small)
         damaged[at] ^= 1 << chance.randrange(8)
         path.write_bytes(damaged)
@@ -44,7 +46,7 @@ def test_a_flipped_bit_is_refused_or_changes_no_answer(path, small):
                 assert_holds(store, 12)
         except StoreError:
             refused += 1
-    assert refused > 200
+    assert refused > flips * 2 / 3
 
 
 @pytest.mark.parametrize("kept", [0, 10, 100, PAGE, 5 * PAGE + 1, -PAGE, -1])

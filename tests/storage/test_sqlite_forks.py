@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 import store_samples
 from store_samples import assert_holds, effect
+from sweeps import spread
 
 from qofab.errors import StoreError
 from qofab.storage import SqliteStore
@@ -41,8 +42,7 @@ def orphan(path, ending):
         yield host
 
 
-@pytest.mark.parametrize("ending", ["store.close()", "os.kill(os.getpid(), 9)"])
-@pytest.mark.parametrize("last_act", ["", "store.close()"])
+@spread(ending=["store.close()", "os.kill(os.getpid(), 9)"], last_act=["", "store.close()"])
 def test_a_worker_keeps_no_lock_and_its_exit_harms_no_later_log(path, writer, ending, last_act):
     with orphan(path, ending) as worker:
         with writer(last=3) as successor:

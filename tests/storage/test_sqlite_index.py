@@ -3,6 +3,8 @@ import sqlite3
 from contextlib import closing
 
 import numpy as np
+import pytest
+from sweeps import long
 
 from qofab.events import Deliver, Persist
 from qofab.storage import SqliteStore
@@ -18,10 +20,11 @@ def delivering(height, ids):
     return Persist((), tuple(deliveries), tuple(ids))
 
 
-def test_heights_stay_exact_through_merges_and_restarts(path):
-    """Goes far enough for three levels of runs, and for the filter's first saves to be dropped."""
+@pytest.mark.parametrize(("lives", "levels"), [(2, 2), long(9, 3)])
+def test_heights_stay_exact_through_merges_and_restarts(path, lives, levels):
+    """Three levels of runs are far enough for the filter's first saves to be dropped."""
     chance, sample, height = random.Random(0), {}, 1
-    for _ in range(9):
+    for _ in range(lives):
         with SqliteStore(path) as store:
             assert store.heights(list(sample)) == sample
             for _ in range(16):
@@ -37,8 +40,8 @@ def test_heights_stay_exact_through_merges_and_restarts(path):
     with closing(sqlite3.connect(path)) as connection:
         query = "SELECT (SELECT min(key) FROM filter), (SELECT max(key) >> 48 FROM buckets)"
         oldest_save, top_level = connection.execute(query).fetchone()
-    assert oldest_save > 0
-    assert top_level == 2
+    assert (oldest_save > 0) == (levels == 3)
+    assert top_level == levels - 1
 
 
 def test_no_id_is_lost_in_a_half_done_merge(path):

@@ -6,6 +6,7 @@ from contextlib import nullcontext
 
 import attrs
 import pytest
+from sweeps import long
 
 from qofab.errors import StoreError
 from qofab.events import Persist
@@ -132,9 +133,11 @@ def fails(check, store):
     return False
 
 
+@pytest.mark.parametrize("names", [set(CHECKS) - {"heights_are_permanent"}, long(set(CHECKS))])
 @pytest.mark.parametrize("case", CHECKS)
-def test_a_broken_store_fails_its_case_and_no_other(case):
-    assert [name for name, check in CHECKS.items() if fails(check, BROKEN[case]())] == [case]
+def test_a_broken_store_fails_its_case_and_no_other(case, names):
+    failed = [name for name in {case, *names} if fails(CHECKS[name], BROKEN[case]())]
+    assert failed == [case]
 
 
 def test_the_checks_need_no_pytest():

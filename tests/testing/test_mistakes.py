@@ -1,6 +1,7 @@
 """Rules for each node and starts on an empty store, and planted bugs that they must find."""
 
 import pytest
+from sweeps import long
 
 from qofab._kernel.gossip import Gossip
 from qofab.bcch._echoer import Echoer
@@ -81,7 +82,7 @@ def ban_for_ever(echoer, reason, id=None, error=None):
 @pytest.mark.parametrize(
     ("mistake", "bug", "violated"),
     [
-        ("rules that differ", (Echoer, "_set_pause", ban_for_ever), {"delivery"}),
+        long("rules that differ", (Echoer, "_set_pause", ban_for_ever), {"delivery"}),
         ("passing exceptions", (Echoer, "_set_pause", ban_for_ever), {"delivery"}),
         ("empty store", (Gossip, "heard_at", lambda *_: 99), {"probation", "signing once"}),
     ],

@@ -14,6 +14,7 @@ import troubled_host
 from cryptography import x509
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding
+from sweeps import spread
 from transport_tools import PATIENCE, port_of
 
 import qofab
@@ -46,8 +47,7 @@ def test_nodes_outlast_a_lack_of_descriptors_and_import_nothing_late(transport, 
     assert done.stdout == ""
 
 
-@pytest.mark.parametrize("ending", ["closes", "killed"])
-@pytest.mark.parametrize("transport", ["tcp", "zeromq"])
+@spread(transport=["tcp", "zeromq"], ending=["closes", "killed"])
 async def test_nodes_open_again_while_a_forked_worker_lives(transport, ending, tmp_path):
     arguments, pipe = [*command("forks", transport, tmp_path), ending], subprocess.PIPE
     with subprocess.Popen(arguments, stdin=pipe, stdout=pipe, text=True) as parent:

@@ -12,6 +12,7 @@ from types import FunctionType
 import attrs
 import pytest
 from nacl import bindings as sodium
+from sweeps import long
 from vbc_network import PROTOCOLS, Net
 
 from qofab import Cluster
@@ -160,7 +161,10 @@ def test_no_well_signed_mutant_of_a_message_raises_or_stalls(consensus):
     assert len(net.blamed()) > 2
 
 
-def test_a_flood_for_later_rounds_and_views_takes_no_more_memory_and_no_other_votes(consensus):
+@pytest.mark.parametrize("last", [2000, long(100_000)])
+def test_a_flood_for_later_rounds_and_views_takes_no_more_memory_and_no_other_votes(
+    consensus, last
+):
     samples = [message for message in _samples(consensus) if hasattr(message, "view")]
     net = Net(consensus, faulty=[3])
     for _ in range(12):
@@ -173,7 +177,6 @@ def test_a_flood_for_later_rounds_and_views_takes_no_more_memory_and_no_other_vo
             net.inject(3, [0], _resigned(net, message, round=round, view=number))
         return _objects_held_by(net[0].vbc)
 
-    last = 100_000 if consensus == "async" else 2000  # A whole replica takes the rest for "pbft".
     assert flood(range(100, 400)) + 50 > flood(range(400, last))
     net.flush()
     assert net[0].decided

@@ -4,6 +4,7 @@ import statistics
 from functools import partial
 
 import pytest
+from sweeps import long
 
 from qofab import Replica
 from qofab._kernel.wire import from_frame
@@ -63,7 +64,9 @@ USUAL = 0.035
 """Seven message delays."""
 
 
-@pytest.mark.parametrize(("n", "slow", "delay"), [(4, [2], 0.9), (4, [2], 0.1), (7, [2, 3], 0.9)])
+@pytest.mark.parametrize(
+    ("n", "slow", "delay"), [(4, [2], 0.9), (4, [2], 0.1), long(7, [2, 3], 0.9)]
+)
 def test_leaders_inside_the_timeout_lose_the_lead_at_their_second_turn(n, slow, delay):
     cluster = Cluster(n, adversaries={node: SlowLeader(delay) for node in slow})
     assert sum(latency > delay for latency in cluster.latencies(n)) == len(slow)
