@@ -1,14 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+PROGRAMS := tests/cli tests/test_examples.py tests/test_fairness_benchmark.py
 
-.PHONY: demo test test-long lint wheel compat oldest
+.PHONY: demo test test-programs test-long lint wheel compat oldest
 
 demo: $(VENV)/.runtime
 	$(BIN)/qofab demo $(if $(FILE),"$(FILE)")
 
 test: $(VENV)/.dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal $(addprefix --ignore=,$(PROGRAMS))
+
+test-programs: $(VENV)/.dev
+	$(BIN)/pytest -q -n 2 --dist worksteal $(PROGRAMS)
 
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m long

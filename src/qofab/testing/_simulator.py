@@ -445,10 +445,10 @@ class Simulator:
         self._checkers.stored(node, taken, effects)
         for height in range(before, self._checkers.heights[node]):
             self._delivered_at[height + 1] = self.now
+        self._blocks.stored(node, effects)
         for block in effects:
             if isinstance(block, Block):
                 self._sealing.check(node, block, self._timeline.clusters[block.epoch])
-        self._blocks.stored(node, effects)
 
     def _act(self, node: int, effect: Effect) -> None:
         self._checkers.acted(node, effect)
