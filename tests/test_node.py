@@ -231,6 +231,36 @@ async def test_a_node_says_whom_it_waits_for(autojump_clock, caplog):
     }
 
 
+async def test_a_healthy_cluster_logs_nothing_while_time_passes_between_two_calls(
+    autojump_clock, caplog
+):
+    autojump_clock.rate = 1
+    async with Nodes().running() as nodes:
+        for number in range(3):
+            await nodes[0].submit(b"%d" % number)
+            await trio.sleep(4)
+    assert not caplog.messages
+
+
+async def test_a_reader_that_is_behind_takes_several_heights_for_each_turn_of_the_node():
+    store = SlowStore()
+    async with Nodes(1).open(0, store=store) as node:
+        for number in range(50):
+            await node.submit(b"%d" % number)
+        deliveries = node.deliveries()
+        await anext(deliveries)
+        store.may_write.clear()
+        async with trio.open_nursery() as nursery:
+            store.writes = 0
+            nursery.start_soon(node.submit, b"holds the store")
+            await until(lambda: store.writes)
+            try:
+                with trio.fail_after(5):
+                    assert [(await anext(deliveries)).height for _ in range(9)] == [*range(2, 11)]
+            finally:
+                store.may_write.set()
+
+
 async def test_nodes_whose_cluster_files_differ_say_so(autojump_clock, caplog):
     ours, theirs = Nodes(seed=1), Nodes(seed=1, kappa=1)
     theirs.network = ours.network

@@ -12,7 +12,7 @@ T = TypeVar("T")
 
 
 class Feed(Generic[T]):
-    def __init__(self, stored: Callable[[int], Awaitable[T]]) -> None:
+    def __init__(self, stored: Callable[[range], Awaitable[list[T]]]) -> None:
         self._stored = stored
         self._recent: dict[int, T] = {}
         self._grown = trio.lowlevel.ParkingLot()
@@ -41,12 +41,16 @@ class Feed(Generic[T]):
 
     async def read(self, height: int) -> T | None:
         """Wait for the item at `height`. None means that the node closed first."""
+        return next(iter(await self.read_from(height, 1)), None)
+
+    async def read_from(self, height: int, most: int) -> list[T]:
+        """The same, with some of the next items if it comes from the store."""
         if height <= self.height:
             await trio.lowlevel.checkpoint()
         while height > self.height:
             if self._closed:
                 await trio.lowlevel.checkpoint()  # If the node failed, its error comes out instead.
-                return None
+                return []
             if floor := self._stranded_below:
                 raise PrunedError(
                     f"this node has the heights up to {self.height}, and its peers have pruned "
@@ -56,22 +60,32 @@ class Feed(Generic[T]):
             await self._grown.park()
         if height < self.floor:
             raise PrunedError.at(height, self.floor)
-        return self._recent[height] if height in self._recent else await self._stored(height)
+        if height in self._recent:
+            return [self._recent[height]]
+        return await self._stored(range(height, min(height + most, self.height + 1)))
 
 
 class Follower(Generic[T]):
-    """An iterator that can go on after a wait for its next item was cancelled."""
+    """An iterator that can go on after a wait for its next item was cancelled.
+
+    Each read of the store waits for a turn of the node, and a busy node makes a height in about as
+    long. So a reader that is behind must take several heights at a time, or it would stay behind.
+    """
 
     def __init__(self, feed: Feed[T], start: int) -> None:
         self._feed = feed
         self._next = start
+        self._ahead: list[T] = []
 
     def __aiter__(self) -> "Follower[T]":
         return self
 
     async def __anext__(self) -> T:
-        item = await self._feed.read(self._next)
-        if item is None:
+        if self._ahead:
+            await trio.lowlevel.checkpoint()
+        if not self._ahead:
+            self._ahead = await self._feed.read_from(self._next, RECENT_DELIVERIES)
+        if not self._ahead:
             raise StopAsyncIteration
         self._next += 1
-        return item
+        return self._ahead.pop(0)

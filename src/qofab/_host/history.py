@@ -2,19 +2,23 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
+from functools import partial
 from typing import TypeVar
 
 import trio
 
+from qofab._base.limits import PIECE_BYTES
 from qofab._chain.blocks import read_block
 from qofab._host.feed import Feed
 from qofab._kernel.journal import Journal
 from qofab.cluster import Cluster
+from qofab.errors import StoreError
 from qofab.events import Block, Deliver, Fetched, Persist, Stranded
 from qofab.storage import MemoryStore, Store
 
 T = TypeVar("T")
+Item = TypeVar("Item", Deliver, Block)
 
 
 async def on_a_thread(action: Callable[[], T], limiter: trio.CapacityLimiter) -> T:
@@ -34,6 +38,18 @@ async def on_a_thread(action: Callable[[], T], limiter: trio.CapacityLimiter) ->
     return action()  # The system has no thread to spare, and blocking is better than stopping.
 
 
+def _piece(read: Callable[[int], Item], heights: range) -> list[Item]:
+    """The first item and some small ones after it. Damage is raised when its own height is read."""
+    items = [read(heights[0])]
+    with suppress(StoreError):
+        for height in heights[1:]:
+            last = items[-1].delivery if isinstance(items[-1], Block) else items[-1]
+            if sum(map(len, last.payloads)) > PIECE_BYTES / len(heights):
+                break
+            items.append(read(height))
+    return items
+
+
 class History:
     """A store that may block is used from a thread, by one task at a time."""
 
@@ -44,8 +60,8 @@ class History:
         self.lock = trio.StrictFIFOLock() if self._may_block else nullcontext()
         self._own_thread = trio.CapacityLimiter(1)
         self._one_reader = trio.StrictFIFOLock()
-        self.deliveries = Feed(self._stored_delivery)
-        self.blocks = Feed(self._stored_block)
+        self.deliveries = Feed(self._stored_deliveries)
+        self.blocks = Feed(self._stored_blocks)
         self._longest_wait, self._waiting_since = 0.0, math.inf
         self.closed = False
         self.fetched = trio.Event()
@@ -78,11 +94,14 @@ class History:
         self.deliveries.close()
         self.blocks.close()
 
-    async def _stored_delivery(self, height: int) -> Deliver:
-        return await self.query(lambda store: Journal(store).delivery(height))
+    async def _stored_deliveries(self, heights: range) -> list[Deliver]:
+        return await self.query(lambda store: _piece(Journal(store).delivery, heights))
 
-    async def _stored_block(self, height: int) -> Block:
-        return await self.query(lambda store: read_block(Journal(store), self._cluster, height))
+    async def _stored_blocks(self, heights: range) -> list[Block]:
+        def read(store: Store) -> list[Block]:
+            return _piece(partial(read_block, Journal(store), self._cluster), heights)
+
+        return await self.query(read)
 
     def longest_wait(self) -> float:
         """Of the calls to the store since this was last asked, and the one that is under way."""

@@ -188,11 +188,11 @@ class Watch:
     def _silence(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
         """A node that waits asks all its peers how far they are, so the silent ones are down."""
         node, n, f = f"node {self._me}", self._cluster.n, self._cluster.f
-        if not (before.pending and before.round == now.round):
-            self._moved_at = trio.current_time()
-        # The longer a node has waited, the less often it asks.
-        waited = trio.current_time() - self._moved_at
-        since = trio.current_time() - min(waited, 3 * _LOOK) if waited else -math.inf
+        if before.pending and before.round == now.round:
+            # The longer a node has waited, the less often it asks.
+            since = max(self._moved_at, trio.current_time() - 3 * _LOOK)
+        else:
+            since, self._moved_at = -math.inf, trio.current_time()
         silent = [p.node for p in now.peers if self._heard_at.get(p.node, -math.inf) <= since]
         if len(silent) > f:
             names = ", ".join(f"node {peer}" for peer in silent)
