@@ -50,7 +50,7 @@ class Site(AsyncExitStack):
         return [await self.open(self.cluster, key, **options) for key in self.keys]
 
 
-async def test_a_member_is_replaced_and_the_history_goes_on(autojump_clock, tmp_path):
+async def test_a_member_is_replaced_and_the_history_goes_on(tmp_path):
     async with Site(timestamps=True) as site:
         nodes = await site.open_all()
         before = [b"plain", qofab.seal(site.cluster, b"sealed"), qofab.seal(site.cluster, b"")[:-1]]

@@ -84,8 +84,13 @@ class Closing:
     @classmethod
     def from_bytes(cls, data: bytes) -> "Closing":
         """Unlike `read`, this checks the successor at once."""
-        closing = parse("a closing certificate", data, cls.read)
+        closing = cls.from_peer(data)
         return attrs.evolve(closing, successor=closing.successor)
+
+    @classmethod
+    def from_peer(cls, data: bytes) -> "Closing":
+        """A successor's keys are costly to check, so that waits for a quorum in `verify`."""
+        return parse("a closing certificate", data, cls.read)
 
     @classmethod
     def read(cls, reader: Reader) -> "Closing":

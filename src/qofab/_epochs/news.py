@@ -159,7 +159,7 @@ class News(Service):
 def _verified(cluster: Cluster, data: bytes) -> Closing:
     if len(data) > SUCCESSOR_BYTES + 1024 + 66 * cluster.n:
         raise FormatError("it is too long")
-    closing = Closing.from_bytes(data)
+    closing = Closing.from_peer(data)
     if closing.epoch != cluster.epoch or not closing.verify(cluster):
         raise FormatError("it does not close the epoch")
     return closing

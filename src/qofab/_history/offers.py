@@ -85,12 +85,12 @@ class Offers:
             signers = span_at(journal, given, manifest.height + 1).cluster
         else:
             for data in offer.changes:
-                change = Closing.from_bytes(data)
-                if not change.successor or not (after := self._after(lead.cluster, change)):
+                change = Closing.from_peer(data)
+                if not (after := self._after(lead.cluster, change)) or not change.successor:
                     return
                 lead.cluster = after
                 lead.closings.append(change)
-            closing = Closing.from_bytes(offer.closing)
+            closing = Closing.from_peer(offer.closing)
             if (closing.epoch + 1, closing.header.height) != (manifest.epoch, manifest.height):
                 return
             if not (after := self._after(lead.cluster, closing)):

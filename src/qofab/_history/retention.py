@@ -142,7 +142,7 @@ class Retention:
 
     def _is_curious(self) -> bool:
         wanted = block_height(self._port.journal) + 1
-        is_short = any(each.floor > wanted for each in self._census.said.values())
+        is_short = self._census.floor() > wanted
         return bool(self.shelf.newer or self._offers or is_short)
 
     def _ask_now(self) -> None:
