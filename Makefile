@@ -1,7 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PROGRAMS := tests/cli tests/test_examples.py tests/test_fairness_benchmark.py
+PROGRAMS := tests/cli tests/test_docs.py tests/test_examples.py tests/test_fairness_benchmark.py \
+	tests/test_wallet.py tests/hiccups/test_upgrade.py tests/storage/test_sqlite_crashes.py
 
 .PHONY: demo test test-programs test-long lint wheel compat oldest
 

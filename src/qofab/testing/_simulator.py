@@ -445,10 +445,12 @@ class Simulator:
         self._checkers.stored(node, taken, effects)
         for height in range(before, self._checkers.heights[node]):
             self._delivered_at[height + 1] = self.now
-        self._blocks.stored(node, effects)
+        clusters = self._timeline.clusters
         for block in effects:
-            if isinstance(block, Block):
-                self._sealing.check(node, block, self._timeline.clusters[block.epoch])
+            # A block of an epoch that does not exist is for the next checker to report.
+            if isinstance(block, Block) and block.epoch < len(clusters):
+                self._sealing.check(node, block, clusters[block.epoch])
+        self._blocks.stored(node, effects)
 
     def _act(self, node: int, effect: Effect) -> None:
         self._checkers.acted(node, effect)
