@@ -4,11 +4,13 @@ import asyncio
 import gc
 import inspect
 import signal
+import socket
 import subprocess
 import sys
 import threading
 from contextlib import AsyncExitStack, aclosing, suppress
 
+import httpx
 import pytest
 import sniffio
 import trio
@@ -16,6 +18,7 @@ import trio
 import qofab
 from qofab import aio
 from qofab.errors import RefusedError, StoreError, TransportError, UsageError
+from qofab.gateway import GatewayLimits
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports._choice import free_addresses
 from qofab.transports.memory import MemoryNetwork
@@ -110,6 +113,55 @@ async def test_four_nodes_in_one_loop_agree(kind, tmp_path):
         for node in nodes:
             assert await collect(node.deliveries(), 20) == payloads
             assert node.statistics().height > 0
+
+
+@under_asyncio
+async def test_a_gateway_serves_a_wallet_and_frees_its_port_with_the_wallet_still_there():
+    [address] = free_addresses(1)
+    async with lone_node() as node, aio.open_client(ALONE, [address]) as wallet:
+        for payload in b"first", b"second":
+            async with aio.open_gateway(node, address) as url:
+                assert url == f"http://{address}"
+                receipt = await wallet.submit(payload, seal=True)
+            assert qofab.verify_receipt(ALONE, payload, receipt)
+
+
+@under_asyncio
+async def test_a_gateway_keeps_the_limits_that_it_is_given():
+    limits = GatewayLimits(connections=77)
+    async with (
+        lone_node() as node,
+        aio.open_gateway(node, "127.0.0.1:0", limits=limits) as url,
+        httpx.AsyncClient(trust_env=False) as web,
+    ):
+        assert (await web.get(f"{url}/v1/status")).json()["limits"]["connections"] == 77
+
+
+@under_asyncio
+async def test_a_gateway_that_cannot_open_says_why_and_harms_no_node():
+    async with lone_node() as node, AsyncExitStack() as stack:
+        taken = stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]
+        with pytest.raises(TransportError, match=f"cannot listen on 127.0.0.1:{taken}"):
+            await stack.enter_async_context(aio.open_gateway(node, f"127.0.0.1:{taken}"))
+        with pytest.raises(UsageError, match="needs the node"):
+            await stack.enter_async_context(aio.open_gateway(ALONE, "127.0.0.1:0"))
+        with pytest.raises(UsageError, match="SSLContext"):
+            await stack.enter_async_context(aio.open_gateway(node, "127.0.0.1:0", tls=True))
+        await node.submit(b"payload")
+
+
+@under_asyncio
+async def test_a_nodes_failure_comes_out_through_its_gateway():
+    store = BreakableStore()
+    with pytest.raises(StoreError, match="full"):
+        async with (
+            lone_node(store) as node,
+            aio.open_gateway(node, "127.0.0.1:0") as url,
+            aio.open_client(ALONE, [url]) as wallet,
+        ):
+            store.broken = True
+            await wallet.submit(b"payload")
+    assert asyncio.current_task().cancelling() == 0
 
 
 @under_asyncio

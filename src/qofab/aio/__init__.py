@@ -6,12 +6,13 @@ the same, and callbacks may touch the application's state without locks.
 
 from typing import TYPE_CHECKING
 
+from qofab.aio._gateway import open_gateway
 from qofab.aio._proxy import Proxy, awaited, direct, iterated, opener
 from qofab.cluster import Cluster
 from qofab.node import Node as TrioNode
 from qofab.node import open_node as open_trio_node
 
-__all__ = ["Node", "open_client", "open_node"]
+__all__ = ["Node", "open_client", "open_gateway", "open_node"]
 
 
 class Node(Proxy[TrioNode]):

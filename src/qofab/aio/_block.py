@@ -51,6 +51,15 @@ class Block(Generic[T]):
                     self._cancelled_body.uncancel()
                 self._raise_failure()
 
+    def check(self) -> None:
+        """Raise if the caller is on another loop, or if the block has failed."""
+        if asyncio.get_running_loop() is not self._loop:
+            raise UsageError(
+                "this is not the event loop that opened it; "
+                "from another thread, use asyncio.run_coroutine_threadsafe"
+            )
+        self._raise_failure()
+
     async def call(self, function: Callable[[], Awaitable[R]]) -> R:
         """Tasks outside the body are not cancelled by a failure, so their calls raise it."""
 
@@ -61,12 +70,7 @@ class Block(Generic[T]):
                 await trio.lowlevel.checkpoint()  # If a failure caused this, `_hold` learns of it.
                 raise
 
-        if asyncio.get_running_loop() is not self._loop:
-            raise UsageError(
-                "this is not the event loop that opened it; "
-                "from another thread, use asyncio.run_coroutine_threadsafe"
-            )
-        self._raise_failure()
+        self.check()
         call = Call(run)
         await call.start()
         await call.join()
