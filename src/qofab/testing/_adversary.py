@@ -4,9 +4,6 @@ from collections.abc import Callable, Sequence
 from random import Random
 from typing import TYPE_CHECKING
 
-from qofab.events import Effect, Propose, Send
-from qofab.testing._host import Host
-
 if TYPE_CHECKING:
     from qofab.testing._simulator import Simulator
 
@@ -40,7 +37,7 @@ class Adversary:
     def transmit(self, to: int, frame: bytes) -> None:
         """Put any bytes on the network under this node's name."""
         if to != self.node:
-            self.simulator._transmit(self.node, to, frame)
+            self.simulator._nodes.transmit(self.node, to, frame)
 
     def after(self, delay: float, action: Callable[[], object]) -> None:
         """Act later. Unlike `Simulator.at`, this does not keep `settle` waiting."""
@@ -53,23 +50,7 @@ class Adversary:
 
         self.after(interval, again)
 
-    def _attach(self, simulator: "Simulator", node: int) -> Host:
+    def _attach(self, simulator: "Simulator", node: int) -> None:
         self.simulator, self.node = simulator, node
         self.random = Random(f"{simulator.seed} adversary {node}")
-        self._host = self._new_host(self.send)
-        return self._host
-
-    def _new_host(self, send: Callable[[int, bytes], None]) -> Host:
-        """A replica with this node's key, which goes on when it meets signatures not its own."""
-
-        def act(effect: Effect) -> None:
-            if isinstance(effect, Send):
-                for to in effect.to:
-                    send(to, effect.frame)
-            elif isinstance(effect, Propose):
-                self.simulator._propose(self.node, host, effect)
-
-        host = self.simulator._new_host(self.node, lambda taken, effects: None, act)
-        if not host.replica.cluster.generation:
-            host.replica._machines.outbox.halt_if_signer = lambda certificate, what: False  # type: ignore[method-assign]
-        return host
+        self._host = simulator._host(node)

@@ -11,8 +11,8 @@ from qofab._chain.tree import IdTree
 from qofab._kernel import keys
 from qofab.events import Block, Effect, Persist, Proven
 from qofab.ordering._cuts import Status
-from qofab.testing._checkers import ViolationError
 from qofab.testing._timeline import Timeline
+from qofab.testing._violation import ViolationError
 
 _ROUNDING = 0.001
 

@@ -4,6 +4,7 @@ from functools import partial
 from random import Random
 
 from qofab._chain.receipt import verify_receipt, verify_void
+from qofab.events import Prove
 from qofab.testing._simulator import SimulationError, Simulator
 
 _START = 1_700_000_000
@@ -27,8 +28,8 @@ class WallClocks:
 def plan_proofs(simulator: Simulator, random: Random, duration: float) -> None:
     """Nodes ask for proofs in the midst of the faults, also of blocks that are yet to come."""
     for _ in range(random.randint(1, 12)):
-        ask = partial(simulator._prove, random.choice(simulator.correct), random.randint(1, 5))
-        simulator.at(random.uniform(0, duration), ask)
+        host, ask = simulator._host(random.choice(simulator.correct)), Prove(random.randint(1, 5))
+        simulator.at(random.uniform(0, duration), partial(host.feed, ask))
 
 
 def demand_receipts(simulator: Simulator, random: Random, timeout: float) -> None:

@@ -15,8 +15,6 @@ from qofab.testing._timeline import Timeline
 from qofab.testing._violation import ViolationError
 from qofab.vbc._decision import Decision
 
-__all__ = ["Checkers", "ViolationError", "show"]
-
 
 def show(payloads: Iterable[bytes]) -> str:
     """The first few, cut short."""

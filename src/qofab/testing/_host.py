@@ -22,7 +22,7 @@ class Host:
 
     _clock: Clock
     store: Store
-    _make_runner: Callable[[Store, Submissions], Runner]
+    _make_runner: Callable[[Submissions], Runner]
     _turn: float
     _stored: Callable[[list[bytes], list[Effect]], None]
     """Is called once a turn's `Persist` is written, with the payloads that the turn took."""
@@ -77,7 +77,7 @@ class Host:
     def restart(self) -> None:
         self.up, self.effects_to_live = True, None
         self.submissions.withdraw_offer()
-        self._runner = self._make_runner(self.store, self.submissions)
+        self._runner = self._make_runner(self.submissions)
         self._link(self._runner.members)
         self._processor.meter(self.replica)
         self.resume()

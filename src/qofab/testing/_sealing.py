@@ -7,8 +7,9 @@ from random import Random
 from qofab._kernel.envelope import committee_of, envelope_positions, is_envelope
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Block
-from qofab.testing._checkers import ViolationError, show
+from qofab.testing._checkers import show
 from qofab.testing._secrecy import Coalition, Oracle
+from qofab.testing._violation import ViolationError
 
 
 class SealingCheckers:

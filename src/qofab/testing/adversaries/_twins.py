@@ -17,7 +17,8 @@ class Twins(Forger):
 
     def start(self) -> None:
         self._side = self._sides()
-        self._twins = [self._host, self._new_host(partial(self._send_as, 1))]
+        twin = self.simulator._nodes.faulty_host(self.node, partial(self._send_as, 1))
+        self._twins = [self._host, twin]
 
     def submit(self, payloads: Sequence[bytes]) -> None:
         self._twins[0].submit(payloads)

@@ -1,0 +1,167 @@
+"""The simulated nodes: each one's process, wired to the network, the consensus and the referee."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING
+
+import attrs
+
+from qofab._base.settings import Settings
+from qofab._host.runner import Runner
+from qofab._host.submissions import Submissions
+from qofab.cluster import Cluster, NodeKey
+from qofab.events import Decide, Effect, Fault, Halt, Propose, Send
+from qofab.ordering._cuts import is_valid_proposal
+from qofab.replica import Replica
+from qofab.storage import MemoryStore, Store
+from qofab.testing._applications import Applications
+from qofab.testing._clock import Clock
+from qofab.testing._host import Host
+from qofab.testing._network import Network
+from qofab.testing._processor import Processor, Speed
+from qofab.testing._referee import Referee
+from qofab.testing._rules import Rules, SimulatedJudge
+from qofab.testing._timeline import Timeline
+from qofab.vbc import HostConsensus
+
+if TYPE_CHECKING:
+    from qofab.testing._adversary import Adversary
+
+
+@attrs.define(kw_only=True)
+class Nodes:
+    _clock: Clock
+    _network: Network
+    _timeline: Timeline
+    _referee: Referee
+    _applications: Applications
+    _rules: Rules
+    _adversaries: dict[int, "Adversary"]
+    _observe: Callable[[int, Effect], None]
+    """Is told each effect of a correct node."""
+    _settings: Settings | None
+    _make_store: Callable[[int], Store]
+    _make_consensus: Callable[[int], HostConsensus]
+    _wall_clock: Callable[[int, float], float]
+    _turn: float
+    _cpu: Speed
+    _probation: bool
+
+    hosts: list[Host] = attrs.Factory(list)
+    _files: list[tuple[Cluster, NodeKey]] = attrs.Factory(list)
+    _consensus: list[HostConsensus] = attrs.Factory(list)
+    _strays: dict[int, Host] = attrs.Factory(dict)
+    """Processes that run on an empty store by mistake, while the true host is down."""
+
+    def add(self, cluster: Cluster, key: NodeKey) -> None:
+        """Start the node with the next number, from this cluster file and this key."""
+        node = len(self.hosts)
+        self._files.append((cluster, key))
+        self._consensus.append(self._make_consensus(node))
+        if adversary := self._adversaries.get(node):
+            host = self.faulty_host(node, adversary.send)
+        else:
+            stored, act = partial(self._referee.stored, node), partial(self._act, node)
+            host = self._new_host(node, act, self._make_store(node), self._probation, stored)
+        self.hosts.append(host)
+
+    def faulty_host(self, node: int, send: Callable[[int, bytes], None]) -> Host:
+        """A replica with this node's key, which goes on when it meets signatures not its own."""
+
+        def act(effect: Effect) -> None:
+            self._carry_out(node, host, effect, send)
+
+        host = self._new_host(node, act, MemoryStore(), probation=False)
+        if not host.replica.cluster.generation:
+            host.replica._machines.outbox.halt_if_signer = lambda certificate, what: False  # type: ignore[method-assign]
+        return host
+
+    def start_stray(self, node: int) -> None:
+        def act(effect: Effect) -> None:
+            if isinstance(effect, Halt):
+                self.end_stray(node)
+            elif isinstance(effect, Send | Fault):
+                self._referee.order.acted_on_an_empty_store(node, effect)
+            if isinstance(effect, Send):
+                for to in effect.to:
+                    self.transmit(node, to, effect.frame)
+
+        self._strays[node] = self._new_host(node, act, MemoryStore(), probation=True)
+        self._strays[node].submit([b"given to an empty store"])
+
+    def end_stray(self, node: int) -> None:
+        if stray := self._strays.pop(node, None):
+            stray.crash()
+
+    def transmit(self, sender: int, to: int, frame: bytes) -> None:
+        host = self._strays.get(to) or self.hosts[to]
+        receive = partial(self._leak, to) if to in self._adversaries else host.receive
+        self._network._carry(sender, to, frame, receive)
+
+    def _leak(self, to: int, sender: int, frame: bytes) -> None:
+        self._referee.sealing.faulty_nodes.see(frame)
+        self._adversaries[to].receive(sender, frame)
+
+    def _act(self, node: int, effect: Effect) -> None:
+        self._referee.acted(node, effect)
+        self._observe(node, effect)
+        self._carry_out(node, self.hosts[node], effect, partial(self.transmit, node))
+
+    def _carry_out(
+        self, node: int, host: Host, effect: Effect, send: Callable[[int, bytes], None]
+    ) -> None:
+        if isinstance(effect, Send):
+            for to in effect.to:
+                send(to, effect.frame)
+        elif isinstance(effect, Propose):
+            round = effect.round
+            valid = partial(is_valid_proposal, host.replica.cluster, round)
+            self._consensus[node].propose(
+                round, effect.value, valid, lambda value: host.feed(Decide(round, value))
+            )
+
+    def _new_host(
+        self,
+        node: int,
+        act: Callable[[Effect], None],
+        store: Store,
+        probation: bool,
+        stored: Callable[[list[bytes], list[Effect]], None] = lambda taken, effects: None,
+    ) -> Host:
+        clock, processor, (cluster, key) = (
+            self._clock,
+            Processor(self._cpu, node),
+            self._files[node],
+        )
+
+        def read_wall_clock() -> float:
+            reading = self._referee.blocks.wall_clocks[node] = self._wall_clock(node, clock.now)
+            return reading
+
+        def new_runner(submissions: Submissions) -> Runner:
+            judge = SimulatedJudge(self._rules, node, clock, processor)
+            replica = Replica(
+                cluster, key, store, judge, settings=self._settings, probation=probation
+            )
+            me = cluster.index(key)
+            return Runner(
+                cluster, me, replica, judge, submissions, lambda: clock.now, read_wall_clock
+            )
+
+        def act_and_apply(effect: Effect) -> None:
+            act(effect)
+            self._applications.act(node, host, effect)
+
+        on_crash, node_of = partial(self._network._lose_queues, node), self._timeline.node_of
+        host = Host(
+            clock,
+            store,
+            new_runner,
+            self._turn,
+            stored,
+            act_and_apply,
+            processor,
+            on_crash,
+            node_of,
+        )
+        return host
