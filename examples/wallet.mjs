@@ -190,8 +190,8 @@ function readHeader(reader) {
   const [epoch, height, , hasTime, time, count] = [8, 8, 1, 1, 8, 2].map((n) => reader.number(n));
   const [, root] = [32, 32, 32].map((size) => reader.bytes(size));
   const voids = reader.bytes(reader.number(2));
-  const digest = sha256(reader.data.subarray(start, reader.at));
-  return { epoch, height, time: hasTime ? time / 1000 : null, count, root, voids, digest };
+  const bytes = reader.data.subarray(start, reader.at);
+  return { epoch, height, time: hasTime ? time / 1000 : null, count, root, voids, bytes };
 }
 
 function readVotes(reader) {
@@ -217,34 +217,39 @@ function readChange(cluster, reader) {
   reader.expect(join("C", [1]), "the closing certificate has an unknown version");
   const { epoch } = readHeader(reader);
   reader.bytes(8); // The last round.
-  const [version, ...facts] = unpack(new Reader(reader.bytes(reader.number(4))));
-  check(version === 1, "the next cluster has an unknown version");
+  const generation = reader.number(4);
+  check(generation > 0, "the closing certificate changes nothing");
+  const next = reader.bytes(reader.number(4));
   const digest = sha256(reader.data.subarray(start, reader.at));
-  const [next, votes] = [makeCluster(...facts), readVotes(reader)];
-  if (next.generation <= cluster.generation) return cluster;
+  const votes = readVotes(reader);
+  if (generation <= cluster.generation) return cluster;
   const quorum = Math.floor((cluster.n + cluster.f) / 2) + 1;
   checkVotes(cluster, votes, quorum, [epoch, "closing", [], digest]);
-  return next;
+  const [version, ...facts] = unpack(new Reader(next)); // Only now that a quorum has signed it.
+  check(version === 1, "the next cluster has an unknown version");
+  return makeCluster(...facts);
 }
 
 function readCommittee(reader) {
+  const start = reader.at;
   reader.expect(join("K", [1]), "the committee has an unknown version");
-  const [chain, f, n] = [reader.bytes(32), reader.number(2), reader.number(2)];
-  return committeeOf({ chain, f, curveKeys: [reader.bytes(32 * n)] });
+  reader.bytes(32 + 2); // The chain and f.
+  reader.bytes(32 * reader.number(2));
+  return reader.data.subarray(start, reader.at);
 }
 
 /** A header that f + 1 members have signed. One of them is correct, so its fields are true. */
 function readSignedHeader(cluster, reader) {
   const [header, votes] = [readHeader(reader), readVotes(reader)];
-  let committee = null;
+  let committee = [];
   for (let left = reader.number(2); left > 0; left--) {
     const isCommittee = left === 1 && reader.data[reader.at] === "K".charCodeAt();
     if (isCommittee) committee = readCommittee(reader);
     else cluster = readChange(cluster, reader);
   }
-  const statement = [cluster.generation, "header", [header.height], header.digest];
-  checkVotes(cluster, votes, cluster.f + 1, statement);
-  return { ...header, committee: committee ?? committeeOf(cluster) };
+  const [slot, digest] = [[header.height], sha256(header.bytes, committee)];
+  checkVotes(cluster, votes, cluster.f + 1, [cluster.generation, "header", slot, digest]);
+  return header;
 }
 
 /** The root that the path leads to from the hash at `place`, in a level of `width` hashes. */
@@ -259,16 +264,15 @@ function climb(reader, hash, place, width) {
 export function verifyReceipt(cluster, { envelope, seed, label }, receipt) {
   const reader = new Reader(receipt);
   reader.expect(join("R", [1]), "that is not a receipt of version 1");
-  const { height, time, count, root, voids, committee } = readSignedHeader(cluster, reader);
+  const { height, time, count, root, voids } = readSignedHeader(cluster, reader);
   const position = reader.number(2);
   check(position < count, "the position is outside the block");
   check(climb(reader, sha256(envelope), position, count).equals(root), "the path misses the root");
 
-  // No signature covers the seed, the label and the committee, and others need them to verify.
+  // No signature covers the seed and the label, and others need them to verify.
   const isVoid = (at) => ((voids[at >> 3] >> (at & 7)) & 1) === 1;
   const opening = isVoid(position) ? join([0]) : join([1], seed, uint(2, label.length), label);
   check(receipt.subarray(reader.at).equals(opening), "the seed or the label is wrong");
-  check(isVoid(position) || committee.equals(envelope.subarray(8, 40)), "the committee is wrong");
 
   let index = 0;
   for (let at = 0; at < position; at++) if (!isVoid(at)) index++;

@@ -171,12 +171,7 @@ class Cluster:
     @cached_property
     def identity(self) -> bytes:
         """A hash of everything but the addresses. Every signature covers it."""
-        members = [[getattr(member, name) for name in _MEMBER_KEYS] for member in self.members]
-        limits = [self.limits.max_payload, self.limits.pending_payloads, self.limits.pending_bytes]
-        facts = [members, self.f, self.kappa, self.rule, self.consensus, limits, self.coin_keys]
-        if self._options:
-            facts.append(sorted(self._options.items()))
-        return hashlib.sha256(msgpack.packb(["qofab cluster", 1, *facts])).digest()
+        return _identity(self._items())
 
     @property
     def _options(self) -> dict[str, int | bytes]:
@@ -218,16 +213,21 @@ class Cluster:
         return self if epoch == self.epoch else _in_epoch(self, epoch)
 
     def __bytes__(self) -> bytes:
-        members = [attrs.astuple(member) for member in self.members]
-        facts = [self.f, self.kappa, self.rule, self.consensus, attrs.astuple(self.limits)]
-        options = sorted(self._options.items())
-        data: bytes = msgpack.packb([1, members, *facts, self.coin_keys, options])
+        data: bytes = msgpack.packb(self._items())
         return data
 
+    def _items(self) -> list[Any]:
+        members = [attrs.astuple(member) for member in self.members]
+        facts = [self.f, self.kappa, self.rule, self.consensus, attrs.astuple(self.limits)]
+        return [1, members, *facts, self.coin_keys, sorted(self._options.items())]
+
     @staticmethod
-    def from_bytes(data: bytes) -> "Cluster":
-        """Read what `bytes(cluster)` gave. Raises `FormatError` for anything else."""
-        return _from_bytes(bytes(data))
+    def from_bytes(data: bytes, *, identity: bytes | None = None) -> "Cluster":
+        """Read what `bytes(cluster)` gave. Raises `FormatError` for anything else.
+
+        Checking the keys is slow. With `identity`, any other cluster is refused before that.
+        """
+        return _from_bytes(bytes(data), identity)
 
     @cached_property
     def _tag(self) -> bytes:
@@ -265,16 +265,26 @@ class Cluster:
         return set()
 
 
+def _identity(items: list[Any]) -> bytes:
+    """From the items of a cluster's bytes."""
+    version, members, *facts, options = items
+    keys = [member[: len(_MEMBER_KEYS)] for member in members]
+    facts += [options] if options else []
+    return hashlib.sha256(msgpack.packb(["qofab cluster", version, keys, *facts])).digest()
+
+
 @lru_cache(maxsize=16)
 def _in_epoch(cluster: Cluster, epoch: int) -> Cluster:
     return attrs.evolve(cluster, epoch=epoch)
 
 
 @lru_cache(maxsize=16)
-def _from_bytes(data: bytes) -> Cluster:
+def _from_bytes(data: bytes, identity: bytes | None) -> Cluster:
     """Every receipt after a change holds the same clusters, and checking their keys is slow."""
     try:
         items = msgpack.unpackb(data, max_array_len=MAX_ITEMS)
+        if identity is not None and _identity(items) != identity:
+            raise ValueError("it is not the one that is expected")
         _, members, f, kappa, rule, consensus, limits, coin_keys, options = items
         cluster = Cluster(
             [Member(*member) for member in members],
@@ -286,7 +296,7 @@ def _from_bytes(data: bytes) -> Cluster:
             coin_keys=coin_keys,
             **dict(options),
         )
-    except (ValueError, TypeError, RecursionError, msgpack.UnpackException) as error:
+    except (ValueError, TypeError, LookupError, RecursionError, msgpack.UnpackException) as error:
         raise FormatError(f"this cannot be read as a cluster: {str(error)[:200]}") from None
     if bytes(cluster) != data:
         raise FormatError("this cannot be read as a cluster: it has another version or spelling")

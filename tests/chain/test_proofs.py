@@ -31,7 +31,8 @@ def proofs(payloads, verdicts=None, signers=(0, 1), cluster=CLUSTER):
     )
     block = qofab.Block(delivery, verdicts or {}, 1_700_000_000_250)
     header = Header.of(block, IdTree(b"".join(ids)).root, NO_TRAIL)
-    votes = [Vote(node, Signer(cluster, KEYS[node]).sign(header.statement)) for node in signers]
+    statement = SignedHeader(header, ()).statement
+    votes = [Vote(node, Signer(cluster, KEYS[node]).sign(statement)) for node in signers]
     signed = SignedHeader(header, tuple(votes))
     receipts = BlockReceipts(signed, b"".join(ids), seals_of(block))
     return block, receipts, ProvenBlock.of(block, signed, GENESIS)

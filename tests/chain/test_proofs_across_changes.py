@@ -12,7 +12,7 @@ from qofab._chain.receipt import seals_of
 from qofab._chain.sequencer import GENESIS, next_digest
 from qofab._chain.signed import SignedHeader
 from qofab._chain.tree import IdTree
-from qofab._kernel.envelope import committee_of, seal_with
+from qofab._kernel.envelope import Committee, committee_of, seal_with
 from qofab._kernel.signing import Signer, Vote
 from qofab.client._clusters import Clusters
 from qofab.client._wire import ProtocolError
@@ -52,7 +52,8 @@ def proofs(height, signers, changes, sealed_for=None, sealed_to=None):
     block = qofab.Block(delivery, verdicts, None, (height - 1) // 10)
     header = Header.of(block, IdTree(id).root, NO_TRAIL)
     committee = sealed_to and committee_of(sealed_to)
-    signed = SignedHeader(header, votes(signers, header.statement, 2), tuple(changes), committee)
+    signed = SignedHeader(header, (), tuple(changes), committee)
+    signed = attrs.evolve(signed, votes=votes(signers, signed.statement, 2))
     receipt = qofab.BlockReceipts(signed, id, seals_of(block)).receipt(0)
     return bytes(receipt), bytes(qofab.ProvenBlock.of(block, signed, GENESIS))
 
@@ -119,8 +120,7 @@ def test_no_byte_of_a_change_or_a_committee_can_be_altered():
         assert not qofab.verify_receipt(FIRST, b"pay", changed), at
 
 
-def test_a_cluster_that_has_never_changed_takes_no_annex():
-    assert not holds(FIRST, proofs(3, FIRST, [], sealed_to=FIRST))
+def test_a_proof_cannot_be_padded_with_a_certificate_that_changes_nothing():
     padded = proofs(3, FIRST, [closing(FIRST, FIRST, 1, count=0)])[0]
     assert not qofab.verify_receipt(FIRST, b"pay", padded)
 
@@ -141,9 +141,39 @@ def test_a_client_that_knows_of_a_change_believes_no_later_block_from_the_retire
             clusters.vet(attrs.evolve(header, changes=changes))
 
 
-def test_the_keys_in_a_change_are_not_checked_until_a_quorum_has_signed_it(monkeypatch):
-    """Each check takes as long as several signatures, and a proof has room for 40,000 keys."""
+def test_the_cluster_in_a_change_is_not_read_until_a_quorum_has_signed_it(monkeypatch):
+    """Each key takes as long to check as several signatures."""
     unsigned = closing(FIRST, SECOND.successor(validate_version=77), 10, count=0)
     receipt = proofs(3, FIRST, [unsigned])[0]
-    monkeypatch.setattr("qofab.cluster.is_point", lambda key: pytest.fail("a key was checked"))
+    monkeypatch.setattr("msgpack.unpackb", lambda *_, **__: pytest.fail("it was read"))
     assert not qofab.verify_receipt(FIRST, b"pay", receipt)
+    assert not qofab.Closing.from_bytes(bytes(unsigned)).verify(FIRST)
+
+
+def test_a_change_must_state_its_successors_generation():
+    data = bytearray(bytes(CHANGES[0]))
+    data[2 + 128 + 8 + 3] += 1
+    misstated = qofab.Closing.from_bytes(data)
+    signed = attrs.evolve(misstated, votes=votes(FIRST, misstated.statement, 3))
+    assert signed.generation == 2 and not signed.verify(FIRST)
+
+
+@pytest.mark.parametrize("sealed_for", [FIRST, THIRD])
+def test_nothing_is_sealed_for_a_committee_that_the_votes_do_not_cover(monkeypatch, sealed_for):
+    """Sealing for the largest one takes seconds."""
+    sealed_to = FIRST if sealed_for is FIRST else None
+    good = qofab.Receipt.from_bytes(proofs(3, THIRD, CHANGES, sealed_for, sealed_to)[0])
+    huge = Committee(FIRST.chain, 1365, (bytes(32),) * 4096)
+    hostile = attrs.evolve(good, signed=attrs.evolve(good.signed, sealed_to=huge))
+    monkeypatch.setattr("qofab._kernel.envelope.split", lambda *_: pytest.fail("it was sealed"))
+    assert not qofab.verify_receipt(FIRST, b"pay", bytes(hostile))
+
+
+def test_a_strangers_first_cluster_is_hashed_before_its_keys_are_checked(monkeypatch):
+    assert qofab.Cluster.from_bytes(bytes(FIRST), identity=THIRD.chain) == FIRST
+    assert qofab.Cluster.from_bytes(bytes(SECOND), identity=SECOND.identity) == SECOND
+    monkeypatch.setattr("qofab.cluster.is_point", lambda key: pytest.fail("a key was checked"))
+    odd = [b"", b"\x01", b"\x90", b"\x80", b"\x93\x01\x91\x80\x90", b"\x93\x01\x91\x01\x90"]
+    for data in bytes(SECOND), b"\x93\x01\x90" + b"\x91" * 1010 + b"\x01", *odd:
+        with pytest.raises(FormatError):
+            qofab.Cluster.from_bytes(data, identity=FIRST.identity)

@@ -12,7 +12,7 @@ from qofab._history.messages import Holdings
 
 def test_no_key_of_an_unsigned_cluster_is_checked(monkeypatch):
     ring, checked = Ring(), []
-    other = bytes(qofab.generate_cluster(5, seed=2)[0])
+    other = qofab.generate_cluster(5, seed=2)[0].successor()
     header = Header(0, 1, True, None, 0, bytes(32), bytes(32), bytes(32), 0)
     closing = bytes(Closing(header, 1, other))
     frame = Closings(b"", 0, (closing,))

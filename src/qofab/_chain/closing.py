@@ -6,12 +6,11 @@ from hashlib import sha256
 from itertools import pairwise
 
 import attrs
-import msgpack
 
-from qofab._base.limits import MAX_ITEMS
+from qofab._base.limits import SUCCESSOR_BYTES
 from qofab._chain.header import Header
-from qofab._chain.layout import Reader, opening, parse, sized
-from qofab._kernel.signing import Certificate, Statement, Vote, certifies
+from qofab._chain.layout import Reader, opening, parse, sized, votes_bytes
+from qofab._kernel.signing import Certificate, Statement, certifies
 from qofab.cluster import Cluster
 from qofab.errors import FormatError
 
@@ -20,8 +19,19 @@ def closing_statement(digest: bytes) -> Statement:
     return Statement(b"closing", (), digest)
 
 
-def _as_bytes(successor: Cluster | bytes | None) -> bytes:
-    return bytes(successor or b"")
+@attrs.frozen
+class _Unread:
+    """A successor as a stranger gave it. Checking its keys is slow, so it is only hashed."""
+
+    generation: int
+    data: bytes
+
+    def __bytes__(self) -> bytes:
+        return self.data
+
+
+def _as_bytes(successor: Cluster | _Unread | None) -> bytes:
+    return successor.generation.to_bytes(4) + sized(bytes(successor), 4) if successor else bytes(4)
 
 
 @attrs.frozen(slots=False)
@@ -30,7 +40,7 @@ class Closing:
     """Of the empty block that ends the epoch."""
     round: int
     """The epoch's last round."""
-    _successor: Cluster | bytes | None = attrs.field(eq=_as_bytes)
+    _successor: Cluster | _Unread | None = attrs.field(eq=_as_bytes)
     votes: Certificate = ()
     """In the order of their signers, who are numbered as in the epoch that ends."""
 
@@ -42,23 +52,16 @@ class Closing:
     def successor(self) -> Cluster | None:
         """None if the epoch ends with the cluster unchanged.
 
-        Checking a cluster's keys is slow, and a stranger's proof could hold many thousands. So
-        after `read`, ask for this only once `verify` has accepted the certificate.
+        Its bytes are read at the first use, which may raise `FormatError`. So ask for this only
+        once `verify` has accepted the certificate.
         """
         given = self._successor
-        return Cluster.from_bytes(given) if isinstance(given, bytes) else given
+        return Cluster.from_bytes(given.data) if isinstance(given, _Unread) else given
 
-    @cached_property
+    @property
     def generation(self) -> int:
-        """The one that the successor states, or 0 if there is none. It is cheap to ask."""
-        if not isinstance(self._successor, bytes):
-            return self._successor.generation if self._successor else 0
-        try:
-            stated = dict(msgpack.unpackb(self._successor, max_array_len=MAX_ITEMS)[-1])
-        except (ValueError, TypeError, LookupError, RecursionError, msgpack.UnpackException):
-            return 0
-        generation = stated.get("generation")
-        return generation if type(generation) is int and generation > 0 else 0
+        """The successor's, or 0 if there is none."""
+        return self._successor.generation if self._successor else 0
 
     @cached_property
     def statement(self) -> Statement:
@@ -76,38 +79,38 @@ class Closing:
                 and self.epoch < 2**32 - 1
                 and all(first.signer < second.signer for first, second in pairwise(self.votes))
                 and certifies(cluster.in_epoch(self.epoch), self.statement, self.votes)
-                and (self.successor is None or self.successor.parent == cluster.identity)
+                and (self.successor is None or self._follows(self.successor, cluster))
             )
         except FormatError:
             return False
 
     @classmethod
     def from_bytes(cls, data: bytes) -> "Closing":
-        """Unlike `read`, this checks the successor at once."""
-        closing = cls.from_peer(data)
-        return attrs.evolve(closing, successor=closing.successor)
-
-    @classmethod
-    def from_peer(cls, data: bytes) -> "Closing":
-        """A successor's keys are costly to check, so that waits for a quorum in `verify`."""
+        """The reverse of `bytes(closing)`. It says nothing until `verify` accepts it."""
         return parse("a closing certificate", data, cls.read)
 
     @classmethod
     def read(cls, reader: Reader) -> "Closing":
         reader.opening(b"C")
-        header, round, successor = Header.read(reader), reader.number(8), reader.sized(4)
+        header, round, successor = Header.read(reader), reader.number(8), None
         if header.count or not header.ends_epoch:
             raise FormatError("its header does not end an epoch")
-        votes = tuple([Vote(reader.number(2), reader.take(64)) for _ in range(reader.number(2))])
-        return cls(header, round, successor or None, votes)
+        if generation := reader.number(4):
+            successor = _Unread(generation, reader.sized(4))
+            if len(successor.data) > SUCCESSOR_BYTES:
+                raise FormatError("its successor is larger than any may be")
+        return cls(header, round, successor, reader.votes())
 
     def __bytes__(self) -> bytes:
-        votes = [vote.signer.to_bytes(2) + vote.signature for vote in self.votes]
-        return b"".join([self._content(), len(votes).to_bytes(2), *votes])
+        return self._content() + votes_bytes(self.votes)
 
     def _content(self) -> bytes:
-        successor = sized(_as_bytes(self._successor), 4)
+        successor = _as_bytes(self._successor)
         return opening(b"C") + bytes(self.header) + self.round.to_bytes(8) + successor
+
+    def _follows(self, successor: Cluster, cluster: Cluster) -> bool:
+        is_next = successor.generation == self.generation == cluster.generation + 1
+        return is_next and successor.parent == cluster.identity
 
 
 def walk(cluster: Cluster, closings: Iterable[Closing]) -> Cluster | None:

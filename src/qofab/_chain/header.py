@@ -7,7 +7,6 @@ so the header of a plain block follows from its delivery alone, however old that
 
 import struct
 from collections.abc import Mapping
-from functools import cached_property
 from hashlib import sha256
 
 import attrs
@@ -23,7 +22,7 @@ NO_TRAIL = bytes(32)
 _FIELDS = struct.Struct(">QQBBQH32s32s32s")
 
 
-@attrs.frozen(slots=False)
+@attrs.frozen
 class Header:
     epoch: int
     height: int
@@ -64,10 +63,6 @@ class Header:
         time = (self.time_ms is not None, self.time_ms or 0)
         fields = _FIELDS.pack(*place, *time, self.count, self.digest, self.root, self.trail)
         return opening(b"H") + fields + sized(bitmap(self.void), 2)
-
-    @cached_property
-    def statement(self) -> Statement:
-        return header_statement(self.height, sha256(bytes(self)).digest())
 
     def is_void(self, position: int) -> bool:
         return bool(self.void >> position & 1)

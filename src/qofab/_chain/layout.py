@@ -6,6 +6,8 @@ A value has exactly one encoding, so no byte of a proof can change unnoticed.
 from collections.abc import Callable, Mapping
 from typing import SupportsBytes, TypeVar
 
+from qofab._base.limits import MAX_ITEMS
+from qofab._kernel.signing import Certificate, Vote
 from qofab.errors import FormatError, UsageError
 
 T = TypeVar("T")
@@ -21,6 +23,11 @@ def sized(data: bytes, width: int) -> bytes:
 def positioned(items: Mapping[int, SupportsBytes | bytes]) -> bytes:
     """A count, then each item after its position, in the order of the positions."""
     parts = [position.to_bytes(2) + bytes(items[position]) for position in sorted(items)]
+    return len(parts).to_bytes(2) + b"".join(parts)
+
+
+def votes_bytes(votes: Certificate) -> bytes:
+    parts = [vote.signer.to_bytes(2) + vote.signature for vote in votes]
     return len(parts).to_bytes(2) + b"".join(parts)
 
 
@@ -64,6 +71,11 @@ class Reader:
                 raise FormatError("its positions are out of order or beyond the block")
             items[position], last = read(self), position
         return items
+
+    def votes(self) -> Certificate:
+        if (count := self.number(2)) > MAX_ITEMS:
+            raise FormatError("it has more votes than any cluster has members")
+        return tuple([Vote(self.number(2), self.take(64)) for _ in range(count)])
 
     def is_at(self, letter: bytes) -> bool:
         return self._data.startswith(letter, self._at)

@@ -69,15 +69,15 @@ def change_to(journal: Journal, generation: int) -> Closing:
 
 def cluster_of(journal: Journal, cluster: Cluster, generation: int) -> Cluster:
     """The cluster of a generation that has taken effect."""
-    if generation:
-        found = change_to(journal, generation).successor
-    elif cluster.generation:
-        try:
-            found = Cluster.from_bytes(journal.require(keys.FIRST, bytes))
-        except FormatError as error:
-            raise StoreError(f"the store is damaged: {error}") from None
-    else:
+    if not (generation or cluster.generation):
         return cluster
+    try:
+        if generation:
+            found = change_to(journal, generation).successor
+        else:
+            found = Cluster.from_bytes(journal.require(keys.FIRST, bytes), identity=cluster.chain)
+    except FormatError as error:
+        raise StoreError(f"the store is damaged: {error}") from None
     if found is None:
         raise StoreError(f"the store is damaged: generation {generation} has no cluster")
     return cluster if found.identity == cluster.identity else found

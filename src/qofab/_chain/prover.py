@@ -52,7 +52,8 @@ class HeaderVote:
 class _Ballot:
     """A header that this node has signed, and the votes on it."""
 
-    header: Header
+    unsigned: SignedHeader
+    statement: Statement
     ids: bytes
     seals: dict[int, Seal]
     signatures: dict[int, bytes]
@@ -157,8 +158,8 @@ class Prover(Part):
         self._vote(silent, ballot, answer_wanted=True)
 
     def _vote(self, to: Iterable[int], ballot: _Ballot, *, answer_wanted: bool) -> None:
-        header, signature = ballot.header, ballot.signatures[self._epoch.me]
-        vote = HeaderVote(header.height, header.statement.digest, signature, answer_wanted)
+        height, signature = ballot.unsigned.header.height, ballot.signatures[self._epoch.me]
+        vote = HeaderVote(height, ballot.statement.digest, signature, answer_wanted)
         self._outbox.send(to, vote, may_repeat=answer_wanted)
 
     def _hear(self, sender: int, vote: HeaderVote) -> None:
@@ -173,7 +174,7 @@ class Prover(Part):
                 self._vote((sender,), ballot, answer_wanted=False)
         if ballot is None:
             return
-        if vote.digest != ballot.header.statement.digest:
+        if vote.digest != ballot.statement.digest:
             self._outbox.blame(sender, FaultKind.WRONG_HEADER)
         elif not ballot.has_heard(sender):
             ballot.unchecked[sender] = vote.signature
@@ -182,19 +183,18 @@ class Prover(Part):
 
     def _conclude(self, ballot: _Ballot) -> bool:
         """Check as many signatures as a proof needs, and give it to the host if they hold."""
-        header, signatures, f = ballot.header, ballot.signatures, self._epoch.cluster.f
+        signatures, f = ballot.signatures, self._epoch.cluster.f
         while len(signatures) <= f and ballot.unchecked:
             signer, signature = ballot.unchecked.popitem()
-            if self._outbox.authentic(signer, header.statement, signature):
+            if self._outbox.authentic(signer, ballot.statement, signature):
                 signatures[signer] = signature
         if len(signatures) <= f:
             return False
-        del self._asking[header.height]
-        self._may_move = True
-        sealed_to = self._earlier_committee(header.height) if ballot.seals else None
-        signed = SignedHeader(header, certificate_of(signatures), self._changes, sealed_to)
+        signed = attrs.evolve(ballot.unsigned, votes=certificate_of(signatures))
         receipts = BlockReceipts(signed, ballot.ids, ballot.seals)
-        self._outbox.emit(Proven(header.height, bytes(receipts)))
+        del self._asking[receipts.height]
+        self._may_move = True
+        self._outbox.emit(Proven(receipts.height, bytes(receipts)))
         return True
 
     @cached_property
@@ -224,8 +224,10 @@ class Prover(Part):
                 ids, seals = b"".join(ids_of(block.delivery.payloads)), seals_of(block)
                 cost = _cost_of_reading(block)
             header = attrs.evolve(header, root=IdTree(ids).root)
-            own = {self._epoch.me: self._outbox.sign(header.statement)}
-            ballot = _Ballot(header, ids, seals, own)
+            sealed_to = self._earlier_committee(height) if seals else None
+            unsigned = SignedHeader(header, (), self._changes, sealed_to)
+            own = {self._epoch.me: self._outbox.sign(statement := unsigned.statement)}
+            ballot = _Ballot(unsigned, statement, ids, seals, own)
         self._ballots.pop(height, None)
         _keep(self._ballots, height, ballot, PROOFS_IN_FLIGHT)
         return ballot, cost

@@ -4,16 +4,17 @@ The members in force sign the header of any height. So a block can still be prov
 made it have left, and whoever holds the newest cluster file need trust no retired key.
 """
 
+from hashlib import sha256
 from itertools import pairwise
 
 import attrs
 
 from qofab._base.limits import MAX_ITEMS
 from qofab._chain.closing import Closing, walk
-from qofab._chain.header import Header
-from qofab._chain.layout import Reader, opening
+from qofab._chain.header import Header, header_statement
+from qofab._chain.layout import Reader, opening, votes_bytes
 from qofab._kernel.envelope import Committee, committee_of
-from qofab._kernel.signing import Certificate, Vote, verify
+from qofab._kernel.signing import Certificate, Statement, verify
 from qofab.cluster import Cluster
 from qofab.errors import FormatError
 
@@ -28,13 +29,12 @@ class SignedHeader:
     sealed_to: Committee | None = None
     """The committee of the block's envelopes, if that is not the signers'.
 
-    It needs no signature, since every envelope holds its hash.
+    The votes cover it. A verifier seals for it again, and that takes seconds if it is a huge one.
     """
 
     @classmethod
     def read(cls, reader: Reader) -> "SignedHeader":
-        header = Header.read(reader)
-        votes = tuple([Vote(reader.number(2), reader.take(64)) for _ in range(reader.number(2))])
+        header, votes = Header.read(reader), reader.votes()
         changes: list[Closing] = []
         sealed_to = None
         for left in reversed(range(reader.number(2))):
@@ -47,12 +47,17 @@ class SignedHeader:
         return cls(header, votes, tuple(changes), sealed_to)
 
     def __bytes__(self) -> bytes:
-        votes = [vote.signer.to_bytes(2) + vote.signature for vote in self.votes]
         annexes = list(map(bytes, self.changes))
         if self.sealed_to:
             annexes.append(_committee_bytes(self.sealed_to))
-        parts = [len(votes).to_bytes(2), *votes, len(annexes).to_bytes(2), *annexes]
-        return b"".join([bytes(self.header), *parts])
+        parts = [bytes(self.header), votes_bytes(self.votes), len(annexes).to_bytes(2), *annexes]
+        return b"".join(parts)
+
+    @property
+    def statement(self) -> Statement:
+        """What the votes sign."""
+        committee = _committee_bytes(self.sealed_to) if self.sealed_to else b""
+        return header_statement(self.header.height, sha256(bytes(self.header) + committee).digest())
 
     def since(self, generation: int) -> "SignedHeader":
         """Without the changes that the holder of a cluster file of this generation knows."""
@@ -61,10 +66,9 @@ class SignedHeader:
 
     def verify(self, cluster: Cluster) -> bool:
         """Whether more than f members signed it. One of them is correct, so it is the block's."""
-        signers, statement = walk(cluster, self.changes), self.header.statement
+        signers, statement = walk(cluster, self.changes), self.statement
         return (
             signers is not None
-            and (self.sealed_to is None or signers.generation > 0)
             and not self._is_after(signers)
             and len(self.votes) > signers.f
             and all(first.signer < second.signer for first, second in pairwise(self.votes))

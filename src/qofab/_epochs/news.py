@@ -143,9 +143,7 @@ class News(Service):
         place, before = self._place, self._place.known
         try:
             if answer.first and not before:
-                if (first := Cluster.from_bytes(answer.first)).identity != place.given.chain:
-                    raise FormatError("it is not the chain's first cluster")
-                place.learn_first(first)
+                place.learn_first(Cluster.from_bytes(answer.first, identity=place.given.chain))
             for epoch, data in enumerate(answer.closings[:CLOSINGS_A_PIECE], answer.start):
                 if place.newest and epoch == place.newest.epoch:
                     self._learn(_verified(place.newest, data))
@@ -159,7 +157,7 @@ class News(Service):
 def _verified(cluster: Cluster, data: bytes) -> Closing:
     if len(data) > SUCCESSOR_BYTES + 1024 + 66 * cluster.n:
         raise FormatError("it is too long")
-    closing = Closing.from_peer(data)
+    closing = Closing.from_bytes(data)
     if closing.epoch != cluster.epoch or not closing.verify(cluster):
         raise FormatError("it does not close the epoch")
     return closing

@@ -75,22 +75,19 @@ class Offers:
         """Keep as much of the offer as is true."""
         journal, given, manifest = self._port.journal, self._port.given, offer.manifest
         if lead.cluster is None:
-            first = Cluster.from_bytes(offer.first)
-            if first.identity != given.chain:
-                return
-            lead.cluster = lead.first = first
+            lead.cluster = lead.first = Cluster.from_bytes(offer.first, identity=given.chain)
         if manifest.height < journal.floor - 1:
             return
         if 0 < manifest.epoch <= closed_epochs(journal):
             signers = span_at(journal, given, manifest.height + 1).cluster
         else:
             for data in offer.changes:
-                change = Closing.from_peer(data)
+                change = Closing.from_bytes(data)
                 if not (after := self._after(lead.cluster, change)) or not change.successor:
                     return
                 lead.cluster = after
                 lead.closings.append(change)
-            closing = Closing.from_peer(offer.closing)
+            closing = Closing.from_bytes(offer.closing)
             if (closing.epoch + 1, closing.header.height) != (manifest.epoch, manifest.height):
                 return
             if not (after := self._after(lead.cluster, closing)):

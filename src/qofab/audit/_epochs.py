@@ -63,8 +63,6 @@ def epochs(journal: Journal, trusted: Cluster) -> Iterator[Epoch]:
     """`trusted` may be of any generation, since it names the hash of the first."""
     with reading("closing", "the chain's first cluster"):
         epoch = Epoch(lineage.cluster_of(journal, trusted, 0).in_epoch(0), None)
-    if epoch.cluster.identity != trusted.chain:
-        raise FindingError("closing", "the store's first cluster is not that of the cluster file")
     first = first_whole_epoch(journal, trusted)
     with reading("closing", "the certificates that changed the cluster"):
         changes = deque(each.epoch for each in lineage.changes(journal)) if first else deque()

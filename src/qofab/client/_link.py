@@ -11,7 +11,6 @@ import attrs
 from websockets.exceptions import ConnectionClosed
 
 from qofab._chain.closing import Closing
-from qofab._chain.layout import parse
 from qofab._system.log import RateLimitedLog
 from qofab.client import _wire
 from qofab.client._batches import Backlog, Batch
@@ -110,7 +109,7 @@ class Link:
 
     def _on_closing(self, body: bytes) -> bool:
         if body:
-            self._clusters.learn(closing := parse("a change", body, Closing.read))
+            self._clusters.learn(closing := Closing.from_bytes(body))
             self._generation = closing.generation
             return True
         if self._sent_for != self._generation:  # It may now take what it refused, or the reverse.
