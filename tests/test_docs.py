@@ -1,11 +1,14 @@
 """The manual's code runs, its links lead somewhere, and its tables match the code."""
 
 import re
+import signal
+import socket
 import subprocess
 import sys
 from pathlib import Path
 
 import attrs
+import httpx
 import pytest
 
 import qofab
@@ -35,7 +38,27 @@ def test_the_code_runs(page, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stdout + done.stderr
     if page.name == "README.md":
-        assert done.stdout == "(b'alice buys', b'bob sells')\n" * 4
+        assert done.stdout == "(b'alice buys',) True\n"
+
+
+def test_the_fastapi_host_serves_and_stops_when_its_node_fails(tmp_path):
+    (tmp_path / "host.py").write_text(code_of(ROOT / "docs" / "embedding.md"))
+    with socket.create_server(("127.0.0.1", 0)) as door:
+        serve = f"Server(Config(app)).run([socket(fileno={door.fileno()})])"
+        names = "from host import app; from socket import socket; from uvicorn import *"
+        command = [sys.executable, "-c", f"{names}; {serve}"]
+        server = subprocess.Popen(command, cwd=tmp_path, pass_fds=[door.fileno()])
+        url = f"http://127.0.0.1:{door.getsockname()[1]}"
+    try:
+        with httpx.Client(base_url=url, timeout=120, trust_env=False) as web:
+            assert web.post("/orders", content=b"buy").json() == {"height": 1}
+            assert web.get("/chain/v1/blocks?start=1").json()["blocks"][0]["payloads"] == ["YnV5"]
+            (tmp_path / "web.db").rename(tmp_path / "moved.db")
+            assert web.post("/orders", content=b"sell").status_code == 500
+        assert server.wait(60) == -signal.SIGTERM
+    finally:
+        server.kill()
+        server.wait()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
