@@ -28,6 +28,7 @@ from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.misuse import check_ids, check_payloads
 from qofab._kernel.statistics import Approval, Statistics
+from qofab._system.groups import ungrouped
 from qofab.bcch._judge import Rules
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
@@ -285,7 +286,7 @@ async def open_node(
         on_fault,
         trio.CapacityLimiter(max(validate_threads, 1)),
     )
-    try:
+    with ungrouped():
         async with trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run, nursery)
@@ -297,10 +298,3 @@ async def open_node(
                 nursery.start_soon(watch_the_clock, driver.history.blocks, clock or time.time)
             yield Node(driver)
             nursery.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        if len(group.exceptions) > 1:
-            raise
-        lone = group.exceptions[0]
-    else:
-        return
-    raise lone

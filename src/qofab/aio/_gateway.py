@@ -8,6 +8,7 @@ from functools import partial
 import trio
 
 from qofab._base.gateway_limits import GatewayLimits
+from qofab._system.groups import ungrouped
 from qofab.aio._block import Block
 from qofab.aio._proxy import Proxy
 from qofab.errors import UsageError
@@ -41,10 +42,7 @@ async def open_gateway(
 
 @asynccontextmanager
 async def _started(serve: Callable[..., Awaitable[None]]) -> AsyncIterator[str]:
-    try:
+    with ungrouped():
         async with trio.open_nursery() as nursery:
             yield await nursery.start(serve)
             nursery.cancel_scope.cancel()
-    except ExceptionGroup as group:
-        [error] = group.exceptions  # There is one task.
-        raise error from error.__cause__

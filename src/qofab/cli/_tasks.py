@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import trio
 
+from qofab._system.groups import first_error
 from qofab.cli._signals import terminating
 from qofab.errors import QofabError
 
@@ -22,10 +23,7 @@ def until_signal(main: Callable[[], Awaitable[_T]]) -> _T | signal.Signals:
     except ExceptionGroup as group:
         if group.split((QofabError, OSError))[1] is not None:
             raise
-        first: Exception = group
-        while isinstance(first, ExceptionGroup):
-            first = first.exceptions[0]
-        raise first from None
+        raise first_error(group) from None
 
 
 async def _race(main: Callable[[], Awaitable[_T]]) -> _T | signal.Signals:

@@ -1,13 +1,14 @@
 """The client's public face."""
 
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import asynccontextmanager, closing
 from ssl import SSLContext
 
 import anyio
 
 from qofab._chain.receipt import Receipt
 from qofab._kernel.misuse import check_payloads
+from qofab._system.groups import ungrouped
 from qofab._system.log import RateLimitedLog
 from qofab._system.seal import seal as seal_payload
 from qofab.client._call import Call
@@ -177,7 +178,7 @@ async def open_client(
     """
     links = Links(cluster, gateways, tls)
     prover = Prover(links)
-    try:
+    with closing(links), ungrouped():
         async with anyio.create_task_group() as tasks:
             for link in links.all:
                 tasks.start_soon(link.run)
@@ -186,12 +187,3 @@ async def open_client(
                     await links.changed.wait()
             yield Client(links, prover)
             tasks.cancel_scope.cancel()
-    except BaseExceptionGroup as group:
-        if len(group.exceptions) > 1:
-            raise
-        lone = group.exceptions[0]
-    else:
-        return
-    finally:
-        links.close()
-    raise lone

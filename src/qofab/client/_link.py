@@ -11,6 +11,7 @@ import attrs
 from websockets.exceptions import ConnectionClosed
 
 from qofab._chain.closing import Closing
+from qofab._system.groups import first_error
 from qofab._system.log import RateLimitedLog
 from qofab.client import _wire
 from qofab.client._batches import Backlog, Batch
@@ -121,8 +122,7 @@ class Link:
         return True
 
     def _lost(self, error: BaseException) -> None:
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_error(error)
         closing = error.rcvd if isinstance(error, ConnectionClosed) else None
         self.connected = self.told_changes = False
         self.other_chain = closing is not None and closing.code == _wire.OTHER_CHAIN

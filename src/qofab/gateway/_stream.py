@@ -8,6 +8,7 @@ from itertools import count
 import anyio
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from qofab._system.groups import first_error
 from qofab.client import _wire
 from qofab.client._wire import Kind, ProtocolError
 from qofab.errors import PrunedError, QofabError, RefusedError
@@ -39,9 +40,7 @@ async def _closing(service: Service, socket: WebSocket) -> tuple[int, str] | Non
         with account.opened("requests"):
             await _Stream(service, account, socket).run()
     except Exception as errors:
-        error: BaseException = errors
-        while isinstance(error, BaseExceptionGroup):
-            error = error.exceptions[0]
+        error = first_error(errors)
         if isinstance(error, WebSocketDisconnect):
             return None
         if isinstance(error, ProtocolError):

@@ -1,13 +1,15 @@
 """The conformance check for a host's consensus: one named case for each promise of the contract."""
 
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Iterable
+from collections.abc import Callable, Iterable
 from contextlib import AbstractAsyncContextManager
 from functools import partial
 from typing import TypeAlias
 
 import trio
 
+from qofab._system.groups import first_error
+from qofab.testing._transport_rig import NamedCase
 from qofab.vbc import HostConsensus
 
 Connect: TypeAlias = Callable[[int], HostConsensus]
@@ -71,15 +73,7 @@ def _valid(round: int, value: bytes) -> bool:
     return value.startswith(b"%d:" % round) and value.endswith(bytes(range(256)))
 
 
-class _Case:
-    def __init__(self, body: Callable[[_Rig], Awaitable[None]]) -> None:
-        self._body = body
-        self.__name__ = body.__name__.lstrip("_")
-        self.__doc__ = body.__doc__
-
-    def __repr__(self) -> str:
-        return self.__name__
-
+class _Case(NamedCase[_Rig]):
     def __call__(self, open_consensus: OpenConsensus, *, patience: float = 20.0) -> None:
         """Raise `AssertionError` if the consensus fails this case."""
 
@@ -90,10 +84,7 @@ class _Case:
         try:
             trio.run(run)
         except BaseExceptionGroup as group:
-            error: BaseException = group
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
-            raise error from None
+            raise first_error(group) from None
 
 
 async def _every_proposer_decides(rig: _Rig) -> None:

@@ -4,15 +4,18 @@ import threading
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from concurrent.futures import Future
 from contextlib import asynccontextmanager, contextmanager
+from typing import Generic, TypeVar
 
 import trio
 
+from qofab._system.groups import first_error
 from qofab._system.keygen import generate_cluster
 from qofab.cluster import Cluster, NodeKey
 from qofab.transports import Transport
 from qofab.transports._choice import free_addresses
 
 MakeTransport = Callable[[Cluster, NodeKey], Transport]
+R = TypeVar("R")
 
 
 class Endpoint:
@@ -51,8 +54,7 @@ class Rig:
     def in_time(self, failure: str) -> Iterator[None]:
         with trio.move_on_after(self.patience) as scope:
             yield
-        if scope.cancelled_caught:
-            raise AssertionError(f"{failure} within {self.patience} s")
+        require(not scope.cancelled_caught, f"{failure} within {self.patience} s")
 
     @asynccontextmanager
     async def running(self, *endpoints: Endpoint) -> AsyncIterator[None]:
@@ -85,8 +87,10 @@ class Rig:
             nursery.start_soon(self.deliver, other, one, *frames)
 
 
-class Case:
-    def __init__(self, body: Callable[[Rig], Awaitable[None]]) -> None:
+class NamedCase(Generic[R]):
+    """A coroutine function of a rig. Test runners show the case under its name."""
+
+    def __init__(self, body: Callable[[R], Awaitable[None]]) -> None:
         self._body = body
         self.__name__ = body.__name__.lstrip("_")
         self.__doc__ = body.__doc__
@@ -94,6 +98,8 @@ class Case:
     def __repr__(self) -> str:
         return self.__name__
 
+
+class Case(NamedCase[Rig]):
     def __call__(self, make: MakeTransport, *, patience: float = 20.0) -> None:
         """Raise `AssertionError` if the transports from `make(cluster, key)` fail this case."""
         outcome: Future[None] = Future()
@@ -102,9 +108,7 @@ class Case:
             try:
                 outcome.set_result(trio.run(self._body, Rig(make, patience)))
             except BaseException as error:
-                while isinstance(error, BaseExceptionGroup):
-                    error = error.exceptions[0]
-                outcome.set_exception(error)
+                outcome.set_exception(first_error(error))
 
         # In a thread, so that a transport that blocks or cannot be cancelled fails and ends.
         thread = threading.Thread(target=run, daemon=True)
