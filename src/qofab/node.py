@@ -98,12 +98,6 @@ class Node:
         """How many more payloads `submit` would take without waiting, if their bytes fit too."""
         return self._driver.runner.room()
 
-    async def height_of(self, payload: bytes) -> int | None:
-        """The height of the delivery that holds `payload`, or None if there is none yet."""
-        check_payloads([payload])
-        found = await self._driver.history.query(lambda store: store.heights(ids_of([payload])))
-        return next(iter(found.values()), None)
-
     async def wait_level(self) -> int:
         """Wait until this node has delivered all that n - f - 1 peers have decided by now.
 
@@ -140,11 +134,11 @@ class Node:
         It does not submit the payload. It needs f other nodes, who sign the block's header.
         """
         check_payloads([payload])
-        limit = self.cluster.limits.max_payload
-        if len(payload) > limit and not (self.cluster.generation and await self.height_of(payload)):
+        limit, [id] = self.cluster.limits.max_payload, ids_of([payload])
+        if len(payload) > limit and not (self.cluster.generation and await self.heights([id])):
             cause = f"too large: {len(payload)} bytes, and the limit is {limit}"
             raise RefusedError(f"the payload can never be delivered. It is {cause}", (payload,))
-        return await self._driver.proofs.receipt(*ids_of([payload]))
+        return await self._driver.proofs.receipt(id)
 
     async def receipt_by_id(self, id: bytes) -> Receipt:
         """`receipt`, for the payload or envelope with this SHA-256."""
@@ -168,7 +162,7 @@ class Node:
         return await self._driver.proofs.changes(since)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        """For those of these ids that are delivered by now, the height of their delivery."""
+        """The height of each id that is delivered by now. A payload's id is its SHA-256."""
         check_ids(ids)
         return await self._driver.proofs.heights(ids)
 

@@ -6,7 +6,6 @@ reading. `_epochs.handover` replaces them when the epoch ends. This file checks 
 
 from collections.abc import Callable, Iterable, Iterator
 
-from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._chain.blocks import stored_blocks
 from qofab._chain.outline import digest_before
@@ -20,7 +19,7 @@ from qofab._history.snapshot import Snapshot, check_history_events, stored_snaps
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
-from qofab._kernel.misuse import check_payloads, unix_milliseconds
+from qofab._kernel.misuse import unix_milliseconds
 from qofab._kernel.owner import check_machine, wrong_machine
 from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, Statistics
@@ -162,11 +161,6 @@ class Replica:
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""
         return self._handover.room()
-
-    def height_of(self, payload: bytes) -> int | None:
-        """The height of the delivery that holds `payload`, or None if there is none yet."""
-        check_payloads([payload])
-        return next(iter(self._journal.store.heights(ids_of([payload])).values()), None)
 
     def statistics(self) -> Statistics:
         return self._handover.statistics()

@@ -10,6 +10,7 @@ from nodes import Nodes, first
 
 import qofab
 from qofab import Limits
+from qofab._base.ids import ids_of
 from qofab.errors import HaltedError, UsageError
 from qofab.storage import MemoryStore
 
@@ -52,12 +53,13 @@ async def test_room_and_heights_follow_the_deliveries(autojump_clock):
     nodes = Nodes(limits=Limits(pending_payloads=5))
     async with nodes.open(0) as node:
         await node.submit(b"a", b"b")
-        assert (node.room(), await node.height_of(b"a")) == (3, None)
+        a, c, d = ids_of([b"a", b"c", b"d"])
+        assert (node.room(), await node.heights([a])) == (3, {})
         async with nodes.running([1, 2]):
             await first(node, 2)
             await node.submit(b"c")
             await first(node, 3)
-            assert [await node.height_of(each) for each in (b"a", b"c", b"d")] == [1, 2, None]
+            assert await node.heights([a, c, d]) == {a: 1, c: 2}
             assert node.room() == 5
 
 

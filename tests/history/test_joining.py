@@ -9,6 +9,7 @@ from pruning_nodes import open_chain, until
 
 import qofab
 from qofab._base.codec import encode
+from qofab._base.ids import ids_of
 from qofab._kernel.wire import from_frame
 from qofab.errors import StoreError
 from qofab.storage import MemoryStore
@@ -46,8 +47,8 @@ async def test_a_laggard_joins_from_a_snapshot_and_knows_the_windows_ids(autojum
         await chain.agree()
         app = chain.apps[3]
         assert (app.restored, chain.floor(3)) == ([9], 10)
-        known = [await app.node.height_of(payload) is not None for payload in sent]
-        assert sum(known) == {None: 6, 0: 0, 1: 2}[remember]
+        known = await app.node.heights(ids_of(sent))
+        assert len(known) == {None: 6, 0: 0, 1: 2}[remember]
         await takes_part(chain)
 
 

@@ -9,6 +9,7 @@ from gateways import http
 from pruning_nodes import open_chain, until
 
 import qofab
+from qofab._base.ids import ids_of
 from qofab.audit import audit, explain
 from qofab.client import open_client
 from qofab.errors import PrunedError
@@ -77,4 +78,5 @@ def test_the_stored_records_of_a_node_that_joined_from_a_snapshot_open(tmp_path)
         store.write(replica.handle(qofab.events.Start())[0])
         snapshot = replica.snapshot()
         assert (snapshot.height, len(snapshot.read())) == (9, 32)
-        assert [replica.height_of(b"payload %d" % each) for each in (3, 4, 6)] == [None, 7, 10]
+        ids = ids_of([b"payload %d" % each for each in (3, 4, 6)])
+        assert [*map(store.heights(ids).get, ids)] == [None, 7, 10]

@@ -32,7 +32,6 @@ class Node(Proxy[TrioNode]):
     fetch_snapshot = awaited(TrioNode.fetch_snapshot)
     statistics = direct(TrioNode.statistics)
     room = direct(TrioNode.room)
-    height_of = awaited(TrioNode.height_of)
     wait_level = awaited(TrioNode.wait_level)
     approve = awaited(TrioNode.approve)
     withdraw = awaited(TrioNode.withdraw)
