@@ -310,14 +310,15 @@ export async function newestCluster(cluster, gateways) {
   );
   const told = answers.flatMap((answer) => answer.value ?? []);
   const newest = told.reduce((a, b) => (b.generation > a.generation ? b : a), cluster);
-  const needed = Math.max(Math.min(newest.f + 1, answers.length - newest.f), 1);
+  const needed = Math.max(Math.min(answers.length, newest.n) - newest.f, 1);
   const why = answers.find((answer) => answer.reason)?.reason.message;
   check(told.length >= needed, `too few gateways say whether the cluster has changed: ${why}`);
   return newest;
 }
 
 /** Sends the envelope to all gateways at once, and returns the first receipt that verifies. */
-export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, { n, f } = cluster) {
+export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, newest = cluster) {
+  const { n, f, generation = 0 } = newest;
   const id = sha256(sealed.envelope).toString("hex");
   const body = JSON.stringify({ payloads: [sealed.envelope.toString("base64")] });
   const urls = new Set(gateways.map(urlOf));
@@ -340,7 +341,8 @@ export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, { 
       signal.throwIfAborted();
       try {
         if (!answered) {
-          const answer = await call(`${api}/submit`, { method: "POST", body, signal });
+          const options = { method: "POST", body, signal };
+          const answer = await call(`${api}/submit?generation=${generation}`, options);
           [answered, refused] = [true, answer.refused.length > 0];
           if (refused) noteRefusal(answer.refused[0].reason);
         }

@@ -13,6 +13,8 @@ from websockets.trio.server import serve
 
 import qofab
 from qofab.gateway import GatewayLimits, serve_gateway
+from qofab.storage import MemoryStore
+from qofab.transports._choice import free_addresses
 from qofab.transports.memory import MemoryNetwork
 
 PATIENCE = 60
@@ -43,6 +45,83 @@ async def open_site(n=4, *, running=None, cluster=(), limits=(), tls=None, each=
             site.http = await stack.enter_async_context(http(site.urls[0]))
             yield site
             site.nursery.cancel_scope.cancel()
+
+
+class Chain:
+    """Nodes with gateways, by their keys, and each cluster that has been in force."""
+
+    def __init__(self, nursery, transport):
+        first, self.keys = qofab.generate_cluster(4, addresses=free_addresses(4))
+        network = MemoryNetwork(first)
+        self.clusters, self.nursery = [first], nursery
+        self.lose = lambda frame: False
+        self.deaf = set()
+
+        def in_memory(cluster, key):
+            made = network.transport(key, cluster)
+            send = made.send
+            made.send = lambda to, frame: to in self.deaf or self.lose(frame) or send(to, frame)
+            return made
+
+        self.transport = transport or in_memory
+        self.nodes, self.gateways, self.stores, self._scopes = {}, {}, {}, {}
+
+    @property
+    def urls(self):
+        return list(self.gateways.values())
+
+    async def start(self, key, cluster):
+        async def run(task_status):
+            store = self.stores.setdefault(key, MemoryStore())
+            with trio.CancelScope() as self._scopes[key]:
+                async with qofab.open_node(
+                    cluster, key, self.transport(cluster, key), store
+                ) as node:
+                    self.nodes[key] = node
+                    await serve_gateway(node, "127.0.0.1:0", task_status=task_status)
+            del self.nodes[key]
+
+        self.gateways[key] = await self.nursery.start(run)
+
+    async def stop(self, key):
+        self._scopes[key].cancel()
+        del self.gateways[key]
+        await until(lambda: key not in self.nodes)
+
+    async def change(self, replace=(), **parameters):
+        """Put new keys in these places, and stop the old ones once they may be."""
+        members, leavers = list(self.clusters[-1].members), [self.keys[at] for at in replace]
+        for at in replace:
+            self.keys[at] = qofab.generate_key()
+            members[at] = qofab.make_member(self.keys[at], *free_addresses(1))
+        successor, voters = (
+            self.clusters[-1].successor(members=members, **parameters),
+            [*self.nodes],
+        )
+        for at in replace:
+            await self.start(self.keys[at], successor)
+        for key in voters:
+            await self.nodes[key].approve(successor)
+        for key in leavers:
+            await self.nodes[key].wait_retired()
+            await self.stop(key)
+        await until(lambda: all(map(self._runs(successor), self.nodes.values())))
+        self.clusters.append(successor)
+
+    @staticmethod
+    def _runs(cluster):
+        return lambda node: node.cluster == cluster and node.statistics().standing == "member"
+
+
+@asynccontextmanager
+async def open_chain(transport=None):
+    with trio.fail_after(PATIENCE):
+        async with trio.open_nursery() as nursery:
+            chain = Chain(nursery, transport)
+            for key in chain.keys:
+                await chain.start(key, chain.clusters[0])
+            yield chain
+            nursery.cancel_scope.cancel()
 
 
 def http(url, **options):

@@ -62,7 +62,7 @@ class Node:
             refused |= await self._store(payloads)
         else:
             await trio.lowlevel.checkpoint()
-        if refused:
+        if refused := await self._driver.proofs.undelivered(refused):
             raise refusal_error(self.cluster, refused)
 
     @property
@@ -159,7 +159,7 @@ class Node:
         """The closing certificates that led from generation `since` to the cluster in force."""
         if type(since) is not int or since < 0:
             raise UsageError(f"since must be a generation, a whole number from 0, not {since!r}")
-        return await self._driver.proofs.changes(since)
+        return await self._driver.proofs.changes(since, self.cluster.generation)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each id that is delivered by now. A payload's id is its SHA-256."""

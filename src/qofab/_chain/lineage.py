@@ -56,11 +56,11 @@ def closing_of(journal: Journal, epoch: int) -> Closing:
         raise StoreError(f"the store is damaged: in epoch {epoch}, {error}") from None
 
 
-def changes(journal: Journal, since_generation: int = 0) -> list[Closing]:
-    """The certificates that made the later generations, oldest first."""
+def changes(journal: Journal, since: int = 0, until: int = 2**32) -> list[Closing]:
+    """The certificates that lead from one generation to the other, as far as they are stored."""
     closed = closed_epochs(journal)
     last = _closed(journal, closed - 1).generation if closed else 0
-    return [change_to(journal, each + 1) for each in range(since_generation, last)]
+    return [change_to(journal, each + 1) for each in range(since, min(until, last))]
 
 
 def change_to(journal: Journal, generation: int) -> Closing:

@@ -201,7 +201,7 @@ class Prover(Part):
     def _changes(self) -> tuple[Closing, ...]:
         """Those up to this epoch's cluster. The store may hold later ones already."""
         generation = self._epoch.cluster.generation
-        return tuple(changes(self._outbox.journal)[:generation]) if generation else ()
+        return tuple(changes(self._outbox.journal, 0, generation)) if generation else ()
 
     def _earlier_committee(self, height: int) -> Committee | None:
         if not self._changes or height > self._changes[-1].header.height:

@@ -191,7 +191,7 @@ class Driver:
         if not hasattr(self._transport, "set_members"):
             self.check_transport(cluster)
         if cluster != self.cluster:
-            self.proofs.forget_dropped()
+            self.proofs.forget_the_cluster()
         if self.retired.is_set() and not self.runner.replica.has_left:
             self.retired = trio.Event()
         self.cluster = cluster

@@ -20,7 +20,7 @@ from qofab._host.history import History
 from qofab._kernel.journal import Journal
 from qofab._system.log import RateLimitedLog
 from qofab.errors import PrunedError, RefusedError, UsageError
-from qofab.events import CancelProof, Dropped, Event, Persist, Prove, Proven
+from qofab.events import CancelProof, Dropped, Event, Persist, Prove, Proven, Refused
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -78,10 +78,18 @@ class Proofs:
             found |= await self._stored_heights(ids[start : start + MAX_ITEMS])
         return found
 
-    async def changes(self, since: int) -> list[Closing]:
+    async def undelivered(self, refused: dict[bytes, Refused]) -> dict[bytes, Refused]:
+        """A change, or `admit`, may come to refuse what was delivered. That counts as taken."""
+        if not refused or self._history.closed:
+            return refused
+        delivered = await self.heights(ids := ids_of(list(refused)))
+        pairs = zip(ids, refused.items(), strict=True)
+        return dict(item for id, item in pairs if id not in delivered)
+
+    async def changes(self, since: int, until: int) -> list[Closing]:
         if self._history.closed:
             await _closed()
-        return await self._history.query(lambda store: changes(Journal(store), since))
+        return await self._history.query(lambda store: changes(Journal(store), since, until))
 
     def stored(self, effect: Persist) -> None:
         if floors := effect.floors:
@@ -108,8 +116,9 @@ class Proofs:
         if (excess := len(self._dropped) - _REMEMBERED_DROPS) > 0:
             self._dropped = dict(islice(self._dropped.items(), excess, None))
 
-    def forget_dropped(self) -> None:
-        self._dropped = {}
+    def forget_the_cluster(self) -> None:
+        """Its successor has other rules, and its file does not verify the old signatures."""
+        self._dropped, self._recent = {}, {}
 
     def close(self) -> None:
         self._heights.close()

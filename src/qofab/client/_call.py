@@ -59,6 +59,16 @@ class Call:
             self.refused[id] = max(given, key=given.count)
             self._notify_if_settled()
 
+    def refuse_as_too_large(self, at: int) -> None:
+        """No gateway is asked, so this is disputed: it may have come before the limit fell."""
+        if (id := self.ids[at]) in self.missing:
+            self.refused[id], self._refusals[id] = "too large", {}
+            self._notify_if_settled()
+
+    def forget_refusals(self) -> None:
+        """The cluster has changed, so each gateway is given the payloads again."""
+        self.refused, self._refusals = {}, {}
+
     def take_block(self, block: BlockReceipts) -> None:
         """The caller has verified its header and ids."""
         positions = block.positions

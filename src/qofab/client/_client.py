@@ -52,7 +52,7 @@ class Client:
         return self._links.cluster
 
     async def newest_cluster(self) -> Cluster:
-        """`cluster`, once f + 1 gateways have told of their changes. Seal for this one."""
+        """`cluster`, once n - f gateways have told of their changes. Seal for this one."""
         await anyio.lowlevel.checkpoint()
         await self._links.hear_of_changes()
         return self.cluster
@@ -133,7 +133,7 @@ class Client:
 
     def _fitting(self, payloads: Sequence[bytes]) -> list[bytes | None]:
         """With None for each one that is too large."""
-        limit = self.cluster.limits.max_payload
+        limit = self._links.clusters.largest_payload
         return [payload if len(payload) <= limit else None for payload in payloads]
 
     async def _sealed(

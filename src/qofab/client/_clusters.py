@@ -1,5 +1,7 @@
 """What a client has verified of its chain's changes."""
 
+from collections.abc import Callable
+
 from qofab._base.limits import MIB
 from qofab._chain.closing import Closing, walk
 from qofab._chain.signed import SignedHeader
@@ -13,8 +15,18 @@ class Clusters:
         """Every proof is verified from this one, so that it holds for whoever has that file."""
         self.newest = given
         self.largest_proof = given.max_frame + MIB
+        self.on_change: Callable[[], None] = lambda: None
         self._closings: dict[int, Closing] = {}
         """For each generation that has ended, the certificate that ended it."""
+
+    @property
+    def largest_payload(self) -> int:
+        """Nothing larger is sent, since a gateway would close the stream.
+
+        After a change, what is over the limit may have been delivered. Only the nodes can tell.
+        """
+        limit = self.newest.limits.max_payload
+        return max(limit, MIB) if self.newest.generation else limit
 
     def learn(self, closing: Closing) -> None:
         """A gateway sends only the changes since `given`, and the chain has one of each."""
@@ -28,6 +40,7 @@ class Clusters:
         self._closings[self.newest.generation] = closing
         self.newest = newest
         self.largest_proof = max(self.largest_proof, newest.max_frame + MIB) + len(bytes(closing))
+        self.on_change()
 
     def vet(self, signed: SignedHeader) -> None:
         """Learn from a proof, and refuse one whose signers are known to have retired by then."""

@@ -116,8 +116,8 @@ class Link:
         if self._sent_for != self._generation:  # It may now take what it refused, or the reverse.
             self._sent_for = self._generation
             self.backlog.rewind()
-            self.wake()
         self.told_changes = True
+        self.wake()
         self._on_change()
         return True
 
@@ -153,8 +153,12 @@ class Link:
             number = self._requests[request] = next(self._numbers)
             self._sent[number] = request
             return _wire.pack(request.kind, number, request.body)
-        if self.backlog and len(self._batches) < _BATCHES_IN_FLIGHT:
+        while self.backlog and self.told_changes and len(self._batches) < _BATCHES_IN_FLIGHT:
             number, batch = next(self._numbers), self.backlog.take()
+            if len(batch.payloads[0]) > self._clusters.largest_payload:  # So large, it is alone.
+                [(_, call, at)] = batch.parts
+                call.refuse_as_too_large(at)
+                continue
             self._batches.append((number, self._sent_for, batch))
             return _wire.pack(Kind.SUBMIT, number, _wire.pack_payloads(batch.payloads))
         return None

@@ -36,11 +36,15 @@ class Links:
         return self.clusters.newest
 
     async def hear_of_changes(self) -> None:
-        """Wait until f + 1 gateways have told what they know, or all but f if fewer are given."""
+        """Wait until n - f gateways have told what they know, or all but f if fewer are given.
+
+        A quorum has run the newest cluster, so one of so many is correct and knows of it. Of only
+        f + 1, all but one may lie and that one lag.
+        """
         while True:
             self.check()
-            f = self.cluster.f
-            if sum(link.told_changes for link in self.all) >= max(min(f + 1, len(self.all) - f), 1):
+            needed = min(len(self.all), self.cluster.n) - self.cluster.f
+            if sum(link.told_changes for link in self.all) >= max(needed, 1):
                 return
             await self.changed.wait()
 

@@ -41,23 +41,28 @@ class Prover:
         self._feed = Request(Kind.BLOCK_RECEIPTS, _wire.pack_range(0, 0), self._on_new_block)
         self._fed: dict[int, None] = {}
         """The latest heights that the feed has brought."""
-        links.on_hopeless = self._wake_all
+        links.on_hopeless, links.clusters.on_change = self._wake_all, self._forget_refusals
 
     def _wake_all(self) -> None:
         for call in self._calls:
             call.changed.notify()
 
+    def _forget_refusals(self) -> None:
+        for call in self._calls:
+            call.forget_refusals()
+
     async def settle(self, call: Call) -> None:
         """Return once each payload has its receipt or is refused."""
         self._calls[call] = None
         try:
-            if len(call.ids) == 1 and len(self._calls) <= _FEW_CALLS:
-                await self._look_up(call, 0)
-            else:
-                await self._follow_feed(call)
-            if call.disputed:
-                with anyio.move_on_after(_PATIENCE):
-                    await self._look_up(call, call.ids.index(next(iter(call.refused))))
+            while not call.settled:
+                if len(call.ids) == 1 and len(self._calls) <= _FEW_CALLS:
+                    await self._look_up(call, 0)
+                else:
+                    await self._follow_feed(call)
+                if call.disputed:
+                    with anyio.move_on_after(_PATIENCE):
+                        await self._look_up(call, call.ids.index(next(iter(call.refused))))
         finally:
             del self._calls[call]
 

@@ -34,6 +34,7 @@ class Calls:
         self._waiting_since: tuple[int, float] | None = None
 
     async def submit(self, request: Request, account: Account) -> Response:
+        self._known(request)  # A node that is behind would refuse by rules that have ended.
         size = _inputs.declared_size(request, self._service.body_limit)
         async with account.holding(size, wait=False):
             body = await _inputs.read_body(request, self._service.body_limit, self._timeout)

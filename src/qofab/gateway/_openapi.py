@@ -53,6 +53,7 @@ _SUBMIT = _call(
         "200": _answer("All are stored, and will be delivered", _SUBMITTED),
         "422": _answer("This node refuses some, and has stored the others", _SUBMITTED),
     },
+    parameters=[_query("generation", "The newest that you know. A node behind it answers 503")],
     requestBody={
         "required": True,
         "content": {

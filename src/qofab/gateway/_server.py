@@ -60,7 +60,7 @@ async def serve_gateway(
     if not isinstance(node, Node):
         raise UsageError(
             f"serve_gateway needs the node of qofab.open_node, not {node!r}; "
-            "under asyncio, give make_app(node) to your own server"
+            "under asyncio, use qofab.aio.open_gateway(node, address)"
         )
     if not isinstance(tls, ssl.SSLContext | None):
         raise UsageError(f"tls must be an ssl.SSLContext, not {type(tls).__name__}")

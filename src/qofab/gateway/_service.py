@@ -8,7 +8,6 @@ import anyio
 import attrs
 
 from qofab._base.gateway_limits import GatewayLimits, body_limit
-from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, RECENT_DELIVERIES
 from qofab._chain.closing import Closing
 from qofab._chain.header import Header
@@ -133,17 +132,10 @@ class Service:
             if "left" in error.reasons:
                 raise Refusal("busy", "this node has left the cluster") from None
             account.spend(size=_REFUSED_COST * len(error.payloads))
-            reasons = await self._reasons(error)
+            reasons = dict(zip(error.payloads, error.reasons, strict=True))
             refusals = {at: reasons[each] for at, each in enumerate(payloads) if each in reasons}
         self.metrics.count_payloads(len(payloads), refusals.values())
         return refusals
-
-    async def _reasons(self, error: RefusedError) -> dict[bytes, str]:
-        """`admit` may refuse a payload just because it was executed. That one has its receipt."""
-        ids = ids_of(error.payloads)
-        delivered = await self.node.heights(ids)
-        refused = zip(ids, error.payloads, error.reasons, strict=True)
-        return {payload: reason for id, payload, reason in refused if id not in delivered}
 
     async def wait_for(self, height: int) -> None:
         """Unlike readers of deliveries, those who wait for a proof are not woken by each block."""
