@@ -7,7 +7,7 @@ from forgery import Member, footprint, sent
 import qofab
 from qofab.bcch import Bcch, Certified
 from qofab.bcch._messages import Bodies
-from qofab.errors import StoreError
+from qofab.errors import StoreError, UsageError
 from qofab.events import (
     CheckLevel,
     Fault,
@@ -17,6 +17,7 @@ from qofab.events import (
     Propose,
     Prove,
     Received,
+    Refused,
     Send,
     Start,
     Submit,
@@ -65,7 +66,7 @@ def test_a_frame_of_an_unknown_kind_is_counted_and_not_blamed():
 
 
 @pytest.mark.parametrize("consensus", ["pbft", "async"])
-def test_a_predicate_that_raises_for_a_while_blames_nobody(consensus):
+def test_a_predicate_that_raises_for_a_while_is_reported_and_blames_nobody(consensus):
     errors = []
 
     def valid(round, value):
@@ -79,6 +80,10 @@ def test_a_predicate_that_raises_for_a_while_blames_nobody(consensus):
     errors.append(MemoryError())
     ring.flow()
     assert not ring.of(0, Decided)
+    assert {each.error for node in range(4) for each in ring.of(node, Refused)} == set(errors)
+    with pytest.raises(UsageError, match="not valid") as own:
+        ring.feed(0, Propose(1, b"0"))
+    assert own.value.__cause__ is errors[0]
     errors.clear()
     ring.tick(6)
     assert all(ring.of(node, Decided) and not ring.of(node, Fault) for node in range(4))

@@ -13,7 +13,7 @@ from qofab._kernel.shell import Part, Shell
 from qofab._kernel.wire import VERSION
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
-from qofab.events import Effect, Propose, Received, Start, TimerFired
+from qofab.events import Effect, Propose, Received, Refused, Start, TimerFired
 from qofab.storage import Store
 from qofab.vbc._decision import Decision, decision_key
 from qofab.vbc._engine import Predicate
@@ -63,8 +63,9 @@ class Vbc:
         if cluster.consensus == "host":
             raise UsageError('with consensus "host", the host brings the consensus: use a Replica')
         self._cluster, self._journal = cluster, Journal.optional(store)
-        outbox = Outbox(epoch, self._journal)
-        self._log = Log(epoch, outbox, valid or (lambda round, value: True))
+        self._valid = valid or (lambda round, value: True)
+        outbox = self._outbox = Outbox(epoch, self._journal)
+        self._log = Log(epoch, outbox, self._reporting_errors)
         self._shell = Shell("Vbc", epoch, outbox, [self._log, _StandIn(epoch, outbox)], (Propose,))
 
     @property
@@ -89,8 +90,21 @@ class Vbc:
         limit = value_limit(self._cluster.n)
         if type(event.value) is not bytes or len(event.value) > limit:
             raise UsageError(f"a value must be bytes, at most {limit} of them")
-        if not self._log.valid(event.round, event.value):
-            raise UsageError(f"the value proposed for round {event.round} is not valid")
+        invalid = UsageError(f"the value proposed for round {event.round} is not valid")
+        try:
+            is_valid = bool(self._valid(event.round, event.value))
+        except Exception as error:
+            raise invalid from error
+        if not is_valid:
+            raise invalid
+
+    def _reporting_errors(self, round: int, value: bytes) -> bool:
+        """`Log` takes an exception for no answer yet, so only the host can make it known."""
+        try:
+            return bool(self._valid(round, value))
+        except Exception as error:
+            self._outbox.emit(Refused((value,), "invalid", error=error))
+            raise
 
 
 def _decided(journal: Journal, round: int) -> Decided:
