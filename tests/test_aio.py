@@ -90,6 +90,16 @@ def public_members(cls):
     return {name: shape(each) for name, each in inspect.getmembers(cls) if name[0] != "_"}
 
 
+def test_the_trio_node_says_what_to_use_under_asyncio():
+    async def main():
+        cluster, [key] = qofab.generate_cluster(1)
+        async with qofab.open_node(cluster, key, MemoryNetwork(cluster).transport(key)):
+            pass
+
+    with pytest.raises(UsageError, match=r"use qofab\.aio\.open_node"):
+        asyncio.run(main())
+
+
 def test_it_has_every_method_and_argument_of_the_trio_node():
     """A missing one takes a line in `qofab/aio/__init__.py`."""
     assert public_members(aio.Node) == public_members(qofab.Node)

@@ -289,3 +289,13 @@ async def test_a_refusal_in_the_turn_that_empties_the_share_is_tried_again():
         with trio.fail_after(60):
             await node.submit(*payloads)
         assert await first(node, 9) == payloads
+
+
+async def test_the_hosts_own_error_comes_out_bare_with_its_context():
+    with pytest.raises(KeyError) as raised:
+        async with Nodes(1).open(0):
+            try:
+                raise ZeroDivisionError
+            except ZeroDivisionError:
+                {}["missing"]
+    assert isinstance(raised.value.__context__, ZeroDivisionError)

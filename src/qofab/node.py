@@ -248,6 +248,8 @@ async def open_node(
     `clock` replaces `time.time` in a cluster with timestamps.
     If the node fails, the block is cancelled and the error is raised.
     """
+    if not trio.lowlevel.in_trio_task():
+        raise UsageError("qofab.open_node runs under trio: under asyncio, use qofab.aio.open_node")
     store = MemoryStore() if store is None else store
     me = Epoch.of(cluster, key, settings).me
     judge = make_judge(validate, admit, validate_threads, cluster.n, trio.current_time)
@@ -284,7 +286,7 @@ async def open_node(
         async with trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run, nursery)
-            nursery.start_soon(driver.watch.run, replica.statistics, driver.history)
+            nursery.start_soon(driver.watch.run, replica.statistics, driver.history, judge)
             nursery.start_soon(driver.proofs.find_delivered)
             nursery.start_soon(driver.proofs.watch)
             nursery.start_soon(threads.run, driver.feed)

@@ -242,6 +242,22 @@ async def test_threads_forget_their_refusals_once_the_rule_has_changed():
             assert await first(node, 400) == payloads
 
 
+async def test_a_call_that_hangs_on_a_thread_shows_in_the_log(autojump_clock, caplog):
+    nodes, go_on = Nodes(1), threading.Event()
+    async with nodes.open(0, validate=lambda _: go_on.wait(60), validate_threads=1) as node:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(node.submit, b"a")
+            await trio.sleep(13)
+            said = caplog.messages
+            go_on.set()
+        await trio.sleep(4)
+    assert said == [
+        "node 0 has waited 12 s for validate on its threads, which holds up the payloads of "
+        "node 0: does a call hang?"
+    ]
+    assert caplog.messages[-1] == "validate answers again on node 0"
+
+
 async def coroutine(payload):
     return True
 

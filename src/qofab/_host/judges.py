@@ -59,6 +59,10 @@ class SlicedJudge(Judge):
     def is_working_on(self, source: int) -> bool:
         return False
 
+    def waits(self) -> dict[int, float]:
+        """For each list that has jobs under way, the seconds since one began or last finished."""
+        return {}
+
     def finish(self, job: Job, verdicts: list[Verdict]) -> None:
         """One of `jobs` has run."""
 
@@ -109,6 +113,7 @@ class ThreadedJudge(SlicedJudge):
         self._verdicts: dict[bytes, Verdict | None] = {}
         self._pieces: dict[int, list[bytes]] = {}
         self._running: Counter[int] = Counter()
+        self._moved_at: dict[int, float] = {}
         self._refused: dict[int, bytes] = {}
         self._waiting: dict[int, bytes] = {}
         """The first id of each piece under way. Another list's job may hold it."""
@@ -125,11 +130,15 @@ class ThreadedJudge(SlicedJudge):
     def appetite(self, source: int) -> int:
         return VALIDATED_AHEAD
 
+    def waits(self) -> dict[int, float]:
+        return {source: self._clock() - self._moved_at[source] for source in +self._running}
+
     def finish(self, job: Job, verdicts: list[Verdict]) -> None:
         if job.epoch != self._epoch:
             return
         self._verdicts.update(zip(job.bodies, verdicts, strict=True))
         self._running[job.source] -= 1
+        self._moved_at[job.source] = self._clock()
         for source, id in list(self._waiting.items()):
             if not self._running[source] and self._verdicts.get(id, True) is not None:
                 del self._waiting[source]
@@ -156,6 +165,7 @@ class ThreadedJudge(SlicedJudge):
         new = [id for id in piece if id not in self._verdicts]
         self._pieces[source], self._waiting[source] = list(piece), next(iter(piece))
         self._verdicts |= dict.fromkeys(new)
+        self._moved_at[source] = self._clock()
         for start in range(0, len(new), _JOB):
             part = {id: piece[id] for id in new[start : start + _JOB]}
             self.jobs.append(Job(source, self.validate, part, self._epoch))

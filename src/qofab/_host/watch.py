@@ -8,6 +8,7 @@ from typing import TypeAlias
 import trio
 
 from qofab._host.history import History
+from qofab._host.judges import SlicedJudge
 from qofab._kernel.envelope import curve_secret
 from qofab._kernel.statistics import Statistics
 from qofab._system.log import RateLimitedLog
@@ -17,6 +18,7 @@ from qofab.events import Diverged, Dropped, Fault, FaultKind, Fetched, Paused, S
 _LOOK = 3.0
 _REMINDER = 10.0
 _LONG_WAIT = 1.0
+_LONG_VALIDATE = 10.0
 _ROUNDS_BEHIND = 8
 
 _Trouble: TypeAlias = tuple[Hashable, str, str | None]
@@ -101,11 +103,7 @@ class Watch:
                 _logger.error(
                     "the application is not deterministic: node %d's snapshot of height %d differs "
                     "from %s. Its state may be wrong, and it prunes no further",
-                    *(
-                        self._me,
-                        height,
-                        others if nodes else "the one it saved before",
-                    ),
+                    *(self._me, height, others if nodes else "the one it saved before"),
                 )
 
     def paused(self, pause: Paused) -> None:
@@ -124,7 +122,9 @@ class Watch:
                 *(start, height),
             )
 
-    async def run(self, statistics: Callable[[], Statistics], history: History) -> None:
+    async def run(
+        self, statistics: Callable[[], Statistics], history: History, judge: SlicedJudge
+    ) -> None:
         before = statistics()
         self._heard_at = {p.node: trio.current_time() for p in before.peers if p.frames_received}
         while True:
@@ -152,9 +152,10 @@ class Watch:
                 needs = "its host must fetch a snapshot"
                 self._say("stranded", f"node {self._me} is stranded: {needs}", None)
             elif not (now.peers and same_peers) or self._cluster != cluster:
-                self._report([*self._standing(before, now)])
+                self._report([*self._standing(before, now), *self._validation(judge)])
             else:
-                self._report([*self._silence(before, now), *self._delays(before, now)])
+                troubles = [*self._silence(before, now), *self._delays(before, now)]
+                self._report([*troubles, *self._validation(judge)])
             before = now
 
     def _report(self, troubles: list[_Trouble]) -> None:
@@ -211,15 +212,10 @@ class Watch:
     def _delays(self, before: Statistics, now: Statistics) -> Iterator[_Trouble]:
         node = f"node {self._me}"
         for peer, earlier in zip(now.peers, before.peers, strict=True):
-            sizes = (
-                peer.bytes_sent - earlier.bytes_sent,
-                peer.bytes_received - earlier.bytes_received,
-            )
             if peer.congested and earlier.congested:
-                link, rate = (
-                    f"the link of {node} with node {peer.node}",
-                    8 * max(sizes) / _LOOK / 1e6,
-                )
+                sent = peer.bytes_sent - earlier.bytes_sent
+                rate = 8 * max(sent, peer.bytes_received - earlier.bytes_received) / _LOOK / 1e6
+                link = f"the link of {node} with node {peer.node}"
                 facts = f"it carries {rate:.1f} Mbit/s with a round trip of {peer.round_trip:.2f} s"
                 cause = "is the bottleneck, unless one of them is too busy to read it"
                 yield ("link", peer.node), f"{link} {cause}: {facts}", None
@@ -233,6 +229,16 @@ class Watch:
                 "opening",
                 self._describe_opening(before, now),
                 f"the blocks of {node} are current",
+            )
+
+    def _validation(self, judge: SlicedJudge) -> Iterator[_Trouble]:
+        if stuck := {node: wait for node, wait in judge.waits().items() if wait > _LONG_VALIDATE}:
+            names = ", ".join(f"node {node}" for node in sorted(stuck))
+            yield (
+                "validate",
+                f"node {self._me} has waited {max(stuck.values()):.0f} s for validate on its "
+                f"threads, which holds up the payloads of {names}: does a call hang?",
+                f"validate answers again on node {self._me}",
             )
 
     def _describe_opening(self, before: Statistics, now: Statistics) -> str:
