@@ -1,4 +1,19 @@
-"""Order-fair Byzantine atomic broadcast, after the paper "Quick Order Fairness"."""
+"""Order-fair Byzantine atomic broadcast, after the paper "Quick Order Fairness".
+
+Use `open_node` under trio, `qofab.aio` under asyncio, or a `Replica` in a loop of your own.
+
+A payload's way through the package, and who owns what:
+
+1. `node.Node.submit` queues it in `_host.submissions`, which owns what the node has yet to take.
+2. `_host.runner` puts it in a `Submit` event once there is room. It owns the frames that wait for
+   their turn, and the timers' deadlines.
+3. `replica.Replica` turns events into effects, and owns all state of the protocol. Its module's
+   docstring follows the payload on from `Submit` to `Deliver`.
+4. `_host.driver` writes each `Persist` to the `storage`, which holds all that outlives a restart.
+   Only then does it give frames to the `transports`, which own the connections.
+5. `_host.feed` gets the `Deliver` and the `Block`, and keeps the latest of them for the tasks that
+   read `Node.deliveries` and `Node.blocks`. It reads older ones from the store.
+"""
 
 from typing import TYPE_CHECKING
 

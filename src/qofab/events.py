@@ -50,6 +50,9 @@ __all__ = [
 ]
 
 
+# Events that every host feeds.
+
+
 @attrs.frozen
 class Start:
     """The first event, on a new store or a used one."""
@@ -75,6 +78,9 @@ class TimerFired:
     """A timer ran out. A late, early or repeated one is harmless."""
 
     timer: Hashable
+
+
+# Events for the host's own consensus, receipts, changes of the cluster, and pruning.
 
 
 @attrs.frozen
@@ -126,45 +132,6 @@ class Withdraw:
 
 
 @attrs.frozen
-class Entered:
-    """`cluster` is now in force here, and `cluster.epoch` has begun."""
-
-    cluster: Cluster
-
-
-@attrs.frozen
-class Peers:
-    """From now on, `Send.to` and `Received.sender` are positions in `members`.
-
-    A key keeps its position while the replica lives, and None stands where there is no link any
-    more. Until the first such effect, they are the members of the replica's cluster file.
-    """
-
-    members: tuple[Member | None, ...]
-    max_frame: int
-
-
-@attrs.frozen
-class Dropped:
-    """These payloads were accepted in an earlier epoch, and this one's rules refuse them."""
-
-    payloads: tuple[bytes, ...]
-    reason: "Reason"
-    error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
-    """What `validate` raised, if it did."""
-
-
-@attrs.frozen
-class Retired:
-    """This node has left, and a quorum of the members holds all that it had. It may be stopped."""
-
-
-@attrs.frozen
-class Level:
-    """The node has delivered all that n - f - 1 peers had decided when they were asked."""
-
-
-@attrs.frozen
 class SaveSnapshot:
     """The application's state after the block at `height`, which ends an epoch.
 
@@ -192,32 +159,7 @@ class FetchSnapshot:
     """
 
 
-@attrs.frozen
-class Fetched:
-    """`replica.snapshot()` gives the state after `height`, and the next block follows that."""
-
-    height: int
-
-
-@attrs.frozen
-class Stranded:
-    """The peers have pruned this node's next block. Only `FetchSnapshot` brings it back.
-
-    `floor` is None if that is no longer so.
-    """
-
-    floor: int | None
-
-
-@attrs.frozen
-class Diverged:
-    """The application is not deterministic: its snapshot of `height` differs from that of `nodes`.
-
-    They are more than f. If there are none, it differs from this node's own earlier snapshot.
-    """
-
-    height: int
-    nodes: tuple[int, ...]
+# Effects that the application executes.
 
 
 @attrs.frozen
@@ -282,12 +224,7 @@ class Block:
         return None if self.time_ms is None else self.time_ms / 1000
 
 
-@attrs.frozen
-class Proven:
-    """The answer to `Prove`. `qofab.BlockReceipts.from_bytes` reads `receipts`."""
-
-    height: int
-    receipts: bytes = attrs.field(repr=False)
+# Effects that the host carries out.
 
 
 @attrs.frozen
@@ -327,6 +264,18 @@ class Send:
 
 
 @attrs.frozen
+class Peers:
+    """From now on, `Send.to` and `Received.sender` are positions in `members`.
+
+    A key keeps its position while the replica lives, and None stands where there is no link any
+    more. Until the first such effect, they are the members of the replica's cluster file.
+    """
+
+    members: tuple[Member | None, ...]
+    max_frame: int
+
+
+@attrs.frozen
 class SetTimer:
     """Feed `TimerFired(timer)` in `delay` seconds. Setting a timer again replaces it."""
 
@@ -341,6 +290,27 @@ class CancelTimer:
     timer: Hashable
 
 
+@attrs.frozen
+class Propose:
+    """Propose `value` in the consensus of `round`.
+
+    It goes into `qofab.vbc.Vbc`, and comes out of a replica that uses the host's own consensus.
+    """
+
+    round: int
+    value: bytes
+
+
+@attrs.frozen
+class Halt:
+    """The replica has stopped for good and does nothing more. Show `reason` to the operator."""
+
+    reason: str
+
+
+# Effects that answer an event.
+
+
 Reason: TypeAlias = Literal["too large", "invalid", "not admitted", "full", "halted", "left"]
 
 
@@ -349,12 +319,71 @@ class Refused:
     """These payloads were not taken. After "full", submit them again after a delivery.
 
     Around a change of epoch a node is "full" until `Replica.room` says otherwise.
+    From a `Vbc`, it holds a peer's value on which the predicate raised.
     """
 
     payloads: tuple[bytes, ...]
     reason: Reason
     error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
     """What `validate` or `admit` raised, if it did."""
+
+
+@attrs.frozen
+class Proven:
+    """The answer to `Prove`. `qofab.BlockReceipts.from_bytes` reads `receipts`."""
+
+    height: int
+    receipts: bytes = attrs.field(repr=False)
+
+
+@attrs.frozen
+class Level:
+    """The node has delivered all that n - f - 1 peers had decided when they were asked."""
+
+
+@attrs.frozen
+class Fetched:
+    """`replica.snapshot()` gives the state after `height`, and the next block follows that."""
+
+    height: int
+
+
+# Effects that tell of the node's progress.
+
+
+@attrs.frozen
+class Listed:
+    """The node appended these payloads, submitted or relayed, to its own receive order.
+
+    The fairness promise is about that order. A payload's id is its SHA-256.
+    """
+
+    ids: tuple[bytes, ...]
+
+
+@attrs.frozen
+class Entered:
+    """`cluster` is now in force here, and `cluster.epoch` has begun."""
+
+    cluster: Cluster
+
+
+@attrs.frozen
+class Dropped:
+    """These payloads were accepted in an earlier epoch, and this one's rules refuse them."""
+
+    payloads: tuple[bytes, ...]
+    reason: Reason
+    error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
+    """What `validate` raised, if it did."""
+
+
+@attrs.frozen
+class Retired:
+    """This node has left, and a quorum of the members holds all that it had. It may be stopped."""
+
+
+# Effects that tell of trouble.
 
 
 @attrs.frozen
@@ -370,6 +399,27 @@ class Paused:
     id: bytes | None = None
     error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
     """What `validate` raised, if it did."""
+
+
+@attrs.frozen
+class Stranded:
+    """The peers have pruned this node's next block. Only `FetchSnapshot` brings it back.
+
+    `floor` is None if that is no longer so.
+    """
+
+    floor: int | None
+
+
+@attrs.frozen
+class Diverged:
+    """The application is not deterministic: its snapshot of `height` differs from that of `nodes`.
+
+    They are more than f. If there are none, it differs from this node's own earlier snapshot.
+    """
+
+    height: int
+    nodes: tuple[int, ...]
 
 
 class FaultKind:
@@ -432,34 +482,6 @@ class Fault:
     kind: str
     evidence: tuple[bytes, ...] = ()
     epoch: int = attrs.field(default=0, kw_only=True)
-
-
-@attrs.frozen
-class Propose:
-    """Propose `value` in the consensus of `round`.
-
-    It goes into `qofab.vbc.Vbc`, and comes out of a replica that uses the host's own consensus.
-    """
-
-    round: int
-    value: bytes
-
-
-@attrs.frozen
-class Listed:
-    """The node appended these payloads, submitted or relayed, to its own receive order.
-
-    The fairness promise is about that order. A payload's id is its SHA-256.
-    """
-
-    ids: tuple[bytes, ...]
-
-
-@attrs.frozen
-class Halt:
-    """The replica has stopped for good and does nothing more. Show `reason` to the operator."""
-
-    reason: str
 
 
 Event: TypeAlias = (

@@ -1,7 +1,22 @@
 """One node of the cluster, as a pure state machine.
 
-`_epochs.machines` has the parts that order payloads within an epoch, and is the place to begin
-reading. `_epochs.handover` replaces them when the epoch ends. This file checks the host's calls.
+A payload's way from `Submit` to `Deliver` and beyond, and what each part owns:
+
+1. `bcch._channel` lists its id and broadcasts the list. It owns all lists and undelivered bodies.
+2. `ordering._rounds` signs how long the lists are here, and proposes n - f such vector clocks.
+3. `vbc._log` agrees on one proposal for each round. It owns the decisions.
+4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
+   rule, and gives their bodies in a `Deliver`. It owns the height and the rule's state.
+5. `_chain.opening` trades shares of the delivered envelopes with the peers. It owns their verdicts.
+6. `_chain.blocks` makes a `Block` of each opened delivery. It owns the trail that chains headers.
+7. `_chain.prover` gathers signatures on a block's header, when the host wants receipts.
+
+No part calls another: `_kernel.outputs` holds what they say, and `_kernel.shell` routes it. They
+store, sign and send through `_kernel.outbox`, and `_kernel.keys` names the owner of each record.
+
+`_epochs.machines` builds the parts anew for each epoch. Two things outlive them: `_epochs.handover`
+owns the node's place in the chain of epochs, and `_history.retention` its snapshots and its floor.
+This file only checks the host's calls, and passes them to the hand-over.
 """
 
 from collections.abc import Callable, Iterable, Iterator

@@ -1,18 +1,7 @@
 """The parts of one epoch, in one router. They are built anew for each, and none sees a change.
 
-A payload's way from `Submit` to `Block`, and what each part owns:
-
-1. `bcch._channel` lists its id and broadcasts the list. It owns all lists and undelivered bodies.
-2. `ordering._rounds` signs how long the lists are here, and proposes n - f such vector clocks.
-3. `vbc._log` agrees on one proposal for each round. It owns the decisions.
-4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
-   rule, and delivers their bodies. It owns the height and the rule's state.
-5. `_chain.opening` trades shares of the delivered envelopes with the peers. It owns their verdicts.
-6. `_chain.blocks` makes a block of each opened delivery. It owns the trail that chains the headers.
-7. `_chain.prover` gathers signatures on a block's header, when the host wants receipts.
-
-Three more begin and end the epoch: `backlog`, `approvals` and `closer`. `_kernel.outputs` holds
-what the parts tell each other, and `_kernel.shell` routes it.
+`qofab.replica` follows a payload through them. Three more begin and end the epoch: `backlog`,
+`approvals` and `closer`.
 """
 
 from functools import partial
