@@ -62,8 +62,8 @@ def _run(
     consensus: str | None, narrow: bool, changes: bool, history: bool, seed: int
 ) -> tuple[bool, str]:
     changes |= seed % 10 == 7 and not (narrow or history)
-    kind = HistoryScenario if history else ChangeScenario if changes else None
-    scenario = kind(seed, consensus) if kind else Scenario(seed, consensus, narrow)
+    kind = HistoryScenario if history else ChangeScenario if changes else Scenario
+    scenario = kind(seed, consensus, narrow)
     again = f"qofab simulate --seed {seed}" + (f" --consensus {consensus}" if consensus else "")
     again += " --narrow" if narrow else ""
     again += " --changes" if changes else ""

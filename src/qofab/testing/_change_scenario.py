@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from random import Random
 from typing import Any
+from zlib import crc32
 
 from qofab._base.settings import Settings
 from qofab.cluster import Cluster, Limits
@@ -21,14 +22,23 @@ _FAULTY: list[Callable[[], Adversary]] = [
     *(adversaries.Silent, adversaries.Garbage, adversaries.Replayer, adversaries.Twins),
     *(adversaries.FalseClocks, adversaries.EquivocatingLeader),
 ]
-_MOST_NODES = 16
+_KINDS = {"same": 2, "replace": 4, "replace two": 1, "add": 2, "remove": 3, "parameters": 5}
+_PARAMETERS = ("limits", "timestamps", "f", "kappa", "rule", "validate_version")
+_VALIDATE = {
+    0: None,
+    1: lambda payload: crc32(payload) % 3 != 0,
+    2: lambda payload: crc32(payload) % 3 != 1,
+}
+_WIDTHS = [0.25e6, 1e6, 10e6]
+_MOST_NODES = 20
 TIME_TO_RECOVER = 600
 
 
 class ChangeScenario:
     """Each change begins once the one before is in force. Leavers stop as soon as they may."""
 
-    def __init__(self, seed: int, consensus: str | None = None) -> None:
+    def __init__(self, seed: int, consensus: str | None = None, narrow: bool = False) -> None:
+        self._narrow = narrow
         random = self._random = Random(f"{seed} change scenario")
         n = random.choices(list(_SIZES), list(_SIZES.values()))[0]
         chosen = random.choices(list(_PROTOCOLS), list(_PROTOCOLS.values()))[0]
@@ -65,15 +75,25 @@ class ChangeScenario:
 
     def _options(self) -> dict[str, Any]:
         """Further keywords of the simulator."""
-        return {}
+        random = self._random
+        self._narrow |= random.random() < 0.1
+        speeds = [random.choice([1, 1, 0.2, 0.02]) for _ in range(5)]
+        return {
+            "rule": "paper" if random.random() < 0.2 else "stream",
+            "validate": _VALIDATE,
+            "cpu": lambda node: speeds[node % len(speeds)] if self._narrow else None,
+        }
 
     def run(self) -> None:
         simulator, random = self.simulator, self._random
+        self._facts.append(simulator.cluster.rule)
+        if self._narrow:
+            self._narrow_the_links()
         if random.random() < 0.3:
             self._submit()
             simulator.run(random.uniform(0, 2) * self._pace)
-        for _ in range(random.choices([1, 2, 3], [82, 15, 3])[0]):
-            self._change()
+        for changes_left in reversed(range(random.choices([1, 2, 3], [86, 12, 2])[0])):
+            self._change(is_last=not changes_left)
         if random.random() < 0.4:
             self._submit()
         simulator.network.loss *= random.random() < 0.2
@@ -81,10 +101,22 @@ class ChangeScenario:
         if random.random() < 0.3 and (delivered := simulator.delivered()):
             simulator.receipt(random.choice(delivered), random.choice(self._correct_members()))
 
-    def _change(self) -> None:
+    def _narrow_the_links(self) -> None:
+        """A burst of large payloads fills some of them, and is still waiting at the change."""
+        simulator, random = self.simulator, self._random
+        widths, count = random.sample(_WIDTHS, random.choice([1, 3])), random.randint(1, 4)
+        simulator.network.bandwidth = lambda sender, to: widths[(sender + 2 * to) % len(widths)]
+        if random.random() < 0.25:
+            simulator.network.queue_bytes = 2**16
+        size = int(min(widths) / 8 * random.uniform(0.2, 2) / count)
+        burst = [random.randbytes(size) for _ in range(count)]
+        self._soon(partial(simulator.submit, *burst, to=[random.choice(simulator.correct)]))
+        self._facts.append(f"links from {min(widths) / 1e6:g} Mbit/s, {count} payloads of {size} B")
+
+    def _change(self, *, is_last: bool) -> None:
         simulator, random = self.simulator, self._random
         operators, before = simulator.operators, simulator.operators.cluster
-        rivals = [self._successor() for _ in range(random.choices([1, 2], [3, 1])[0])]
+        rivals = [self._successor(is_last) for _ in range(random.choices([1, 2], [3, 1])[0])]
         for node in operators.members:
             for successor in random.sample(rivals, len(rivals)):
                 self._soon(partial(self._insist, successor, node))
@@ -102,31 +134,52 @@ class ChangeScenario:
                 self._stop_when_retired(node)
         simulator.run(random.choice([0, 0.3, 1]) * self._pace)
 
-    def _successor(self) -> Cluster:
+    def _successor(self, is_last: bool) -> Cluster:
         simulator, random = self.simulator, self._random
-        cluster, members = simulator.operators.cluster, simulator.operators.members
-        kind = random.choice(["same", "replace", "replace", "add", "remove", "parameters"])
+        cluster = simulator.operators.cluster
+        kind = random.choices(list(_KINDS), list(_KINDS.values()))[0]
+        members = self._members(kind)
+        largest, faults = (len(members) - 1) // 3, self._faults(members)
+        names = random.sample(_PARAMETERS, 2 if kind == "parameters" else random.random() < 0.3)
+        f = random.randint(faults, largest) if "f" in names else largest
+        most_kappa = len(members) - 2 * f - 1
+        choices = {
+            "f": f,
+            "kappa": random.randint(0, most_kappa),
+            "limits": Limits(max_payload=random.choice([16, 2**21]), pending_payloads=3),
+            "timestamps": not cluster.timestamps,
+            "rule": "paper" if cluster.rule == "stream" else "stream",
+            "validate_version": (cluster.validate_version + 1) % len(_VALIDATE),
+        }
+        changes: dict[str, Any] = {"f": f, "kappa": min(cluster.kappa, most_kappa)}
+        changes |= {name: choices[name] for name in names}
+        if kind == "parameters" and cluster.consensus != "host" and random.random() < 0.15:
+            changes["consensus"] = "pbft" if cluster.consensus == "async" else "async"
         newcomer, faulty = len(simulator.keys), {}
-        changes: dict[str, Any] = {}
-        if kind == "replace" and cluster.n > 1:
-            members[random.randrange(cluster.n)] = newcomer
-        elif kind in ("add", "replace"):
-            members.insert(random.randint(0, cluster.n), newcomer)
-        elif kind == "remove" and cluster.n > 1:
-            fewer = random.sample(members, cluster.n - 1)
-            members = fewer if self._spare_faults(fewer) >= 0 else members
-        elif kind == "parameters":
-            limits = Limits(max_payload=random.choice([16, 2**21]), pending_payloads=3)
-            changes = random.choice([{"limits": limits}, {"timestamps": not cluster.timestamps}])
-            if cluster.consensus != "host" and random.random() < 0.2:
-                changes["consensus"] = "pbft" if cluster.consensus == "async" else "async"
-        if newcomer in members and self._spare_faults(members) > 0 and random.random() < 0.5:
+        if newcomer in members and faults < f and random.random() < 0.5:
             faulty = {newcomer: random.choice(_FAULTY)()}
-        self._facts.append(" ".join([kind, *changes, *(type(a).__name__ for a in faulty.values())]))
+        if is_last and (faults or faulty):
+            changes["rule"] = "stream"  # "paper" promises delivery only if all nodes are correct.
+        facts = [name for name, value in changes.items() if value != getattr(cluster, name)]
+        self._facts.append(" ".join([kind, *facts, *(type(a).__name__ for a in faulty.values())]))
         return simulator.operators.successor(members, adversaries=faulty, **changes)
 
-    def _spare_faults(self, members: list[int]) -> int:
-        return (len(members) - 1) // 3 - sum(n in self.simulator._adversaries for n in members)
+    def _members(self, kind: str) -> list[int]:
+        random, operators = self._random, self.simulator.operators
+        members, n, newcomer = operators.members, operators.cluster.n, len(self.simulator.keys)
+        if kind.startswith("replace") and n > 1:
+            leaving = min(n - operators.cluster.f - 1, 2) if kind == "replace two" else 1
+            for node, place in enumerate(random.sample(range(n), leaving), newcomer):
+                members[place] = node
+        elif kind in ("add", "replace"):
+            members.insert(random.randint(0, n), newcomer)
+        elif kind == "remove" and n > 1:
+            fewer = random.sample(members, n - 1)
+            return fewer if 3 * self._faults(fewer) < n - 1 else members
+        return members
+
+    def _faults(self, members: list[int]) -> int:
+        return sum(node in self.simulator._adversaries for node in members)
 
     def _insist(self, successor: Cluster, node: int) -> None:
         """An operator tries until the approval is stored, or another successor has won."""
@@ -180,7 +233,7 @@ class ChangeScenario:
         self._crashes -= 1
         everyone = random.random() < 0.25
         for victim in simulator.correct if everyone else [node]:
-            simulator.crash(victim, random.randint(victim == node, 8))
+            simulator.crash(victim, random.randint(victim == node, random.choice([4, 8, 16])))
             self._soon(partial(self._restart, victim))
         self._facts.append(f"{'all crash' if everyone else 'crash'} at {simulator.now:.2f} s")
 

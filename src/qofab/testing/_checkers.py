@@ -24,7 +24,7 @@ def show(payloads: Iterable[bytes]) -> str:
 
 class Checkers:
     def __init__(
-        self, timeline: Timeline, correct: list[int], was_accepted: Callable[[bytes], bool]
+        self, timeline: Timeline, correct: list[int], was_accepted: Callable[[bytes, int], bool]
     ) -> None:
         self._timeline = timeline
         self._was_accepted = was_accepted
@@ -163,7 +163,7 @@ class Checkers:
         for payload in delivery.payloads:
             if self.height_of.get(payload, 0) >= self._window_start():
                 raise ViolationError("no duplication", f"{where} repeats {show([payload])}")
-            if not self._was_accepted(payload):
+            if not self._was_accepted(payload, self._timeline.clusters[-1].validate_version):
                 how = f"{where} has {show([payload])}, which no correct node has accepted"
                 raise ViolationError("validity", how)
             self.height_of[payload] = delivery.height

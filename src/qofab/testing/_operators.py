@@ -60,8 +60,9 @@ class Operators:
         successor = cluster.successor(members=chosen, consensus=interim, **changes)
         if consensus == "async":
             successor = attrs.evolve(successor, consensus="async", coin_keys=self._coin(successor))
-        for node, key in keys.items():
+        for node in fresh:
             timeline.add(chosen[nodes.index(node)])
+        for node, key in keys.items():
             key = attrs.evolve(key, coin_share=self._share(successor, node))
             simulator._add_node(key, successor, (adversaries or {}).get(node))
         return successor

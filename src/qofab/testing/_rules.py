@@ -1,9 +1,12 @@
 """Each simulated node's `validate` and `admit`, which may change during a run."""
 
 from collections.abc import Iterable
+from functools import partial
 
 from qofab._host.judges import SlicedJudge
 from qofab.bcch._judge import Check, Judge
+from qofab.bcch._judge import Rules as Validate
+from qofab.cluster import Cluster
 from qofab.errors import ConfigError
 from qofab.testing._clock import Clock
 from qofab.testing._processor import Processor
@@ -12,21 +15,19 @@ from qofab.testing._processor import Processor
 class Rules:
     """They belong to the node and not to its process, so they outlive a restart."""
 
-    def __init__(
-        self, n: int, correct: list[int], validate: Check | None, admit: Check | None
-    ) -> None:
-        self.validate: dict[int, tuple[Check | None, float]] = {}
+    def __init__(self, n: int, correct: list[int], validate: Validate, admit: Check | None) -> None:
+        self.validate: dict[int, tuple[Judge, float]] = {}
         self.admit: dict[int, Check | None] = {}
         self.set_validate(range(n), validate, 0)
         self.set_admit(range(n), admit)
         self._correct = correct
         self._first = validate, admit
-        self._accepted: set[bytes | None] = set()
+        self._accepted: set[tuple[bytes | None, int]] = set()
 
-    def set_validate(self, nodes: Iterable[int], validate: Check | None, seconds: float) -> None:
+    def set_validate(self, nodes: Iterable[int], validate: Validate, seconds: float) -> None:
         if not (isinstance(seconds, int | float) and seconds >= 0):
             raise ConfigError(f"the seconds of a validate must be 0 or more, not {seconds!r}")
-        self.validate |= dict.fromkeys(nodes, (Judge(validate, None).validate, seconds))
+        self.validate |= dict.fromkeys(nodes, (Judge(validate, None), seconds))
 
     def set_admit(self, nodes: Iterable[int], admit: Check | None) -> None:
         self.admit |= dict.fromkeys(nodes, Judge(None, admit).admit)
@@ -36,14 +37,14 @@ class Rules:
         self.set_validate([node], self._first[0], 0)
         self.set_admit([node], self._first[1])
 
-    def accept(self, node: int, payload: bytes | None) -> None:
+    def accept(self, node: int, payload: bytes | None, version: int) -> None:
         """None stands for every payload."""
         if node in self._correct:
-            self._accepted.add(payload)
+            self._accepted.add((payload, version))
 
-    def was_accepted(self, payload: bytes) -> bool:
-        """By some correct node, at some time."""
-        return None in self._accepted or payload in self._accepted
+    def was_accepted(self, payload: bytes, version: int) -> bool:
+        """By some correct node, at some time, in an epoch with this version of `validate`."""
+        return (None, version) in self._accepted or (payload, version) in self._accepted
 
 
 class SimulatedJudge(SlicedJudge):
@@ -54,18 +55,33 @@ class SimulatedJudge(SlicedJudge):
         self._rules = rules
         self._node = node
         self._processor = processor
+        self._cluster: Cluster | None = None
+
+    def check_version(self, cluster: Cluster) -> None:
+        self._rules.validate[self._node][0].check_version(cluster)
+
+    def use_version(self, cluster: Cluster) -> None:
+        super().use_version(cluster)
+        self._cluster = cluster
+        self._follow(cluster)
 
     def begin_turn(self) -> None:
         super().begin_turn()
-        rules, node = self._rules, self._node
-        self.validate = None if rules.validate[node] == (None, 0) else self._validate
-        self.admit = rules.admit[node]
-        if self.validate is None:
-            rules.accept(node, None)
+        if self._cluster:
+            self._follow(self._cluster)
 
-    def _validate(self, payload: bytes) -> bool:
-        validate, seconds = self._rules.validate[self._node]
+    def _follow(self, cluster: Cluster) -> None:
+        (judge, seconds), version = self._rules.validate[self._node], cluster.validate_version
+        judge.use_version(cluster)
+        self.admit = self._rules.admit[self._node]
+        if judge.validate or seconds:
+            self.validate = partial(self._validate, judge.validate, seconds, version)
+        else:
+            self.validate = None
+            self._rules.accept(self._node, None, version)
+
+    def _validate(self, rule: Check | None, seconds: float, version: int, payload: bytes) -> bool:
         self._processor.blocked += seconds
-        if valid := validate is None or bool(validate(payload)):
-            self._rules.accept(self._node, payload)
+        if valid := rule is None or bool(rule(payload)):
+            self._rules.accept(self._node, payload, version)
         return valid

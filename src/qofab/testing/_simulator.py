@@ -16,6 +16,7 @@ from qofab._kernel.misuse import check_payloads
 from qofab._kernel.statistics import Statistics
 from qofab._system.keygen import generate_cluster
 from qofab._system.seal import seal_checked
+from qofab.bcch._judge import Rules as Validate
 from qofab.cluster import Cluster, Limits, NodeKey
 from qofab.errors import ConfigError, QofabError, UsageError
 from qofab.events import (
@@ -79,7 +80,7 @@ class Simulator:
         consensus: str = "pbft",
         limits: Limits | None = None,
         settings: Settings | None = None,
-        validate: Callable[[bytes], bool] | None = None,
+        validate: Validate = None,
         store: Callable[[int], Store] | None = None,
         host_consensus: Callable[[int], HostConsensus] | None = None,
         on_deliver: Callable[[int, Deliver], object] | None = None,
@@ -207,7 +208,7 @@ class Simulator:
 
     def set_validate(
         self,
-        validate: Callable[[bytes], bool] | None,
+        validate: Validate,
         nodes: Iterable[int] | None = None,
         *,
         seconds: float = 0,
