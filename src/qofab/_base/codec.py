@@ -9,29 +9,39 @@ attrs class, `tuple[X, ...]` or `X | None`.
 """
 
 import typing
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import cache
+from itertools import repeat
 from operator import attrgetter
 from typing import Annotated, Any, TypeAlias, TypeVar
 
 import attrs
 import msgpack
 
-from qofab._base.limits import MAX_ITEMS
+from qofab._base.limits import KIB, MAX_ITEMS
 
 T = TypeVar("T")
 
 Digest: TypeAlias = Annotated[bytes, 32]
 Signature: TypeAlias = Annotated[bytes, 64]
 
-_Reader: TypeAlias = Callable[[Any, bytes], Any]
+_Heads: TypeAlias = dict[int, tuple[Any, int]]
+"""A msgpack item begins with a number: its value, or how many bytes or items it has.
 
-_NIL = 0xC0
-_FIRST_BYTES = {
-    int: frozenset([*range(0x80), 0xCC, 0xCD, 0xCE, 0xCF]),
-    bool: frozenset([0xC2, 0xC3]),
-    bytes: frozenset([0xC4, 0xC5, 0xC6]),
-}
+For each first byte that is allowed, this gives the number, or else how many more bytes hold it.
+"""
+_INT: _Heads = {small: (small, 0) for small in range(0x80)}
+_INT |= {0xCC: (None, 1), 0xCD: (None, 2), 0xCE: (None, 4), 0xCF: (None, 8)}
+_BOOL: _Heads = {0xC2: (False, 0), 0xC3: (True, 0)}
+_BYTES: _Heads = {0xC4: (None, 1), 0xC5: (None, 2), 0xC6: (None, 4)}
+_ARRAY: _Heads = {0x90 + count: (count, 0) for count in range(16)}
+_ARRAY |= {0xDC: (None, 2), 0xDD: (None, 4)}
+_NIL: _Heads = {0xC0: (None, 0)}
+
+_idle_packers: list[Any] = []
+"""Making a packer takes longer than packing most values. Each call has one to itself."""
+_KEPT_BYTES = 256 * KIB
+"""A packer's buffer never shrinks, so one that has packed more than this is not kept."""
 
 
 class MalformedError(Exception):
@@ -39,18 +49,26 @@ class MalformedError(Exception):
 
 
 def encode(value: object) -> bytes:
-    data: bytes = msgpack.Packer(default=_as_array, buf_size=1024).pack(value)
+    try:
+        packer = _idle_packers.pop()
+    except IndexError:
+        packer = msgpack.Packer(default=_as_array, buf_size=KIB)
+    data: bytes = packer.pack(value)
+    if len(data) <= _KEPT_BYTES:
+        _idle_packers.append(packer)
     return data
 
 
-def decode(kind: type[T], data: bytes) -> T:
-    unpacker = msgpack.Unpacker(max_buffer_size=len(data) or 1, max_array_len=MAX_ITEMS)
-    unpacker.feed(data)
+def decode(kind: type[T], data: bytes, start: int = 0) -> T:
+    """The value that fills `data` from `start` to its end."""
+    if type(data) is not bytes:
+        data = bytes(memoryview(data))
+    value: T
     try:
-        value: T = _reader(typing.cast(Any, kind))(unpacker, data)
-    except (IndexError, ValueError, msgpack.UnpackException) as error:
+        (value,), end = _read((_shape_of(kind),), data, start)  # type: ignore[arg-type]
+    except (LookupError, ValueError) as error:
         raise MalformedError from error
-    if unpacker.tell() != len(data):
+    if end != len(data):
         raise MalformedError
     return value
 
@@ -66,62 +84,63 @@ def _fields_of(kind: Any) -> Callable[[Any], tuple[object, ...]]:
     return get if len(names) > 1 else lambda value: (get(value),)
 
 
+@attrs.frozen
+class _Shape:
+    """What may stand in one place."""
+
+    heads: _Heads
+    kind: Any = None
+    """`bytes`, `tuple` or an attrs class. With None, the number in the head is the value."""
+    length: int | None = None
+    """The number that the head must hold."""
+    parts: tuple["_Shape", ...] = ()
+    """The fields of a class, or the one shape of a tuple's items."""
+
+
 @cache
-def _reader(kind: Any) -> _Reader:
+def _shape_of(kind: Any) -> _Shape:
     origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if kind in _FIRST_BYTES:
-        return _scalar(_FIRST_BYTES[kind])
+    if kind in (int, bool):
+        return _Shape(_INT if kind is int else _BOOL)
+    if kind is bytes:
+        return _Shape(_BYTES, bytes)
     if origin is Annotated:
-        return _sized(arguments[1])
+        return _Shape({0xC4: _BYTES[0xC4]}, bytes, length=arguments[1])
     if origin is tuple:
-        return _sequence(_reader(arguments[0]))
+        return _Shape(_ARRAY, tuple, parts=(_shape_of(arguments[0]),))
     if type(None) in arguments:
-        return _optional(_reader(arguments[0]))
+        present = _shape_of(arguments[0])
+        return attrs.evolve(present, heads=present.heads | _NIL)
     hints = typing.get_type_hints(kind, include_extras=True)
-    return _record(kind, [_reader(hints[field.name]) for field in attrs.fields(kind)])
+    fields = tuple(_shape_of(hints[field.name]) for field in attrs.fields(kind))
+    return _Shape(_ARRAY, kind, len(fields), fields)
 
 
-def _scalar(first_bytes: frozenset[int]) -> _Reader:
-    def read(unpacker: Any, data: bytes) -> Any:
-        if data[unpacker.tell()] not in first_bytes:
+def _read(shapes: Iterable[_Shape], data: bytes, at: int) -> tuple[list[Any], int]:
+    """A value for each shape, and where they end. That is beyond the data if it is cut short."""
+    values = []
+    for shape in shapes:
+        number, width = shape.heads[data[at]]
+        at += 1
+        if width:
+            number = data[at] if width == 1 else int.from_bytes(data[at : at + width])
+            at += width
+        kind = shape.kind
+        if kind is None or number is None:
+            values.append(number)
+        elif shape.length is not None and number != shape.length:
             raise MalformedError
-        return unpacker.unpack()
-
-    return read
-
-
-def _sized(size: int) -> _Reader:
-    header = bytes([0xC4, size])
-
-    def read(unpacker: Any, data: bytes) -> Any:
-        if not data.startswith(header, unpacker.tell()):
-            raise MalformedError
-        return unpacker.unpack()
-
-    return read
-
-
-def _sequence(item: _Reader) -> _Reader:
-    def read(unpacker: Any, data: bytes) -> Any:
-        count = unpacker.read_array_header()
-        if count > MAX_ITEMS:
-            raise MalformedError
-        return tuple([item(unpacker, data) for _ in range(count)])
-
-    return read
-
-
-def _optional(present: _Reader) -> _Reader:
-    def read(unpacker: Any, data: bytes) -> Any:
-        return unpacker.unpack() if data[unpacker.tell()] == _NIL else present(unpacker, data)
-
-    return read
-
-
-def _record(kind: Any, fields: list[_Reader]) -> _Reader:
-    def read(unpacker: Any, data: bytes) -> Any:
-        if unpacker.read_array_header() != len(fields):
-            raise MalformedError
-        return kind(*[field(unpacker, data) for field in fields])
-
-    return read
+        elif kind is bytes:
+            values.append(data[at : at + number])
+            at += number
+        elif kind is tuple:
+            if number > MAX_ITEMS:
+                raise MalformedError
+            items, at = _read(repeat(shape.parts[0], number), data, at)
+            values.append(tuple(items))
+        else:
+            fields, at = _read(shape.parts, data, at)
+            if at > len(data):
+                raise MalformedError
+            values.append(kind(*fields))
+    return values, at
