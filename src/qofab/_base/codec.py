@@ -18,7 +18,7 @@ from typing import Annotated, Any, TypeAlias, TypeVar
 import attrs
 import msgpack
 
-from qofab._base.limits import KIB, MAX_ITEMS
+from qofab._base.limits import KIB, MAX_ITEMS, MIB
 
 T = TypeVar("T")
 
@@ -39,8 +39,8 @@ _ARRAY |= {0xDC: (None, 2), 0xDD: (None, 4)}
 _NIL: _Heads = {0xC0: (None, 0)}
 
 _idle_packers: list[Any] = []
-"""Making a packer takes longer than packing most values. Each call has one to itself."""
-_KEPT_BYTES = 256 * KIB
+"""Making a packer, and growing its buffer, cost more than packing. Each call has one to itself."""
+_KEPT_BYTES = 4 * MIB
 """A packer's buffer never shrinks, so one that has packed more than this is not kept."""
 
 

@@ -10,24 +10,22 @@ class FrameQueue:
 
     def __init__(self, max_frame: int) -> None:
         self.max_frame = max_frame
-        self._frames: deque[bytes] = deque()
+        self.frames: deque[bytes] = deque()
+        """Only to look at."""
         self._size = 0
 
-    def __len__(self) -> int:
-        return len(self._frames)
-
     def put(self, frame: bytes) -> None:
-        full = self._size >= QUEUED_BYTES or len(self._frames) >= QUEUED_FRAMES
+        full = self._size >= QUEUED_BYTES or len(self.frames) >= QUEUED_FRAMES
         if not full and len(frame) <= self.max_frame:
-            self._frames.append(frame)
+            self.frames.append(frame)
             self._size += len(frame)
 
     def take(self, most: int = QUEUED_FRAMES) -> list[bytes]:
         """The oldest frames: as many as go in one write, and no more than `most`."""
+        frames, size = self.frames, 0
         taken: list[bytes] = []
-        size = 0
-        while self._frames and size < WRITE_BYTES and len(taken) < most:
-            taken.append(self._frames.popleft())
-            size += len(taken[-1])
+        while frames and size < WRITE_BYTES and len(taken) < most:
+            taken.append(frame := frames.popleft())
+            size += len(frame)
         self._size -= size
         return taken

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
 import attrs
@@ -18,6 +18,7 @@ from qofab.cluster import Cluster
 from qofab.errors import HaltedError
 from qofab.events import (
     Block,
+    CancelTimer,
     Decide,
     Deliver,
     Diverged,
@@ -37,6 +38,7 @@ from qofab.events import (
     Refused,
     Retired,
     Send,
+    SetTimer,
     Stranded,
 )
 from qofab.ordering._cuts import is_valid_proposal
@@ -61,11 +63,13 @@ class Driver:
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
     proofs: Proofs = attrs.field(init=False)
     _made_for: Cluster = attrs.field(init=False)
+    _burst: AbstractContextManager[None] = attrs.field(init=False)
     retired: trio.Event = attrs.Factory(trio.Event)
     """Also set when the node closes."""
 
     def __attrs_post_init__(self) -> None:
-        self._made_for = self.cluster
+        self._made_for, transport = self.cluster, self._transport
+        self._burst = transport._burst if isinstance(transport, NetworkTransport) else nullcontext()
         self.proofs = Proofs(self.history, self.feed)
 
     def feed(self, event: Event) -> None:
@@ -127,12 +131,11 @@ class Driver:
         self.wake()
 
     async def _turn(self) -> None:
-        transport = self._transport
         async with self.history.lock:
             effects = self.runner.begin()
             if effects and isinstance(effects[0], Persist):
                 await self.history.write(effects[0])
-            with transport._burst if isinstance(transport, NetworkTransport) else nullcontext():
+            with self._burst:
                 for effect in effects:
                     self._act(effect)
             self.runner.finish(effects)
@@ -143,6 +146,8 @@ class Driver:
                 for peer in effect.to:
                     if peer < self._made_for.n or hasattr(self._transport, "set_members"):
                         self._transport.send(peer, effect.frame)
+            case SetTimer() | CancelTimer():
+                pass  # The runner's. They are common, and each case that fails takes time.
             case Deliver():
                 self.history.deliveries.publish(effect.height, effect)
             case Block():

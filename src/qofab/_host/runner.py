@@ -26,6 +26,7 @@ from qofab.events import (
     Fault,
     Level,
     Peers,
+    Persist,
     Received,
     Refused,
     Send,
@@ -66,6 +67,8 @@ class Runner:
         self._wall_clock = wall_clock
         self._events: list[Event] = [Start()]
         self._inbox = {p: FrameQueue(cluster.max_frame) for p in range(cluster.n) if p != me}
+        self._senders: set[int] = set()
+        """Those whose frames wait in the inbox."""
         self._timers: dict[Hashable, float] = {}
         self._shunned_until: dict[int, float] = {}
         self._began = self._took = 0.0
@@ -83,6 +86,7 @@ class Runner:
         shunned = sender in self._shunned_until and self._clock() < self._shunned_until[sender]
         if sender in self._inbox and not shunned:
             self._inbox[sender].put(frame)
+            self._senders.add(sender)
 
     def feed(self, event: Event) -> None:
         self._events.append(event)
@@ -102,10 +106,10 @@ class Runner:
     def next_turn(self) -> float:
         """The time of the next timer, or minus infinity if there is work to do now."""
         if (
-            self._events
+            self._senders
+            or self._events
             or self.requests
             or self.judge.wants_turn
-            or any(self._inbox.values())
             or self._usable_room()
         ):
             return -math.inf
@@ -122,9 +126,12 @@ class Runner:
         self.judge.begin_turn()
         if room := self._usable_room():
             events.append(Submit(self.submissions.offer(room)))
-        for peer, queue in self._inbox.items():
-            if queue:
-                events += [Received(peer, frame) for frame in queue.take(FRAMES_A_TURN)]
+        for peer in sorted(self._senders):
+            queue = self._inbox[peer]
+            for frame in queue.take(FRAMES_A_TURN):
+                events.append(Received(peer, frame))
+            if not queue.frames:
+                self._senders.remove(peer)
         for timer in [timer for timer, due in self._timers.items() if due <= now]:
             del self._timers[timer]
             events.append(TimerFired(timer))
@@ -137,8 +144,8 @@ class Runner:
         """The turn's write is done."""
         now, refusals = self._clock(), []
         for effect in effects:
-            if isinstance(effect, Send):
-                continue  # This is the commonest effect, and only the driver acts on it.
+            if isinstance(effect, (Send, Persist)):
+                continue  # These are the commonest effects, and only the driver acts on them.
             if isinstance(effect, SetTimer):
                 self._timers[effect.timer] = now + effect.delay
             elif isinstance(effect, CancelTimer):
@@ -188,6 +195,7 @@ class Runner:
                 seen.add(member.public_key)
                 self._inbox[link] = before.get(link) or FrameQueue(peers.max_frame)
                 self._inbox[link].max_frame = peers.max_frame
+        self._senders &= self._inbox.keys()
 
     def _on_level(self) -> None:
         waiters = self.level_waiters

@@ -7,6 +7,10 @@ from qofab._kernel.timers import Timers
 from qofab.errors import UsageError
 from qofab.events import Received, Start, Submit, TimerFired
 
+_CURES = {"str": "encode it first"} | dict.fromkeys(
+    ("list", "tuple"), "give each payload on its own, as in node.submit(*payloads)"
+)
+
 
 def check_events(
     events: Iterable[object], own_types: tuple[type, ...], peers: Collection[int], *, started: bool
@@ -14,7 +18,10 @@ def check_events(
     """All machines take `Start`, `Received` and `TimerFired`, and each has its `own_types`."""
     for event in events:
         if isinstance(event, Received):
-            _check_received(event, peers)
+            if type(sender := event.sender) is not int or sender not in peers:
+                raise UsageError(f"the sender must be the number of another member, not {sender!r}")
+            if type(event.frame) is not bytes:
+                raise UsageError(f"a frame must be bytes, not {type(event.frame).__name__}")
         elif isinstance(event, Submit) and Submit in own_types:
             check_payloads(event.payloads)
         elif not isinstance(event, (Start, TimerFired, *own_types)):
@@ -27,9 +34,11 @@ def check_events(
 def check_time(now: object, timers: Timers, *, started: bool) -> None:
     if started and (now is not None) != timers.exact:
         raise UsageError("pass now= in every call of a machine, or in none")
-    if now is not None and not (isinstance(now, int | float) and math.isfinite(now)):
+    if now is None:
+        return
+    if not (isinstance(now, (int, float)) and math.isfinite(now)):
         raise UsageError(f"now must be a number of seconds, not {now!r}")
-    if started and isinstance(now, int | float) and now < timers.now:
+    if started and now < timers.now:
         raise UsageError("now must not go back: take it from a monotonic clock")
 
 
@@ -49,17 +58,10 @@ def check_payloads(payloads: Sequence[bytes]) -> None:
         )
     if wrong := set(map(type, payloads)) - {bytes}:
         name = min(kind.__name__ for kind in wrong)
-        cure = "encode it first" if name == "str" else "convert it with bytes()"
+        cure = _CURES.get(name, "convert it with bytes()")
         raise UsageError(f"a payload must be bytes, not {name}: {cure}")
 
 
 def check_ids(ids: Sequence[bytes]) -> None:
     if not isinstance(ids, Sequence) or any(type(id) is not bytes or len(id) != 32 for id in ids):
         raise UsageError("an id is the SHA-256 of a payload, as 32 bytes")
-
-
-def _check_received(event: Received, peers: Collection[int]) -> None:
-    if type(event.sender) is not int or event.sender not in peers:
-        raise UsageError(f"the sender must be the number of another member, not {event.sender!r}")
-    if type(event.frame) is not bytes:
-        raise UsageError(f"a frame must be bytes, not {type(event.frame).__name__}")

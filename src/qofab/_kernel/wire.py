@@ -78,7 +78,7 @@ def from_frame(cluster: Cluster, frame: bytes) -> Any:
         raise BadFrameError(FaultKind.OTHER_CLUSTER)
     try:
         kind = type_of(frame)
-        return kind and decode(kind, frame[HEADER_SIZE:])
+        return kind and decode(kind, frame, HEADER_SIZE)
     except MalformedError:
         raise BadFrameError(FaultKind.MALFORMED) from None
 

@@ -9,7 +9,8 @@ VERSION = "qofab/1"
 _LENGTH = struct.Struct(">I")
 HEADER_BYTES = _LENGTH.size
 
-PING = b"\xff" * HEADER_BYTES
+_PING_LENGTH = 2**32 - 1
+PING = _LENGTH.pack(_PING_LENGTH)
 """A length that no frame has. It stands alone and shows that a link is alive."""
 
 
@@ -42,18 +43,18 @@ class Unpacker:
             if len(self._pieces) < self._needed:
                 return
             data, self._pieces = bytes(self._pieces), bytearray()
-        start = 0
-        while start < len(data):
+        start, size = 0, len(data)
+        while start < size:
             body = end = start + HEADER_BYTES
-            if body <= len(data):
-                if data[start:body] == PING:
+            if body <= size:
+                (length,) = _LENGTH.unpack_from(data, start)
+                if length == _PING_LENGTH:
                     start = body
                     continue
-                (length,) = _LENGTH.unpack_from(data, start)
                 if length > max_frame:
                     raise LinkError(f"a frame of {length} bytes is over the limit")
                 end += length
-            if end > len(data):
+            if end > size:
                 self._pieces += data[start:]
                 self._needed = end - start
                 return

@@ -51,14 +51,14 @@ class Outbox(FrameQueue):
     def flush(self) -> None:
         """Write once if the link is idle, and leave whatever remains to `serve`."""
         link = self._idle_link
-        if link is not None and self and (not link.write(pack(self.take())) or self):
+        if link is not None and self.frames and (not link.write(pack(self.take())) or self.frames):
             self._idle_link = None
             self._server.unpark()
 
     async def serve(self, link: Link) -> None:
         while True:
             await link.drain()
-            if self:
+            if self.frames:
                 link.write(pack(self.take()))
                 continue
             self._idle_link = link

@@ -135,11 +135,13 @@ class TlsConnection:
 
     def write(self, data: bytes) -> bool:
         # A broken connection fails again in `read` or `drain`, in a task that can close it.
-        with suppress(OSError):
+        try:
             if data:
                 self._tls.write(data)
             self.unsent += self._encrypted.read()
             self._send()
+        except OSError:
+            pass
         return not self.unsent
 
     async def drain(self) -> None:

@@ -54,7 +54,7 @@ class _Inbox:
         """Wait for frames, and return some from every sender that has any."""
         ready = trio.Event()
         with self._lock:
-            if any(self._queues.values()):
+            if any(queue.frames for queue in self._queues.values()):
                 ready.set()
             else:
                 self._wake = partial(trio.lowlevel.current_trio_token().run_sync_soon, ready.set)
@@ -64,7 +64,8 @@ class _Inbox:
             with self._lock:
                 self._wake = None
         with self._lock:
-            return [(p, frame) for p, queue in self._queues.items() for frame in queue.take()]
+            waiting = [(sender, queue) for sender, queue in self._queues.items() if queue.frames]
+            return [(sender, frame) for sender, queue in waiting for frame in queue.take()]
 
 
 class _MemoryTransport:
