@@ -12,6 +12,7 @@ import tracemalloc
 from collections.abc import Iterator
 from itertools import pairwise
 
+from qofab._base.ids import Numbered
 from qofab._bench.unit import verification_seconds
 from qofab.ordering._rules import make_rule
 
@@ -67,11 +68,9 @@ def seconds(steps: list[Lists], after: Lists | None = None, runs: int = 5) -> fl
     n, best = len(steps[0]), [float("inf")] * len(steps)
     for _ in range(runs):
         rule = make_rule(n, (n - 1) // 3, 0, "stream")
-        delivered = set(rule.step(after)[0] if after else ())
+        delivered = set(rule.step(Numbered.of(after))[0] if after else ())
         for index, step in enumerate(steps):
-            # Like ids off the wire, these are separate objects, hashed once to drop the delivered.
-            copies = [[bytes(bytearray(id_)) for id_ in ids] for ids in step]
-            entries = [[id_ for id_ in ids if id_ not in delivered] for ids in copies]
+            entries = Numbered.of([[id_ for id_ in ids if id_ not in delivered] for ids in step])
             start = time.process_time()
             ordered, _ = rule.step(entries)
             best[index] = min(best[index], time.process_time() - start)
@@ -130,7 +129,7 @@ def backlogs() -> Iterator[tuple[str, float]]:
 
 def peak_megabytes(lists: Lists) -> float:
     tracemalloc.start()
-    make_rule(4, 1, 0, "stream").step(lists)
+    make_rule(4, 1, 0, "stream").step(Numbered.of(lists))
     _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     return peak / 1e6

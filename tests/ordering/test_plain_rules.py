@@ -7,6 +7,7 @@ import pytest
 from ordering_reference import PlainPaper, PlainStream, draw_cuts, draw_lists, draw_parameters
 from sweeps import first, long
 
+from qofab._base.ids import Numbered
 from qofab.ordering._rules import make_rule
 from qofab.ordering._stream import fast, rows, window
 
@@ -18,7 +19,7 @@ def compare(rng, name, parameters, cuts):
     plain, rule = PLAIN[name](*parameters), make_rule(*parameters, name)
     for cut in cuts:
         entries = [[id_ for id_ in ids if id_ not in plain.delivered] for ids in cut]
-        assert rule.step(entries) == plain.step(cut)
+        assert rule.step(Numbered.of(entries)) == plain.step(cut)
         assert rule.lists() == plain.lists
         assert rule.owed() == sorted(plain.owed)
         if rng.random() < 0.3:
@@ -104,7 +105,7 @@ def test_short_bursts_whose_ranks_interleave(seed, monkeypatch):
 def test_an_id_that_the_longest_list_lacks_does_not_follow_its_last(monkeypatch):
     monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
     lists = [[b"x", b"a"], [b"a", b"b"], [b"a", b"b"], []]
-    assert make_rule(4, 1, 0, "stream").step(lists) == ([b"a"], [1])
+    assert make_rule(4, 1, 0, "stream").step(Numbered.of(lists)) == ([b"a"], [1])
 
 
 def test_a_fair_set_ends_with_the_last_owed_id_of_interleaved_runs(monkeypatch):
@@ -118,9 +119,9 @@ def test_a_wide_band_gives_the_same_order_either_way(monkeypatch):
     rng = random.Random(0)
     ids = [rng.randbytes(32) for _ in range(2 * rows.WIDE)]
     lists = [rng.sample(ids, len(ids) - node // 4) for node in range(5)]
-    from_digits = make_rule(5, 1, 1, "stream").step(lists)
+    from_digits = make_rule(5, 1, 1, "stream").step(Numbered.of(lists))
     monkeypatch.setattr(rows, "WIDE", len(ids))
-    assert make_rule(5, 1, 1, "stream").step(lists) == from_digits
+    assert make_rule(5, 1, 1, "stream").step(Numbered.of(lists)) == from_digits
     assert len(from_digits[0]) == len(ids)
 
 
@@ -134,4 +135,4 @@ def test_lists_about_as_long_as_a_byte_can_count(length):
 def test_an_id_owed_from_far_ahead_keeps_the_fair_set_open():
     ids = [b"%d" % index for index in range(12_000)]
     rule = make_rule(4, 1, 0, "stream", [ids, ids, ids, []], owed=[ids[-2]])
-    assert rule.step([[], [], [], []]) == (ids, [11_999, 12_000])
+    assert rule.step(Numbered.of([[], [], [], []])) == (ids, [11_999, 12_000])

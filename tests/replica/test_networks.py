@@ -16,6 +16,7 @@ from qofab._kernel.wire import HEADER_SIZE, Probe, from_frame
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._messages import Bodies, Missing, Want
 from qofab.bcch._pool import Pool
+from qofab.bcch._register import Register
 from qofab.cluster import Limits
 from qofab.events import Send
 from qofab.testing import Adversary, Simulator
@@ -192,11 +193,11 @@ def test_a_node_with_no_space_left_still_asks_for_what_its_next_delivery_needs()
     """It takes an order of events that a whole cluster rarely meets."""
     cluster, keys = generate_cluster(4, seed=1, limits=Limits(pending_bytes=MIB))
     outbox = Outbox(epoch := Epoch.of(cluster, keys[0], None), Journal.optional(None))
-    exchange = Exchange(epoch, outbox, Pool(outbox.journal))
+    exchange = Exchange(epoch, outbox, Pool(outbox.journal, Register()))
     bodies = [bytes([number]) * MIB for number in range(6)]
     ids = ids_of(bodies)
     exchange.hold(dict(zip(ids[4:], bodies[4:], strict=True)))
-    exchange.certified(ids[:4], ids[:4], MIB)
+    exchange.certified(ids[:4], MIB)
     exchange.advance()  # Nodes 1, 2 and 3 are asked for one body each.
     assert exchange.bodies_for_delivery([ids[3]]) is None
     outbox.drain(may_hold=False)

@@ -1,16 +1,14 @@
 """The same stack with the fair ordering left out."""
 
-from collections.abc import Sequence
-from itertools import chain
-
+from qofab._base.ids import Numbered
 from qofab.node import Node
 
 
 class _AsListed:
     """Delivers the entries of a cut list by list, without comparing the lists."""
 
-    def step(self, entries: Sequence[Sequence[bytes]]) -> tuple[list[bytes], list[int]]:
-        ids = list(dict.fromkeys(chain(*entries)))
+    def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
+        ids = entries.compact().ids.tolist()
         return ids, [len(ids)] if ids else []
 
     def lists(self) -> list[list[bytes]]:

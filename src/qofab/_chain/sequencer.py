@@ -8,7 +8,7 @@ from itertools import accumulate
 import attrs
 
 from qofab._base.codec import Digest, encode
-from qofab._base.ids import split_ids
+from qofab._base.ids import Numbered, split_ids
 from qofab._base.limits import DELIVERY_BYTES, MAX_ITEMS
 from qofab.cluster import Cluster
 from qofab.events import Deliver
@@ -55,7 +55,7 @@ class Sequencer:
         """The ids that the last round ordered and that are not delivered yet."""
         self._ends = [count for count, is_end in enumerate(stored.ends, 1) if is_end]
 
-    def order(self, cut: tuple[int, ...], entries: Sequence[Sequence[bytes]]) -> None:
+    def order(self, cut: tuple[int, ...], entries: Numbered) -> None:
         """Take the next round's cut, once all that the last one ordered is delivered."""
         self.ordered, self._ends = self.rule.step(entries)
         self.round, self.cut = self.round + 1, cut

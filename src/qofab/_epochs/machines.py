@@ -83,7 +83,7 @@ class Machines:
             round=log.round,
             view=log.engine.view,
             leader=log.engine.leader,
-            pending=len(self.channel.sender.listed),
+            pending=self.channel.sender.listed,
             pending_bytes=self.channel.pool.size,
             open_set=sequencer.open_set,
             peers=tuple(peers),

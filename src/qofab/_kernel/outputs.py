@@ -10,6 +10,7 @@ An output that names a type of a higher layer stands beside the part that makes 
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from qofab._base.ids import Numbered
 from qofab.events import Deliver
 
 
@@ -27,7 +28,7 @@ class Lists(NamedTuple):
     growing: bool
     """Whether some list's first batch since the last cut is in flight."""
     beyond_cut: int
-    """The entries that were undelivered on arrival and wait for a cut."""
+    """The undelivered entries that wait for a cut."""
     full: Sequence[int]
     """The nodes whose lists cannot grow until the cut moves."""
 
@@ -70,7 +71,7 @@ class Entries(NamedTuple):
     """From the channel: each list's undelivered ids from the last cut up to `cut`."""
 
     cut: tuple[int, ...]
-    lists: list[list[bytes]]
+    lists: Numbered
 
 
 class PayloadsWanted(NamedTuple):

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 from itertools import compress
 from typing import TypeAlias
 
-from qofab._base.ids import split_ids
+from qofab._base.ids import Numbered, split_ids
 from qofab._base.limits import BATCHES_AHEAD
 from qofab._chain.closing import Closing
 from qofab._chain.ending import is_full
@@ -239,7 +239,7 @@ class _Replay:
                 return
         sequencer, entries = self._sequencer, self._seen.unseen(lists)
         self._watcher.stepping(sequencer.round + 1, sequencer.rule, entries)
-        sequencer.order(cut, entries)
+        sequencer.order(cut, Numbered.of(entries))
         while sequencer.ordered:
             if not self._deliver():
                 self._lacking = "delivery", "the delivery"

@@ -1,11 +1,14 @@
 """The part that holds the n lists: how a batch becomes certified, and what the ledger gets."""
 
 from collections.abc import Iterator, Sequence
-from itertools import chain, filterfalse
+from itertools import filterfalse
 from typing import NamedTuple
 
-from qofab._base.ids import split_ids
+import numpy as np
+
+from qofab._base.ids import Ints, Numbered, id_array, join_arrays
 from qofab._base.limits import BATCHES_IN_FLIGHT
+from qofab._kernel import keys
 from qofab._kernel.envelope import Committee
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
@@ -25,7 +28,6 @@ from qofab._kernel.outputs import (
 )
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import Statement
-from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._echoer import OFFER_WINDOW, Echoer
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._intake import Intake
@@ -45,6 +47,7 @@ from qofab.bcch._messages import (
 )
 from qofab.bcch._pacing import BatchPacer
 from qofab.bcch._pool import Pool
+from qofab.bcch._register import UNKNOWN, Register
 from qofab.bcch._repair import Repair
 from qofab.bcch._sender import Sender
 from qofab.bcch._server import Server
@@ -61,7 +64,7 @@ class Restored(NamedTuple):
 
 
 class Channel(Part):
-    """Owns the lanes (one for each node's list), the certified ids and the pool of bodies.
+    """Owns the lanes (one for each node's list), the register of ids and the pool of bodies.
 
     It lends them to its helpers. In a payload's order: `Intake` takes it, `Sender` lists it and
     offers the batch, each peer's `Echoer` signs that, and `Sender` announces the certificate.
@@ -84,42 +87,42 @@ class Channel(Part):
         super().__init__(epoch, outbox)
         n = epoch.cluster.n
         self.lanes = [Lane(outbox.journal, sender, epoch.cluster.epoch) for sender in range(n)]
-        self.certified = CertifiedIds(outbox.journal)
-        self.pool = Pool(outbox.journal)
+        self.register = Register()
+        self.pool = Pool(outbox.journal, self.register)
         self._pacer = BatchPacer(epoch.settings, outbox.timers, paced)
-        self.sender = Sender(epoch, outbox, self.lanes[epoch.me], self.pool, self._pacer)
+        self.sender = Sender(epoch, outbox, self.lanes[epoch.me], self.register, self._pacer)
         self._gossip = Gossip(epoch, outbox, Clock, n)
         self._exchange = Exchange(epoch, outbox, self.pool)
         self._server = Server(outbox, self.lanes, self.pool)
         self._repair = Repair(epoch, outbox, self.lanes, self._gossip)
         self._intake = Intake(
-            epoch, outbox, self.pool, self._exchange, self.sender, judge, committee
+            epoch, outbox, self.register, self.pool, self._exchange, self.sender, judge, committee
         )
         self._told: Lists | None = None
         self._echoers = {
-            peer: Echoer(
-                epoch, outbox, self.lanes[peer], self.pool, self._exchange, self.certified, judge
-            )
+            peer: Echoer(epoch, outbox, self.lanes[peer], self.register, self._exchange, judge)
             for peer in epoch.peers
         }
 
     def load(self) -> Outputs:
-        journal = self._outbox.journal
+        journal, register = self._outbox.journal, self.register
         for lane in self.lanes:
-            lane.load()
-        self.certified.load(
-            id for lane in self.lanes for batch in lane.open.values() for id in batch.ids
-        )
-        self.sender.load_listed(self.certified.undelivered)
-        echoed = [id for lane in self.lanes for each in lane.candidates.values() for id in each.ids]
-        self.pool.load(self.sender.listed | set(echoed).difference(journal.heights(echoed)))
+            lane.load(register)
+        batches = [batch for lane in self.lanes for batch in lane.open.values()]
+        for batch in batches:
+            register.certified[batch.numbers] = True
+        register.ever_certified = journal.get(keys.CERTIFIED, int) or 0
+        self.sender.load_listed()
+        echoed = [id for lane in self.lanes for id in lane.candidate_ids()]
+        listed = register.ids_of(register.listed.nonzero()[0])
+        self.pool.load(set(echoed).difference(journal.heights(echoed)).union(listed))
         self.sender.load_queue()
-        for lane in self.lanes:
-            for batch in lane.open.values():
-                self._exchange.certified((), batch.ids, batch.size // max(batch.own_count, 1))
+        for batch in batches:
+            size = batch.size // max(batch.own_count, 1)
+            self._exchange.certified(self._lacking(batch.numbers), size)
         self._gossip.ask(self._epoch.peers, self.clock())
         open = [(lane.sender, label) for lane in self.lanes for label in lane.open]
-        return [Restored(self.clock(), open, list(self.certified.undelivered))]
+        return [Restored(self.clock(), open, register.ids_of(register.certified.nonzero()[0]))]
 
     def receive(self, sender: int, message: object) -> None:
         match message:
@@ -185,8 +188,7 @@ class Channel(Part):
     def _offer_and_echo(self) -> None:
         self.sender.offer_batches()
         while finished := self.sender.finish():
-            proof, candidate = finished
-            self._append(proof, candidate.statement, candidate.ids)
+            self._append(*finished)
             self.sender.offer_batches()
         for peer, echoer in self._echoers.items():
             if echoer.advance():
@@ -204,11 +206,13 @@ class Channel(Part):
 
     def listed_bodies(self) -> list[bytes]:
         """The undelivered payloads in this node's receive order, as far as it holds them."""
-        lane, held = self.lanes[self._epoch.me], self.pool.bodies
-        batches = [each.ids for each in lane.open.values()]
-        batches += [each.ids for each in lane.candidates.values()]
-        ids = dict.fromkeys(chain(*batches, self.sender.queued(), self.certified.undelivered))
-        return [held[id] for id in ids if id in held and id in self.sender.listed]
+        lane, register, held = self.lanes[self._epoch.me], self.register, self.pool.bodies
+        ids = [id for batch in lane.open.values() for id in register.ids_of(batch.numbers)]
+        ids += lane.candidate_ids() + self.sender.queued()
+        ids += register.ids_of(register.certified.nonzero()[0])
+        return [
+            held[id] for id in register.where(register.listed, dict.fromkeys(ids)) if id in held
+        ]
 
     def paused(self) -> tuple[Paused, ...]:
         pauses = [echoer.pause for echoer in self._echoers.values()]
@@ -238,19 +242,19 @@ class Channel(Part):
         if any(lane.length < count for lane, count in zip(self.lanes, cut, strict=True)):
             self._repair.need(cut)
             return None
-        lists, undelivered = [], self.certified.undelivered.__contains__
+        lists = []
         for lane, count in zip(self.lanes, cut, strict=True):
-            lists.append(list(filter(undelivered, chain.from_iterable(lane.entries(count)))))
+            lists.append(join_arrays(lane.entries(count)))
             lane.move_cut(count, height)
         self.sender.cut_moved()
-        return [Entries(cut, lists)]
+        return [Entries(cut, Numbered(self.register.ids, lists))]
 
     def _release(self, ids: Sequence[bytes], height: int) -> None:
         self.pool.remove(ids)
-        self.sender.forget(ids)
-        self.certified.remove(ids)
+        self.register.remove(ids)
+        self.sender.forget_delivered()
         for lane in self.lanes:
-            lane.close_delivered(self.certified.undelivered.keys(), height)
+            lane.close_delivered(self.register, height)
 
     def _on_final(self, sender: int, final: Final) -> None:
         lane = self.lanes[sender]
@@ -258,7 +262,7 @@ class Channel(Part):
         if candidate and candidate.statement.digest == final.digest:
             proof = Proof(candidate.offer.batch, final.certificate)
             if final.label == lane.length < lane.horizon:
-                self._accept(sender, proof, candidate.statement, candidate.ids)
+                self._accept(sender, proof, candidate.statement)
         self._gossip.hint(sender, sender, final.label + 1)
 
     def _on_resend(self, peer: int, resend: Resend) -> None:
@@ -270,13 +274,13 @@ class Channel(Part):
                 return
             lane = self.lanes[batch.sender]
             is_next = batch.label == lane.length < lane.horizon
-            if is_next and not self._accept(peer, proof, batch.statement(), split_ids(batch.ids)):
+            if is_next and not self._accept(peer, proof, batch.statement()):
                 return
         if resend.proofs:
             sender = resend.proofs[0].batch.sender
             self._repair.answered(peer, sender, useful=self.lanes[sender].length > before[sender])
 
-    def _accept(self, peer: int, proof: Proof, statement: Statement, ids: list[bytes]) -> bool:
+    def _accept(self, peer: int, proof: Proof, statement: Statement) -> bool:
         """Take the next batch of a list, if its certificate holds."""
         lane = self.lanes[proof.batch.sender]
         if not proves(self._epoch.cluster, statement, proof.certificate):
@@ -292,22 +296,35 @@ class Channel(Part):
         if candidate and not same and lane.sender in self._echoers:
             offered = candidate.statement, candidate.offer.signature
             self._echoers[lane.sender].equivocated(offered, (statement, proof.own_signature()))
-        self._append(proof, statement, ids)
+        self._append(proof, statement)
         return True
 
-    def _append(self, proof: Proof, statement: Statement, ids: list[bytes]) -> None:
+    def _append(self, proof: Proof, statement: Statement) -> None:
         """The paper's bcch-deliver, and relay of what this node has not listed yet."""
-        fresh = dict.fromkeys(filterfalse(self.certified.undelivered.__contains__, ids))
-        unlisted = list(filterfalse(self.sender.listed.__contains__, fresh))
-        if delivered := self._outbox.journal.heights(unlisted):
-            ids = list(filterfalse(delivered.__contains__, ids))
-            unlisted = list(filterfalse(delivered.__contains__, unlisted))
-            fresh = dict.fromkeys(filterfalse(delivered.__contains__, fresh))
-        self.lanes[proof.batch.sender].append(proof, statement.digest, ids)
-        if unlisted:
-            self.sender.append(unlisted, own=False)
-        if fresh:
-            self.certified.add(fresh)
-            self._exchange.certified(fresh, unlisted, proof.batch.mean_size())
-            for echoer in self._echoers.values():
-                echoer.seen(fresh)
+        register, numbers = self.register, self._undelivered(proof.batch.ids)
+        self.lanes[proof.batch.sender].append(proof, statement.digest, numbers)
+        if not len(fresh := numbers[~register.certified.take(numbers)]):
+            return
+        register.certify(fresh)
+        self._outbox.journal.put(keys.CERTIFIED, register.ever_certified)
+        if len(unlisted := fresh[~register.listed.take(fresh)]):
+            self.sender.append(list(dict.fromkeys(register.ids_of(unlisted))), own=False)
+            self._exchange.certified(self._lacking(unlisted), proof.batch.mean_size())
+        for echoer in self._echoers.values():
+            echoer.seen(fresh)
+
+    def _undelivered(self, joined: bytes) -> Ints:
+        """The numbers of a certified batch's undelivered entries. New ids are registered."""
+        register, ids = self.register, id_array(joined)
+        numbers = register.find(ids)
+        if np.count_nonzero(numbers) == len(numbers):
+            return numbers
+        unknown = ids[numbers == UNKNOWN].tolist()
+        delivered = self._outbox.journal.heights(unknown)
+        if new := dict.fromkeys(filterfalse(delivered.__contains__, unknown)):
+            register.add(list(new))
+            numbers = register.find(ids)
+        return numbers.compress(numbers != UNKNOWN)
+
+    def _lacking(self, numbers: Ints) -> dict[bytes, None]:
+        return dict.fromkeys(self.register.ids_of(numbers[~self.register.held.take(numbers)]))

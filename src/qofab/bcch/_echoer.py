@@ -11,26 +11,26 @@ A batch that fails a check pauses its sender's list here, until it passes or oth
 sender cannot replace it without equivocating, so it ties up at most one share of memory.
 """
 
-from collections.abc import Collection
-from itertools import compress, filterfalse
-from operator import not_
+from itertools import filterfalse
 
+import numpy as np
+
+from qofab._base.ids import IdArray, Ints, id_array
 from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.links import backoff
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Statement, equivocation
 from qofab._kernel.timers import Timer
-from qofab.bcch._certified import CertifiedIds
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._judge import Judge
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Offer
-from qofab.bcch._pool import Pool
+from qofab.bcch._register import Register
 from qofab.events import FaultKind, Paused
 
 OFFER_WINDOW = 2 * BATCHES_IN_FLIGHT
-_SWAP_MARKS = bytes.maketrans(OWN + RELAYED, RELAYED + OWN)
+_NO_IDS = id_array(b"")
 
 
 class Echoer:
@@ -41,21 +41,20 @@ class Echoer:
         epoch: Epoch,
         outbox: Outbox,
         lane: Lane,
-        pool: Pool,
+        register: Register,
         exchange: Exchange,
-        certified: CertifiedIds,
         judge: Judge,
     ) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self._lane = lane
-        self._pool = pool
+        self._register = register
         self._judge = judge
         self._exchange = exchange
         self._wish = exchange.for_echo[lane.sender]
-        self._certified = certified
         self._examined: Candidate | None = None
-        self._unsized: list[bytes] = []
+        self._unsized: IdArray = _NO_IDS
+        """The sender's own entries whose bodies do not count in `_size` yet."""
         self._unseen: set[bytes] = set()
         self._lacked = self._size = 0
         self._needs_clock = False
@@ -83,10 +82,10 @@ class Echoer:
         elif label < lane.length + OFFER_WINDOW and not lane.banned:
             self._consider(Candidate.of(offer))
 
-    def seen(self, ids: Collection[bytes]) -> None:
+    def seen(self, numbers: Ints) -> None:
         """These ids have just turned up in a certified batch."""
         if self._unseen:
-            self._unseen.difference_update(ids)
+            self._unseen.difference_update(self._register.ids_of(numbers))
 
     def advance(self) -> bool:
         """True if the batch relays ids that are unknown here. Its sender's clock shows where."""
@@ -146,15 +145,15 @@ class Echoer:
             self._validate()
         if self._wish.lacking or self._unseen:
             return False
-        if lane.entries_seen(batch) > self._certified.count:
+        if lane.entries_seen(batch) > self._register.ever_certified:
             return self._reject(FaultKind.REPEATED_ENTRY)
         return True
 
     def _size_fault(self, batch: Batch) -> str | None:
         if self._lacked != len(self._wish.lacking):
-            self._lacked, sizes = len(self._wish.lacking), self._pool.sizes(self._unsized)
-            self._size += sum(sizes)
-            self._unsized = list(compress(self._unsized, map(not_, sizes)))
+            self._lacked, numbers = len(self._wish.lacking), self._register.find(self._unsized)
+            self._size += self._register.size_of(numbers)
+            self._unsized = self._unsized[~self._register.held.take(numbers)]
         arrived = list(map(len, self._wish.arrived.values()))
         if max(arrived, default=0) > self._epoch.cluster.limits.max_payload:
             return FaultKind.INVALID_PAYLOAD
@@ -193,25 +192,25 @@ class Echoer:
 
     def _examine(self, candidate: Candidate) -> bool:
         """Work out, once, what the batch waits for. False if it holds a stale entry."""
-        marks, is_certified = candidate.offer.batch.marks, self._certified.undelivered.__contains__
-        own, unseen = candidate.ids, []
-        if RELAYED in marks:
-            own = list(compress(candidate.ids, marks))
-            relayed = compress(candidate.ids, marks.translate(_SWAP_MARKS))
-            unseen = list(filterfalse(is_certified, relayed))
-        sizes = self._pool.sizes(own)
-        self._size = sum(sizes)
-        self._unsized = list(compress(own, map(not_, sizes))) if 0 in sizes else []
-        absent = filterfalse(self._pool.bodies.__contains__, self._unsized)
-        lacking = list(filterfalse(is_certified, absent))
+        batch, register = candidate.offer.batch, self._register
+        own, unseen, lacking = id_array(batch.ids), [], []
+        numbers = register.find(own)
+        if RELAYED in batch.marks:
+            is_own = np.frombuffer(batch.marks, bool)
+            unseen = own[~(is_own | register.certified.take(numbers))].tolist()
+            own, numbers = own[is_own], numbers[is_own]
+        self._size, absent = register.size_of(numbers), ~register.held.take(numbers)
+        self._unsized = own[absent]
+        if len(self._unsized):
+            lacking = self._unsized[~register.certified.take(numbers[absent])].tolist()
         delivered = self._outbox.journal.heights(lacking + unseen)
         lacking = list(filterfalse(delivered.__contains__, lacking))
-        size = max(candidate.offer.batch.size - self._size, 0) // max(len(lacking), 1)
+        size = max(batch.size - self._size, 0) // max(len(lacking), 1)
         self._wish.add(lacking, size, self._outbox.timers.now)
         self._lacked = len(self._wish.lacking)
         self._unseen = set(filterfalse(delivered.__contains__, unseen))
         self._needs_clock = bool(self._unseen)
-        sender_had = self._lane.heights.get(candidate.offer.batch.label, 0)
+        sender_had = self._lane.heights.get(batch.label, 0)
         return not delivered or min(delivered.values()) > sender_had
 
     def _reject(self, fault: str) -> bool:

@@ -103,16 +103,16 @@ class Exchange:
             for wish in self._wishes:
                 wish.strike(bodies)
 
-    def certified(self, ids: Collection[bytes], unlisted: Iterable[bytes], size: int) -> None:
-        """Correct nodes hold the bodies of `ids`, so an echo can do without them.
+    def certified(self, ids: Collection[bytes], size: int) -> None:
+        """Correct nodes hold these bodies, so an echo can do without them.
 
-        Only the `unlisted` ones, which no client brought, can be lacking: about `size` bytes each.
+        This node lacked them until now. Each has about `size` bytes.
         """
         for wish in self.for_echo.values():
             if wish.arrived:
                 self.hold({id: body for id, body in wish.arrived.items() if id in ids})
             wish.strike(ids)
-        lacking = filterfalse(self._pool.bodies.__contains__, unlisted)
+        lacking = filterfalse(self._pool.bodies.__contains__, ids)
         self._certified.add(lacking, size, self._outbox.timers.now)
 
     def bodies_for_delivery(self, ids: Sequence[bytes]) -> list[bytes] | None:

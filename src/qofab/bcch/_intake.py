@@ -12,6 +12,7 @@ from qofab._kernel.outbox import Outbox
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._judge import Judge, Verdict, verdict_of
 from qofab.bcch._pool import Pool
+from qofab.bcch._register import Register
 from qofab.bcch._sender import Sender
 from qofab.events import Dropped, Reason, Refused
 
@@ -21,6 +22,7 @@ class Intake:
         self,
         epoch: Epoch,
         outbox: Outbox,
+        register: Register,
         pool: Pool,
         exchange: Exchange,
         sender: Sender,
@@ -31,6 +33,7 @@ class Intake:
         self._committee = committee
         self._epoch = epoch
         self._outbox = outbox
+        self._register = register
         self._pool = pool
         self._exchange = exchange
         self._sender = sender
@@ -46,7 +49,7 @@ class Intake:
             payloads = list(filterfalse(set(foreign).__contains__, payloads))
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
         self._exchange.submitted(bodies)
-        new = list(filterfalse(self._sender.listed.__contains__, bodies))
+        new = self._register.where_not(self._register.listed, bodies)
         if delivered := self._outbox.journal.heights(new):
             for id in delivered:
                 del bodies[id]
@@ -72,7 +75,8 @@ class Intake:
         (count, size), limit = self._sender.room(), self._epoch.cluster.limits.max_payload
         if not count or size < len(payloads[0]) <= limit:
             return 0
-        ids, listed = ids_of(payloads[:count]), self._sender.listed
+        ids = ids_of(payloads[:count])
+        listed = set(self._register.where(self._register.listed, ids))
         bodies = dict(zip(ids, payloads, strict=False))
         delivered = self._outbox.journal.heights(list(filterfalse(listed.__contains__, bodies)))
         new = {id: body for id, body in bodies.items() if id not in listed and id not in delivered}

@@ -1,12 +1,11 @@
 """One sender's list, as far as this node holds it."""
 
-from collections.abc import KeysView
 from itertools import filterfalse
 
 import attrs
 
 from qofab._base.codec import Digest
-from qofab._base.ids import split_ids
+from qofab._base.ids import Ints, split_ids
 from qofab._base.limits import BATCHES_AHEAD
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
@@ -14,6 +13,7 @@ from qofab._kernel.keys import numbered
 from qofab._kernel.signing import Statement
 from qofab.bcch._backlog import Backlog
 from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, Offer, Proof
+from qofab.bcch._register import Register
 
 
 def proof_key(sender: int, label: int, epoch: int = 0) -> bytes:
@@ -28,24 +28,24 @@ class Candidate:
 
     offer: Offer
     statement: Statement
-    ids: list[bytes]
 
     @classmethod
     def of(cls, offer: Offer) -> "Candidate":
-        return cls(offer, offer.batch.statement(), split_ids(offer.batch.ids))
+        return cls(offer, offer.batch.statement())
 
 
-@attrs.frozen
+@attrs.define
 class OpenBatch:
     """A certified batch with undelivered entries. Until all are delivered it counts in full."""
 
-    ids: list[bytes]
+    numbers: Ints
+    """Of the undelivered entries."""
     own_count: int
     size: int
 
     @classmethod
-    def of(cls, batch: Batch, ids: list[bytes]) -> "OpenBatch":
-        return cls(ids, batch.marks.count(OWN), batch.size)
+    def of(cls, batch: Batch, numbers: Ints) -> "OpenBatch":
+        return cls(numbers, batch.marks.count(OWN), batch.size)
 
 
 @attrs.frozen
@@ -107,7 +107,7 @@ class Lane:
         """Whether a batch is in flight, and none has been certified since the last cut."""
         return bool(self.candidates) and self.length == self.length_at_cut
 
-    def load(self) -> None:
+    def load(self, register: Register) -> None:
         stored = self._journal.get(self._key, _Stored) or _Stored(0, 0, 0, NO_BATCH, False)
         self.length, self.tip, self._entries = stored.length, stored.tip, stored.entries
         self.banned = self._journal.get(numbered(keys.BAN, self.sender), _Ban) is not None
@@ -118,15 +118,20 @@ class Lane:
             batch = self.proof(label).batch
             ids = split_ids(batch.ids)
             if ids := list(filterfalse(self._journal.heights(ids).__contains__, ids)):
-                self.open[label] = OpenBatch.of(batch, ids)
+                register.add(list(dict.fromkeys(ids)))
+                self.open[label] = OpenBatch.of(batch, register.numbers_of(ids))
 
-    def entries(self, cut: int) -> list[list[bytes]]:
-        """The ids of the open batches between the last cut and this one."""
-        return [self.open[label].ids for label in range(self.cut, cut) if label in self.open]
+    def entries(self, cut: int) -> list[Ints]:
+        """The undelivered entries of each batch between the last cut and this one."""
+        return [self.open[label].numbers for label in range(self.cut, cut) if label in self.open]
 
-    def close_delivered(self, undelivered: KeysView[bytes], height: int) -> None:
+    def candidate_ids(self) -> list[bytes]:
+        return split_ids(b"".join([each.offer.batch.ids for each in self.candidates.values()]))
+
+    def close_delivered(self, register: Register, height: int) -> None:
         for label, batch in list(self.open.items()):
-            if batch.ids[-1] not in undelivered and undelivered.isdisjoint(batch.ids):
+            batch.numbers = batch.numbers[register.certified.take(batch.numbers)]
+            if not len(batch.numbers):
                 del self.open[label]
                 self.backlog.add(height, batch.own_count)
 
@@ -159,7 +164,7 @@ class Lane:
         self._journal.put(key, self.candidates[self.echoed].offer)
         self.echoed += 1
 
-    def append(self, proof: Proof, digest: bytes, undelivered: list[bytes]) -> None:
+    def append(self, proof: Proof, digest: bytes, undelivered: Ints) -> None:
         label = self.length
         self._journal.put(proof_key(self.sender, label, self._epoch), proof)
         if label < self.echoed:
@@ -168,7 +173,7 @@ class Lane:
         self.heights.pop(label, None)
         self._entries += len(proof.batch.marks)
         self.last_size = proof.size()
-        if undelivered:
+        if len(undelivered):
             self.open[label] = OpenBatch.of(proof.batch, undelivered)
         self.length, self.tip, self.echoed = label + 1, digest, max(self.echoed, label + 1)
         self._save()

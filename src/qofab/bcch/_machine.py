@@ -75,7 +75,9 @@ class _StandIn(Part):
                 self._clock = input.clock
             case Entries():
                 labels = enumerate(map(range, self._cut, input.cut))
-                self._announce([(i, label) for i, new in labels for label in new], *input.lists)
+                self._announce(
+                    [(i, label) for i, new in labels for label in new], *input.lists.spelt()
+                )
                 self._cut = input.cut
             case Payloads():
                 self._forget(list(islice(self._unfetched, len(input.bodies))))
@@ -150,9 +152,9 @@ class Bcch:
         return bytes([VERSION]) + encode(lanes[sender].proof(label))
 
     def _release(self, release: Release) -> list[Delivered]:
-        held, certified = self._channel.pool.bodies, self._channel.certified.undelivered
+        held, register = self._channel.pool.bodies, self._channel.register
         ids = tuple(dict.fromkeys(release.ids))
-        if not all(id in certified and id in held for id in ids):
+        if register.where_not(register.certified & register.held, ids):
             raise UsageError("only a certified payload whose body is here can be released, once")
         parts = [ids[start : start + MAX_ITEMS] for start in range(0, len(ids), MAX_ITEMS)]
         return [

@@ -1,16 +1,16 @@
 """The bodies of undelivered payloads: in memory by id, and in the store in packs."""
 
-from collections.abc import Iterable, Sequence
-from itertools import repeat
+from collections.abc import Sequence
 
 import attrs
 
-from qofab._base.ids import ids_of
+from qofab._base.ids import as_array, ids_of
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._kernel.wire import one_piece
+from qofab.bcch._register import Register
 
 
 @attrs.frozen
@@ -19,8 +19,9 @@ class _Pack:
 
 
 class Pool:
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, register: Register) -> None:
         self._journal = journal
+        self._register = register
         self._packs: dict[bytes, list[bytes]] = {}
         self._next_pack = 0
         self.bodies: dict[bytes, bytes] = {}
@@ -29,19 +30,14 @@ class Pool:
     def load(self, wanted: set[bytes]) -> None:
         for key, pack in self._journal.scan(keys.PACK, _Pack):
             ids = self._packs[key] = ids_of(pack.bodies)
-            self.bodies.update(
-                (id, body) for id, body in zip(ids, pack.bodies, strict=True) if id in wanted
-            )
+            found = zip(ids, pack.bodies, strict=True)
+            self._hold({id: body for id, body in found if id in wanted and id not in self.bodies})
             self._next_pack = int.from_bytes(key.removeprefix(keys.PACK)) + 1
-        self.size = sum(map(len, self.bodies.values()))
         self._drop_empty_packs()
 
     def add(self, new: dict[bytes, bytes]) -> None:
         """Hold and store bodies that are not held yet."""
-        ids, bodies = list(new), tuple(new.values())
-        size = sum(map(len, bodies))
-        self.bodies.update(new)
-        self.size += size
+        ids, bodies, size = list(new), tuple(new.values()), self._hold(new)
         start = 0
         while start < len(ids):
             pack = bodies[start : start + MAX_ITEMS]
@@ -53,13 +49,18 @@ class Pool:
             self._next_pack += 1
             start += len(pack)
 
-    def sizes(self, ids: Iterable[bytes]) -> list[int]:
-        """Of the bodies, with 0 for one that is not held."""
-        return list(map(len, map(self.bodies.get, ids, repeat(b""))))
-
     def remove(self, ids: Sequence[bytes]) -> None:
         self.size -= sum(map(len, map(self.bodies.pop, ids)))
         self._drop_empty_packs()
+
+    def _hold(self, new: dict[bytes, bytes]) -> int:
+        """Returns their size."""
+        register, sizes = self._register, list(map(len, new.values()))
+        numbers = register.add(list(new))
+        register.held[numbers], register.sizes[numbers] = True, as_array(sizes)
+        self.bodies.update(new)
+        self.size += (size := sum(sizes))
+        return size
 
     def _drop_empty_packs(self) -> None:
         held = self.bodies.keys()

@@ -1,24 +1,22 @@
 """This node's own list: its receive order, cut into batches, and the echoes that they gather."""
 
-from bisect import bisect_left
 from collections import deque
-from collections.abc import Iterable
-from itertools import accumulate
 
 import attrs
+import numpy as np
 
-from qofab._base.ids import split_ids
+from qofab._base.ids import Ints, id_array, split_ids
 from qofab._base.limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT, PIECE_BYTES
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.keys import numbered
 from qofab._kernel.links import LARGE_FRAME
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.signing import certificate_of
+from qofab._kernel.signing import Statement, certificate_of
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Final, Offer, Proof
 from qofab.bcch._pacing import BatchPacer, BatchSizer
-from qofab.bcch._pool import Pool
+from qofab.bcch._register import Register
 from qofab.events import Listed
 
 _TICKS_TO_WORRY = 16
@@ -30,24 +28,26 @@ class _StoredRun:
     own: bool
 
 
-@attrs.frozen
+@attrs.define
 class _Run:
     """Entries that joined the receive order together and are in no batch yet."""
 
     key: bytes
-    ids: list[bytes]
+    numbers: Ints
+    """Of those that are still undelivered. `count` and `size` are as they were at first."""
     own: bool
+    count: int
     size: int
 
 
 class Sender:
     def __init__(
-        self, epoch: Epoch, outbox: Outbox, lane: Lane, pool: Pool, pacer: BatchPacer
+        self, epoch: Epoch, outbox: Outbox, lane: Lane, register: Register, pacer: BatchPacer
     ) -> None:
         self._epoch = epoch
         self._outbox = outbox
         self._lane = lane
-        self._pool = pool
+        self._register = register
         self._queue: deque[_Run] = deque()
         self._next_run = 0
         self._queued = self._queued_own = self._queued_size = 0
@@ -55,23 +55,29 @@ class Sender:
         self._overdue_below = 0
         self._sizer = BatchSizer(epoch, outbox)
         self._pacer = pacer
-        self.listed: set[bytes] = set()
-        """The undelivered ids in this node's receive order."""
 
-    def load_listed(self, certified: Iterable[bytes]) -> None:
-        ids = [id for candidate in self._lane.candidates.values() for id in candidate.ids]
-        for _, run in self._outbox.journal.scan(keys.QUEUE, _StoredRun):
+    @property
+    def listed(self) -> int:
+        """How many ids in this node's receive order are undelivered."""
+        return int(np.count_nonzero(self._register.listed))
+
+    def load_listed(self) -> None:
+        """This needs the certified ids."""
+        journal, register = self._outbox.journal, self._register
+        ids = self._lane.candidate_ids()
+        for _, run in journal.scan(keys.QUEUE, _StoredRun):
             ids += split_ids(run.ids)
-        self.listed.update(certified, ids)
-        self.listed.difference_update(self._outbox.journal.heights(ids))
+        numbers = register.add(sorted(set(ids).difference(journal.heights(ids))))
+        register.listed[numbers] = register.listed[register.certified] = True
 
     def load_queue(self) -> None:
         """This needs the pool, which needs `listed`."""
         for key, run in self._outbox.journal.scan(keys.QUEUE, _StoredRun):
-            self._enqueue(key, split_ids(run.ids), run.own)
+            self._enqueue(key, self._register.find(id_array(run.ids)), run.own)
             self._next_run = int.from_bytes(key.removeprefix(keys.QUEUE)) + 1
         for label, candidate in self._lane.candidates.items():
             self._echoes[label] = {self._epoch.me: candidate.offer.signature}
+        self._drop_delivered()
         self._overdue_below = self._lane.echoed
         self._sizer.begin()
 
@@ -87,26 +93,21 @@ class Sender:
         """Add distinct ids, neither listed nor delivered, to the receive order."""
         if own:
             self._pacer.submitted()
-        self.listed.update(ids)
+        numbers = self._register.add(ids)
+        self._register.listed[numbers] = True
         self._outbox.emit(Listed(tuple(ids)))
         for start in range(0, len(ids), BATCH_ENTRIES):
-            key, part = numbered(keys.QUEUE, self._next_run), ids[start : start + BATCH_ENTRIES]
+            key, part = numbered(keys.QUEUE, self._next_run), numbers[start : start + BATCH_ENTRIES]
             self._next_run += 1
-            self._outbox.journal.put(key, _StoredRun(b"".join(part), own))
+            self._outbox.journal.put(key, _StoredRun(self._register.joined(part), own))
             self._enqueue(key, part, own)
 
     def queued(self) -> list[bytes]:
         """The entries that are in no batch yet."""
-        return [id for run in self._queue for id in run.ids]
+        return [id for run in self._queue for id in self._register.ids_of(run.numbers)]
 
-    def forget(self, delivered: Iterable[bytes]) -> None:
-        self.listed.difference_update(delivered)
-        queue, self._queue = self._queue, deque()
-        for run in queue:
-            if self.listed.isdisjoint(run.ids):
-                self._dequeued(run)
-            else:
-                self._queue.append(run)
+    def forget_delivered(self) -> None:
+        self._drop_delivered()
         if not self._queue:
             self._pacer.emptied()
 
@@ -131,7 +132,7 @@ class Sender:
     def cut_moved(self) -> None:
         self._pacer.cut_moved(waiting=bool(self._queue))
 
-    def finish(self) -> tuple[Proof, Candidate] | None:
+    def finish(self) -> tuple[Proof, Statement] | None:
         """Announce the oldest batch in flight if a quorum has echoed it, and return it."""
         label = self._lane.length
         self._echoes.pop(label - 1, None)
@@ -141,7 +142,7 @@ class Sender:
         self._sizer.certified(candidate.offer.batch.size)
         final = Final(label, candidate.statement.digest, certificate)
         self._outbox.send(self._epoch.peers, final)
-        return Proof(candidate.offer.batch, certificate), candidate
+        return Proof(candidate.offer.batch, certificate), candidate.statement
 
     def _links_have_room(self) -> bool:
         """Whether a quorum could get another batch without a long queue."""
@@ -149,8 +150,18 @@ class Sender:
         free = sum(link.in_flight < link.outward.size for link in links)
         return free + 1 >= self._epoch.cluster.quorum
 
-    def _enqueue(self, key: bytes, ids: list[bytes], own: bool) -> None:
-        run = _Run(key, ids, own, sum(self._pool.sizes(ids)) if own else 0)
+    def _drop_delivered(self) -> None:
+        queue, self._queue = self._queue, deque()
+        for run in queue:
+            run.numbers = run.numbers[self._register.listed.take(run.numbers)]
+            if len(run.numbers):
+                self._queue.append(run)
+            else:
+                self._dequeued(run)
+
+    def _enqueue(self, key: bytes, numbers: Ints, own: bool) -> None:
+        size = self._register.size_of(numbers) if own else 0
+        run = _Run(key, numbers, own, len(numbers), size)
         self._queue.append(run)
         self._count(run, +1)
 
@@ -159,8 +170,8 @@ class Sender:
         self._count(run, -1)
 
     def _count(self, run: _Run, sign: int) -> None:
-        self._queued += sign * len(run.ids)
-        self._queued_own += sign * len(run.ids) * run.own
+        self._queued += sign * run.count
+        self._queued_own += sign * run.count * run.own
         self._queued_size += sign * run.size
 
     def _take_run(self, most: float) -> _Run:
@@ -169,26 +180,23 @@ class Sender:
         self._dequeued(run)
         if run.size <= most:
             return run
-        ids = list(filter(self.listed.__contains__, run.ids))
-        ends = list(accumulate(self._pool.sizes(ids)))
-        count = min(bisect_left(ends, most) + 1, len(ids))
-        if rest := ids[count:]:
-            self._outbox.journal.put(run.key, _StoredRun(b"".join(rest), run.own))
+        ends = self._register.sizes.take(run.numbers).cumsum()
+        count = min(int(ends.searchsorted(most)) + 1, len(ends))
+        if len(rest := run.numbers[count:]):
+            self._outbox.journal.put(run.key, _StoredRun(self._register.joined(rest), run.own))
             self._enqueue(run.key, rest, run.own)
             self._queue.rotate()
-        return _Run(run.key, ids[:count], run.own, ends[count - 1])
+        return _Run(run.key, run.numbers[:count], run.own, count, int(ends[count - 1]))
 
     def _offer(self) -> None:
         lane = self._lane
-        ids: list[bytes] = []
-        marks, size = bytearray(), 0
+        ids, marks, size = list[bytes](), bytearray(), 0
         while self._queue and size < self._sizer.most:
-            if len(ids) + len(self._queue[0].ids) > BATCH_ENTRIES:
+            if len(marks) + self._queue[0].count > BATCH_ENTRIES:
                 break
             run = self._take_run(self._sizer.most - size)
-            undelivered = list(filter(self.listed.__contains__, run.ids))
-            ids += undelivered
-            marks += (OWN if run.own else RELAYED) * len(undelivered)
+            ids.append(self._register.joined(run.numbers))
+            marks += (OWN if run.own else RELAYED) * len(run.numbers)
             size += run.size
         batch = Batch(
             self._epoch.me, lane.echoed, lane.last_echoed, b"".join(ids), bytes(marks), size
@@ -197,7 +205,7 @@ class Sender:
         offer = Offer(batch, self._outbox.sign(statement))
         if not lane.candidates:
             self._sizer.begin()
-        lane.candidates[batch.label] = Candidate(offer, statement, ids)
+        lane.candidates[batch.label] = Candidate(offer, statement)
         lane.record_echo()
         self._echoes[batch.label] = {self._epoch.me: offer.signature}
         # A peer whose link cannot keep up fetches the batch later, at its own pace.

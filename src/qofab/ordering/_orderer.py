@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import attrs
 
+from qofab._base.ids import Numbered
 from qofab.errors import UsageError
 from qofab.ordering._rules import make_rule
 
@@ -73,8 +74,7 @@ class Orderer:
                 f"a cut needs one list for each of the {self._n} nodes, but has {len(event.lists)};"
                 " give an empty list for a node with nothing new"
             )
-        ids, set_ends = self._rule.step(
-            [list(filterfalse(self._delivered.__contains__, new)) for new in event.lists]
-        )
+        lists = [list(filterfalse(self._delivered.__contains__, new)) for new in event.lists]
+        ids, set_ends = self._rule.step(Numbered.of(lists))
         self._delivered.update(ids)
         return [Ordered(tuple(ids), tuple(set_ends))] if ids else []

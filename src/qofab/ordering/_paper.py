@@ -7,23 +7,23 @@ collapsed vertex is stable only if every member is; as printed, any cycle would 
 A step takes time and memory quadratic in the number of pending ids.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import networkx as nx
 import numpy as np
 
-from qofab.ordering._table import Flags, Table
+from qofab._base.ids import Flags, Numbered, as_array
+from qofab.ordering._table import Table
 
 
 class PaperRule:
     def __init__(self, n: int, f: int, kappa: int, lists: list[list[bytes]]) -> None:
         self._n, self._f, self._kappa = n, f, kappa
-        self._lists = lists
+        self._pending = Numbered.of(lists)
 
-    def step(self, entries: Sequence[Sequence[bytes]]) -> tuple[list[bytes], list[int]]:
+    def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
         n, f, kappa = self._n, self._f, self._kappa
-        table = Table(self._lists)
-        table.extend(entries)
+        table = Table(self._pending, entries)
         V, positions = table.ids, table.positions
         if not len(V):
             return [], []
@@ -47,12 +47,11 @@ class PaperRule:
                 delivered += members[w]
                 set_ends.append(len(delivered))
                 H.remove_node(w)
-        table.remove(np.array(delivered, np.intp))
-        self._lists = table.lists()
+        self._pending = table.without(as_array(delivered))
         return V[delivered].tolist(), set_ends
 
     def lists(self) -> list[list[bytes]]:
-        return self._lists
+        return self._pending.spelt()
 
     def owed(self) -> list[bytes]:
         return []

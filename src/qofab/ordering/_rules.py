@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from typing import Protocol
 
+from qofab._base.ids import Numbered
 from qofab._base.parameters import check_parameters
 from qofab.ordering._stream.fast import StreamRule
 
@@ -10,7 +11,7 @@ from qofab.ordering._stream.fast import StreamRule
 class Rule(Protocol):
     """Holds the pending ids. Remembering the delivered ones is left to the caller."""
 
-    def step(self, entries: Sequence[Sequence[bytes]]) -> tuple[list[bytes], list[int]]:
+    def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
         """Append each list's new entries; return the ids now delivered and the fair sets' ends.
 
         No entry may be an id that an earlier step delivered. Repeats within a list are dropped.

@@ -4,8 +4,7 @@
 and `window` between many, with numpy.
 """
 
-from collections.abc import Sequence
-
+from qofab._base.ids import Numbered
 from qofab.ordering._stream.few import order_few
 from qofab.ordering._stream.window import order_many
 from qofab.ordering._table import Table
@@ -19,14 +18,15 @@ class StreamRule:
         self, n: int, f: int, kappa: int, lists: list[list[bytes]], owed: list[bytes]
     ) -> None:
         self._n, self._f, self._kappa = n, f, kappa
-        self._pending: list[list[bytes]] | Table = lists
+        self._pending: list[list[bytes]] | Numbered = lists
         self._owed = owed
 
-    def step(self, entries: Sequence[Sequence[bytes]]) -> tuple[list[bytes], list[int]]:
+    def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
         n, f, pending = self._n, self._f, self._pending
-        if isinstance(pending, Table):
-            return self._step_many(pending, entries)
-        lists = [[*old, *new] for old, new in zip(pending, entries, strict=True)]
+        held = pending.lists if isinstance(pending, Numbered) else pending
+        if sum(map(len, [*held, *entries.lists])) > FEW_ENTRIES * (1 + n / 20):
+            return self._step_many(entries)
+        lists = [old + new for old, new in zip(self.lists(), entries.spelt(), strict=True)]
         longest = max(lists, key=len)
         if not self._owed and lists.count(longest) >= n - f:
             # With n - f lists alike, their ids rank in that order, each blocked only by those
@@ -34,12 +34,10 @@ class StreamRule:
             delivered = list(dict.fromkeys(longest))
             set_ends = list(range(1, len(delivered) + 1))
             lists = [[] if ids == longest else [*dict.fromkeys(ids)] for ids in lists]
-        elif sum(map(len, lists)) <= FEW_ENTRIES * (1 + n / 20):
+        else:
             lists = [ids if len(set(ids)) == len(ids) else [*dict.fromkeys(ids)] for ids in lists]
             delivered, set_ends, owed = order_few(n, f, self._kappa, lists, self._owed)
             self._owed = sorted(owed)
-        else:
-            return self._step_many(Table(pending), entries)
         if delivered and any(lists):
             gone = set(delivered)
             lists = [
@@ -49,21 +47,17 @@ class StreamRule:
         self._pending = lists
         return delivered, set_ends
 
-    def _step_many(
-        self, table: Table, entries: Sequence[Sequence[bytes]]
-    ) -> tuple[list[bytes], list[int]]:
-        table.extend(entries)
+    def _step_many(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
+        pending = self._pending
+        table = Table(pending if isinstance(pending, Numbered) else Numbered.of(pending), entries)
         delivered, set_ends, owed = order_many(
             self._n, self._f, self._kappa, table, table.numbers_of(self._owed)
         )
-        table.remove(delivered)
-        self._owed = sorted(table.ids_of(owed))
-        # A backlog stays numbered from step to step, until most of the numbers are spent.
-        self._pending = table if 2 * table.removed < len(table.ids) else table.lists()
+        self._pending, self._owed = table.without(delivered), sorted(table.ids_of(owed))
         return table.ids_of(delivered), set_ends
 
     def lists(self) -> list[list[bytes]]:
-        return self._pending.lists() if isinstance(self._pending, Table) else self._pending
+        return self._pending.spelt() if isinstance(self._pending, Numbered) else self._pending
 
     def owed(self) -> list[bytes]:
         return self._owed

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from qofab.ordering._table import Flags, Ints, Table
+from qofab._base.ids import Flags, Ints
+from qofab.ordering._table import Table
 
 
 class Ranking:

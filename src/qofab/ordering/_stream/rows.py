@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from qofab.ordering._table import Flags, Ints
+from qofab._base.ids import Flags, Ints
 
 # These trade time against memory and never change the result.
 WIDE = 4096

@@ -9,10 +9,11 @@ correct lists' disagreement, whatever the faulty lists hold.
 
 import numpy as np
 
+from qofab._base.ids import Ints, as_array
 from qofab.ordering._stream.ranking import Ranking
 from qofab.ordering._stream.rows import CACHE_BITS, comparer, pack, unpack
 from qofab.ordering._stream.walk import Walk
-from qofab.ordering._table import Ints, Table, as_array
+from qofab.ordering._table import Table
 
 STRIDE = 256
 """The runs that a window serves beyond the one that it is opened for."""
