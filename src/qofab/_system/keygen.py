@@ -48,7 +48,7 @@ def generate_cluster(
         raise ConfigError(f'addresses must be a list of {n} strings, "host:port" for each node')
     root = NodeKey(hashlib.sha256(repr(seed).encode()).digest()) if seed is not None else None
     root = root or generate_key()
-    shares = _deal(root, n, n - f) if consensus == "async" else []
+    coin_keys, shares = _deal(root, n, n - f) if consensus == "async" else ([], [])
     keys = [
         NodeKey(root.derive(f"node {node}"), coin_share=shares[node] if shares else None)
         for node in range(n)
@@ -60,7 +60,7 @@ def generate_cluster(
         rule=rule,
         consensus=consensus,
         limits=Limits() if limits is None else limits,
-        coin_keys=map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares),
+        coin_keys=coin_keys,
         timestamps=timestamps,
         epoch_heights=epoch_heights,
         remember_epochs=remember_epochs,
@@ -73,12 +73,11 @@ def deal_coin(n: int, f: int | None = None) -> tuple[list[bytes], list[bytes]]:
     check_size(n)
     f = (n - 1) // 3 if f is None else f
     check_parameters(n, f, 0, "stream")
-    shares = _deal(generate_key(), n, n - f)
-    return list(map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares)), shares
+    return _deal(generate_key(), n, n - f)
 
 
-def _deal(root: NodeKey, n: int, threshold: int) -> list[bytes]:
-    """Shamir shares of a random scalar: node i gets the polynomial's value at i + 1."""
+def _deal(root: NodeKey, n: int, threshold: int) -> tuple[list[bytes], list[bytes]]:
+    """The public keys of Shamir shares, and the shares: node i gets the value at i + 1."""
     coefficients = [
         sodium.crypto_core_ed25519_scalar_reduce(
             root.derive(f"coin {power} low") + root.derive(f"coin {power} high")
@@ -92,7 +91,7 @@ def _deal(root: NodeKey, n: int, threshold: int) -> list[bytes]:
             y = sodium.crypto_core_ed25519_scalar_mul(y, x)
             y = sodium.crypto_core_ed25519_scalar_add(y, coefficient)
         shares.append(y)
-    return shares
+    return list(map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares)), shares
 
 
 def _certificate(key: NodeKey) -> bytes:

@@ -10,7 +10,7 @@ from qofab._kernel.signing import verify_evidence
 from qofab._kernel.wire import BadFrameError, from_frame
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
-from qofab.testing._fairness import broken_promise
+from qofab.testing._fairness import broken_promise, fair_sets
 from qofab.testing._timeline import Timeline
 from qofab.testing._violation import ViolationError
 from qofab.vbc._decision import Decision
@@ -93,20 +93,6 @@ class Checkers:
         ):
             raise ViolationError("probation", f"node {node} signed on an empty store")
 
-    def fair_sets(self, deliveries: list[Deliver] | None = None) -> list[list[bytes]]:
-        """The last one is still open, and may be empty."""
-        sets: list[list[bytes]] = [[]]
-        for delivery in self.chain if deliveries is None else deliveries:
-            if not delivery.payloads and sets[-1]:
-                sets.append([])
-            start = 0
-            for end in delivery.set_ends:
-                sets[-1] += delivery.payloads[start:end]
-                sets.append([])
-                start = end
-            sets[-1] += delivery.payloads[start:]
-        return sets
-
     def check_fairness(self) -> None:
         """It is promised within each epoch, about the orders in which its members listed."""
         epochs: list[list[Deliver]] = [[]]
@@ -116,7 +102,7 @@ class Checkers:
             else:
                 epochs.append([])
         for cluster, deliveries in zip(self._timeline.clusters, epochs, strict=False):
-            self._check_fairness(cluster, self.fair_sets(deliveries))
+            self._check_fairness(cluster, fair_sets(deliveries))
 
     def _check_dropped(self, node: int, effect: Dropped) -> None:
         limit = self._timeline.clusters[self._epochs[node]].limits.max_payload

@@ -5,6 +5,23 @@ from itertools import chain
 
 import numpy as np
 
+from qofab.events import Deliver
+
+
+def fair_sets(deliveries: Sequence[Deliver]) -> list[list[bytes]]:
+    """The last one is still open, and may be empty."""
+    sets: list[list[bytes]] = [[]]
+    for delivery in deliveries:
+        if not delivery.payloads and sets[-1]:
+            sets.append([])
+        start = 0
+        for end in delivery.set_ends:
+            sets[-1] += delivery.payloads[start:end]
+            sets.append([])
+            start = end
+        sets[-1] += delivery.payloads[start:]
+    return sets
+
 
 def broken_promise(
     orders: Sequence[Sequence[bytes]], set_of: Mapping[bytes, int], f: int, kappa: int

@@ -6,7 +6,6 @@ from hashlib import sha256
 from typing import TYPE_CHECKING, Any
 
 import attrs
-from nacl import bindings as sodium
 
 from qofab._host.changes import Request
 from qofab._system.keygen import _deal, make_member
@@ -95,8 +94,7 @@ class Operators:
         if cluster.coin_keys and (cluster.members, cluster.f) == (successor.members, successor.f):
             return cluster.coin_keys
         root = self._secret(f"coin {len(self._shares)}")
-        shares = _deal(root, successor.n, successor.n - successor.f)
-        coin_keys = list(map(sodium.crypto_scalarmult_ed25519_base_noclamp, shares))
+        coin_keys, shares = _deal(root, successor.n, successor.n - successor.f)
         self._shares.update(zip(coin_keys, shares, strict=True))
         return coin_keys
 

@@ -35,6 +35,7 @@ from qofab.testing._cheats import random_seed
 from qofab.testing._checkers import show
 from qofab.testing._clock import Clock
 from qofab.testing._delays import Delay
+from qofab.testing._fairness import fair_sets
 from qofab.testing._host import Host
 from qofab.testing._network import Bandwidth, Network, Scheduler
 from qofab.testing._nodes import Nodes
@@ -321,7 +322,7 @@ class Simulator:
 
     def fair_sets(self) -> list[list[bytes]]:
         """The delivered payloads by fair set. The last set may still be open."""
-        return [members for members in self._referee.order.fair_sets() if members]
+        return [members for members in fair_sets(self._referee.order.chain) if members]
 
     def receive_order(self, node: int) -> list[bytes]:
         """The payloads as a correct node listed them; by id if neither submitted nor delivered."""

@@ -7,8 +7,7 @@ from typing import TypeAlias
 from qofab._base.ids import ids_of
 from qofab.cli._demo.cluster import VICTIM, Record
 from qofab.cluster import Cluster
-from qofab.events import Deliver
-from qofab.testing._fairness import broken_promise
+from qofab.testing._fairness import broken_promise, fair_sets
 
 _ROWS = 12
 _WIDTH = 40
@@ -27,7 +26,8 @@ def report(
     survivors = {node: record for node, record in enumerate(records) if node != VICTIM}
     deliveries = records[0].deliveries
     agreed = [payload for delivery in deliveries for payload in delivery.payloads]
-    set_of = dict(zip(ids_of(agreed), _set_numbers(deliveries), strict=True))
+    sets = enumerate(fair_sets(deliveries), 1)
+    set_of = {id: number for number, members in sets for id in ids_of(members)}
     numbers = {id: number for number, id in enumerate(ids_of(payloads), 1)}
     _print_orders(records, records[0].opened or agreed, set_of, numbers)
     for node, record in survivors.items():
@@ -64,16 +64,6 @@ def report(
     for holds, success, failure in checks:
         print(f"ok      {success}" if holds else f"FAILED  {failure}")
     return all(holds for holds, _, _ in checks)
-
-
-def _set_numbers(deliveries: Sequence[Deliver]) -> list[int]:
-    numbers, current = [], 1
-    for delivery in deliveries:
-        ends = set(delivery.set_ends)
-        for count in range(1, len(delivery.payloads) + 1):
-            numbers.append(current)
-            current += count in ends
-    return numbers
 
 
 def _print_orders(

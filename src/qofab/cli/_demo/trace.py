@@ -11,7 +11,6 @@ from typing import Any, BinaryIO, TypeAlias
 
 import attrs
 import msgpack
-import trio
 
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Deliver, Persist
@@ -52,19 +51,10 @@ class _Store(MemoryStore):
             self._note(attrs.astuple(delivery))
 
 
-@attrs.define
 class _Transport:
-    _inner: Transport
-    _note: Callable[[object], None]
-    _last: bytes = b""
-
-    async def run(
-        self,
-        receive: Callable[[int, bytes], None],
-        *,
-        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
-    ) -> None:
-        await self._inner.run(receive, task_status=task_status)
+    def __init__(self, inner: Transport, note: Callable[[object], None]) -> None:
+        self.run = inner.run
+        self._inner, self._note, self._last = inner, note, b""
 
     def send(self, to: int, frame: bytes) -> None:
         if frame is not self._last:
