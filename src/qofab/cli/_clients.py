@@ -23,6 +23,16 @@ def add_gateways(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_timeout(parser: argparse.ArgumentParser, what_takes: str) -> None:
+    help = f"give up when {what_takes} longer (default: 60)"
+    parser.add_argument("--timeout", metavar="SECONDS", type=float, default=60.0, help=help)
+
+
+def check_timeout(seconds: float) -> None:
+    if not seconds > 0:
+        raise ConfigError(f"--timeout must be a positive number of seconds, not {seconds}")
+
+
 def connect(args: argparse.Namespace) -> AbstractAsyncContextManager[Client]:
     cluster, tls = load_cluster(args.cluster), None
     if args.ca is not None:

@@ -29,7 +29,6 @@ def execute(args: argparse.Namespace) -> int:
         raise ConfigError(f"heights start at 1, and --from-height cannot be {args.from_height}")
     if args.to_height is not None and args.to_height < args.from_height:
         raise ConfigError(f"--to-height {args.to_height} is below the first, {args.from_height}")
-    _stdio.prepare()
-    with _stdio.logging_to_stderr("WARNING"):
+    with _stdio.streams("WARNING"):
         until_signal(main)
     return 0

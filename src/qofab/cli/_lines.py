@@ -1,5 +1,6 @@
 """The line formats of `qofab run`: payloads in, deliveries out. Both work on many at a time."""
 
+import argparse
 import binascii
 import codecs
 import json
@@ -58,6 +59,11 @@ def _longest_base64(limit: int) -> int:
 
 
 FORMATS = {"raw": raw_payloads, "base64": base64_payloads}
+
+
+def add_flag(parser: argparse._ActionsContainer) -> None:
+    help = "of each input line (default: raw)"
+    parser.add_argument("--format", choices=FORMATS, default="raw", help=help)
 
 
 def delivery_line(delivery: Deliver) -> bytes:

@@ -47,9 +47,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="the first delivery to print (default: the first that is not pruned)",
     )
     _keeping.add_flag(parser)
-    parser.add_argument(
-        "--format", choices=_lines.FORMATS, default="raw", help="of each input line (default: raw)"
-    )
+    _lines.add_flag(parser)
     parser.add_argument(
         "--blocks",
         action="store_true",
@@ -87,8 +85,7 @@ def execute(args: argparse.Namespace) -> int:
             await serve(args, node)
 
     start_gateway = _gateway.prepare(args)
-    _stdio.prepare()
-    with _stdio.logging_to_stderr(args.log_level.upper()):
+    with _stdio.streams(args.log_level.upper()):
         if stopped_by := until_signal(main):
             _log.info("stopped by %s", stopped_by.name)
     return 0
@@ -188,10 +185,7 @@ async def serve(args: argparse.Namespace, node: Node) -> None:
 
 
 async def _submit(node: Node, batches: Iterator[list[bytes]]) -> None:
-    def read() -> list[bytes] | None:
-        return next(batches, None)
-
-    while (batch := await trio.to_thread.run_sync(read, abandon_on_cancel=True)) is not None:
+    while (batch := await _stdio.next_batch(batches)) is not None:
         try:
             await node.submit(*batch)
         except RefusedError as error:

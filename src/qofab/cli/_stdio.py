@@ -29,8 +29,22 @@ _GRACE = 1.0
 """Seconds that a node which is stopping gives a reader to take what is being written."""
 
 
-def prepare() -> None:
-    """Call this before any file is opened."""
+@contextmanager
+def streams(level: str) -> Iterator["_StderrHandler"]:
+    """Make the streams safe to use, and log to standard error. Enter it before opening a file."""
+    _prepare()
+    logger, handler = logging.getLogger("qofab"), _StderrHandler()
+    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
+    logger.setLevel(level)
+    logger.addHandler(handler)
+    try:
+        yield handler
+    finally:
+        logger.removeHandler(handler)
+        handler.finish()
+
+
+def _prepare() -> None:
     if sys.stdout is None:
         raise QofabError("standard output is closed; send it to /dev/null to discard deliveries")
     for descriptor, stream in ((_STDIN, sys.stdin), (_STDERR, sys.stderr)):
@@ -60,6 +74,11 @@ def input_chunks() -> Iterator[bytes]:
             yield chunk
 
 
+async def next_batch(batches: Iterator[list[bytes]]) -> list[bytes] | None:
+    """Advance an iterator that reads `input_chunks`. None means that the input has ended."""
+    return await trio.to_thread.run_sync(next, batches, None, abandon_on_cancel=True)
+
+
 async def write_output(data: bytes) -> None:
     """Write to standard output. If cancelled, finish first, unless the reader is stuck."""
     async with trio.open_nursery() as nursery:
@@ -84,19 +103,6 @@ async def _limit_when_cancelled(scope: trio.CancelScope) -> None:
         await trio.sleep_forever()
     finally:
         scope.deadline = trio.current_time() + _GRACE
-
-
-@contextmanager
-def logging_to_stderr(level: str) -> Iterator["_StderrHandler"]:
-    logger, handler = logging.getLogger("qofab"), _StderrHandler()
-    handler.setFormatter(logging.Formatter("%(asctime)s %(levelname)s %(message)s"))
-    logger.setLevel(level)
-    logger.addHandler(handler)
-    try:
-        yield handler
-    finally:
-        logger.removeHandler(handler)
-        handler.finish()
 
 
 class _StderrHandler(logging.Handler):

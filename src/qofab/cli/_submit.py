@@ -4,7 +4,6 @@ import argparse
 import base64
 import json
 import logging
-import math
 import os
 import signal
 from collections.abc import Iterator
@@ -35,20 +34,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="a payload; may be repeated (default: each line of standard input)",
     )
     source.add_argument("--payload-file", metavar="PATH", help="one payload: all of this file")
-    source.add_argument(
-        "--format", choices=_lines.FORMATS, default="raw", help="of each input line (default: raw)"
-    )
+    _lines.add_flag(source)
     parser.add_argument(
         "--seal", action="store_true", help="hide each payload until its place is final"
     )
     parser.add_argument("--label", metavar="TEXT", default="", help="each envelope's open label")
-    parser.add_argument(
-        "--timeout",
-        metavar="SECONDS",
-        type=float,
-        default=60.0,
-        help="give up when receipts take longer (default: 60)",
-    )
+    _clients.add_timeout(parser, "receipts take")
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -57,18 +48,14 @@ def execute(args: argparse.Namespace) -> int:
             if args.seal:
                 await _clients.newest_cluster(client, args.timeout)
             batches = _batches(args, client)
-            while (
-                batch := await trio.to_thread.run_sync(next, batches, None, abandon_on_cancel=True)
-            ) is not None:
+            while (batch := await _stdio.next_batch(batches)) is not None:
                 for start in range(0, len(batch), _AT_ONCE):
                     await _submit(args, client, batch[start : start + _AT_ONCE])
 
-    if not 0 < args.timeout <= math.inf:
-        raise ConfigError(f"--timeout must be a positive number of seconds, not {args.timeout}")
+    _clients.check_timeout(args.timeout)
     if args.label and not args.seal:
         raise ConfigError("--label needs --seal: only an envelope has a label")
-    _stdio.prepare()
-    with _stdio.logging_to_stderr("WARNING") as log:
+    with _stdio.streams("WARNING") as log:
         stopped_by = until_signal(main)
     return 128 + stopped_by if isinstance(stopped_by, signal.Signals) else int(log.errors > 0)
 

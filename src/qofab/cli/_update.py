@@ -1,7 +1,6 @@
 """`qofab update`: from any cluster file of a chain to the one in force, trusting no gateway."""
 
 import argparse
-import math
 import signal
 from pathlib import Path
 
@@ -10,15 +9,12 @@ from qofab.cli import _clients
 from qofab.cli._changes import differences
 from qofab.cli._tasks import until_signal
 from qofab.cluster import Cluster
-from qofab.errors import ConfigError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     _clients.add_gateways(parser)
     parser.add_argument("--save", metavar="FILE", type=Path, help="write it to this new file")
-    parser.add_argument(
-        "--timeout", metavar="SECONDS", type=float, default=60.0, help="default: 60"
-    )
+    _clients.add_timeout(parser, "the gateways take")
 
 
 def execute(args: argparse.Namespace) -> int:
@@ -26,8 +22,7 @@ def execute(args: argparse.Namespace) -> int:
         async with _clients.connect(args) as client:
             return await _clients.newest_cluster(client, args.timeout)
 
-    if not 0 < args.timeout <= math.inf:
-        raise ConfigError(f"--timeout must be a positive number of seconds, not {args.timeout}")
+    _clients.check_timeout(args.timeout)
     given, newest = load_cluster(args.cluster), until_signal(main)
     if isinstance(newest, signal.Signals):
         return 128 + newest

@@ -44,10 +44,9 @@ if __name__ == "__main__":
     parser.add_argument("--receive-order", required=True)
     parser.add_argument("--trace", required=True)
     parser.add_argument("--parent", type=int, required=True)
-    _stdio.prepare()
     failure = None
     try:
-        with _stdio.logging_to_stderr("WARNING"):
+        with _stdio.streams("WARNING"):
             until_signal(lambda: _main(parser.parse_args()))
     except* (QofabError, OSError) as errors:
         failure = str(errors.exceptions[0])
