@@ -1,6 +1,7 @@
 """Upgrades a loaded cluster of four processes from the release to today's code, node by node.
 
 Usage: python upgrade.py RELEASE, where RELEASE is a Python that has the release installed.
+The folder `tests` must be on PYTHONPATH.
 
 Each node is killed with SIGKILL and starts again on its store. While one is down the other three
 are all needed for a quorum, so progress then shows that the two versions work together.
@@ -8,17 +9,17 @@ are all needed for a quorum, so progress then shows that the two versions work t
 
 import json
 import re
-import socket
 import subprocess
 import sys
 import tempfile
 from collections import Counter
-from contextlib import ExitStack, suppress
+from contextlib import suppress
 from itertools import count
 from pathlib import Path
 
 import attrs
 import trio
+from cli_processes import Site
 
 NODES = 4
 PATIENCE = 45
@@ -165,17 +166,6 @@ class Upgrade:
         node.delivered.update(delivery["payloads"])
 
 
-def reserve(stack):
-    """A free loopback address. On Linux it stays reserved, also while its node is down."""
-    sock = stack.enter_context(socket.socket())
-    sock.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
-    sock.bind(("127.0.0.1", 0))
-    address = f"127.0.0.1:{sock.getsockname()[1]}"
-    if sys.platform != "linux":
-        sock.close()
-    return address
-
-
 async def try_upgrade(consensus, folder, addresses):
     await trio.run_process([*PYTHONS["old"], "-c", MAKE_FILES, consensus, *addresses], cwd=folder)
     async with trio.open_nursery() as nursery:
@@ -193,9 +183,8 @@ async def try_upgrade(consensus, folder, addresses):
 
 
 def main(consensus):
-    with ExitStack() as stack:
-        folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="qofab-upgrade-")))
-        addresses = [reserve(stack) for _ in range(NODES)]
+    with tempfile.TemporaryDirectory(prefix="qofab-upgrade-") as name, Site(Path(name)) as site:
+        folder, addresses = site.folder, [site.reserve() for _ in range(NODES)]
         try:
             accepted = trio.run(try_upgrade, consensus, folder, addresses)
         except* CheckError as group:

@@ -1,6 +1,5 @@
 """What a host can see, and what it is told about its own mistakes and its own disk."""
 
-import logging
 import threading
 
 import pytest
@@ -13,11 +12,6 @@ from qofab import Limits
 from qofab._base.ids import ids_of
 from qofab.errors import HaltedError, UsageError
 from qofab.storage import MemoryStore
-
-
-@pytest.fixture(autouse=True)
-def warnings(caplog):
-    caplog.set_level(logging.WARNING, "qofab")
 
 
 async def test_a_ban_reaches_the_host_with_evidence_and_shows_after_a_restart(

@@ -1,7 +1,6 @@
 """No mistake in `validate` is for good, and a slow one holds nothing up."""
 
 import dataclasses
-import logging
 import threading
 from collections import Counter
 from contextlib import AsyncExitStack
@@ -14,11 +13,6 @@ from transport_tools import until
 
 from qofab.errors import RefusedError, UsageError
 from qofab.storage import MemoryStore
-
-
-@pytest.fixture(autouse=True)
-def warnings(caplog):
-    caplog.set_level(logging.WARNING, "qofab")
 
 
 def paused(node):
