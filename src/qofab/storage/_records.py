@@ -5,6 +5,8 @@ from hashlib import blake2b
 from qofab.storage._tables import DamageError, Database, Table
 
 _HISTORY = b"h/"
+_TINY_BYTES = 16
+"""Working state up to this size is remembered as it is written. Each turn reads such a record."""
 
 
 class Records:
@@ -15,6 +17,7 @@ class Records:
         self._history: Table[bytes] = Table(database, "history")
         self._history_keys: Table[bytes] = Table(database, "history_keys")
         self._checksums = self._state.checksums()
+        self._tiny: dict[bytes, bytes] = {}
         self.digest = 0
         for key, checksum in self._checksums.items():
             self._toggle(key, checksum)
@@ -32,15 +35,20 @@ class Records:
             return
         if key in self._checksums:
             self._toggle(key, self._checksums.pop(key))
-        if value is None:
-            self._state.delete(key, key)
-        else:
+            self._tiny.pop(key, None)
+            if value is None:
+                self._state.delete(key, key)
+        if value is not None:
             self._checksums[key] = self._state.put(key, value)
             self._toggle(key, self._checksums[key])
+            if len(value) <= _TINY_BYTES:
+                self._tiny[key] = value
 
     def get(self, key: bytes) -> bytes | None:
         if key.startswith(_HISTORY):
             return self._get_history(key)
+        if key in self._tiny:
+            return self._tiny[key]
         return self._state.require(key, self._checksums[key]) if key in self._checksums else None
 
     def scan(self, prefix: bytes) -> list[tuple[bytes, bytes]]:
