@@ -7,7 +7,7 @@ import pytest
 from sweeps import long
 
 from qofab.events import Deliver, Persist
-from qofab.storage import SqliteStore
+from qofab.storage import SqliteStore, _index
 
 
 def random_ids(chance, count):
@@ -71,3 +71,29 @@ def test_ids_that_share_most_of_their_bytes_are_told_apart(path):
         store.write(delivering(1, stored))
     with SqliteStore(path) as store:
         assert store.heights(ids[:1000]) == dict.fromkeys(ids[:1000:2], 1)
+
+
+def test_an_id_that_comes_again_has_its_latest_height_wherever_it_is_kept(path, monkeypatch):
+    monkeypatch.setattr(_index, "_RUN_IDS", 256)
+    chance, latest = random.Random(3), {}
+    ids = random_ids(chance, 400)
+    for first in range(1, 40, 4):
+        with SqliteStore(path) as store:
+            assert store.heights(ids) == latest
+            for height in range(first, first + 4):
+                again = tuple(chance.sample(ids, 50))
+                store.write(delivering(height, [again]))
+                latest.update(dict.fromkeys(again, height))
+                assert store.heights(ids) == latest
+
+
+def test_a_reader_takes_more_recent_ids_than_it_would_write(path, monkeypatch):
+    chance = random.Random(4)
+    ids = [random_ids(chance, 4096) for _ in range(4)]
+    heights = {id: height for height, each in enumerate(ids, 1) for id in each}
+    with SqliteStore(path) as store:
+        store.write(delivering(1, ids[:3]))
+    monkeypatch.setattr(_index, "_RUN_IDS", 256)
+    with SqliteStore(path) as store:
+        store.write(delivering(4, ids[3:]))
+        assert store.heights(list(heights)) == heights

@@ -43,11 +43,10 @@ class Filter:
         self._table.put(row, self._slice(save).tobytes() + hashes.astype(WORD).tobytes())
         self._saves += 1
 
-    def candidates(self, hashes: Hashes) -> list[int]:
+    def candidates(self, hashes: Hashes) -> NDArray[np.intp]:
         """The positions of the hashes that may have been added."""
         words, masks = _places(hashes)
-        positions: list[int] = (self._words.take(words) & masks == masks).nonzero()[0].tolist()
-        return positions
+        return np.flatnonzero(self._words.take(words) & masks == masks)
 
     def _set(self, hashes: Hashes) -> None:
         """Of the hashes that share a word, one wins a pass. That still beats `bitwise_or.at`."""

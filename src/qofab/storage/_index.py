@@ -1,6 +1,6 @@
 """The height of every delivered id, at a cost for each id that a B-tree cannot match.
 
-New ids wait in a dict, backed by one row for each delivery. When there are enough, they become a
+New ids wait in memory, backed by one row for each delivery. When there are enough, they become a
 run of level 0: they are sorted by a salted hash and cut into buckets by its leading bits, one row
 a bucket. `_FANOUT` runs of a level are merged into one of the next, with `_FANOUT` times as many
 buckets, a few buckets with each write. A filter spares most misses the look into each run.
@@ -10,14 +10,15 @@ count for each level says which rows exist and how far each merge has come.
 """
 
 from collections.abc import Iterator, Sequence
-from itertools import pairwise, repeat
+from itertools import pairwise
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
 
-from qofab._base.ids import ID_SIZE, split_ids
+from qofab._base.ids import ID_SIZE
+from qofab._base.limits import MAX_ITEMS
 from qofab.storage._filter import WORD, Filter, Hashes
+from qofab.storage._recent import ID_WORDS, Recent, Rows
 from qofab.storage._tables import Database, Table
 
 _RUN_IDS = 2**17
@@ -38,9 +39,7 @@ the format: a step must start at a multiple of it."""
 _GENERATION_ROWS = 2**56
 """Odd generations number their buckets and the saves of their filter from here."""
 
-_ID_WORDS = ID_SIZE // WORD.itemsize
 _ENTRY_SIZE = ID_SIZE + WORD.itemsize
-"""An entry is an id and then its height."""
 
 
 @attrs.frozen
@@ -64,53 +63,57 @@ class Index:
         self._height = progress.height
         self._written = list(progress.written)
         self._filter = Filter(database, self._first_row, saves=self._written[0] >> _RUN_BITS)
-        self._recent: dict[bytes, int] = {}
-        self._last_run: dict[bytes, int] = {}
+        self._recent = Recent(room=_RUN_IDS + MAX_ITEMS)
+        self._last_run = Recent(room=_RUN_IDS + MAX_ITEMS)
         """Only a cache: most hits are late copies of what was just delivered."""
-        rows = self._recent_rows.span(self._height + 1, height + 1)
-        for its_height, joined in enumerate(rows, self._height + 1):
-            self._recent.update(zip(split_ids(joined), repeat(its_height)))
+        if rows := self._recent_rows.span(self._height + 1, height + 1):
+            ids, counts = _matrix(b"".join(rows), ID_WORDS), [len(row) // ID_SIZE for row in rows]
+            heights = np.arange(self._height + 1, height + 1).repeat(counts)
+            self._recent.add(ids, self._hashes(ids), heights)
 
     @property
     def progress(self) -> Progress:
         return Progress(self._height, tuple(self._written))
 
     def add(self, height: int, ids: Sequence[bytes]) -> None:
-        before = len(self._recent)
-        self._recent.update(zip(ids, repeat(height)))
+        before, joined = len(self._recent), b"".join(ids)
+        rows = _matrix(joined, ID_WORDS)
+        self._recent.add(rows, self._hashes(rows), height)
         for _ in range(before // _STEP_IDS, len(self._recent) // _STEP_IDS):
             for level in range(len(self._written)):
                 self._merge_step(level)
         if len(self._recent) < _RUN_IDS:
-            self._recent_rows.put(height, b"".join(ids))
+            self._recent_rows.put(height, joined)
         else:
             self._make_run(height)
 
     def skip_to(self, height: int) -> None:
         """Go on at `height`, after a gap. All that came before is forgotten."""
         self._recent_rows.delete(self._height + 1, height)
-        self._height, self._last_run, self._recent = height - 1, {}, {}
+        self._height = height - 1
+        self._recent.clear()
+        self._last_run.clear()
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        found = {id: self._recent[id] for id in filter(self._recent.__contains__, ids)}
-        if not self._written[0]:
-            return found
         if set(map(len, ids)) != {ID_SIZE}:
             ids = [id for id in ids if len(id) == ID_SIZE]
-        hashes = self._hashes(_matrix(b"".join(ids), _ID_WORDS))
-        for position in self._filter.candidates(hashes):
-            id = ids[position]
-            if id in found:
-                continue
-            if height := self._last_run.get(id) or self._search(id, hashes.item(position)):
-                found[id] = height
-        return found
+        rows = _matrix(b"".join(ids), ID_WORDS)
+        hashes = self._hashes(rows)
+        heights = self._recent.heights(rows, hashes)
+        if self._written[0] and len(old := self._filter.candidates(hashes)):
+            old = old[heights[old] == 0]
+            heights[old] = self._last_run.heights(rows[old], hashes[old])
+            for place in old[heights[old] == 0].tolist():
+                heights[place] = self._search(ids[place], hashes.item(place))
+        found = heights.nonzero()[0]
+        return dict(zip(map(ids.__getitem__, found.tolist()), heights[found].tolist(), strict=True))
 
-    def _hashes(self, entries: NDArray[np.uint64]) -> Hashes:
+    def _hashes(self, entries: Rows) -> Hashes:
         """Salted, so that nobody can choose payloads that crowd a bucket or pass the filter."""
-        return entries[:, :_ID_WORDS] @ self._salt
+        return entries[:, :ID_WORDS] @ self._salt
 
-    def _search(self, id: bytes, hash: int) -> int | None:
+    def _search(self, id: bytes, hash: int) -> int:
+        """The id's height in the runs, or 0."""
         for row in self._rows_for(hash):
             bucket = self._buckets.require(row)
             at = bucket.rfind(id)  # A merge keeps the order, so the latest height is last.
@@ -118,7 +121,7 @@ class Index:
                 at = bucket.rfind(id, 0, at + ID_SIZE - 1)
             if at >= 0:
                 return int.from_bytes(bucket[at + ID_SIZE : at + _ENTRY_SIZE], "little")
-        return None
+        return 0
 
     def _rows_for(self, hash: int) -> Iterator[int]:
         """The rows of the buckets that can hold this hash, the newest first."""
@@ -136,11 +139,10 @@ class Index:
         return divmod(above >> _FANOUT_BITS, 1 << _bits(level))
 
     def _make_run(self, height: int) -> None:
-        ids = _matrix(b"".join(self._recent), _ID_WORDS)
-        entries = np.column_stack([ids, np.fromiter(self._recent.values(), WORD, len(ids))])
         self._recent_rows.delete(self._height + 1, height)
-        self._filter.add(self._append(0, entries, 2**_RUN_BITS))
-        self._height, self._last_run, self._recent = height, self._recent, {}
+        self._filter.add(self._append(0, self._recent.entries, 2**_RUN_BITS))
+        self._height, self._last_run, self._recent = height, self._recent, self._last_run
+        self._recent.clear()
 
     def _merge_step(self, level: int) -> None:
         size = 1 << _bits(level)
@@ -155,20 +157,19 @@ class Index:
             self._buckets.delete(start, start + _STEP_BUCKETS - 1)
         if level + 1 == len(self._written):
             self._written.append(0)
-        self._append(level + 1, _matrix(b"".join(taken), _ID_WORDS + 1), _STEP_BUCKETS * _FANOUT)
+        self._append(level + 1, _matrix(b"".join(taken), ID_WORDS + 1), _STEP_BUCKETS * _FANOUT)
 
-    def _append(self, level: int, entries: NDArray[np.uint64], count: int) -> Hashes:
+    def _append(self, level: int, entries: Rows, count: int) -> Hashes:
         """Write the level's next `count` buckets, where `entries` belong. Returns their hashes."""
         written = self._written[level]
         hashes = self._hashes(entries)
         buckets = (hashes >> np.uint64(64 - _bits(level))) % np.uint64(count)
         places = buckets.astype(np.uint16)
         order = np.argsort(places, kind="stable")
-        data = entries.take(order, axis=0).astype(WORD, copy=False).tobytes()
-        ends = np.cumsum(np.bincount(places, minlength=count)) * _ENTRY_SIZE
+        ends = np.cumsum(np.bincount(places, minlength=count))
         spans = pairwise([0, *ends.tolist()])
         self._buckets.put_all(
-            (row, data[start:end])
+            (row, entries.take(order[start:end], axis=0).tobytes())
             for row, (start, end) in enumerate(spans, self._row(level, written))
         )
         self._written[level] += count
@@ -190,5 +191,5 @@ def _bits(level: int) -> int:
     return _RUN_BITS + _FANOUT_BITS * level
 
 
-def _matrix(data: bytes, columns: int) -> NDArray[np.uint64]:
+def _matrix(data: bytes, columns: int) -> Rows:
     return np.frombuffer(data, WORD).reshape(-1, columns)

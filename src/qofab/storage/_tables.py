@@ -139,7 +139,7 @@ class Table(Generic[Key]):
 
     def put_all(self, rows: Iterable[tuple[Key, bytes]]) -> None:
         self._database.connection.executemany(
-            self._insert, [(key, _checksum(self._name, key, value), value) for key, value in rows]
+            self._insert, ((key, _checksum(self._name, key, value), value) for key, value in rows)
         )
 
     def delete(self, first: Key, last: Key) -> None:

@@ -1,0 +1,77 @@
+"""The heights of recently delivered ids, in a hash table that is made of arrays.
+
+A dict would keep an object alive for each id, and wait for memory at each one. Here a whole call's
+ids take each step together.
+"""
+
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from qofab._base.ids import ID_SIZE
+from qofab.storage._filter import WORD, Hashes
+
+Rows: TypeAlias = NDArray[np.uint64]
+"""An id in each row, as words. In an *entry*, one more word follows: the id's height."""
+
+ID_WORDS = ID_SIZE // WORD.itemsize
+
+_SLOT_BITS = 19
+
+
+class Recent:
+    """Each slot starts a chain through the entries whose hashes begin with its number.
+
+    Entries are numbered from 1 in the order in which they came, and 0 ends a chain.
+    """
+
+    def __init__(self, room: int) -> None:
+        self._count = 0
+        self._entries: Rows = np.empty((1 + room, ID_WORDS + 1), WORD)
+        self._next = np.empty(1 + room, np.int32)
+        self._slots = np.zeros(2**_SLOT_BITS, np.int32)
+
+    def __len__(self) -> int:
+        return self._count
+
+    @property
+    def entries(self) -> Rows:
+        return self._entries[1 : 1 + self._count]
+
+    def clear(self) -> None:
+        """Keeps the memory, which costs more to get anew than to fill."""
+        if self._count:
+            self._count = 0
+            self._slots.fill(0)
+
+    def add(self, ids: Rows, hashes: Hashes, heights: int | NDArray[np.int64]) -> None:
+        start, stop = 1 + self._count, 1 + self._count + len(ids)
+        if stop > len(self._next):
+            self._entries = np.resize(self._entries, (2 * stop, ID_WORDS + 1))
+            self._next = np.resize(self._next, 2 * stop)
+        self._entries[start:stop, :ID_WORDS] = ids
+        self._entries[start:stop, ID_WORDS] = heights
+        self._count += len(ids)
+        slots, numbers = _slots_of(hashes), np.arange(start, stop, dtype=np.int32)
+        while len(slots):  # Of the entries that share a slot, one gets it in each pass.
+            self._next[numbers] = self._slots.take(slots)
+            self._slots[slots] = numbers
+            lost = self._slots.take(slots) != numbers
+            slots, numbers = slots[lost], numbers[lost]
+
+    def heights(self, ids: Rows, hashes: Hashes) -> NDArray[np.uint64]:
+        """The latest height of each id, or 0."""
+        heights = np.zeros(len(ids), WORD)
+        places, numbers = np.arange(len(ids)), self._slots.take(_slots_of(hashes))
+        while len(going := numbers.nonzero()[0]):
+            places, numbers = places.take(going), numbers.take(going)
+            entries = self._entries.take(numbers, axis=0)
+            same = (entries[:, :ID_WORDS] == ids.take(places, axis=0)).all(axis=1)
+            heights[places] = np.maximum(heights.take(places), entries[:, ID_WORDS] * same)
+            numbers = self._next.take(numbers)
+        return heights
+
+
+def _slots_of(hashes: Hashes) -> NDArray[np.int64]:
+    return (hashes >> np.uint64(64 - _SLOT_BITS)).astype(np.int64)
