@@ -164,7 +164,7 @@ class Driver:
                 self.watch.history(effect)
             case Proven():
                 self.proofs.proven(effect)
-            case Listed() if self._on_list:
+            case Listed() if self._on_list is not None:
                 self._on_list(effect.ids)
             case Fault():
                 self._report(effect)
@@ -172,7 +172,7 @@ class Driver:
                 self.watch.paused(effect)
             case Refused(error=Exception() as error):
                 self.watch.raised("validate" if effect.reason == "invalid" else "admit", error)
-            case Propose() if self._consensus:
+            case Propose() if self._consensus is not None:
                 valid = partial(is_valid_proposal, self.cluster, effect.round)
                 decide = partial(self._decide_soon, effect.round)
                 self._consensus.propose(effect.round, effect.value, valid, decide)
@@ -205,7 +205,7 @@ class Driver:
     def _report(self, fault: Fault) -> None:
         self.watch.fault(fault)
         try:
-            if self._on_fault:
+            if self._on_fault is not None:
                 self._on_fault(fault)
         except Exception as error:  # A peer chooses the fault, and must not stop the node.
             self.watch.raised("on_fault", error)
