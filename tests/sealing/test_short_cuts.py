@@ -69,6 +69,25 @@ def one_after_another():
     assert run.opened() == [b"first", b"second"]
 
 
+def after_a_change():
+    run = Simulator(4)
+    run.operators.approve(run.operators.successor([1, 0, 2, 3]))
+    run.settle()
+    run.submit(run.seal(b"for the new committee"))
+    run.settle()
+    assert run.opened() == [b"for the new committee"]
+
+
+def voided_by_a_change():
+    run = Simulator(4)
+    run.network.partition([0])
+    run.submit(run.seal(b"for the old committee"), to=[0])
+    run.operators.approve(run.operators.successor([0, 1, 2, 3, 4]))
+    run.at(1, run.network.heal)
+    run.settle()
+    assert len(run.delivered()) == 1 and run.opened() == []
+
+
 # The bugs.
 
 
@@ -104,18 +123,22 @@ def also_send(patch, words):
     handle_all = Replica.handle_all
 
     def leaky(replica, events, **time):
-        effects, epoch = handle_all(replica, events, **time), replica._machines.epoch
-        if epoch.me != 3 and (said := tuple(words(replica, effects))):
+        effects, machines = handle_all(replica, events, **time), replica._handover.machines
+        if (
+            machines
+            and (epoch := machines.epoch).me != 3
+            and (said := tuple(words(replica, effects)))
+        ):
             effects.append(Send((3,), to_frame(epoch.cluster, Shares(0, said))))
         return effects
 
     patch.setattr(Replica, "handle_all", leaky)
 
 
-def slots(replica, payloads):
+def slots(replica, payloads, cluster=None):
     """For each envelope, what the replica unwraps, and the X25519 result that it uses."""
     epoch = replica._machines.epoch
-    committee, secret = sealed.committee_of(epoch.cluster), epoch.key.derive("curve")
+    committee, secret = sealed.committee_of(cluster or epoch.cluster), epoch.key.derive("curve")
     for envelope in filter(None, (sealed.parse(committee, payload) for payload in payloads)):
         if sealed.is_signed(envelope):
             [unwrapped] = sealed.unwrap_all(committee, [envelope], epoch.me, secret)
@@ -128,6 +151,17 @@ def prove_a_slot_spoilt(patch):
         return [shared for unwrapped, shared in slots(replica, payloads) if not unwrapped]
 
     also_send(patch, proofs)
+
+
+def unwrap_for_the_old_committee(patch):
+    first = Simulator(4).cluster
+
+    def shares(replica, effects):
+        payloads = itertools.chain(*[e.payloads for e in effects if hasattr(e, "set_ends")])
+        stayed = replica._machines.epoch.me < first.n
+        return [each.share for each, _ in slots(replica, payloads, first)] if stayed else []
+
+    also_send(patch, shares)
 
 
 def use_one_seed(patch):
@@ -151,7 +185,9 @@ def send_shares_at_the_prepare_step(patch):
     send_shares_with("Prepare", patch)
 
 
-@pytest.mark.parametrize("attack", [theft, cheating, grinding, one_after_another])
+@pytest.mark.parametrize(
+    "attack", [theft, cheating, grinding, one_after_another, after_a_change, voided_by_a_change]
+)
 def test_the_attack_fails_on_the_real_code(attack):
     attack()
 
@@ -168,6 +204,8 @@ def test_the_attack_fails_on_the_real_code(attack):
         (use_one_seed, one_after_another, "secrecy"),
         (send_shares_at_the_proposal, one_after_another, "secrecy"),
         (send_shares_at_the_prepare_step, one_after_another, "secrecy"),
+        (send_shares_at_the_prepare_step, after_a_change, "secrecy"),
+        (unwrap_for_the_old_committee, voided_by_a_change, "secrecy"),
     ],
 )
 def test_the_planted_bug_is_caught(plant, attack, violated, monkeypatch):

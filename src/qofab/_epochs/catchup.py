@@ -65,6 +65,8 @@ class CatchUp:
         self._marks = {last.height: _Mark(last.digest, trail)}
         """Of the lowest `MARKS` heights, and of a few above from which to walk down again."""
         self._early: Openings | None = None
+        self._proven: dict[int, Opened] = {}
+        """Of the next block, by position, so that a liar cannot have good seeds checked again."""
         self._asking = _Asking(post)
 
     @property
@@ -144,7 +146,7 @@ class CatchUp:
             if trail != self._marks[height].trail:
                 return
             del self._marks[height]
-            self._opened, self._trail = height, trail
+            self._opened, self._trail, self._proven = height, trail, {}
             self._store(block)
 
     def _block(self, height: int, outcome: Outcome) -> Block | None:
@@ -157,9 +159,10 @@ class CatchUp:
         verdicts: dict[int, Opened | None] = dict.fromkeys(positions)
         for at, seed in zip(positions, outcome.seeds, strict=True):
             if seed:
-                verdicts[at] = open_envelope(self._committee, delivery.payloads[at], seed)
-                if verdicts[at] is None:
+                envelope, known = delivery.payloads[at], self._proven.get(at)
+                if not (opened := known or open_envelope(self._committee, envelope, seed)):
                     return None
+                verdicts[at] = self._proven[at] = opened
         return Block(
             delivery, verdicts, outcome.time_ms, self._cluster.epoch, not delivery.payloads
         )

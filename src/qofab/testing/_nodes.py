@@ -99,7 +99,7 @@ class Nodes:
         self._network._carry(sender, to, frame, receive)
 
     def _leak(self, to: int, sender: int, frame: bytes) -> None:
-        self._referee.sealing.faulty_nodes.see(frame)
+        self._referee.sealing.leaked(frame)
         self._adversaries[to].receive(sender, frame)
 
     def _act(self, node: int, effect: Effect) -> None:

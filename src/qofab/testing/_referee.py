@@ -28,7 +28,7 @@ class Referee:
         self.order = Checkers(timeline, correct, rules.was_accepted)
         self.blocks = BlockChecker(timeline, correct)
         self.sealing = SealingCheckers(
-            timeline.clusters[0], keys, correct, self.order.height_of, Random(f"{seed} curious")
+            timeline, keys, correct, self.order.height_of, Random(f"{seed} curious")
         )
         self.delivered_at: dict[int, float] = {}
         """For each height, when the last correct node so far stored it."""
@@ -56,4 +56,4 @@ class Referee:
     def acted(self, node: int, effect: Effect) -> None:
         self.order.acted(node, effect)
         if isinstance(effect, Send):
-            self.sealing.eavesdroppers.see(effect.frame)
+            self.sealing.sent(effect.frame)

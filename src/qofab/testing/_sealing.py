@@ -3,17 +3,28 @@
 from collections import defaultdict
 from collections.abc import Callable, Container, Iterable, Sequence
 from random import Random
+from typing import NamedTuple
 
-from qofab._kernel.envelope import committee_of, envelope_positions, is_envelope
+from qofab._kernel.envelope import COMMITTEE, committee_of, envelope_positions, is_envelope
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Block
 from qofab.testing._checkers import show
 from qofab.testing._secrecy import Coalition, Oracle
+from qofab.testing._timeline import Timeline
 from qofab.testing._violation import ViolationError
+
+
+class _Spies(NamedTuple):
+    """Those who watch the envelopes of one committee."""
+
+    oracle: Oracle
+    eavesdroppers: Coalition
+    faulty_nodes: Coalition
 
 
 class SealingCheckers:
     """Every envelope that a client submits, and that opens, must stay secret until it is placed.
+    One that a change of committee makes void must stay secret for ever.
 
     The coalition that tries to read it has f keys, even in a run with fewer adversaries, and sees
     each frame of a correct node as it leaves, whoever it is for. The real faulty nodes have less.
@@ -22,27 +33,36 @@ class SealingCheckers:
 
     def __init__(
         self,
-        cluster: Cluster,
+        timeline: Timeline,
         keys: Sequence[NodeKey],
         correct: list[int],
         placed: Container[bytes],
         random: Random,
     ) -> None:
-        self._oracle = Oracle(cluster, keys)
-        self._keys = keys
-        self._oracles = {self._oracle.committee.identity: self._oracle}
-        self._placed = placed
-        faulty = [node for node in range(cluster.n) if node not in correct]
-        curious = random.sample(correct, cluster.f - len(faulty))
-        self.eavesdroppers = Coalition(self._oracle, faulty + curious, self._check_secrecy)
-        self.faulty_nodes = Coalition(self._oracle, faulty, self._became_readable)
+        self._timeline, self._keys, self._correct = timeline, keys, correct
+        self._placed, self._random = placed, random
+        self._spies: dict[bytes, _Spies] = {}
+        self._overheard: set[bytes] = set()
+        self._void: set[bytes] = set()
         self._readable: dict[bytes, bytes] = {}
         self._readers: defaultdict[bytes, list[Callable[[bytes], object]]] = defaultdict(list)
 
     def submitted(self, payloads: Iterable[bytes]) -> None:
         for envelope in filter(is_envelope, payloads):
-            self.eavesdroppers.watch(envelope)
-            self.faulty_nodes.watch(envelope)
+            for cluster in {*self._timeline.clusters, *self._timeline.ever_approved}:
+                if committee_of(cluster).identity == envelope[COMMITTEE]:
+                    self._spies_on(cluster).eavesdroppers.watch(envelope)
+                    self._spies_on(cluster).faulty_nodes.watch(envelope)
+
+    def sent(self, frame: bytes) -> None:
+        """By a correct node, to anyone."""
+        for spies in self._spies.values():
+            spies.eavesdroppers.see(frame)
+
+    def leaked(self, frame: bytes) -> None:
+        """It has reached a faulty node."""
+        for spies in self._spies.values():
+            spies.faulty_nodes.see(frame)
 
     def when_readable(self, payload: bytes, action: Callable[[bytes], object]) -> None:
         if not is_envelope(payload) or payload in self._readable:
@@ -54,7 +74,7 @@ class SealingCheckers:
         """A block that a correct node has stored. From now on it is public."""
         payloads = block.delivery.payloads
         positions = envelope_positions(payloads)
-        truths = {at: self._oracle_of(cluster).contents(payloads[at]) for at in positions}
+        truths = {at: self._spies_on(cluster).oracle.contents(payloads[at]) for at in positions}
         if block.verdicts != {at: truth and truth.opened for at, truth in truths.items()}:
             raise ViolationError(
                 "one verdict", f"node {node} has a wrong verdict at height {block.height}"
@@ -62,20 +82,33 @@ class SealingCheckers:
         for at, opened in block.verdicts.items():
             if opened:
                 self._became_readable(payloads[at], opened.payload)
+            else:
+                self._void.add(payloads[at])
+                self._check_unread_if_void(payloads[at])
 
-    def _oracle_of(self, cluster: Cluster) -> Oracle:
-        if (committee := committee_of(cluster).identity) not in self._oracles:
-            keys = {key.public_key: key for key in self._keys}
-            self._oracles[committee] = Oracle(
-                cluster, [keys[m.public_key] for m in cluster.members]
-            )
-        return self._oracles[committee]
+    def _spies_on(self, cluster: Cluster) -> _Spies:
+        if (committee := committee_of(cluster).identity) not in self._spies:
+            nodes = list(map(self._timeline.node_of, cluster.members))
+            correct = [at for at, node in enumerate(nodes) if node in self._correct]
+            faulty = [at for at in range(cluster.n) if at not in correct]
+            curious = self._random.sample(correct, max(cluster.f - len(faulty), 0))
+            oracle = Oracle(cluster, [self._keys[node] for node in nodes])
+            eavesdroppers = Coalition(oracle, faulty + curious, self._overhear)
+            faulty_nodes = Coalition(oracle, faulty, self._became_readable)
+            self._spies[committee] = _Spies(oracle, eavesdroppers, faulty_nodes)
+        return self._spies[committee]
 
-    def _check_secrecy(self, envelope: bytes, payload: bytes) -> None:
+    def _overhear(self, envelope: bytes, payload: bytes) -> None:
         if envelope not in self._placed:
             raise ViolationError(
                 "secrecy", f"f nodes can read {show([payload])} before its place is stored"
             )
+        self._overheard.add(envelope)
+        self._check_unread_if_void(envelope)
+
+    def _check_unread_if_void(self, envelope: bytes) -> None:
+        if envelope in self._overheard and envelope in self._void:
+            raise ViolationError("secrecy", "f nodes can read an envelope that is void")
 
     def _became_readable(self, envelope: bytes, payload: bytes) -> None:
         self._readable[envelope] = payload

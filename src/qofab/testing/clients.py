@@ -31,7 +31,10 @@ def steady_client(
 
 def cheating_client(simulator: Simulator, count: int, rate: float = 100) -> list[bytes]:
     """Sends void envelopes, most of which look good to some nodes or to all."""
-    committee, plain = committee_of(simulator.cluster), _payloads(simulator, "cheat", count)
+    committee, plain = (
+        committee_of(simulator.operators.cluster),
+        _payloads(simulator, "cheat", count),
+    )
     envelopes = [cheat(committee, payload, simulator.random) for payload in plain]
     return _send(simulator, envelopes, rate, 0.01, None)
 

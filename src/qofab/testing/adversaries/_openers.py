@@ -18,15 +18,15 @@ class Thief(Adversary):
     also lists a copy for another committee, which no correct node would take from a client.
     """
 
-    def start(self) -> None:
-        self._host.replica._machines.channel._intake._committee = None
-
     def submit(self, payloads: Sequence[bytes]) -> None:
         simulator = self.simulator
-        committee = committee_of(simulator.cluster)
+        committee = committee_of(simulator.operators.cluster)
+        if machines := self._host.replica._handover.machines:
+            machines.channel._intake._committee = None
+        correct = [node for node in simulator.operators.members if node in simulator.correct]
         for payload in payloads:
             if victim := parse(committee, payload):
-                simulator.submit(*stolen_copies(victim, self.random), to=simulator.correct)
+                simulator.submit(*stolen_copies(victim, self.random), to=correct)
                 super().submit([TAG + bytes(32) + payload[COMMITTEE.stop :]])
             else:
                 super().submit([payload])
