@@ -13,11 +13,11 @@ processor's caches, which saves about a tenth of the time.
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
-from itertools import compress, count, repeat
 from math import prod
 from typing import NamedTuple, TypeAlias
 
 import attrs
+import numpy as np
 from nacl import bindings as sodium
 from nacl.exceptions import CryptoError
 
@@ -25,6 +25,7 @@ from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 
 TAG = b"\x00qofab\x00\x01"
+_TAG_WORD = np.uint64(int.from_bytes(TAG, "little"))
 PRIME = 2**255 - 19
 MAX_LABEL = 2**16 - 1
 
@@ -123,7 +124,9 @@ def is_envelope(payload: bytes) -> bool:
 
 def envelope_positions(payloads: Sequence[bytes]) -> list[int]:
     """Where the envelopes stand. It is run on every payload, so it has no loop in Python."""
-    return list(compress(count(), map(bytes.startswith, payloads, repeat(TAG))))
+    starts = np.fromiter(payloads, "S8", len(payloads))  # Cut short, or padded with zeros.
+    positions: list[int] = (starts.view("<u8") == _TAG_WORD).nonzero()[0].tolist()
+    return positions
 
 
 def for_other_committees(committee: Committee, payloads: Sequence[bytes]) -> list[bytes]:
