@@ -9,7 +9,7 @@ from sweeps import first, long
 
 from qofab._base.ids import Numbered
 from qofab.ordering._rules import make_rule
-from qofab.ordering._stream import fast, rows, window
+from qofab.ordering._stream import contested, fast, rows, window
 
 PLAIN = {"stream": PlainStream, "paper": PlainPaper}
 
@@ -55,6 +55,7 @@ def test_any_tuning_gives_the_same_order(seed, monkeypatch):
     for _ in range(30):
         monkeypatch.setattr(fast, "FEW_ENTRIES", rng.choice([0, 0, 0, 40]))
         monkeypatch.setattr(window, "STRIDE", rng.choice([1, 2, 8, 64]))
+        monkeypatch.setattr(contested, "NEIGHBOURS", rng.choice([0, 1, 3, 16]))
         monkeypatch.setattr(rows, "BATCH_CELLS", rng.choice([1, 400, 100_000]))
         monkeypatch.setattr(rows, "WIDE", rng.choice([0, 20, 1000]))
         monkeypatch.setattr(rows, "DIGIT", rng.choice([2, 7, 256]))
@@ -98,7 +99,8 @@ def test_short_bursts_whose_ranks_interleave(seed, monkeypatch):
     monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
     for _ in range(20):
         monkeypatch.setattr(window, "STRIDE", rng.choice([1, 4, 64]))
-        cuts = draw_burst_cuts(rng, 24, rng.randint(2, 4), rng.choice([4, 8, 24]), 50)
+        monkeypatch.setattr(contested, "NEIGHBOURS", rng.choice([1, 4, 16]))
+        cuts = draw_burst_cuts(rng, 24, rng.randint(2, 4), rng.choice([2, 4, 8, 24]), 50)
         compare(rng, "stream", (4, 1, rng.randrange(2)), cuts)
 
 

@@ -58,9 +58,10 @@ class Numbered(NamedTuple):
 
     def compact(self) -> "Numbered":
         """The same lists, numbered from 0 without gaps, in order of first appearance."""
-        entries = np.concatenate(self.lists)
-        places, new = np.arange(len(entries)), np.empty(len(self.ids), np.intp)
-        new[entries[::-1]] = places[::-1]  # Of several places for one id, the last written stays.
-        distinct = entries[new.take(entries) == places]
-        new[distinct] = places[: len(distinct)]
-        return Numbered(self.ids.take(distinct), [new.take(ids) for ids in self.lists])
+        new, met, total = np.full(len(self.ids), -1), [], 0
+        for numbers in self.lists:
+            if len(first := numbers[new.take(numbers) < 0]):
+                new[first] = places = np.arange(total, total + len(first))
+                met.append(first := first[new.take(first) == places])  # A list may repeat an id.
+                new[first], total = places[: len(first)], total + len(first)
+        return Numbered(self.ids.take(join_arrays(met)), [new.take(ids) for ids in self.lists])

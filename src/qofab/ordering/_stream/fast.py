@@ -1,7 +1,7 @@
 """The rule "stream" as nodes run it.
 
 `walk` takes the rule's steps. `few` gives it the relations between a few ids, in plain integers,
-and `window` between many, with numpy.
+and `window` between many, with numpy. `contested` spares it the ids whose order is not in doubt.
 """
 
 from qofab._base.ids import Numbered

@@ -26,9 +26,8 @@ class Ranking:
 
         order = _by_rank(table, kept, late, early)
         self.numbers: Ints = kept.take(order)
-        ranks = np.empty_like(order)
-        ranks[order] = np.arange(len(order))
-        self.ranks: list[int] = ranks.tolist()
+        self.ranks: Ints = np.empty_like(order)
+        self.ranks[order] = np.arange(len(order))
 
         # Ids are numbered as they appear, so a run's are neighbours here, unless it grew out of ids
         # that came apart. Such a run counts as several, which is as exact. So does one that is owed
@@ -47,6 +46,17 @@ class Ranking:
         self.positions: Ints = positions.take(self.start, axis=1)
         self.owed: Flags = owed.take(self.start)
         self.ready = int(np.count_nonzero(self.late != missing))
+
+    def keep(self, runs: Flags) -> Ints:
+        """Forget the other runs. Returns the ranks of these runs' ids, in order."""
+        kept = runs.nonzero()[0]
+        self.first, self.start, self.end = self.first[kept], self.start[kept], self.end[kept]
+        self.late, self.early, self.owed = self.late[kept], self.early[kept], self.owed[kept]
+        self.positions = self.positions.take(kept, axis=1)
+        self.ready = int(kept.searchsorted(self.ready))
+        lengths = self.end - self.start
+        offsets = (self.end - lengths.cumsum()).repeat(lengths)
+        return np.sort(self.ranks.take(offsets + np.arange(len(offsets))))
 
 
 def _by_rank(table: Table, numbers: Ints, late: Ints, early: Ints) -> Ints:

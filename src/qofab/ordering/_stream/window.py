@@ -10,6 +10,7 @@ correct lists' disagreement, whatever the faulty lists hold.
 import numpy as np
 
 from qofab._base.ids import Ints, as_array
+from qofab.ordering._stream.contested import contested
 from qofab.ordering._stream.ranking import Ranking
 from qofab.ordering._stream.rows import CACHE_BITS, comparer, pack, unpack
 from qofab.ordering._stream.walk import Walk
@@ -24,7 +25,22 @@ def order_many(
 ) -> tuple[Ints, list[int], Ints]:
     """Return the numbers of the ids delivered, the fair sets' ends and the numbers still owed."""
     ranking = Ranking(table, n, f, owed_numbers)
-    ranks, owed, head = ranking.ranks, ranking.owed.copy(), ranking.start.copy()
+    places = ranking.keep(contested(ranking, n - f))
+    walked, walked_ends, owed = _walk(ranking, n - f, kappa)
+    # The walk's ids fill the places of the contested ones, and each of the others keeps its own.
+    count = places[len(walked)] if len(walked) < len(places) else len(ranking.ranks)
+    order, ends = ranking.numbers.copy(), np.ones(len(ranking.ranks), bool)
+    order[places[: len(walked)]] = ranking.numbers.take(as_array(walked))
+    ends[places] = False
+    ends[places.take(as_array(walked_ends) - 1)] = True
+    set_ends = (ends[:count].nonzero()[0] + 1).tolist()
+    return order[:count], set_ends, ranking.numbers.take(as_array(owed))
+
+
+def _walk(ranking: Ranking, quorum: int, kappa: int) -> tuple[list[int], list[int], list[int]]:
+    """Return the ranks of the ids delivered, the fair sets' ends and the ranks still owed."""
+    ranks, owed, head = ranking.ranks.tolist(), ranking.owed.copy(), ranking.start.copy()
+    size_of_all = int((ranking.end - ranking.start).sum())
     pending = np.ones(len(owed), bool)
     path = head[:0]
     delivered: list[int] = []
@@ -45,12 +61,12 @@ def order_many(
         ascending = in_view.nonzero()[0]
         runs, size = ascending[::-1].copy(), len(ascending)
 
-        walk = _open(ranking, runs, n - f, kappa, floor=size - floor)
+        walk = _open(ranking, runs, quorum, kappa, floor=size - floor)
         walk.owed, walk.head = pack(owed.take(runs)), head.take(runs).tolist()
         walk.path = (size - 1 - ascending.searchsorted(path)).tolist()
-        walk.delivered, walk.set_ends = delivered, set_ends
+        walk.ranks, walk.delivered, walk.set_ends = ranks, delivered, set_ends
         # Once much of a wide window is delivered, a narrower one is cheaper.
-        share = max(2 * STRIDE, size // 4) * len(ranks) // len(pending)
+        share = max(2 * STRIDE, size // 4) * size_of_all // len(pending)
         walk.advance(goal=len(delivered) + share)
 
         pending[runs], owed[runs] = unpack(walk.pending, size), unpack(walk.owed, size)
@@ -58,8 +74,7 @@ def order_many(
             head[runs] = walk.head
         path = runs.take(np.array(walk.path, np.intp))
     spans = zip(head[owed].tolist(), ranking.end[owed].tolist(), strict=True)
-    still_owed = as_array([rank for start, end in spans for rank in ranks[start:end]])
-    return ranking.numbers.take(as_array(delivered)), set_ends, ranking.numbers.take(still_owed)
+    return delivered, set_ends, [rank for start, end in spans for rank in ranks[start:end]]
 
 
 def _open(ranking: Ranking, runs: Ints, quorum: int, kappa: int, floor: int) -> Walk:
@@ -83,7 +98,6 @@ def _open(ranking: Ranking, runs: Ints, quorum: int, kappa: int, floor: int) -> 
         owed=0,
         first=ranking.first.take(runs).tolist(),
         long=set((end - ranking.start.take(runs) > 1).nonzero()[0].tolist()),
-        ranks=ranking.ranks,
         end=end.tolist(),
         shadow_spacing=1 + size * size // (2 * CACHE_BITS),
     )
