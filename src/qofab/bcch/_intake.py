@@ -42,10 +42,11 @@ class Intake:
     def submit(self, payloads: Sequence[bytes]) -> None:
         limit = self._epoch.cluster.limits.max_payload
         if max(map(len, payloads), default=0) > limit:
-            self._refuse([payload for payload in payloads if len(payload) > limit], "too large")
+            large = [payload for payload in payloads if len(payload) > limit]
+            self._refuse(self._undelivered(large), "too large")
             payloads = [payload for payload in payloads if len(payload) <= limit]
         if self._committee and (foreign := for_other_committees(self._committee, payloads)):
-            self._refuse(foreign, "invalid")
+            self._refuse(self._undelivered(foreign), "invalid")
             payloads = list(filterfalse(set(foreign).__contains__, payloads))
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
         self._exchange.submitted(bodies)
@@ -105,6 +106,13 @@ class Intake:
         if taken:
             self._sender.append(taken, own=True)
         return settled
+
+    def _undelivered(self, payloads: list[bytes]) -> list[bytes]:
+        """An earlier cluster may have delivered what this one would refuse. That is a repeat."""
+        if not self._epoch.cluster.generation:
+            return payloads
+        delivered = self._outbox.journal.heights(ids := ids_of(payloads))
+        return [payload for id, payload in zip(ids, payloads, strict=True) if id not in delivered]
 
     def _fitting(self, ids: list[bytes], bodies: dict[bytes, bytes]) -> int:
         """How many of the first ids fit the share. None overtakes one that does not."""
