@@ -5,6 +5,7 @@ import json
 import statistics
 import tempfile
 from collections.abc import Iterator
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -110,6 +111,11 @@ def execute(args: argparse.Namespace) -> int:
             name for name in _VARIATIONS if name != ("gateways" if plan.sealed else "plain")
         ]
     plans = {"main": plan} | {name: attrs.evolve(plan, **_VARIATIONS[name]) for name in compared}
+    for each in plans.values():  # A missing extra is named before anything is measured.
+        if each.transport == "zeromq":
+            import_module("qofab.transports.zeromq")
+        if each.gateways:
+            import_module("qofab.gateway")
     if args.json:
         print(json.dumps(list(_rows(plans, args.runs)), indent=2))
         return 0
