@@ -18,8 +18,13 @@ class Watch:
     is never blamed on the peer.
     """
 
-    close: Callable[[], None]
+    _close: Callable[[], None]
     _silent_ticks: int = 0
+    closed: bool = False
+
+    def close(self) -> None:
+        self.closed = True
+        self._close()
 
     def heard(self) -> None:
         self._silent_ticks = 0

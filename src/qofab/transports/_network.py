@@ -110,10 +110,7 @@ class Peer:
     dialling: trio.CancelScope = attrs.Factory(trio.CancelScope)
     redial: trio.Event = attrs.Factory(trio.Event)
     reached: bool = False
-
-    @property
-    def retired(self) -> bool:
-        return self.dialling.cancel_called
+    retired: bool = False
 
 
 class NetworkTransport(ABC):
@@ -175,6 +172,7 @@ class NetworkTransport(ABC):
             if member.address is not None and member.address not in peer.addresses:
                 peer.addresses.append(member.address)
         for peer in set(before.values()) - set(self._peers.values()):
+            peer.retired = True
             peer.dialling.cancel()
             self._incoming.close(peer)
         # In reverse, so that an entry cannot claim the credential of one before it.

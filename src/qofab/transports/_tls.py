@@ -89,7 +89,7 @@ class TlsConnection:
     def __init__(self, sock: socket.socket, context: ssl.SSLContext) -> None:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self._socket = sock
+        self.socket = sock
         self._received, self._encrypted = ssl.MemoryBIO(), ssl.MemoryBIO()
         server_side = context.protocol == ssl.PROTOCOL_TLS_SERVER
         self._tls = context.wrap_bio(self._received, self._encrypted, server_side)
@@ -110,28 +110,35 @@ class TlsConnection:
             finally:
                 self.write(b"")
             await self.drain()
-            await self._fill()
+            await trio.lowlevel.wait_readable(self.socket)
+            self._fill()
         await self.drain()
         if self._tls.selected_alpn_protocol() != VERSION:
             raise LinkError(f"it does not speak {VERSION}")
         return self._tls.getpeercert(binary_form=True) or b""
 
     async def read(self) -> bytes:
-        """Wait for the socket and decrypt what it has, which may come to nothing yet."""
+        """Wait for the socket, and `read_now`."""
         if not self._received.pending:
-            await self._fill()
-        data = b""
+            await trio.lowlevel.wait_readable(self.socket)
+        return self.read_now()
+
+    def read_now(self) -> bytes:
+        """Decrypt what the socket has, which may come to nothing yet."""
+        if not self._received.pending:
+            self._fill()
+        records = []
         try:
             while self._received.pending:
                 record = self._tls.read(_RECORD_BYTES)
                 if not record:
                     raise LinkError("it closed the connection")
-                data += record
+                records.append(record)
         except ssl.SSLWantReadError:
             pass
         except ssl.SSLError as error:
             raise _explained(error) from error
-        return data
+        return b"".join(records)
 
     def write(self, data: bytes) -> bool:
         # A broken connection fails again in `read` or `drain`, in a task that can close it.
@@ -147,18 +154,17 @@ class TlsConnection:
     async def drain(self) -> None:
         await trio.lowlevel.checkpoint()
         while self.unsent:
-            await trio.lowlevel.wait_writable(self._socket)
+            await trio.lowlevel.wait_writable(self.socket)
             with suppress(BlockingIOError):
                 self._send()
 
     def _send(self) -> None:
         if self.unsent:
-            del self.unsent[: self._socket.send(self.unsent)]
+            del self.unsent[: self.socket.send(self.unsent)]
 
-    async def _fill(self) -> None:
-        await trio.lowlevel.wait_readable(self._socket)
+    def _fill(self) -> None:
         try:
-            data = self._socket.recv(READ_BYTES)
+            data = self.socket.recv(READ_BYTES)
         except BlockingIOError:
             return
         if not data:

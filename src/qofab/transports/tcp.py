@@ -6,8 +6,10 @@ as soon as it knows the caller; until then the caller keeps its frames, so a ref
 
 import socket
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
+from functools import partial
 
+import attrs
 import trio
 
 from qofab.cluster import Cluster, Member, NodeKey
@@ -16,11 +18,22 @@ from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._framing import PING, CredentialsError, LinkError, Unpacker
 from qofab.transports._incoming import Watch
 from qofab.transports._network import NetworkTransport, Peer
+from qofab.transports._readers import Readers
 from qofab.transports._tls import TlsConnection, check_certificate, make_contexts, trust
 
 __all__ = ["TcpTransport"]
 
 _ACCEPT_PAUSE = 0.05
+
+
+@attrs.frozen
+class _Caller:
+    """The link on which one member sends to us."""
+
+    connection: TlsConnection
+    peer: Peer
+    watch: Watch
+    unpacker: Unpacker = attrs.Factory(Unpacker)
 
 
 class TcpTransport(NetworkTransport):
@@ -31,6 +44,7 @@ class TcpTransport(NetworkTransport):
     """
 
     _nursery: trio.Nursery
+    _readers: Readers
     _receive: Callable[[int, bytes], None]
 
     def __init__(
@@ -74,9 +88,10 @@ class TcpTransport(NetworkTransport):
     ) -> None:
         """Listen, or raise `TransportError`; then carry frames until cancelled."""
         self._receive = receive
-        with ExitStack() as ports:
+        with closing(Readers()) as self._readers, ExitStack() as ports:
             listeners = await self._listen(ports, self._first_address)
             async with trio.open_nursery() as self._nursery:
+                self._nursery.start_soon(self._readers.run)
                 self._accept_on(listeners)
                 self._start_links(self._nursery, ports)
                 task_status.started()
@@ -101,19 +116,14 @@ class TcpTransport(NetworkTransport):
                 self._nursery.start_soon(self._answer, sock, host)
 
     async def _answer(self, sock: socket.socket, host: str) -> None:
-        with sock, withheld_from_children(sock.fileno()):
-            async with trio.open_nursery() as nursery:
-                watch = Watch(nursery.cancel_scope.cancel)
-                self._incoming.add(watch, host)
-                try:
-                    if caller := await self._identify(sock, host):
-                        connection, peer = caller
-                        self._admit(watch, peer)
-                        nursery.start_soon(self._ping, connection, watch)
-                        await self._read(connection, watch, peer)
-                finally:
-                    self._incoming.remove(watch)
-                    watch.close()
+        with sock, withheld_from_children(sock.fileno()), trio.CancelScope() as scope:
+            watch = Watch(scope.cancel)
+            self._incoming.add(watch, host)
+            try:
+                if known := await self._identify(sock, host):
+                    await self._hear(_Caller(*known, watch))
+            finally:
+                self._incoming.remove(watch)
 
     async def _identify(self, sock: socket.socket, host: str) -> tuple[TlsConnection, Peer] | None:
         try:
@@ -130,18 +140,29 @@ class TcpTransport(NetworkTransport):
             self._log.info("dropped a connection from %s: %s", host, error)
         return None
 
-    async def _read(self, connection: TlsConnection, watch: Watch, peer: Peer) -> None:
-        unpacker = Unpacker()
-        while True:
-            try:
-                frames = list(unpacker.feed(await connection.read(), self._max_frame))
-            except (LinkError, OSError) as error:
-                self._log_loss(peer, error)
-                return
-            watch.heard()
-            for frame in frames:
-                if not peer.retired:
-                    self._receive(peer.number, frame)
+    async def _hear(self, caller: _Caller) -> None:
+        self._admit(caller.watch, caller.peer)
+        self._read(caller)  # The end of the handshake may have brought frames with it.
+        try:
+            with self._readers.calling(partial(self._read, caller), caller.connection.socket):
+                await self._ping(caller.connection, caller.watch)
+        except OSError as error:
+            self._log_loss(caller.peer, error)
+
+    def _read(self, caller: _Caller) -> None:
+        if caller.watch.closed:
+            return  # Its task has yet to run, and to give up the socket.
+        peer = caller.peer
+        try:
+            frames = list(caller.unpacker.feed(caller.connection.read_now(), self._max_frame))
+        except (LinkError, OSError) as error:
+            self._log_loss(peer, error)
+            caller.watch.close()
+            return
+        caller.watch.heard()
+        for frame in frames:
+            if not peer.retired:
+                self._receive(peer.number, frame)
 
     def _hosts_to_dial(self, name: str, numeric: list[str]) -> list[str]:
         """Given the name, trio races the addresses, so one that drops packets costs little time.
