@@ -10,18 +10,23 @@ from qofab.storage import MemoryStore, SqliteStore
 from qofab.testing import Simulator
 
 
-class Recorded(MemoryStore):
-    def __init__(self):
-        super().__init__()
-        self.writes = []
+def recorded():
+    """A store that keeps its `writes`.
 
-    def write(self, effect):
-        super().write(effect)
-        self.writes.append(effect)
+    A node would write to a subclass from a thread, and a mock clock jumps while a thread runs.
+    """
+    store = MemoryStore()
+
+    def write(effect):
+        MemoryStore.write(store, effect)
+        store.writes.append(effect)
+
+    store.write, store.writes = write, []
+    return store
 
 
 def simulator(n=4, **options):
-    return Simulator(n, store=lambda node: Recorded(), **options)
+    return Simulator(n, store=lambda node: recorded(), **options)
 
 
 def busy_run(n=4, *, name=b"pay", bursts=6, spread=0.03, **options):

@@ -7,7 +7,7 @@ import attrs
 import pytest
 import trio
 import trio.testing
-from audit_stores import Forgery, Recorded, decision_key
+from audit_stores import Forgery, decision_key, recorded
 
 import qofab
 from qofab.audit import audit, explain
@@ -28,7 +28,7 @@ async def live():
     async with AsyncExitStack() as stack:
         nodes = []
         for key, cluster in zip(keys, [first] * 4 + [second], strict=True):
-            stores.append(Recorded())
+            stores.append(recorded())
             opening = qofab.open_node(cluster, key, network.transport(key, cluster), stores[-1])
             nodes.append(await stack.enter_async_context(opening))
         for epoch, members in enumerate([nodes[:4], nodes, nodes[1:]]):
@@ -75,7 +75,7 @@ def test_every_store_passes_with_any_file_of_the_chain(chain, file):
 
 @pytest.mark.parametrize("node", [STAYER, LEAVER, NEWCOMER])
 def test_a_store_passes_after_each_write_of_the_hand_over(chain, node):
-    store, heights = Recorded(), set()
+    store, heights = recorded(), set()
     for write in chain.stores[node].writes:
         store.write(write)
         if write.deliveries or any(key.startswith(b"h/clos") for key, _ in write.records):
