@@ -165,6 +165,7 @@ def test_statistics_describe_the_node_and_its_peers():
     [
         (Submit(["text"]), "must be bytes, not str"),
         (Submit([b"good", bytearray(b"x")]), "not bytearray"),
+        (Submit([[b"in a list"]]), "each payload on its own"),
         (Submit(b"one payload"), "sequence of bytes"),
         (Received(0, b""), "another member"),
         (Received(9, b""), "another member"),

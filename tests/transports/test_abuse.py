@@ -179,6 +179,20 @@ async def test_an_oversized_length_closes_the_link_at_once(victims):
     assert victims.senders_of(b"after") == []
 
 
+@pytest.mark.parametrize("victims", [TcpTransport], indirect=True)
+async def test_nothing_more_is_read_from_a_link_that_was_closed(victims):
+    """One read brings three whole TLS records. The next would begin with a good frame."""
+    first = (victims.cluster.max_frame + 1).to_bytes(4).ljust(3 * 16 * 1024)
+    async with victims.running():
+        for count in range(8):
+            async with victims.client(victims.keys[3]) as client:
+                await client.send(framed(b"before"))
+                await until(lambda count=count: len(victims.senders_of(b"before")) > count)
+                await client.send(first + framed(b"after") * 2000)
+                await client.wait_closed()
+    assert victims.senders_of(b"after") == []
+
+
 @only_zeromq
 @pytest.mark.parametrize("parts", [[framed(bytes(100_000))], [framed(b"one"), framed(b"two")]])
 async def test_a_long_or_multipart_message_closes_the_link(victims, parts):
