@@ -114,6 +114,15 @@ def test_dropping_an_epochs_rounds_hides_no_forgery(chain):
     assert audit(chain.clusters[0], forgery.store()).finding.record == "header"
 
 
+@pytest.mark.parametrize("node", [STAYER, NEWCOMER])
+def test_a_false_void_in_a_closed_epoch_cannot_be_hidden(chain, node):
+    forgery = forgery_of(chain, node)
+    forgery.edit(b"h/seeds/" + (1).to_bytes(8), [1, 0], lambda seed: None)
+    assert audit(chain.clusters[0], forgery.store()).finding.record == "header"
+    del forgery.records[b"s/opened"]
+    assert audit(chain.clusters[0], forgery.store()).finding.record == "verdict"
+
+
 def test_a_forged_certificate_or_first_cluster_is_found(chain):
     forgery = forgery_of(chain, STAYER)
     forgery.edit(b"h/closing/" + (1).to_bytes(8), [0], lambda data: data[:-64] + bytes(64))

@@ -7,6 +7,7 @@ import pytest
 from nacl import bindings as sodium
 
 import qofab
+from qofab._chain.block import open_envelope
 from qofab._kernel import envelope as sealed
 from qofab.errors import RefusedError, UsageError
 
@@ -29,8 +30,13 @@ def shares_of(data, committee=COMMITTEE, secrets=SECRETS):
     return [each and each.share for each in found]
 
 
+def unseal(committee, data, seed):
+    found = open_envelope(committee, data, seed)
+    return found and found.payload
+
+
 def opened(data):
-    return sealed.unseal(COMMITTEE, data, sealed.combine(dict(enumerate(shares_of(data)[:2]))))
+    return unseal(COMMITTEE, data, sealed.combine(dict(enumerate(shares_of(data)[:2]))))
 
 
 @pytest.mark.parametrize("case", VECTORS, ids=lambda c: f"{c['name']}-{len(c['unwrapped'])}")
@@ -43,8 +49,8 @@ def test_the_vectors_give_their_shares_and_one_verdict_from_any_of_them(case):
     assert shares == [unhex(share) for share in case["unwrapped"]]
     good = [(node, share) for node, share in enumerate(shares) if share]
     for some in combinations(good, committee.f + 1):
-        assert sealed.unseal(committee, data, sealed.combine(dict(some))) == payload
-    assert sealed.unseal(committee, data, seed) == payload
+        assert unseal(committee, data, sealed.combine(dict(some))) == payload
+    assert unseal(committee, data, seed) == payload
     if payload is not None:
         label = sealed.parse(committee, data).label
         assert sealed.seal_with(committee, seed, payload, label) == data
@@ -87,7 +93,7 @@ def test_another_cluster_reads_no_label():
 
 def test_a_seed_that_is_not_below_the_prime_opens_nothing():
     seed = (sealed.PRIME + 1).to_bytes(32)
-    assert sealed.unseal(COMMITTEE, sealed.seal_with(COMMITTEE, seed, b"x"), seed) is None
+    assert unseal(COMMITTEE, sealed.seal_with(COMMITTEE, seed, b"x"), seed) is None
 
 
 def test_the_largest_payload_fills_the_limit():

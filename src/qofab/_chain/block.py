@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import TypeAlias
 
-from qofab._kernel.envelope import Committee, open_with, parse
+from qofab._kernel.envelope import Attempt, Committee, open_all, parse
 from qofab.events import Opened
 
 Verdicts: TypeAlias = Mapping[int, Opened | None]
@@ -12,7 +12,7 @@ Verdicts: TypeAlias = Mapping[int, Opened | None]
 
 def open_envelope(committee: Committee, data: bytes, seed: bytes) -> Opened | None:
     """What the envelope holds, if this seed opens it. Any bytes at all may be given."""
-    envelope = parse(committee, data)
-    if envelope is None or (payload := open_with(committee, envelope, seed)) is None:
+    if (envelope := parse(committee, data)) is None:
         return None
-    return Opened(payload, envelope.label, seed)
+    [payload] = open_all(committee, [Attempt(envelope, seed)])
+    return None if payload is None else Opened(payload, envelope.label, seed)

@@ -64,6 +64,10 @@ class Header:
         fields = _FIELDS.pack(*place, *time, self.count, self.digest, self.root, self.trail)
         return opening(b"H") + fields + sized(bitmap(self.void), 2)
 
+    @property
+    def next_trail(self) -> bytes:
+        return next_trail(self.trail, self.height, self.time_ms, self.void)
+
     def is_void(self, position: int) -> bool:
         return bool(self.void >> position & 1)
 

@@ -61,8 +61,7 @@ class CatchUp:
         self._ledger = stored_ledger(journal)
         self._opened = block_height(journal)
         self._trail = journal.get(numbered(keys.TRAIL, self._opened), bytes) or NO_TRAIL
-        trail = next_trail(last.trail, last.height, last.time_ms, last.void)
-        self._marks = {last.height: _Mark(last.digest, trail)}
+        self._marks = {last.height: _Mark(last.digest, last.next_trail)}
         """Of the lowest `MARKS` heights, and of a few above from which to walk down again."""
         self._early: Openings | None = None
         self._proven: dict[int, Opened] = {}

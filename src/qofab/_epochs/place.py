@@ -8,7 +8,7 @@ from qofab._base.limits import LEAVER_GENERATIONS
 from qofab._chain import lineage
 from qofab._chain.closing import Closing
 from qofab._chain.ending import check_store
-from qofab._chain.header import NO_TRAIL, next_trail
+from qofab._chain.header import NO_TRAIL
 from qofab._chain.lineage import Span
 from qofab._chain.sequencer import StoredLedger
 from qofab._chain.window import check_window, next_window, put_window, window_of
@@ -138,7 +138,7 @@ class Place:
         journal.put(keys.OPENED, last.height)
         if last.time_ms is not None:
             journal.put(keys.ROUND_TIME, last.time_ms)
-        trail = next_trail(last.trail, last.height, last.time_ms, last.void)
+        trail = last.next_trail
         if trail != NO_TRAIL and not journal.get(key := numbered(keys.TRAIL, last.height), bytes):
             journal.put(key, trail)
         self._store(entered=closing.epoch + 1)

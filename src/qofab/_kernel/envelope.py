@@ -311,16 +311,6 @@ def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | 
     return payloads
 
 
-def open_with(committee: Committee, envelope: Envelope, seed: bytes) -> bytes | None:
-    return open_all(committee, [Attempt(envelope, seed)])[0]
-
-
-def unseal(committee: Committee, data: bytes, seed: bytes) -> bytes | None:
-    """`open_with` for any bytes at all: for those who check a seed that a stranger gave them."""
-    envelope = parse(committee, data)
-    return open_with(committee, envelope, seed) if envelope else None
-
-
 # The parts that both directions share
 
 

@@ -9,9 +9,9 @@ from itertools import takewhile
 
 from qofab._base.ids import ids_of
 from qofab._chain.block import Verdicts, open_envelope
+from qofab._chain.blocks import block_height
 from qofab._chain.lineage import span_at
 from qofab._chain.verdicts import read_seeds, read_verdicts
-from qofab._kernel import keys
 from qofab._kernel.envelope import Committee, committee_of, envelope_positions, is_envelope
 from qofab._kernel.journal import Journal
 from qofab.audit._evidence import FindingError, reading
@@ -30,8 +30,11 @@ class Envelopes:
     def check(self, committee: Committee, delivery: Deliver) -> None:
         with reading("verdict", "the record of the verdicts"):
             seeds = read_seeds(self._journal, delivery)
-            if seeds is None and delivery.height <= (self._journal.get(keys.OPENED, int) or 0):
-                raise FindingError("verdict", "the verdicts are missing, but are noted as stored")
+            is_block = delivery.height <= block_height(self._journal)
+        if seeds is None and is_block:
+            raise FindingError("verdict", "the verdicts are missing, but are noted as stored")
+        if seeds and not is_block:  # Only a block's verdicts are compared with the signed trail.
+            raise FindingError("verdict", "the verdicts are stored, but are noted as missing")
         if seeds is None:
             self.unopened += len(envelope_positions(delivery.payloads))
             return

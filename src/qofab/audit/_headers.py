@@ -22,7 +22,7 @@ class Headers:
         """`last` is the signed header that ended the epoch before."""
         self._cluster = cluster
         if last:
-            self._latest_ms, self._trail = last.time_ms or self._latest_ms, _trail_after(last)
+            self._latest_ms, self._trail = last.time_ms or self._latest_ms, last.next_trail
 
     def begin_round(self, value: bytes) -> None:
         if self._cluster.timestamps:
@@ -49,7 +49,7 @@ class Headers:
                 self._check_trail(delivery)
 
     def check_closed(self, last: Header) -> None:
-        if last.height <= block_height(self._journal) and self._trail != _trail_after(last):
+        if last.height <= block_height(self._journal) and self._trail != last.next_trail:
             problem = f"the times and void envelopes of epoch {last.epoch} are not those signed"
             raise FindingError("header", problem)
 
@@ -68,7 +68,3 @@ class Headers:
         self._trail = next_trail(self._trail, delivery.height, time_ms, void)
         if trail_after(self._journal, self._cluster, delivery.height) != self._trail:
             raise FindingError("header", "the trail does not follow from the times and verdicts")
-
-
-def _trail_after(header: Header) -> bytes:
-    return next_trail(header.trail, header.height, header.time_ms, header.void)

@@ -45,8 +45,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     async def main() -> None:
         async with _clients.connect(args) as client:
-            if args.seal:
-                await _clients.newest_cluster(client, args.timeout)
             batches = _batches(args, client)
             while (batch := await _stdio.next_batch(batches)) is not None:
                 for start in range(0, len(batch), _AT_ONCE):
@@ -71,6 +69,8 @@ def _batches(args: argparse.Namespace, client: Client) -> Iterator[list[bytes]]:
 
 async def _submit(args: argparse.Namespace, client: Client, payloads: list[bytes]) -> None:
     """Sealing is done here, so that the same envelopes can be asked for after a refusal."""
+    if args.seal:  # For each batch, since the gateways may have been out of reach meanwhile.
+        await _clients.newest_cluster(client, args.timeout)
     sending: list[tuple[bytes, bytes]] = []
     for payload in payloads:
         try:
