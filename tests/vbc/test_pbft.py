@@ -61,6 +61,12 @@ def test_a_new_leader_must_propose_the_latest_lock_with_its_own_certificate(net)
     assert prepares(net, 1, latest.value, shown, latest.certificate)
 
 
+def test_a_leader_with_no_value_of_its_own_proposes_a_lock_that_is_reported_last(net):
+    for node, held in enumerate([None, None, lock(net, 0, b"1:locked")]):
+        net.inject(node, [3], net.signed(node, ViewChange(1, 3, held, b"")))
+    assert {proposal.value for proposal in net.messages(Proposal, 3)} == {b"1:locked"}
+
+
 def test_only_the_leader_may_propose(net):
     net.inject(1, [3], net.signed(1, Proposal(1, 0, 1, b"1:mine", (), (), b"")))
     assert not net.messages(Prepare) and net.blamed() == {(1, "not the leader")}

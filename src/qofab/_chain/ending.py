@@ -22,7 +22,10 @@ class _Stored:
 
 
 class End:
-    """The end begins in the first round whose value holds a mandate, or that fills the epoch."""
+    """The end begins in the first round whose value holds a mandate, or that fills the epoch.
+
+    That round is never the last, since nodes may have started the next before they knew of the end.
+    """
 
     def __init__(self, epoch: Epoch, journal: Journal) -> None:
         self._epoch = epoch
@@ -46,7 +49,7 @@ class End:
         epoch = self._epoch
         if self._state is None and is_full(epoch.cluster, done.height - epoch.after_height):
             self._store(_Stored(done.round, b"", 0))
-        if self._state is None or self._state.height:
+        if self._state is None or self._state.height or done.round == self._state.since:
             return False
         return not done.open_set or done.round >= self._state.since + CLOSING_ROUNDS
 

@@ -93,6 +93,8 @@ class Link:
         self.outward, self.inward = Window(), Window()
         self.round_trip: float | None = None
         self.least_round_trip = math.inf
+        self.distance = math.inf
+        """The least round trip ever, which a peer's being busy does not raise."""
         self.acknowledged = 0
         """The bytes sent that have arrived or are lost."""
         self.expected: list[int] = []
@@ -212,6 +214,7 @@ class Link:
         flights = (self.outward, probe.outgoing), (self.inward, incoming)
         idle = not probe.expected and probe.outgoing < _IDLE_BYTES
         least = self.least_round_trip = took if idle else min(self.least_round_trip, took)
+        self.distance = min(self.distance, took)
         error = 0 if self._timers.exact else 2 * self._epoch.settings.resend_interval
         target = least + _QUEUE_SECONDS + error
         for window, flight in flights:

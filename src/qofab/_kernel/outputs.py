@@ -44,6 +44,19 @@ class Reached(NamedTuple):
     round: int
 
 
+class Overlapping(NamedTuple):
+    """From the rounds: this node has started one, and means to start the next before it ends."""
+
+    round_trip: float
+
+
+class Locked(NamedTuple):
+    """From consensus: this node has committed to `value`. A good round ends one delay later."""
+
+    round: int
+    value: bytes
+
+
 class Agreed(NamedTuple):
     """From consensus: all rounds up to this one are decided."""
 

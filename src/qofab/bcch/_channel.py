@@ -20,6 +20,7 @@ from qofab._kernel.outputs import (
     Delivered,
     Entries,
     Lists,
+    Overlapping,
     Payloads,
     PayloadsWanted,
     ProbationEnded,
@@ -72,7 +73,7 @@ class Channel(Part):
     """
 
     messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
-    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared, Carried)
+    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared, Carried, Overlapping)
     sleeps = True
 
     def __init__(
@@ -152,6 +153,8 @@ class Channel(Part):
             case Carried():
                 count = self._intake.carry(input.bodies)
                 return [Settled(count)] if count else None
+            case Overlapping():
+                self._pacer.round_started(input.round_trip)
             case CutWanted():
                 return self._cut(input.cut, input.height)
             case PayloadsWanted():

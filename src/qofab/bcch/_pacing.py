@@ -4,6 +4,8 @@ An idle node sends at once, and so does one with a large batch. A small batch wa
 one's certificate, and briefly for the next cut: on a fast network, more than one batch a round
 would only use up processor time. On a distant network that wait would be long, so there a second
 small batch may follow when the first is about half-way to its certificate.
+
+Where rounds overlap (see `ordering._pacing`), a small batch goes as each round starts instead.
 """
 
 from enum import Enum, auto
@@ -32,6 +34,10 @@ class State(Enum):
     """
     LINGERED = auto()
     """A batch lingers only once, or a node that takes a cut in every call would never offer it."""
+    DUE = auto()
+    """Rounds overlap, and one has just started. A batch that goes now is in time for the next."""
+    AWAITING_ROUND = auto()
+    """That batch has gone. The next waits for another round to start, or a cut that holds it."""
 
 
 class BatchPacer:
@@ -41,24 +47,35 @@ class BatchPacer:
         self._half_way = Timer(timers, "half-way")
         self._has_rounds = has_rounds
         self._state = State.FREE
+        self._round_time = 0.0
 
     @property
     def lingering(self) -> bool:
         return self._state is State.LINGERING and self._timer.running
 
     def may_offer(self, large: bool, lane: Lane) -> bool:
-        awaits_cut = self._state is State.AWAITING_CUT and self._timer.running and bool(lane.open)
+        waits = self._state is State.AWAITING_CUT or (
+            self._state is State.AWAITING_ROUND and lane.echoed > lane.cut
+        )
+        awaits_round = waits and self._timer.running and bool(lane.open)
         in_flight = lane.echoed - lane.length
         awaits_certificate = in_flight > (1 if self._half_way.expired else 0)
-        return large or not (awaits_certificate or awaits_cut or self.lingering)
+        return large or not (awaits_certificate or awaits_round or self.lingering)
 
     def offered(self, usual_time: float) -> None:
         """`usual_time` is how long the network alone takes to certify a batch."""
-        self._enter(State.AWAITING_CUT, self._settings.batch_delay)
+        if self._state is State.DUE:
+            self._enter(State.AWAITING_ROUND, max(self._settings.batch_delay, self._round_time))
+        else:
+            self._enter(State.AWAITING_CUT, self._settings.batch_delay)
         if usual_time / 2 >= self._settings.batch_delay:
             self._half_way.start(usual_time / 2)
         else:
             self._half_way.stop()
+
+    def round_started(self, round_trip: float) -> None:
+        self._round_time = 2 * round_trip  # Three delays, and one to spare.
+        self._enter(State.DUE)
 
     def cut_moved(self, *, waiting: bool) -> None:
         if self._state in (State.FREE, State.AWAITING_CUT):

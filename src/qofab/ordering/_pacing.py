@@ -1,9 +1,22 @@
-"""How long a round that could start waits for more entries. It affects speed, never safety."""
+"""When a round that could start does so. It affects speed, never safety.
+
+Nearby nodes are held back by their processors, so they start a round once the last has ended, and
+let it wait for more entries. Distant nodes are held back by message delays, so their rounds
+*overlap*: each starts when the node commits in the one before, which takes a round from four
+delays to three. A batch takes three as well, so one that goes as a round starts is in the next.
+"""
 
 from enum import Enum, auto
 
-from qofab._base.settings import Settings
-from qofab._kernel.timers import Timer, Timers
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.links import typical
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.timers import Timer
+
+_ROUND_TRIP_A_MEMBER = 0.002
+"""With fewer seconds than this for each member, a round's signatures cost more than its delays."""
+_LINGER = 1 / 4
+"""In round trips, where rounds overlap."""
 
 
 class State(Enum):
@@ -15,17 +28,31 @@ class State(Enum):
 
 
 class RoundPacer:
-    def __init__(self, settings: Settings, timers: Timers) -> None:
-        self._settings = settings
-        self._timer = Timer(timers, "round")
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        self._cluster, self._settings = epoch.cluster, epoch.settings
+        self._links, self._timers = outbox.links.values(), outbox.timers
+        self._timer = Timer(outbox.timers, "round")
         self._state = State.IDLE
+
+    def overlap(self) -> float:
+        """The network's round trip if rounds should overlap, or else 0.
+
+        Only "pbft" has a commit. And a round that starts early may prove needless and run only
+        much later, so with timestamps it could give its blocks a stale time.
+        """
+        cluster = self._cluster
+        if cluster.consensus != "pbft" or cluster.timestamps or not self._timers.exact:
+            return 0
+        trip = typical((link.distance for link in self._links), cluster.f)
+        return trip if trip >= _ROUND_TRIP_A_MEMBER * cluster.n else 0
 
     def may_start(self, *, ready: bool, growing: bool) -> bool:
         if self._timer.expired or (ready and not growing):
             return True
         if ready and self._state is not State.LINGERING:
             self._state = State.LINGERING
-            self._timer.start(min(self._settings.linger, self._settings.round_delay))
+            linger = min(self._settings.linger, self._settings.round_delay)
+            self._timer.start(max(linger, _LINGER * self.overlap()))
         elif self._state is State.IDLE:
             self._state = State.GATHERING
             self._timer.start(self._settings.round_delay)

@@ -4,7 +4,7 @@ The open round is left to the engine that the cluster names.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import attrs
@@ -22,7 +22,15 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.fetch import Request
 from qofab._kernel.gossip import Announcement, Gossip
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Agreed, Finished, ProbationEnded, Reached, Value, ValueWanted
+from qofab._kernel.outputs import (
+    Agreed,
+    Finished,
+    Locked,
+    ProbationEnded,
+    Reached,
+    Value,
+    ValueWanted,
+)
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.wire import message, one_piece
 from qofab.events import CheckLevel, Decide, FaultKind, Propose
@@ -72,7 +80,7 @@ class Log(Part):
         self._early: dict[int, deque[tuple[Any, int]]] = {peer: deque() for peer in epoch.peers}
         self._reached = dict.fromkeys(epoch.peers, epoch.after_round + 1)
         self._active_in = 0
-        self._told = 0
+        self._told = self._locked_in = 0
         self._request = Request(epoch, outbox, "ask decisions")
         self._gossip = Gossip(epoch, outbox, Height, 1)
         self._level = LevelCheck(epoch, outbox)
@@ -118,19 +126,28 @@ class Log(Part):
                 self.engine.decide(input.value)
         return None
 
-    def advance(self) -> Outputs:
+    def advance(self) -> Iterator[object]:
         while decision := self.engine.advance():
             self._append(decision)
         decided = self.round - 1
         if self._gossip.most[0] > decided or self._request.under_way:
             self._request.pursue(self._gossip.ahead(0, decided), self._behind)
         told, self._told = self._told, decided
-        return [Agreed(decided)] if decided > told else None
+        if decided > told:
+            yield Agreed(decided)
+        value = self.engine.locked_value if isinstance(self.engine, Pbft) else None
+        if value is not None and self._locked_in < self.round:
+            self._locked_in = self.round
+            yield Locked(self.round, value)
 
     def resend(self) -> bool:
         telling = self._gossip.resend((self.round - 1,)) or self._level.under_way
         self._gossip.ask(self._level.unanswered(), (self.round - 1,))
-        active = self.engine.resend(overdue=self._active_in == self.round)
+        overdue = self._active_in == self.round
+        if overdue and self._locked_in == self.round:
+            # Peers may take this node's early status to mean that it has the decision.
+            self._gossip.ask(self._epoch.peers, (self.round - 1,))
+        active = self.engine.resend(overdue)
         self._active_in = self.round if active else 0
         return telling or active or bool(self._gossip.ahead(0, self.round - 1))
 

@@ -62,6 +62,10 @@ class Pbft:
     def has_committed(self) -> bool:
         return self._promises.lock is not None
 
+    @property
+    def locked_value(self) -> bytes | None:
+        return self._promises.lock.value if self._promises.lock else None
+
     def enter(self, round: int) -> None:
         self._leaders.load()
         self._reset(round)
@@ -115,7 +119,8 @@ class Pbft:
         changes = [(node, each) for node, each in self._changes.items() if each.view == view]
         if view and len(changes) < quorum:
             return
-        changes = changes[:quorum]
+        # Locks come first. The leader may have no value of its own, if locked nodes have moved on.
+        changes = sorted(changes, key=lambda change: change[1].lock is None)[:quorum]
         locks = [each.lock for _, each in changes if each.lock]
         if locks:
             lock = max(locks, key=lambda lock: lock.view)
