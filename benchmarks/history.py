@@ -5,11 +5,18 @@
 
 Four nodes with SQLite stores run in one process, on a network in memory. Each saves a snapshot of
 1 MiB at the end of every epoch, and prunes all before it. Of the epochs, whose number is rough,
-two are remembered. At a tenth of the payloads, and at the end, it measures one store's files, the
-process's resident memory (which needs Linux), and the CPU time for each payload over the last
-twentieth of all payloads. Then it replaces a node by a newcomer with a new key and an empty store,
-and takes the CPU time of all nodes from that one's start until it is level. The exit status is 1
-if any of the four has grown by more than a fifth.
+two are remembered. It measures twice, over the twentieth of all payloads that ends at a tenth of
+them, and over the last twentieth:
+
+- the largest size of one store's files, and of the process's resident memory (which needs Linux);
+- the CPU time for each payload;
+- afterwards, the CPU time of all nodes from a newcomer's start until it is level. The newcomer has
+  a new key and an empty store, and replaces a node. This is the least of three tries, each at the
+  same point of an epoch, since the ids to fetch depend on that.
+
+The exit status is 1 if any of the four has grown by more than a fifth. The last column is the CPU
+time of a fixed loop that runs between the batches. If its ratio is far from 1, other work has
+changed the machine's speed, and the two times have changed with it.
 
 With --disk nothing is pruned, and it measures the disk for each payload at three loads.
 """
@@ -18,8 +25,10 @@ import argparse
 import os
 import tempfile
 import time
+from hashlib import sha256
 from itertools import count
 from pathlib import Path
+from statistics import fmean
 
 import trio
 
@@ -69,8 +78,11 @@ class Chain:
                 if payloads[-1] in block.payloads:
                     break
 
-    async def replace_a_node(self):
+    async def replace_a_node(self, batch):
         """Returns the CPU seconds from the newcomer's start until it is level."""
+        epoch = self.nodes[0].statistics().epoch + 2  # A whole epoch then lies in the window.
+        while self.nodes[0].statistics().epoch < epoch:
+            await self.send(self.sent + batch, batch)
         self.scopes[3].cancel()
         del self.nodes[3]
         self.keys[3] = qofab.generate_key()
@@ -103,27 +115,44 @@ def resident_bytes():
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
+def fixed_loop():
+    began = time.process_time()
+    sorted(sha256(number.to_bytes(8)).digest() for number in range(1000))
+    return time.process_time() - began
+
+
+async def measure(chain, payloads, batch):
+    """Send so many more payloads. Returns one row of the table."""
+    disk = memory = cpu = 0
+    sent, loops = chain.sent, []
+    while chain.sent < sent + payloads:
+        began = time.process_time()
+        await chain.send(chain.sent + batch, batch)
+        cpu += time.process_time() - began
+        disk = max(disk, sum(path.stat().st_size for path in chain.folder.glob("0.db*")))
+        memory = max(memory, resident_bytes())
+        loops.append(fixed_loop())
+    cpu, sent = cpu / (chain.sent - sent), chain.sent
+    join = min([await chain.replace_a_node(batch) for _ in range(3)])
+    row = disk / 1e6, memory / 1e6, cpu * 1e6, join, fmean(loops) * 1e6
+    print("{:12,} {:9.1f} {:10.0f} {:8.1f} {:8.2f} {:8.0f}".format(sent, *row), flush=True)
+    return row
+
+
 async def age(folder, payloads, batch, epochs):
-    heights, marks = max(payloads // batch // epochs + 1, 2), []
+    heights, rows = max(payloads // batch // epochs + 1, 2), []
     print(f"epochs of {heights} heights, with {batch} payloads of {PAYLOAD_BYTES} bytes in each")
-    print(f"{'payloads':>12} {'disk MB':>9} {'memory MB':>10} {'CPU us':>8} {'join s':>8}")
+    print("    payloads   disk MB  memory MB   CPU us   join s  loop us")
     async with trio.open_nursery() as nursery:
         chain = Chain(folder, nursery, epoch_heights=heights, remember_epochs=2)
         await chain.start(range(4))
         for mark in (payloads // 10, payloads):
             await chain.send(mark - payloads // 20, batch)
-            began, sent = time.process_time(), chain.sent
-            await chain.send(mark, batch)
-            cpu = (time.process_time() - began) / (chain.sent - sent)
-            disk = sum(path.stat().st_size for path in folder.glob("0.db*"))
-            marks.append(
-                (disk / 1e6, resident_bytes() / 1e6, cpu * 1e6, await chain.replace_a_node())
-            )
-            print("{:12,} {:9.1f} {:10.0f} {:8.1f} {:8.2f}".format(chain.sent, *marks[-1]))
+            rows.append(await measure(chain, payloads // 20, batch))
         nursery.cancel_scope.cancel()
-    ratios = [late / early for early, late in zip(*marks, strict=True)]
-    print("{:>12} {:9.2f} {:10.2f} {:8.2f} {:8.2f}".format("ratio", *ratios))
-    return max(ratios) > 1.2
+    ratios = [late / early for early, late in zip(*rows, strict=True)]
+    print("{:>12} {:9.2f} {:10.2f} {:8.2f} {:8.2f} {:8.2f}".format("ratio", *ratios))
+    return max(ratios[:4]) > 1.2
 
 
 async def disk_by_load(folder):
