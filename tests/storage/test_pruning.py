@@ -4,6 +4,7 @@ import sqlite3
 import subprocess
 import sys
 import time
+import tracemalloc
 from contextlib import closing, nullcontext
 from pathlib import Path
 
@@ -197,3 +198,16 @@ def test_a_store_of_format_2_opens_and_goes_on(path):
         for height in range(51, 90):
             store.write(pruning_effect(height, 4))
         assert_pruned_to(store, 89, 4)
+
+
+def test_a_store_that_remembers_little_holds_little_memory(path):
+    """Each generation of the index is new, so none may reserve what a full one needs."""
+    tracemalloc.start()
+    try:
+        with SqliteStore(path) as store:
+            for height in range(1, 41):
+                store.write(pruning_effect(height, 4))
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 8 * 2**20

@@ -4,6 +4,7 @@ Each save holds one slice, in rotation, and the hashes that were just added. So 
 saves hold every slice and every hash that any of those slices lacks, however long the history.
 """
 
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -29,11 +30,15 @@ class Filter:
         self._first_row = first_row
         self._table: Table[int] = Table(database, "filter")
         self._saves = saves
-        self._words = np.zeros(2**_WORD_BITS, WORD)
         for save in range(max(saves - _SLICES, 0), saves):
             saved = np.frombuffer(self._table.require(first_row + save), WORD)
             self._slice(save)[:] |= saved[:_SLICE_WORDS]
             self._set(saved[_SLICE_WORDS:])
+
+    @cached_property
+    def _words(self) -> Hashes:
+        """Many generations of a store that forgets never come to need them."""
+        return np.zeros(2**_WORD_BITS, WORD)
 
     def add(self, hashes: Hashes) -> None:
         """Add the hashes, as one more save."""

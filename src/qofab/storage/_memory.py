@@ -1,8 +1,8 @@
 """A store that lasts as long as its process."""
 
+from bisect import bisect_left, insort
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from heapq import nsmallest
 from itertools import repeat
 
 from qofab.errors import PrunedError
@@ -17,6 +17,8 @@ class MemoryStore:
 
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
+        self._history: list[bytes] | None = None
+        """The keys under `h/` in order, from the first time that they are asked for."""
         self._deliveries: list[Deliver] = []
         """From the floor on."""
         self._heights: dict[bytes, int] = {}
@@ -32,6 +34,11 @@ class MemoryStore:
         for height, ids in added:
             heights.update(zip(ids, repeat(height)))
         for key, value in effect.records:
+            if self._history is not None and key.startswith(b"h/"):
+                if value is None and key in self._records:
+                    del self._history[bisect_left(self._history, key)]
+                elif value is not None and key not in self._records:
+                    insort(self._history, key)
             if value is None:
                 self._records.pop(key, None)
             else:
@@ -59,8 +66,10 @@ class MemoryStore:
         return self._floors
 
     def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
-        start, stop = max(start, b"h/"), min(stop, b"h0")
-        return nsmallest(limit, [key for key in self._records if start <= key < stop])
+        if self._history is None:
+            self._history = sorted(key for key in self._records if key.startswith(b"h/"))
+        first = bisect_left(self._history, start)
+        return [key for key in self._history[first : first + limit] if key < stop]
 
     def _raise_floors(self, floors: Floors) -> None:
         del self._deliveries[: floors.floor - self._floors.floor]

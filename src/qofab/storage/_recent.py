@@ -4,6 +4,7 @@ A dict would keep an object alive for each id, and wait for memory at each one. 
 ids take each step together.
 """
 
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -27,10 +28,14 @@ class Recent:
     """
 
     def __init__(self, room: int) -> None:
-        self._count = 0
-        self._entries: Rows = np.empty((1 + room, ID_WORDS + 1), WORD)
-        self._next = np.empty(1 + room, np.int32)
-        self._slots = np.zeros(2**_SLOT_BITS, np.int32)
+        """Memory is taken as it is needed, since a store that forgets makes many of these."""
+        self._room, self._count = room, 0
+        self._entries: Rows = np.empty((0, ID_WORDS + 1), WORD)
+        self._next = np.empty(0, np.int32)
+
+    @cached_property
+    def _slots(self) -> NDArray[np.int32]:
+        return np.zeros(2**_SLOT_BITS, np.int32)
 
     def __len__(self) -> int:
         return self._count
@@ -48,8 +53,9 @@ class Recent:
     def add(self, ids: Rows, hashes: Hashes, heights: int | NDArray[np.int64]) -> None:
         start, stop = 1 + self._count, 1 + self._count + len(ids)
         if stop > len(self._next):
-            self._entries = np.resize(self._entries, (2 * stop, ID_WORDS + 1))
-            self._next = np.resize(self._next, 2 * stop)
+            size = max(stop, min(4 * stop, 1 + self._room))
+            self._entries = np.resize(self._entries, (size, ID_WORDS + 1))
+            self._next = np.resize(self._next, size)
         self._entries[start:stop, :ID_WORDS] = ids
         self._entries[start:stop, ID_WORDS] = heights
         self._count += len(ids)
