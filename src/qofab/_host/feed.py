@@ -33,7 +33,8 @@ class Feed(Generic[T]):
         self.height = height
         self._recent[height] = item
         self._recent.pop(height - RECENT_DELIVERIES, None)
-        self._grown.unpark_all()
+        if self._grown:
+            self._grown.unpark_all()
 
     def close(self) -> None:
         self._closed = True

@@ -142,12 +142,12 @@ class Runner:
 
     def finish(self, effects: list[Effect]) -> None:
         """The turn's write is done."""
-        now, refusals = self._clock(), []
+        refusals = []
         for effect in effects:
             if isinstance(effect, (Send, Persist)):
                 continue  # These are the commonest effects, and only the driver acts on them.
             if isinstance(effect, SetTimer):
-                self._timers[effect.timer] = now + effect.delay
+                self._timers[effect.timer] = self._clock() + effect.delay
             elif isinstance(effect, CancelTimer):
                 self._timers.pop(effect.timer, None)
             elif isinstance(effect, Refused):

@@ -21,6 +21,7 @@ LARGE_FRAME = 2 * KIB
 _RECORD_COST = 4 * KIB
 """Finding and decoding one record takes about as long as sending this many bytes."""
 _IDLE_BYTES = 8 * KIB
+_PROBE_BYTES = LEAST // 2
 _QUEUE_SECONDS = 0.1
 _BUSY_SECONDS = 2.0
 _SLOWEST_RATE = 64 * KIB
@@ -125,13 +126,17 @@ class Link:
 
     def note_sent(self, frame: bytes, *, may_repeat: bool) -> None:
         self.sent.count(frame)
-        self._last_content = self.sent.size
-        self.probe_wanted |= self.measured and self.sent.size - self._probed >= LEAST / 2
-        if may_repeat and self.measured:
-            self._copies.pop(hash(frame), None)
-            self._copies[hash(frame)] = self.sent.size
-            if len(self._copies) > _REMEMBERED:
-                del self._copies[next(iter(self._copies))]
+        end = self._last_content = self.sent.size
+        if not self.measured:
+            return
+        if end - self._probed >= _PROBE_BYTES:
+            self.probe_wanted = True
+        if may_repeat:
+            copies, key = self._copies, hash(frame)
+            copies.pop(key, None)
+            copies[key] = end
+            if len(copies) > _REMEMBERED:
+                del copies[next(iter(copies))]
 
     def may_resend(self, frame: bytes) -> bool:
         """Not while a copy is under way. A large frame also needs an idle link, and backs off."""

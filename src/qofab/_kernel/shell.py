@@ -139,7 +139,8 @@ class Router:
             if outputs := self._parts[place].receive(sender, message):
                 self._route(outputs)
         elif isinstance(message, Probe):
-            self._due.update(self._everyone)  # Any part may be waiting for room on this link.
+            if message.is_answer or not link.measured:
+                self._due.update(self._everyone)  # Any part may be waiting for room on this link.
             self._outbox.on_probe(sender, message)
         else:
             link.unknown_frames += 1

@@ -49,6 +49,8 @@ class Timers:
             self.now = self.now if self.exact else max(self.now, due)
 
     def effects(self) -> list[SetTimer | CancelTimer]:
+        if not self._changes:
+            return []
         effects, self._changes = list(self._changes.values()), {}
         return effects
 
