@@ -370,9 +370,13 @@ class Entered:
 
 @attrs.frozen
 class Dropped:
-    """These payloads were accepted in an earlier epoch, and this one's rules refuse them."""
+    """These payloads were accepted in an earlier epoch, and this one's rules refuse them.
 
-    payloads: tuple[bytes, ...]
+    `Start` repeats the report until the next change. With the reason "left", a leaver held more
+    than the members take.
+    """
+
+    ids: tuple[bytes, ...]
     reason: Reason
     error: Exception | None = attrs.field(default=None, eq=False, kw_only=True)
     """What `validate` raised, if it did."""

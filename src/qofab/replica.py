@@ -29,6 +29,7 @@ from qofab._chain.receipt import BlockReceipts
 from qofab._chain.unsealing import Workers
 from qofab._epochs.handover import Handover
 from qofab._epochs.machines import EVENTS, Machines
+from qofab._epochs.place import Place
 from qofab._history.retention import HISTORY_EVENTS
 from qofab._history.snapshot import Snapshot, check_history_events, stored_snapshot
 from qofab._kernel import keys
@@ -40,7 +41,7 @@ from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, Statistics
 from qofab.bcch._judge import Judge, Rules
 from qofab.cluster import Cluster, NodeKey
-from qofab.errors import ConfigError, UsageError
+from qofab.errors import UsageError
 from qofab.events import (
     Approve,
     Block,
@@ -85,9 +86,8 @@ class Replica:
         settings = Epoch.of(cluster, key, settings).settings
         journal = self._journal = Journal(store)
         judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
-        self._handover = Handover(
-            cluster, key, settings, journal, judge, _workers, probation=probation
-        )
+        place = Place(journal, cluster, key)
+        self._handover = Handover(place, settings, judge, _workers, probation=probation)
         check_machine(journal, "Replica")
         _refuse_a_vbcs_store(journal, cluster)
         self._calls = Calls(journal, self._handover.post.timers, EVENTS + HISTORY_EVENTS)
@@ -116,16 +116,8 @@ class Replica:
         if not kinds <= {Received}:
             events = [event for event in events if self._check(event)]
             next_part = check_history_events(self._journal, events, next_part)
-        machines, unix_ms = handover.machines, 0
-        if (machines.epoch.cluster if machines else self.cluster).timestamps:
-            unix_ms = unix_milliseconds(unix_time)
-        elif (
-            machines is None
-            or machines.closer.ending
-            or machines.approvals.mandate
-            or Approve in kinds
-        ):
-            unix_ms = unix_milliseconds(unix_time or 0)  # The next epoch may begin in this call.
+        # Without timestamps the time is optional. An epoch that has them may begin in this call.
+        unix_ms = unix_milliseconds(unix_time if self.cluster.timestamps else unix_time or 0)
         self._calls.begin(events, handover.post.senders, now)
         self._next_part = next_part
         # If only frames came, a crash before their records are stored is like losing the frames.
@@ -135,28 +127,13 @@ class Replica:
 
     def check_approval(self, event: Approve | Withdraw) -> None:
         """Raise the error that `handle` would raise for this event, and change nothing."""
-        approved, head = self._handover.approved, self._handover.place.head
-        machines = self._handover.machines
-        if isinstance(event, Approve):
-            approved.check(event, head)
-        elif not isinstance(event.successor, Cluster):
-            raise ConfigError(
-                f"a successor must be a Cluster, not {type(event.successor).__name__}"
-            )
-        elif approved.took_effect(event.successor, head) or (
-            machines
-            and machines.approvals.mandate
-            and machines.approvals.mandate.successor == bytes(event.successor)
-        ):
-            raise ConfigError(
-                f"it is too late to withdraw cluster {event.successor.fingerprint}: a quorum has "
-                "approved it. To undo the change, approve a successor of that cluster"
-            )
+        machines = self._handover.seat.machines
+        self._handover.approved.check(event, machines.approvals.mandate if machines else None)
 
     def approvals(self) -> tuple[Approval, ...]:
         """Who approves which successor, as far as this node has heard in this epoch."""
-        machines = self._handover.machines
-        return machines.approvals.report() if machines else ()
+        machines = self._handover.seat.machines
+        return self._handover.approved.report(machines.approvals.heard() if machines else {})
 
     def blocks(self, start: int = 1) -> Iterator[Block]:
         """The stored blocks from height `start`. Each new one comes as an effect."""
@@ -188,13 +165,13 @@ class Replica:
     @property
     def _machines(self) -> Machines:
         """For the simulator's adversaries, which tamper with the running epoch."""
-        assert self._handover.machines
-        return self._handover.machines
+        assert self._handover.seat.machines
+        return self._handover.seat.machines
 
     def _check(self, event: object) -> bool:
         """Raise for misuse. False for a decision that belongs to another epoch."""
         if isinstance(event, Decide):
-            cluster, machines = self.cluster, self._handover.machines
+            cluster, machines = self.cluster, self._handover.seat.machines
             if cluster.consensus != "host":
                 raise UsageError('only a cluster with consensus "host" takes Decide')
             if machines is None or (

@@ -1,14 +1,27 @@
 """Seeded changes are clean, and the checkers catch planted bugs."""
 
-import pytest
+from functools import partial
 
-from qofab._epochs import catchup
+import attrs
+import pytest
+from simulated_changes import change
+
+from qofab._base.ids import ids_of
+from qofab._chain.closing import Closing
+from qofab._epochs import catchup, place
 from qofab._epochs.archive import Openings, Outcome
 from qofab._epochs.backlog import Backlog
+from qofab._epochs.drops import Drops
 from qofab._epochs.leaving import Leaving
+from qofab._epochs.news import Closings
+from qofab._epochs.seat import Seat
+from qofab._kernel.outputs import Settled
+from qofab.bcch._intake import Intake
+from qofab.events import Dropped
 from qofab.ordering._cuts import Mandate
 from qofab.testing import SimulationError, Simulator
 from qofab.testing._change_scenario import ChangeScenario
+from qofab.testing._rules import SimulatedJudge
 from qofab.testing.adversaries._forger import Forger
 
 
@@ -37,12 +50,41 @@ class AllVoid(Forger):
             self.transmit(to, frame)
 
 
-def cut_off_then_changed(members):
-    sim = Simulator()
+class FalseCloser(Forger):
+    """Hands a laggard a certificate with another successor."""
+
+    def send(self, to, frame):
+        if isinstance(said := self._read(frame), Closings):
+            other = self.simulator.cluster.successor(kappa=1)
+            false = attrs.evolve(Closing.from_bytes(said.closings[0]), successor=other)
+            self._write(to, attrs.evolve(said, closings=(bytes(false),)))
+        else:
+            self.transmit(to, frame)
+
+
+def cut_off_then_changed(members, **changes):
+    sim = Simulator(validate={0: None, 1: lambda payload: False})
     sim.network.partition([0])
     sim.submit(b"only at node 0", to=[0])
     sim.at(2, sim.network.heal)
-    sim.operators.approve(sim.operators.successor(members))
+    sim.operators.approve(sim.operators.successor(members, **changes))
+    sim.settle(20)
+
+
+def submitted_in_two_epochs(members=None):
+    sim = Simulator()
+    sim.submit(b"twice")
+    change(sim, members)
+    sim.submit(b"twice", b"once")
+    sim.settle(20)
+
+
+def woken_by_a_liar():
+    sim = Simulator(5, adversaries={0: FalseCloser()})
+    sim.crash(4)
+    change(sim)
+    sim.network.scheduler = lambda p: 0.01 if p.sender in (0, 4) else 0.5
+    sim.restart(4)
     sim.settle(20)
 
 
@@ -79,10 +121,50 @@ def take_void_on_trust(patch):
     patch.setattr(catchup, "void_bits", lambda verdicts: 0)
 
 
+def drop_the_backlog(patch):
+    def carry(self, payloads):
+        return Settled(len(payloads), [Dropped(tuple(ids_of(payloads)), "invalid")])
+
+    patch.setattr(Intake, "carry", carry)
+
+
+def drop_in_silence(patch):
+    patch.setattr(Drops, "report", lambda *arguments: None)
+
+
+def keep_the_old_validate(patch):
+    first = {}
+    use_version = SimulatedJudge.use_version
+    patch.setattr(
+        SimulatedJudge, "use_version", lambda j, c: use_version(j, first.setdefault(j, c))
+    )
+
+
+def forget_the_delivered(patch):
+    patch.setattr(place, "next_window", lambda before, cluster, first: (first,))
+
+
+def keep_the_old_numbers(patch):
+    patch.setattr(Seat, "_linked", lambda self, effects: effects)
+
+
+def trust_any_certificate(patch):
+    patch.setattr(Closing, "verify", lambda *arguments: True)
+
+
+STAYS = partial(cut_off_then_changed, [0, 1, 2, 3])
+
+
 @pytest.mark.parametrize(
     ("bug", "run", "violated"),
     [
-        (lose_the_backlog, lambda: cut_off_then_changed([0, 1, 2, 3]), "delivery"),
+        (lose_the_backlog, STAYS, "delivery"),
+        (drop_the_backlog, STAYS, "delivery"),
+        (drop_in_silence, partial(STAYS, validate_version=1), "delivery"),
+        (keep_the_old_validate, partial(STAYS, validate_version=1), "validity"),
+        (forget_the_delivered, submitted_in_two_epochs, "no duplication"),
+        (keep_the_old_numbers, partial(submitted_in_two_epochs, [1, 2, 3, 4]), "members only"),
+        (trust_any_certificate, woken_by_a_liar, "one successor"),
         (retire_at_once, lambda: cut_off_then_changed([1, 2, 3, 4]), "delivery"),
         (trust_any_mandate, usurped, "approval"),
         (take_void_on_trust, joined_beside_a_liar, "one verdict"),

@@ -3,20 +3,21 @@
 from functools import partial
 
 import pytest
+from simulated_changes import change
 
-from qofab import Limits
+from qofab import Limits, Replica, generate_cluster
+from qofab._chain.lineage import closing_of
 from qofab._epochs import archive, catchup
+from qofab._epochs.news import Closings
+from qofab._kernel.journal import Journal
+from qofab._kernel.wire import from_frame, to_frame
+from qofab.bcch._messages import Bodies
 from qofab.errors import ConfigError
+from qofab.events import Fault, Peers, Received, Send, Start
+from qofab.storage import MemoryStore
 from qofab.testing import Simulator
-from qofab.testing.adversaries import Saboteur, Silent
+from qofab.testing.adversaries import Saboteur
 from qofab.testing.clients import cycle_client
-
-
-def change(sim, members=None, **changes):
-    successor = sim.operators.successor(members, **changes)
-    sim.operators.approve(successor, [n for n in sim.operators.members if sim._host(n).up])
-    sim.settle()
-    assert sim.operators.cluster == successor
 
 
 @pytest.mark.parametrize("consensus", ["pbft", "async", "host"])
@@ -100,27 +101,6 @@ def test_a_withdrawn_approval_does_not_count_and_the_others_outlive_a_restart():
         sim.operators.withdraw(successor, [1])
 
 
-def test_a_leaver_that_alone_holds_the_certificate_serves_it():
-    sim = Simulator(adversaries={3: Silent()})
-    sim.network.scheduler = lambda p: None if p.kind == "ClosingVote" and p.to else 0.01
-    change(sim, [1, 2, 3, 4])
-    assert [sim.statistics(node).epoch for node in (1, 2, 4)] == [1, 1, 1]
-
-
-def test_what_only_a_leaver_took_is_delivered_after_it_has_gone():
-    sim = Simulator(limits=Limits(pending_payloads=3))
-    sim.operators.approve(sim.operators.successor([1, 2, 3, 4], limits=Limits(pending_payloads=1)))
-    sim.network.partition([0])
-    sim.submit(b"a", b"b", b"c", to=[0])
-    sim.run(2)
-    assert sim.statistics(0).standing == "member"
-    sim.network.heal()
-    sim.run_until(lambda: sim.statistics(0).standing == "retired")
-    sim.crash(0)
-    sim.settle()
-    assert sim.delivered(4) == [b"a", b"b", b"c"]
-
-
 def test_an_envelope_that_waits_through_a_change_of_members_is_proven_void():
     sim = Simulator()
     envelope = sim.seal(b"secret")
@@ -147,3 +127,78 @@ def test_a_laggard_catches_up_on_long_epochs_beside_a_liar(monkeypatch):
     change(sim, [0, 1, 2, 3, 4, 5])
     assert sim.blocks(5) == sim.blocks(1)
     assert len(sim.blocks(5)) == 9
+
+
+def test_a_node_that_hears_a_whole_change_in_one_turn_signs_its_own_time():
+    sim, times = Simulator(clock=lambda node, now: 1000 + now, delay=0.001), {}
+
+    def note_times(packet):
+        if packet.kind == "Status" and (cluster := sim._timeline.cluster_of(packet.frame)).epoch:
+            times.setdefault(packet.sender, from_frame(cluster, packet.frame).clock[-1] / 1000)
+        return packet.delay
+
+    sim.network.scheduler = note_times
+    sim.run(1)
+    sim.pause(2)
+    sim.operators.approve(sim.operators.successor(timestamps=True), [0, 1, 3])
+    sim.run_until(lambda: sim.operators.cluster.generation)
+    sim.submit(b"a", to=[0, 1, 3])
+    sim.run_until(lambda: len(times) == 3)
+    sim.run(0.001)
+    sim.resume(2)
+    sim.run_until(lambda: 2 in times)
+    assert times[2] == pytest.approx(1000 + sim.now, abs=0.01)
+
+
+def test_a_node_that_skipped_the_last_timed_epoch_gives_blocks_the_same_time():
+    def snapshot(node, block):
+        sim.prune(node, block.height + 1)
+        return b"state"
+
+    def epoch():
+        sim.submit(b"at %f" % sim.now, to=[1, 2, 3])
+        sim.run(3)
+
+    offset, skipped = [1000], []
+    sim = Simulator(
+        timestamps=True,
+        epoch_heights=2,
+        clock=lambda node, now: offset[0] + now,
+        snapshot=snapshot,
+        on_snapshot=lambda node, snapshot: skipped.append(node),
+    )
+    sim.crash(0)
+    change(sim, timestamps=False)
+    for _ in range(3):
+        epoch()
+    sim.restart(0)
+    sim.settle()
+    offset[0] = 0  # The clocks are set back.
+    change(sim, timestamps=True)
+    sim.submit(b"last")
+    sim.settle()
+    assert skipped == [0]
+    assert sim.blocks(0)[-1].time == sim.blocks(0)[0].time > 1000
+
+
+def test_a_node_names_its_new_peers_before_it_sends_to_them():
+    sim = Simulator(turn=0.005)
+    change(sim, [0, 1, 2, 3, 4])
+    sim.crash(0)
+    change(sim)
+    closing = bytes(closing_of(Journal(sim.store(1)), 1))
+    news = to_frame(sim.cluster, Closings(b"", 1, (closing,)))
+    replica = Replica(sim.cluster, sim.keys[0], sim.store(0))
+    peers = 4
+    for effect in replica.handle_all([Start(), Received(1, news)]):
+        peers = len(effect.members) if isinstance(effect, Peers) else peers
+        assert not isinstance(effect, Send) or max(effect.to) < peers
+    assert peers == 5
+
+
+def test_a_laggard_does_not_blame_a_frame_that_a_later_epoch_allows():
+    cluster, keys = generate_cluster(4, seed=1)
+    later = cluster.successor(limits=Limits(max_payload=cluster.max_frame))
+    frame = to_frame(later, Bodies((bytes(cluster.max_frame),)))
+    effects = Replica(cluster, keys[0], MemoryStore()).handle_all([Start(), Received(1, frame)])
+    assert not [effect for effect in effects if isinstance(effect, Fault)]

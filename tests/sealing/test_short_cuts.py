@@ -123,7 +123,7 @@ def also_send(patch, words):
     handle_all = Replica.handle_all
 
     def leaky(replica, events, **time):
-        effects, machines = handle_all(replica, events, **time), replica._handover.machines
+        effects, machines = handle_all(replica, events, **time), replica._handover.seat.machines
         if (
             machines
             and (epoch := machines.epoch).me != 3

@@ -9,12 +9,12 @@ from qofab._base.limits import APPROVALS
 from qofab._epochs.approved import Approved
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Ending, ProbationEnded
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import certificate_of
-from qofab._kernel.statistics import Approval
 from qofab._kernel.wire import message
 from qofab.events import Approve, FaultKind, Withdraw
 from qofab.ordering._cuts import Mandate, approval_statement
@@ -34,6 +34,9 @@ class Approves:
     serial: int
     successors: tuple[Signed, ...]
 
+    def digests(self) -> list[bytes]:
+        return [each.digest for each in self.successors]
+
 
 @message(53)
 @attrs.frozen
@@ -42,6 +45,11 @@ class ApprovesStored:
 
 
 _NOTHING = Approves(0, ())
+
+
+def stored_approvals(journal: Journal) -> dict[int, Approves]:
+    found = journal.scan(keys.APPROVALS, Approves)
+    return {int.from_bytes(key.removeprefix(keys.APPROVALS)): each for key, each in found}
 
 
 class Approvals(Part):
@@ -56,22 +64,17 @@ class Approvals(Part):
         self._approved = approved
         self._latest: dict[int, Approves] = {}
         self._untold: set[int] = set()
-        self._mandate: Mandate | None = None
+        self.mandate: Mandate | None = None
         self._decided = False
         self._changed = True
 
     def load(self) -> Outputs:
         journal = self._outbox.journal
-        for key, approves in journal.scan(keys.APPROVALS, Approves):
-            self._latest[int.from_bytes(key.removeprefix(keys.APPROVALS))] = approves
+        self._latest = stored_approvals(journal)
         if self._epoch.me in self._latest:
             self._untold = set(self._epoch.peers)
-        self._mandate = journal.get(keys.MANDATE, Mandate)
-        return [self._mandate] if self._mandate else None
-
-    @property
-    def mandate(self) -> Mandate | None:
-        return self._mandate
+        self.mandate = journal.get(keys.MANDATE, Mandate)
+        return [self.mandate] if self.mandate else None
 
     def take(self, input: object) -> None:
         self._changed = True
@@ -84,7 +87,7 @@ class Approvals(Part):
         elif isinstance(message, ApprovesStored):
             if message.serial >= self._latest.get(self._epoch.me, _NOTHING).serial:
                 self._untold.discard(sender)
-        elif self._mandate is None:
+        elif self.mandate is None:
             if message.holds(self._epoch.cluster):
                 return self._adopt(message)
             self._outbox.blame(sender, FaultKind.BAD_CERTIFICATE)
@@ -98,7 +101,7 @@ class Approvals(Part):
         own = {s.digest: s for s in self._approved.successors if s.parent == cluster.identity}
         self._sign(list(own))
         for digest, signatures in self._signatures().items():
-            if not self._mandate and digest in own and len(signatures) >= cluster.quorum:
+            if not self.mandate and digest in own and len(signatures) >= cluster.quorum:
                 mandate = Mandate(bytes(own[digest]), certificate_of(signatures))
                 self._outbox.send(self._epoch.peers, mandate)
                 return self._adopt(mandate)
@@ -107,23 +110,19 @@ class Approvals(Part):
     def resend(self) -> bool:
         if self._decided:
             return False
-        if self._mandate:
-            self._outbox.send(self._epoch.peers, self._mandate)
+        if self.mandate:
+            self._outbox.send(self._epoch.peers, self.mandate)
         if self._untold:
             self._outbox.send(sorted(self._untold), self._latest[self._epoch.me])
-        return bool(self._mandate or self._untold)
+        return bool(self.mandate or self._untold)
 
-    def report(self) -> tuple[Approval, ...]:
-        files = {successor.digest: successor for successor in self._approved.successors}
-        nodes = {digest: set(signers) for digest, signers in self._signatures().items()}
-        for digest in files:
-            nodes.setdefault(digest, set()).add(self._epoch.me)
-        return tuple(Approval(d, tuple(sorted(nodes[d])), files.get(d)) for d in sorted(nodes))
+    def heard(self) -> dict[int, list[bytes]]:
+        return {node: approves.digests() for node, approves in self._latest.items()}
 
     def _sign(self, digests: list[bytes]) -> None:
         me, outbox = self._epoch.me, self._outbox
         before = self._latest.get(me, _NOTHING)
-        if digests != [each.digest for each in before.successors]:
+        if digests != before.digests():
             signed = [Signed(digest, outbox.sign(approval_statement(digest))) for digest in digests]
             self._keep(me, Approves(before.serial + 1, tuple(signed)))
             self._untold = set(self._epoch.peers)
@@ -154,6 +153,6 @@ class Approvals(Part):
         return found
 
     def _adopt(self, mandate: Mandate) -> Outputs:
-        self._mandate = mandate
+        self.mandate = mandate
         self._outbox.journal.put(keys.MANDATE, mandate)
         return [mandate]

@@ -13,7 +13,6 @@ from qofab._chain.verdicts import read_seeds, stored_seeds
 from qofab._epochs.place import Place
 from qofab._epochs.post import Post, Service
 from qofab._kernel import keys
-from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._kernel.wire import message, one_piece
 
@@ -100,13 +99,9 @@ class Archive(Service):
 
     messages = (WantSteps, WantBlocks)
 
-    def __init__(
-        self, post: Post, journal: Journal, place: Place, tell_floor: Callable[[int], None]
-    ) -> None:
+    def __init__(self, post: Post, place: Place, tell_floor: Callable[[int], None]) -> None:
+        super().__init__(post, place)
         self._tell_floor = tell_floor
-        self._post = post
-        self._journal = journal
-        self._place = place
         self._deferred: dict[int, WantSteps | WantBlocks] = {}
 
     def receive(self, link: int, want: WantSteps | WantBlocks) -> None:

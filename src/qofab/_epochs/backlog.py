@@ -6,6 +6,7 @@ import attrs
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS
+from qofab._epochs.drops import Drops
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
@@ -31,8 +32,9 @@ class Backlog:
     which is harmless.
     """
 
-    def __init__(self, journal: Journal) -> None:
+    def __init__(self, journal: Journal, drops: Drops) -> None:
         self._journal = journal
+        self._drops = drops
         self._counts = {key: len(piece.bodies) for key, piece in journal.scan(keys.BACKLOG, _Piece)}
         self._head: tuple[bytes, ...] = ()
 
@@ -69,9 +71,11 @@ class Backlog:
         self._head = self._head or self.piece(0)
         return self._head
 
-    def settle(self, count: int) -> None:
-        """The first bodies of `head` are listed, delivered or reported as dropped."""
-        key, self._head = next(iter(self._counts)), self._head[count:]
+    def settle(self, settled: Settled) -> None:
+        """The first bodies of `head` are listed, delivered or dropped."""
+        for dropped in settled.dropped:
+            self._drops.report(dropped)
+        key, self._head = next(iter(self._counts)), self._head[settled.payloads :]
         self._counts[key] = len(self._head)
         if not self._head:
             del self._counts[key]
@@ -81,15 +85,18 @@ class Backlog:
         """Before the window moves past their heights, after which they would count as new."""
         for key in list(self._counts):
             bodies = self._journal.require(key, _Piece).bodies
-            delivered = self._journal.heights(ids := ids_of(bodies))
-            left = tuple(body for id, body in zip(ids, bodies, strict=True) if id not in delivered)
+            left = self.undelivered(bodies)
             self._counts[key] = len(left)
             if not left:
                 del self._counts[key]
                 self._journal.delete(key)
-            elif delivered:
+            elif left != bodies:
                 self._journal.put(key, _Piece(left))
         self._head = ()
+
+    def undelivered(self, bodies: Sequence[bytes]) -> tuple[bytes, ...]:
+        delivered = self._journal.heights(ids := ids_of(bodies))
+        return tuple(body for id, body in zip(ids, bodies, strict=True) if id not in delivered)
 
     def clear(self) -> None:
         self._journal.clear(keys.BACKLOG)
@@ -109,7 +116,7 @@ class Carrier(Part):
 
     def take(self, input: object) -> None:
         if isinstance(input, Settled):
-            self._backlog.settle(input.payloads)
+            self._backlog.settle(input)
             self._moved = True
 
     def advance(self) -> Iterator[Carried]:

@@ -12,11 +12,11 @@ import attrs
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import BLOCKS_A_PIECE, MARKS
+from qofab._chain import lineage
 from qofab._chain.block import open_envelope
 from qofab._chain.blocks import block_height
-from qofab._chain.closing import Closing
 from qofab._chain.header import NO_TRAIL, next_trail, void_bits
-from qofab._chain.sequencer import GENESIS, StoredLedger, next_digest
+from qofab._chain.sequencer import next_digest
 from qofab._chain.verdicts import store_verdicts
 from qofab._epochs.archive import (
     Contents,
@@ -28,18 +28,19 @@ from qofab._epochs.archive import (
     WantSteps,
     work_of,
 )
-from qofab._epochs.post import Post
+from qofab._epochs.backlog import Backlog
+from qofab._epochs.news import News
+from qofab._epochs.place import NO_LEDGER, Place
+from qofab._epochs.post import Post, Service
+from qofab._history.retention import Retention
 from qofab._kernel import keys
 from qofab._kernel.envelope import committee_of, envelope_positions
-from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._kernel.links import Backoff
 from qofab._kernel.timers import Timer
 from qofab._kernel.wire import one_piece
 from qofab.cluster import Cluster
 from qofab.events import Block, Deliver, Opened
-
-_NO_LEDGER = StoredLedger(0, (), (), 0, GENESIS, 0, (), b"", b"", b"")
 
 
 class _Mark(NamedTuple):
@@ -49,16 +50,58 @@ class _Mark(NamedTuple):
     trail: bytes
 
 
-class CatchUp:
+class CatchUp(Service):
+    """Enters each closed epoch's successor, once the store has all its blocks."""
+
     messages = (Steps, Contents, Openings)
 
-    def __init__(self, post: Post, journal: Journal, cluster: Cluster, closing: Closing) -> None:
+    def __init__(
+        self, post: Post, place: Place, news: News, backlog: Backlog, retention: Retention
+    ) -> None:
+        super().__init__(post, place)
+        self._news = news
+        self._backlog = backlog
+        self._retention = retention
+        self._fetch: _Fetch | None = None
+
+    def receive(self, link: int, answer: Steps | Contents | Openings) -> None:
+        if self._fetch and self._is_behind:
+            self._fetch.receive(link, answer)
+
+    def enter_epochs(self) -> None:
+        place = self._place
+        while self._is_behind and place.span:
+            self._fetch = self._fetch or _Fetch(self._post, place, place.span.cluster)
+            if not self._fetch.done:
+                return
+            closing, self._fetch = self._fetch.closing, None
+            if closing.next_cluster(place.span.cluster).remember_epochs is not None:
+                self._backlog.drop_delivered()
+            place.enter(closing)
+        self._fetch = None
+
+    def advance(self) -> None:
+        if self._fetch and self._is_behind:
+            claims, entered = self._news.claims.items(), self._place.entered
+            ahead = [link for link, claim in claims if claim.entered > entered]
+            self._fetch.pursue(filter(self._post.linked.__contains__, ahead))
+
+    @property
+    def _is_behind(self) -> bool:
+        return self._place.lacks_blocks and not self._retention.is_installing
+
+
+class _Fetch:
+    """The rest of the entered epoch."""
+
+    def __init__(self, post: Post, place: Place, cluster: Cluster) -> None:
         self._post = post
-        self._journal = journal
+        journal = self._journal = place.journal
+        closing = lineage.closing_of(journal, cluster.epoch)
         self._cluster = cluster
         self._committee = committee_of(cluster)
         self.closing, last = closing, closing.header
-        self._ledger = stored_ledger(journal)
+        self._ledger = place.ledger()
         self._opened = block_height(journal)
         self._trail = journal.get(numbered(keys.TRAIL, self._opened), bytes) or NO_TRAIL
         self._marks = {last.height: _Mark(last.digest, last.next_trail)}
@@ -128,7 +171,7 @@ class CatchUp:
                 return
             delivery = Deliver(height, content.payloads, content.set_ends, digest)
             self._ledger = attrs.evolve(
-                _NO_LEDGER, round=self._ledger.round, height=height, digest=digest
+                NO_LEDGER, round=self._ledger.round, height=height, digest=digest
             )
             self._journal.deliver(delivery, ids)
             self._journal.put(keys.LEDGER, self._ledger)
@@ -212,10 +255,6 @@ class _Asking:
         self._rests.pop(link, None)
         self.link = None
         self._timer.stop()
-
-
-def stored_ledger(journal: Journal) -> StoredLedger:
-    return journal.get(keys.LEDGER, StoredLedger) or _NO_LEDGER
 
 
 def _trail_of(turn: Turn) -> bytes | None:

@@ -31,52 +31,36 @@ the new members does. The node that accepted a payload keeps its body in a list 
 it is delivered, reported as dropped, or stored by such a quorum.
 """
 
-from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
 import attrs
 
 from qofab._base.codec import MalformedError, decode
-from qofab._base.limits import EARLY_FRAME_BYTES, EARLY_FRAMES
 from qofab._base.settings import Settings
-from qofab._chain import lineage
-from qofab._chain.blocks import block_height
 from qofab._chain.closing import Closing
-from qofab._chain.ending import check_store
 from qofab._chain.unsealing import Workers
-from qofab._chain.window import check_window
-from qofab._epochs.approved import Approved, lacks_share
+from qofab._epochs.approved import Approved
 from qofab._epochs.archive import Archive
 from qofab._epochs.backlog import Backlog
-from qofab._epochs.catchup import CatchUp, stored_ledger
+from qofab._epochs.catchup import CatchUp
+from qofab._epochs.drops import Drops
 from qofab._epochs.joining import Joining
 from qofab._epochs.leaving import Inheriting, Leaving
-from qofab._epochs.machines import Machines, stored_channel
 from qofab._epochs.news import News
 from qofab._epochs.place import Place
-from qofab._epochs.post import TIMER_PREFIX, Post, Service
-from qofab._epochs.totals import Totals
+from qofab._epochs.post import TIMER_PREFIX, Post
+from qofab._epochs.seat import Seat
 from qofab._history.retention import HISTORY_EVENTS
-from qofab._kernel import keys
-from qofab._kernel.epoch import Epoch
-from qofab._kernel.journal import Journal
-from qofab._kernel.owner import claim, mark_epochs
 from qofab._kernel.statistics import Standing, Statistics
 from qofab._kernel.timers import TICK
-from qofab._kernel.wire import HEADER_SIZE, TYPES, VERSION
+from qofab._kernel.wire import HEADER_SIZE, TYPES
 from qofab.bcch._judge import Judge
-from qofab.cluster import Cluster, NodeKey
-from qofab.errors import ConfigError
 from qofab.events import (
     Approve,
-    CancelProof,
-    CancelTimer,
-    CheckLevel,
     Entered,
     FaultKind,
     Persist,
-    Prove,
     Received,
     Refused,
     Send,
@@ -88,96 +72,75 @@ from qofab.events import (
 
 
 class Handover:
+    """Hands each event to the `Seat`, which has the epoch's machines, or to a `Service`."""
+
     def __init__(
         self,
-        cluster: Cluster,
-        key: NodeKey,
+        place: Place,
         settings: Settings,
-        journal: Journal,
         judge: Judge,
         workers: Workers | None,
         *,
         probation: bool,
     ) -> None:
-        self._key, self._settings, self._journal = key, settings, journal
-        self._judge, self._workers, self._probation = judge, workers, probation
-        if cluster.generation or cluster.epoch_heights:
-            check_store(journal.store)
-        check_window(journal, cluster)
-        place = self.place = Place(journal, cluster, key)
-        post = self.post = Post(cluster, key.public_key, settings.resend_interval)
-        self.approved = Approved(journal, key, judge)
-        self._backlog = Backlog(journal)
-        joining = Joining(post, journal, place, key, settings, self._learn)
-        self.retention, pruned = joining.retention, joining.retention.tell
-        self._news = News(post, journal, place, self._learn, self._blame, pruned)
-        self._inheriting = Inheriting(post, journal, place, self._backlog)
-        self._services: list[Service] = [self._news, Archive(post, journal, place, pruned), joining]
-        self._services += self._inheriting, Leaving(post, journal, place, self._backlog, self._news)
-        handled = {kind for each in self._services for kind in each.messages} | {*CatchUp.messages}
-        self._kinds = {number: kind for number, kind in TYPES.items() if kind in handled}
-        self._chain = b"%c%b" % (VERSION, cluster.chain[:8])
-        self._catch_up: CatchUp | None = None
-        self._totals = Totals()
-        self._reported = cluster
-        self._early: dict[int, deque[Received]] = {}
-        """Frames of an epoch that this node is about to enter."""
-        self._unanswered: dict[Prove | CheckLevel, None] = {}
-        self._unix_ms = 0
-        self._obstacle: str | None = None
-        self.machines: Machines | None = None
-        self._header = b""
-        self._links: list[int] = []
-        self._members: dict[int, int] = {}
-        """For the running epoch: each member's link number, and the other way round."""
+        self.place, self._probation = place, probation
+        post = self.post = Post(place.given, place.key.public_key, settings.resend_interval)
+        self.approved = Approved(place, judge)
+        drops = Drops(post, place)
+        backlog = self._backlog = Backlog(place.journal, drops)
+        seat = self.seat = Seat(post, place, settings, judge, workers, self.approved, backlog)
+        joining = self._joining = Joining(post, place, settings, self._learn)
+        news = self._news = News(post, place, self._learn, seat.blame, joining.retention.tell)
+        self._catch_up = CatchUp(post, place, news, backlog, joining.retention)
+        self._inheriting = Inheriting(post, place, backlog)
+        self._services = (
+            *(news, Archive(post, place, joining.retention.tell), joining, self._catch_up),
+            *(self._inheriting, Leaving(post, place, backlog, news, drops), drops),
+        )
+        self._takers = {kind: each for each in self._services for kind in each.messages}
+        self.kinds = {number: kind for number, kind in TYPES.items() if kind in self._takers}
+        """Of the frames that belong to no epoch."""
         if place.is_member:
             judge.check_version(place.head)
-        self._build()
+        self._announced = place.given
+        self._announce()  # First, since the other effects use the numbers that this gives the host.
+        drops.load()
+        seat.build()
 
     def handle(self, events: Sequence[object], unix_ms: int, *, may_hold: bool) -> list[Any]:
-        self._unix_ms = unix_ms
-        inner: list[object] = []
+        seat, inner = self.seat, list[object]()
         outer = [event for event in events if not self._sort(event, inner)]
-        self._step(inner)
-        machines = self.machines
-        if (outer or (machines and machines.closer.closing)) and not self._halted:
+        seat.unix_ms = unix_ms
+        seat.step(inner)
+        if (outer or (seat.machines and seat.machines.closer.closing)) and not seat.halted:
             for event in outer:
                 self._take(event)
             self._advance()
-        return self._drain(may_hold)
+        own = self.post.drain()
+        effects = seat.drain(may_hold=may_hold and not own)
+        if own:
+            written = bool(effects) and isinstance(effects[0], Persist)
+            effects[written:written] = [e for e in own if not (seat.halted and isinstance(e, Send))]
+        return effects
 
     def room(self) -> int:
-        return self.machines.channel.sender.room()[0] if self.machines and self._is_open else 0
+        machines = self.seat.machines
+        return machines.channel.sender.room()[0] if machines and self._is_open else 0
 
     def statistics(self) -> Statistics:
-        if self.machines:
-            inner = self._totals.add_to(self.machines)
-        else:
-            ledger, opened = stored_ledger(self._journal), block_height(self._journal)
-            inner = Statistics(
-                height=ledger.height,
-                round=ledger.round + 1,
-                peers=(),
-                opened_height=opened,
-                view=0,
-                leader=None,
-                pending=0,
-                pending_bytes=0,
-                open_set=0,
-            )
         return attrs.evolve(
-            inner,
+            self.seat.statistics(),
             epoch=self.place.entered,
             standing=self.standing,
             backlog=self._backlog.count,
-            obstacle=self._obstacle,
-            **self.retention.statistics(),
+            obstacle=self.seat.obstacle,
+            **self._joining.statistics(),
         )
 
     @property
     def standing(self) -> Standing:
-        if self.machines:
-            return "ending" if self.machines.closer.ending else "member"
+        if machines := self.seat.machines:
+            return "ending" if machines.closer.ending else "member"
         if self.place.left_by:
             return "retired" if self._news.retired else "leaving"
         return "catching up" if self.place.lacks_blocks else "waiting"
@@ -185,75 +148,53 @@ class Handover:
     @property
     def _is_open(self) -> bool:
         """Whether new payloads may come. What waits from earlier epochs goes first."""
-        return self.machines is not None and not (self.machines.closer.ending or self._backlog)
-
-    @property
-    def _halted(self) -> bool:
-        return self.machines is not None and self.machines.outbox.halted
+        machines = self.seat.machines
+        return machines is not None and not (machines.closer.ending or self._backlog)
 
     # Events.
 
     def _sort(self, event: object, inner: list[object]) -> bool:
         """Add to `inner` what the epoch's machines must see. True if that is all there is to do."""
         if isinstance(event, Received):
-            frame, node = event.frame, self._members.get(event.sender)
-            own = len(frame) > HEADER_SIZE and frame[HEADER_SIZE - 1] not in self._kinds
-            # A frame that names no epoch of this chain goes in too, so that its sender is blamed.
-            if (own and frame[:9] == self._header) or not self._is_of_the_chain(frame):
-                if node is not None:
-                    inner.append(event if node == event.sender else Received(node, frame))
-                return True
-            return False
-        if isinstance(event, TimerFired) and isinstance(event.timer, str):
-            if event.timer.startswith(TIMER_PREFIX):
+            if not self._is_for_the_machines(event.frame):
                 return False
-        elif isinstance(event, Submit) and not (self._is_open or self._halted):
+            if renumbered := self.seat.renumbered(event):
+                inner.append(renumbered)
+            return True
+        if isinstance(event, HISTORY_EVENTS) or (
+            isinstance(event, TimerFired)
+            and isinstance(event.timer, str)
+            and event.timer.startswith(TIMER_PREFIX)
+        ):
+            return False
+        if isinstance(event, Submit) and not (self._is_open or self.seat.halted):
             if event.payloads:
                 refusal = Refused(tuple(event.payloads), "left" if self.place.left_by else "full")
                 self.post.effects.append(refusal)
             return True
-        elif isinstance(event, HISTORY_EVENTS):
-            return False
-        elif isinstance(event, Start):
-            self._claim()
+        if isinstance(event, Start):
+            self.place.claim(probation=self._probation)
         elif isinstance(event, Approve):
-            self.approved.add(event, self.place.head)
+            self.approved.add(event)
         elif isinstance(event, Withdraw):
             self.approved.remove(event.successor)
         inner.append(event)
         return not isinstance(event, Start | Approve | Withdraw)
 
-    def _is_of_the_chain(self, frame: bytes) -> bool:
-        """The epoch changes only the last four bytes of a frame's tag."""
-        return HEADER_SIZE < len(frame) <= self.post.max_frame and frame[:5] == self._chain[:5]
-
-    def _claim(self) -> None:
-        journal, given = self._journal, self.place.given
-        if claim(journal, given, given.index(self._key), "Replica", any_epoch=True):
-            if self._probation:
-                journal.put(keys.PROBATION, True)
-            if given.generation:
-                mark_epochs(journal, given, self._key)
-        if not given.generation and not journal.get(keys.FIRST, bytes):
-            journal.put(keys.FIRST, bytes(given))  # The host may next bring a later file.
-        journal.load()
-
-    def _step(self, events: list[object]) -> None:
-        if machines := self.machines:
-            machines.outbox.timers.unix_ms = self._unix_ms
-            machines.router.step(events, self.post.timers.now if self.post.timers.exact else None)
-            return
-        for event in events:
-            if isinstance(event, Prove | CheckLevel):
-                self._unanswered[event] = None
-            elif isinstance(event, CancelProof):
-                self._unanswered.pop(Prove(event.height), None)
+    def _is_for_the_machines(self, frame: bytes) -> bool:
+        """A frame that no epoch allows goes to them too, so that its sender is blamed."""
+        if (epoch := self.post.epoch_of(frame)) is None:
+            return True
+        if frame[HEADER_SIZE - 1] in self.kinds:
+            return len(frame) > self.post.max_frame
+        machines = self.seat.machines
+        return machines is not None and epoch == machines.epoch.cluster.epoch
 
     def _take(self, event: object) -> None:
         if isinstance(event, Received) and event.sender in self.post.linked:
             self._receive(event)
         elif isinstance(event, HISTORY_EVENTS):
-            self.retention.take(event)
+            self._joining.retention.take(event)
         elif isinstance(event, TimerFired):
             name = str(event.timer).removeprefix(TIMER_PREFIX)
             self.post.timers.fire(name)
@@ -265,154 +206,57 @@ class Handover:
 
     def _receive(self, event: Received) -> None:
         link, frame = event.sender, event.frame
-        if not (kind := self._kinds.get(frame[HEADER_SIZE - 1])):
+        if not (kind := self.kinds.get(frame[HEADER_SIZE - 1])):
             self._news.other_epoch(link)
-            epoch = int.from_bytes(frame[5:9]) ^ int.from_bytes(self._chain[5:])
-            if epoch > self.place.entered and len(frame) <= EARLY_FRAME_BYTES:
-                self._early.setdefault(link, deque(maxlen=EARLY_FRAMES)).append(event)
+            if (self.post.epoch_of(frame) or 0) > self.place.entered:
+                self.seat.keep_for_later(event)
             return
         try:
             message: Any = decode(kind, frame[HEADER_SIZE:])
         except MalformedError:
-            self._blame(link, FaultKind.MALFORMED)
-            return
-        for taker in (*self._services, self._catch_up):
-            if taker and kind in taker.messages:
-                taker.receive(link, message)
-
-    def _blame(self, link: int, kind: str) -> None:
-        """Only a member of the running epoch has a number to be blamed under."""
-        if self.machines and link in self._members:
-            self.machines.outbox.blame(self._members[link], kind)
+            self.seat.blame(link, FaultKind.MALFORMED)
+        else:
+            self._takers[kind].receive(link, message)
 
     # From one epoch to the next.
 
     def _advance(self) -> None:
-        place, built = self.place, False
-        self.retention.advance()  # First, since it may skip to a later epoch.
-        while not self._halted:
-            if self.machines and self.machines.closer.closing:
-                self._learn(self.machines.closer.closing)
-            self._enter_epochs()
-            self._link()
-            if (
-                cluster := place.cluster
-            ) != self._reported or cluster.epoch != self._reported.epoch:
-                self._reported = cluster
-                self.post.effects.append(Entered(cluster))
-            if self.machines or not (built := self._build()):
+        seat = self.seat
+        self._joining.advance()  # First, since it may skip to a later epoch.
+        while not seat.halted:
+            if seat.machines and seat.machines.closer.closing:
+                self._learn(seat.machines.closer.closing)
+            self._catch_up.enter_epochs()
+            self._announce()
+            if not seat.build():
                 break
-            self._start()
+            seat.start()
         for service in self._services:
             service.advance()
-        if self._catch_up:
-            claims = self._news.claims.items()
-            ahead = [link for link, claim in claims if claim.entered > place.entered]
-            self._catch_up.pursue(filter(self.post.linked.__contains__, ahead))
-        if self._backlog and self.machines and not built:
-            self._step([TimerFired("backlog")])  # Any event makes the machines look.
+        if self._backlog and seat.machines:
+            seat.step([TimerFired("backlog")])  # Any event makes the machines look.
 
     def _learn(self, closing: Closing) -> None:
         """Take the verified certificate of the newest epoch. No part of that epoch runs again."""
-        place, machines = self.place, self.machines
-        if place.is_current and place.is_member:
-            channel = machines.channel if machines else stored_channel(self._epoch(), self._journal)
-            self._backlog.prepend(closing.epoch, channel.listed_bodies())
-            for prefix in keys.OF_AN_EPOCH:
-                self._journal.clear(prefix)
-        if machines:
-            self.post.effects += self._linked(machines.outbox.take_effects())
-            self.post.effects += map(CancelTimer, machines.outbox.timers.running)
-            self._unanswered = dict.fromkeys(machines.unanswered())
-            self._totals.keep(machines)
-            self.machines, self._header, self._members = None, b"", {}
-        place.learn(closing)
-        self._obstacle = None
+        self.seat.vacate()
+        self.place.learn(closing)
         if closing.successor:
-            self.approved.drop_stale(place.head)
-            self.approved.drop_old_shares(place.head)
+            self.approved.drop_stale()
 
-    def _enter_epochs(self) -> None:
-        place = self.place
-        if self.retention.is_installing:
-            self._catch_up = None
-            return
-        while place.lacks_blocks and place.span:
-            if self._catch_up is None:
-                closing = lineage.closing_of(self._journal, place.entered)
-                self._catch_up = CatchUp(self.post, self._journal, place.span.cluster, closing)
-            if not self._catch_up.done:
-                return
-            if self._catch_up.closing.next_cluster(place.span.cluster).remember_epochs is not None:
-                self._backlog.drop_delivered()
-            place.enter(self._catch_up.closing)
-            self._catch_up = None
+    def _announce(self) -> None:
+        """Tell the host of the cluster in force, and whom to link with.
 
-    def _link(self) -> None:
-        """Reach the newest members, recent leavers, and those of a successor that is awaited."""
-        place, source = self.place, self.post.linked.get(self._news.source or 0)
+        Those are the newest members, recent leavers, and the members of an awaited successor.
+        """
+        place, source = self.place, self._news.source
         is_ahead = not place.newest or place.given.generation > place.newest.generation
         clusters = [place.given] if is_ahead else []
         clusters += filter(None, [place.newest, *self.approved.successors])
         members = [member for cluster in clusters for member in cluster.members]
         members += self._inheriting.awaited()
-        members += [source] if source and self._news.source is not None else []
-        members.append(place.given.members[place.given.index(self._key)])
+        members += [member for link, member in self.post.linked.items() if link == source]
+        members.append(place.given.members[place.given.index(place.key)])
         self.post.link(members, max(place.max_frame, *(each.max_frame for each in clusters)))
-
-    def _epoch(self, key: NodeKey | None = None) -> Epoch:
-        assert self.place.span
-        cluster, height, round = self.place.span
-        epoch = Epoch.of(cluster, key or self._key, self._settings)
-        return attrs.evolve(epoch, after_height=height, after_round=round)
-
-    def _build(self) -> bool:
-        """Make the machines of the entered epoch, if this node is to run it and can."""
-        place = self.place
-        if not (place.is_current and place.is_member):
-            return False
-        try:
-            if (key := self.approved.key_for(cluster := place.head)) is None:
-                raise ConfigError(lacks_share(cluster))
-            self._judge.use_version(cluster)
-        except ConfigError as error:
-            self._obstacle = str(error)
-            return False
-        shared = self._journal, self._judge, self._workers, self.approved, self._backlog
-        self.machines, self._obstacle = Machines(self._epoch(key), *shared), None
-        self._header = b"%c%b" % (VERSION, cluster._tag)
-        self._links = list(map(self.post.number, cluster.members))
-        self._members = {link: node for node, link in enumerate(self._links)}
-        return True
-
-    def _start(self) -> None:
-        events: list[object] = [Start(), *self._unanswered]
-        for frames in self._early.values():
-            for event in frames:
-                self._sort(event, events)
-        self._unanswered, self._early = {}, {}
-        self._step(events)
-
-    # Effects.
-
-    def _drain(self, may_hold: bool) -> list[Any]:
-        own = self.post.drain()
-        if self.machines is None:
-            return [self._journal.flush(), *own] if self._journal.unwritten else own
-        inner = self._linked(self.machines.outbox.drain(may_hold=may_hold and not own))
-        if self._halted:
-            own = [effect for effect in own if not isinstance(effect, Send)]
-        written = bool(own and inner) and isinstance(inner[0], Persist)
-        return inner[:written] + own + inner[written:] if own else inner
-
-    def _linked(self, effects: list[Any]) -> list[Any]:
-        """The same effects, with link numbers in the place of members' numbers."""
-        links = self._links
-        if links == list(range(len(links))):
-            return effects
-        return [
-            Send(tuple([links[node] for node in each.to]), each.frame)
-            if isinstance(each, Send)
-            else each
-            for each in effects
-        ]
+        if (place.cluster, place.cluster.epoch) != (self._announced, self._announced.epoch):
+            self._announced = place.cluster
+            self.post.effects.append(Entered(place.cluster))

@@ -5,12 +5,10 @@ from typing import Any
 
 from qofab._base.settings import Settings
 from qofab._chain.closing import Closing
-from qofab._epochs.catchup import stored_ledger
 from qofab._epochs.place import Place
 from qofab._epochs.post import Post, Service
 from qofab._history.retention import MESSAGES, Retention
-from qofab._kernel.journal import Journal
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster
 
 
 class Joining(Service):
@@ -19,24 +17,28 @@ class Joining(Service):
     messages = MESSAGES
 
     def __init__(
-        self,
-        post: Post,
-        journal: Journal,
-        place: Place,
-        key: NodeKey,
-        settings: Settings,
-        learn: Callable[[Closing], None],
+        self, post: Post, place: Place, settings: Settings, learn: Callable[[Closing], None]
     ) -> None:
-        self._post, self._place, self._learn = post, place, learn
-        self.journal, self.timers, self.key, self.settings = journal, post.timers, key, settings
-        self.given = place.given
+        super().__init__(post, place)
+        self._learn, self.timers, self.settings = learn, post.timers, settings
+        self.journal, self.key, self.given = place.journal, place.key, place.given
         self.retention = Retention(self)
 
     def receive(self, link: int, message: Any) -> None:
         self.retention.receive(link, message)
 
     def advance(self) -> None:
-        self.retention.advance()
+        """A leaver gets no snapshot. If it is stranded, it hands over without its last blocks."""
+        place, retention = self._place, self.retention
+        if not place.has_forgone_blocks:
+            retention.advance()
+        is_stranded = retention.stranded_below and not retention.is_installing
+        if is_stranded and place.left_by and place.lacks_blocks:
+            place.forgo_blocks()
+
+    def statistics(self) -> dict[str, Any]:
+        given_up = {"stranded": False, "fetching": None} if self._place.has_forgone_blocks else {}
+        return self.retention.statistics() | given_up
 
     @property
     def newest(self) -> Cluster | None:
@@ -62,7 +64,7 @@ class Joining(Service):
         for closing in closings:
             if closing.epoch + 1 >= self._place.known:
                 self._learn(closing)
-        return stored_ledger(self.journal).height
+        return self._place.ledger().height
 
     def enter(self, closing: Closing, window: tuple[int, ...]) -> None:
         self._place.enter(closing, window)

@@ -4,21 +4,23 @@ A member answers only once it holds the leaver's last block, and has stored the 
 piece comes last, so a leaver with no backlog learns the same.
 """
 
-from itertools import compress
+from functools import lru_cache, partial
 
 import attrs
 
 from qofab._base.ids import ids_of
+from qofab._base.limits import LEAVER_GENERATIONS
+from qofab._chain.lineage import cluster_of
 from qofab._epochs.backlog import Backlog
+from qofab._epochs.drops import Drops
 from qofab._epochs.news import News
 from qofab._epochs.place import Leaver, Place
 from qofab._epochs.post import Post, Service
 from qofab._kernel import keys
-from qofab._kernel.journal import Journal
 from qofab._kernel.links import Backoff
 from qofab._kernel.wire import message
 from qofab.cluster import Member
-from qofab.events import Retired
+from qofab.events import Dropped, Retired
 
 _SHARES_A_MEMBER = 4
 """A leaver may hand over this many shares for each member. A correct one lists about one."""
@@ -46,19 +48,48 @@ class Farewell:
     generation: int
 
 
+@attrs.frozen
+class _Estate:
+    """What one leaver has handed over so far."""
+
+    generation: int
+    pieces: int = 0
+    count: int = 0
+    size: int = 0
+    gone: bool = False
+
+    def plus(self, bodies: tuple[bytes, ...]) -> "_Estate":
+        count, size = self.count + len(bodies), self.size + sum(map(len, bodies))
+        return attrs.evolve(self, pieces=self.pieces + 1, count=count, size=size)
+
+
+class _Allowance:
+    """What the members take from a leaver. Both sides work it out alike."""
+
+    def __init__(self, place: Place, generation: int) -> None:
+        """A backlog may date from any cluster before the one that removed the leaver."""
+        clusters = [cluster_of(place.journal, place.given, each) for each in range(generation)]
+        self._count = _SHARES_A_MEMBER * max(c.n * c.limits.pending_payloads for c in clusters)
+        self._size = _SHARES_A_MEMBER * max(c.n * c.limits.pending_bytes for c in clusters)
+
+    def covers(self, estate: _Estate) -> bool:
+        return estate.count <= self._count and estate.size <= self._size
+
+
 class Leaving(Service):
     """The leaver's side."""
 
     messages = (Inherited,)
 
     def __init__(
-        self, post: Post, journal: Journal, place: Place, backlog: Backlog, news: News
+        self, post: Post, place: Place, backlog: Backlog, news: News, drops: Drops
     ) -> None:
-        self._post = post
-        self._journal = journal
-        self._place = place
+        super().__init__(post, place)
         self._backlog = backlog
         self._news = news
+        self._drops = drops
+        self._estate = _Estate(0)
+        """The first pieces of the backlog, as many as the members will take."""
         self._stored: dict[int, int] = {}
         """How many pieces each member has stored."""
         self._pauses: dict[int, Backoff] = {}
@@ -69,18 +100,20 @@ class Leaving(Service):
 
     def receive(self, link: int, answer: Inherited) -> None:
         is_news = answer.pieces > self._stored.get(link, 0)
-        if self._is_leaving and answer.generation == self._place.left_by and is_news:
+        if self._is_leaving and answer.generation == self._estate.generation and is_news:
             self._stored[link] = answer.pieces
             self._pauses.pop(link, None)
 
     def advance(self) -> None:
         place = self._place
-        if not place.left_by:
-            self._news.retired, self._stored, self._pauses = False, {}, {}
+        if place.left_by != self._estate.generation:
+            self._news.retired = False
         if not (self._is_leaving and place.newest):
             return
+        if place.left_by != self._estate.generation:
+            self._estate, self._stored, self._pauses = self._measure(), {}, {}
         links = list(map(self._post.number, place.newest.members))
-        waiting = [link for link in links if self._stored.get(link, 0) <= len(self._backlog)]
+        waiting = [link for link in links if self._stored.get(link, 0) <= self._estate.pieces]
         was_retired = self._journal.get(keys.RETIRED, int) == place.left_by
         if was_retired or len(links) - len(waiting) >= place.newest.quorum:
             self._retire()
@@ -92,17 +125,30 @@ class Leaving(Service):
     def resend(self) -> bool:
         return self._is_leaving
 
+    def _measure(self) -> _Estate:
+        estate = _Estate(self._place.left_by)
+        allowance = _Allowance(self._place, estate.generation)
+        while estate.pieces < len(self._backlog):
+            if not allowance.covers(more := estate.plus(self._piece(estate.pieces))):
+                break
+            estate = more
+        return estate
+
+    def _piece(self, index: int) -> tuple[bytes, ...]:
+        return self._backlog.undelivered(self._backlog.piece(index))
+
     def _offer(self, link: int) -> None:
         tick, index = self._post.tick, self._stored.get(link, 0)
         pause = self._pauses.setdefault(link, Backoff(self._post.timers, tick, 64 * tick))
         if pause.over:
             pause.fail()
-            bodies = self._backlog.piece(index) if index < len(self._backlog) else ()
-            delivered = self._journal.heights(ids := ids_of(bodies))
-            bodies = tuple(compress(bodies, [id not in delivered for id in ids]))
+            bodies = self._piece(index) if index < self._estate.pieces else ()
             self._post.send([link], Bequest(self._place.left_by, index, bodies))
 
     def _retire(self) -> None:
+        for index in range(self._estate.pieces, len(self._backlog)):
+            if bodies := self._piece(index):
+                self._drops.report(Dropped(tuple(ids_of(bodies)), "left"))
         self._news.retired = True
         self._backlog.clear()
         self._journal.put(keys.RETIRED, self._place.left_by)
@@ -110,30 +156,18 @@ class Leaving(Service):
         self._post.effects.append(Retired())
 
 
-@attrs.frozen
-class _Estate:
-    """What one leaver has handed over so far."""
-
-    generation: int
-    pieces: int = 0
-    count: int = 0
-    size: int = 0
-    gone: bool = False
-
-
 class Inheriting(Service):
     """A member's side. It takes a bounded amount from each leaver, as if from a client."""
 
     messages = (Bequest, Farewell)
 
-    def __init__(self, post: Post, journal: Journal, place: Place, backlog: Backlog) -> None:
-        self._post = post
-        self._journal = journal
-        self._place = place
+    def __init__(self, post: Post, place: Place, backlog: Backlog) -> None:
+        super().__init__(post, place)
         self._backlog = backlog
+        self._allowance = lru_cache(LEAVER_GENERATIONS)(partial(_Allowance, place))
         self._estates = {
             key.removeprefix(keys.ESTATE): estate
-            for key, estate in journal.scan(keys.ESTATE, _Estate)
+            for key, estate in self._journal.scan(keys.ESTATE, _Estate)
         }
 
     def awaited(self) -> list[Member]:
@@ -151,24 +185,16 @@ class Inheriting(Service):
         if isinstance(message, Farewell):
             self._store(key, attrs.evolve(estate, gone=True))
         elif place.is_member and place.entered > leaver.last.epoch:
-            if message.index == estate.pieces:
-                estate = self._inherit(leaver, estate, message.bodies)
+            more = estate.plus(message.bodies)
+            if message.index == estate.pieces and self._allowance(more.generation).covers(more):
+                self._backlog.append(message.bodies)
+                self._store(key, estate := more)
             self._post.send([link], Inherited(estate.generation, estate.pieces))
 
     def advance(self) -> None:
         for key in self._estates.keys() - self._place.leavers.keys():
             del self._estates[key]
             self._journal.delete(keys.ESTATE + key)
-
-    def _inherit(self, leaver: Leaver, estate: _Estate, bodies: tuple[bytes, ...]) -> _Estate:
-        count, size = estate.count + max(len(bodies), 1), estate.size + sum(map(len, bodies))
-        shares, limits = _SHARES_A_MEMBER * leaver.cluster.n, leaver.cluster.limits
-        if count > shares * limits.pending_payloads or size > shares * limits.pending_bytes:
-            return estate
-        self._backlog.append(bodies)
-        estate = _Estate(estate.generation, estate.pieces + 1, count, size)
-        self._store(leaver.member.public_key, estate)
-        return estate
 
     def _estate(self, leaver: Leaver) -> _Estate:
         generation = leaver.cluster.generation + 1

@@ -1,7 +1,7 @@
 """Telling peers how far this node is in the chain of epochs, and trading closing certificates.
 
-A member tells each member that is behind, until that one's answer shows it level. A node that is
-not running an epoch asks all its peers. In a chain that has never changed, nobody begins.
+A member tells each member or leaver that is behind, until that one's answer shows it level. A node
+that is not running an epoch asks all its peers. In a chain that has never changed, nobody begins.
 """
 
 from collections.abc import Callable
@@ -15,14 +15,10 @@ from qofab._epochs.place import Place
 from qofab._epochs.post import Post, Service
 from qofab._history.install import Install
 from qofab._kernel import keys
-from qofab._kernel.journal import Journal
 from qofab._kernel.wire import message, one_piece
 from qofab.cluster import Cluster
 from qofab.errors import FormatError
 from qofab.events import FaultKind
-
-_TICKS_FOR_LEAVERS = 64
-"""A leaver may be gone for good, so it is told only for a while, and later when it speaks."""
 
 
 @message(56)
@@ -50,16 +46,13 @@ class News(Service):
     def __init__(
         self,
         post: Post,
-        journal: Journal,
         place: Place,
         learn: Callable[[Closing], None],
         blame: Callable[[int, str], None],
         tell_floor: Callable[[int], None],
     ) -> None:
+        super().__init__(post, place)
         self._tell_floor = tell_floor
-        self._post = post
-        self._journal = journal
-        self._place = place
         self._learn = learn
         self._blame = blame
         self.claims: dict[int, Position] = {}
@@ -69,7 +62,6 @@ class News(Service):
         self.retired = False
         self._out_of_step: set[int] = set()
         self._told = 1, 0
-        self._told_at = 0
 
     def other_epoch(self, link: int) -> None:
         """The peer has sent a frame of an epoch that is not running here."""
@@ -84,7 +76,7 @@ class News(Service):
 
     def advance(self) -> None:
         if (own := (self._place.known, self._place.entered)) != self._told and not self.retired:
-            self._told, self._told_at = own, self._post.timers.ticks
+            self._told = own
             self._tell(list(self._post.linked), answer_wanted=True)
             self._post.timers.note_progress()
 
@@ -104,8 +96,7 @@ class News(Service):
         place, key = self._place, self._post.linked[link].public_key
         claim = self.claims.get(link)
         if leaver := place.leavers.get(key):
-            recent = self._post.timers.ticks - self._told_at < _TICKS_FOR_LEAVERS
-            return recent and not (claim and claim.entered > leaver.last.epoch)
+            return not (claim and claim.known > leaver.last.epoch + 1)
         is_member = place.cluster.number_of(key) is not None
         return is_member and not (claim and claim.entered >= place.entered)
 
@@ -119,7 +110,7 @@ class News(Service):
             self._tell([link], answer_wanted=False)
         if position.known < known and self._post.may_serve(link):
             start = max(position.known - 1, 0)
-            if start < self._first_served():
+            if start < self._first_served(link):
                 self._tell_floor(link)
                 return
             epochs = range(start, min(known - 1, start + CLOSINGS_A_PIECE))
@@ -131,10 +122,12 @@ class News(Service):
             self._post.charge(link, sum(len(each) + 4096 for each in answer.closings))
             self._post.send([link], answer)
 
-    def _first_served(self) -> int:
-        """A peer that is behind the floor skips those epochs, however many they are."""
+    def _first_served(self, link: int) -> int:
+        """A member behind the floor skips those epochs. A leaver gets no snapshot, so it cannot."""
         if self._journal.get(keys.INSTALL, Install):
             return self._place.known
+        if self._post.linked[link].public_key in self._place.leavers:
+            return self._journal.get(keys.SKIPPED, int) or 0
         if (floor := self._journal.floor) == 1:
             return 0
         return lineage.span_at(self._journal, self._place.given, floor).cluster.epoch - 1

@@ -10,13 +10,15 @@ from qofab._chain.closing import Closing
 from qofab._chain.ending import check_store
 from qofab._chain.header import NO_TRAIL
 from qofab._chain.lineage import Span
-from qofab._chain.sequencer import StoredLedger
+from qofab._chain.sequencer import GENESIS, StoredLedger
 from qofab._chain.window import check_window, next_window, put_window, window_of
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
-from qofab._kernel.owner import check_key, check_owner, mark_epochs
+from qofab._kernel.owner import check_key, check_owner, claim, mark_epochs
 from qofab.cluster import Cluster, Member, NodeKey
+
+NO_LEDGER = StoredLedger(0, (), (), 0, GENESIS, 0, (), b"", b"", b"")
 
 
 @attrs.frozen
@@ -41,10 +43,14 @@ class Place:
     """
 
     def __init__(self, journal: Journal, given: Cluster, key: NodeKey) -> None:
-        self._journal = journal
-        self._key = key
+        self.journal = journal
+        self.key = key
         self.given = given
+        if given.generation or given.epoch_heights:
+            check_store(journal.store)
+        check_window(journal, given)
         self._stored = journal.get(keys.PLACE, _Stored) or _Stored()
+        self._forgone_by = journal.get(keys.FORGONE, int)
         self.span: Span | None = None
         """The entered epoch: the store has all blocks before it. None until the first is known."""
         self.newest: Cluster | None = None
@@ -81,9 +87,14 @@ class Place:
     @property
     def lacks_blocks(self) -> bool:
         """A member needs those of all closed epochs, and a leaver those up to its own last."""
-        if self.span is None or self.is_current:
+        if self.span is None or self.is_current or self.has_forgone_blocks:
             return False
         return self.is_member or self.span.cluster.generation < self.left_by
+
+    @property
+    def has_forgone_blocks(self) -> bool:
+        """Whether this leaver does without its last blocks, because its peers have pruned them."""
+        return self._forgone_by == self.left_by
 
     @property
     def cluster(self) -> Cluster:
@@ -102,18 +113,38 @@ class Place:
         """A block of any epoch so far must fit in a frame."""
         return max(self._stored.max_frame, (self.newest or self.given).max_frame)
 
+    def ledger(self) -> StoredLedger:
+        return self.journal.get(keys.LEDGER, StoredLedger) or NO_LEDGER
+
+    def claim(self, *, probation: bool) -> None:
+        """The node starts. A new store becomes its own."""
+        journal, given = self.journal, self.given
+        if claim(journal, given, given.index(self.key), "Replica", any_epoch=True):
+            if probation:
+                journal.put(keys.PROBATION, True)
+            if given.generation:
+                mark_epochs(journal, given, self.key)
+        if not given.generation and not journal.get(keys.FIRST, bytes):
+            journal.put(keys.FIRST, bytes(given))  # The host may next bring a later file.
+        journal.load()
+
+    def forgo_blocks(self) -> None:
+        """It is stored, since later blocks could thin out a backlog that is half handed over."""
+        self._forgone_by = self.left_by
+        self.journal.put(keys.FORGONE, self.left_by)
+
     def learn_first(self, first: Cluster) -> None:
-        self._journal.put(keys.FIRST, bytes(first))
+        self.journal.put(keys.FIRST, bytes(first))
         self._load()
 
     def learn(self, closing: Closing) -> None:
         """Take the verified certificate of the newest epoch, or of a later one with its cluster."""
         assert self.newest and closing.epoch >= self.newest.epoch
-        check_store(self._journal.store)
-        mark_epochs(self._journal, self.given, self._key)
+        check_store(self.journal.store)
+        mark_epochs(self.journal, self.given, self.key)
         was_member, max_frame = self.is_member, self.max_frame
-        lineage.add_closing(self._journal, closing, closing.next_cluster(self.newest))
-        self.newest = lineage.newest(self._journal, self.given)
+        lineage.add_closing(self.journal, closing, closing.next_cluster(self.newest))
+        self.newest = lineage.newest(self.journal, self.given)
         left_by = 0 if self.is_member else self.newest.generation if was_member else self.left_by
         self._store(left_by=left_by, max_frame=max_frame)
         if closing.successor:
@@ -124,7 +155,7 @@ class Place:
 
         A node that skips epochs gives the window, which otherwise follows from the last one.
         """
-        journal, last = self._journal, closing.header
+        journal, last = self.journal, closing.header
         self.span = lineage.span_of(journal, self.given, closing.epoch + 1)
         check_window(journal, self.span.cluster)
         before = window_of(journal, closing.epoch)
@@ -136,33 +167,40 @@ class Place:
         journal.put(keys.LEDGER, StoredLedger(*position, 0, nothing, b"", b"", b""))
         journal.put(keys.DECIDED, closing.round)
         journal.put(keys.OPENED, last.height)
-        if last.time_ms is not None:
-            journal.put(keys.ROUND_TIME, last.time_ms)
+        if self.span.cluster.timestamps:
+            journal.put(keys.ROUND_TIME, self._latest_time(closing))
         trail = last.next_trail
         if trail != NO_TRAIL and not journal.get(key := numbered(keys.TRAIL, last.height), bytes):
             journal.put(key, trail)
         self._store(entered=closing.epoch + 1)
 
+    def _latest_time(self, closing: Closing) -> int:
+        """If timestamps were off, the change that ended them has it. Every node keeps that one."""
+        if closing.header.time_ms is not None:
+            return closing.header.time_ms
+        changes = [each for each in lineage.changes(self.journal) if each.epoch < closing.epoch]
+        return max((each.header.time_ms or 0 for each in changes), default=0)
+
     def _load(self) -> None:
-        check_key(self._journal, lineage.cluster_of(self._journal, self.given, 0), self._key)
-        self.span = lineage.span_of(self._journal, self.given, self.entered)
-        self._journal.window_start = window_of(self._journal, self.entered)[0]
-        self.newest = lineage.newest(self._journal, self.given)
+        check_key(self.journal, lineage.cluster_of(self.journal, self.given, 0), self.key)
+        self.span = lineage.span_of(self.journal, self.given, self.entered)
+        self.journal.window_start = window_of(self.journal, self.entered)[0]
+        self.newest = lineage.newest(self.journal, self.given)
         self._find_leavers()
 
     def _find_leavers(self) -> None:
         assert self.newest
         last, self.leavers = self.newest.generation, {}
         for generation in range(max(last - LEAVER_GENERATIONS, 0), last):
-            cluster = lineage.cluster_of(self._journal, self.given, generation)
-            closing = lineage.change_to(self._journal, generation + 1)
+            cluster = lineage.cluster_of(self.journal, self.given, generation)
+            closing = lineage.change_to(self.journal, generation + 1)
             for member in cluster.members:
                 if self.newest.number_of(member.public_key) is None:
                     self.leavers[member.public_key] = Leaver(member, cluster, closing)
 
     def _is_in(self, cluster: Cluster) -> bool:
-        return cluster.number_of(self._key.public_key) is not None
+        return cluster.number_of(self.key.public_key) is not None
 
     def _store(self, **changes: int) -> None:
         self._stored = attrs.evolve(self._stored, **changes)
-        self._journal.put(keys.PLACE, self._stored)
+        self.journal.put(keys.PLACE, self._stored)

@@ -10,8 +10,9 @@ from typing import Any
 import attrs
 
 from qofab._base.limits import SERVED_BYTES
+from qofab._epochs.place import Place
 from qofab._kernel.timers import Timers
-from qofab._kernel.wire import to_frame
+from qofab._kernel.wire import HEADER_SIZE, VERSION, to_frame
 from qofab.cluster import Cluster, Member
 from qofab.events import Peers, Send
 
@@ -24,6 +25,8 @@ class Post:
 
     def __init__(self, cluster: Cluster, public_key: bytes, tick: float) -> None:
         self._chain = cluster.in_epoch(0)
+        self._prefix = b"%c%b" % (VERSION, cluster.chain[:4])
+        self._mask = int.from_bytes(cluster.chain[4:8])
         self._public_key = public_key
         self.tick = tick
         self.timers = Timers(tick)
@@ -39,6 +42,12 @@ class Post:
     @property
     def max_frame(self) -> int:
         return self._told.max_frame
+
+    def epoch_of(self, frame: bytes) -> int | None:
+        """None if the frame is not of this chain. The epoch is in the last four bytes of a tag."""
+        if len(frame) <= HEADER_SIZE or not frame.startswith(self._prefix):
+            return None
+        return int.from_bytes(frame[5:9]) ^ self._mask
 
     def number(self, member: Member) -> int:
         return self._numbers.setdefault(member.public_key, len(self._numbers))
@@ -90,6 +99,11 @@ class Service:
     """Like a `Part`, for what outlives an epoch. Peers are named by their link numbers."""
 
     messages: tuple[type, ...] = ()
+
+    def __init__(self, post: Post, place: Place) -> None:
+        self._post = post
+        self._place = place
+        self._journal = place.journal
 
     def receive(self, link: int, message: Any) -> None:
         """Nothing in a message may make this raise."""

@@ -7,8 +7,6 @@ from qofab.errors import ConfigError
 
 def check_successor(current: Cluster, successor: Cluster) -> None:
     """Raise `ConfigError` with the reason, unless `successor` may follow `current`."""
-    if not isinstance(successor, Cluster):
-        raise ConfigError(f"a successor must be a Cluster, not {type(successor).__name__}")
     if reason := _misplaced(current, successor) or _unsafe(current, successor):
         raise ConfigError(f"cluster {successor.fingerprint} {reason}")
 

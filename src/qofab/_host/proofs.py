@@ -110,7 +110,7 @@ class Proofs:
         self._proofs.answer(effect.height, receipts)
 
     def dropped(self, effect: Dropped) -> None:
-        for id in ids_of(effect.payloads):
+        for id in effect.ids:
             self._dropped[id] = effect.reason
             self._heights.answer(id, 0)
         if (excess := len(self._dropped) - _REMEMBERED_DROPS) > 0:

@@ -75,9 +75,10 @@ class Watch:
         self._me = self._me if me is None else me
 
     def dropped(self, effect: Dropped) -> None:
+        why = f"the new rules find {effect.reason}"
         self._log.warning(
-            "node %d has dropped %d accepted payloads, which the new epoch's rules find %s",
-            *(self._me, len(effect.payloads), effect.reason),
+            "node %d has dropped %d accepted payloads, which %s",
+            *(self._me, len(effect.ids), "no member takes" if effect.reason == "left" else why),
             about=effect.reason,
             error=effect.error,
         )

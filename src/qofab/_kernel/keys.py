@@ -62,6 +62,8 @@ MANDATE = b"s/mandate"
 ENDING = b"s/ending"
 BACKLOG = b"s/backlog/"
 ESTATE = b"s/estate/"
+DROPPED = b"s/dropped/"
+FORGONE = b"s/forgone"
 RETIRED = b"s/retired"
 
 OF_AN_EPOCH = (

@@ -11,7 +11,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from qofab._base.ids import Numbered
-from qofab.events import Deliver
+from qofab.events import Deliver, Dropped
 
 
 class Lists(NamedTuple):
@@ -145,3 +145,4 @@ class Settled(NamedTuple):
     """From the channel: so many of the first of them are listed, delivered or dropped."""
 
     payloads: int
+    dropped: Sequence[Dropped] = ()

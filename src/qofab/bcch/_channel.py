@@ -25,7 +25,6 @@ from qofab._kernel.outputs import (
     PayloadsWanted,
     ProbationEnded,
     Resumed,
-    Settled,
 )
 from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.signing import Statement
@@ -151,8 +150,8 @@ class Channel(Part):
             case Submit():
                 self._intake.submit(input.payloads)
             case Carried():
-                count = self._intake.carry(input.bodies)
-                return [Settled(count)] if count else None
+                settled = self._intake.carry(input.bodies)
+                return [settled] if settled.payloads else None
             case Overlapping():
                 self._pacer.round_started(input.round_trip)
             case CutWanted():

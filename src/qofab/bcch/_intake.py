@@ -9,6 +9,7 @@ from qofab._base.ids import ids_of
 from qofab._kernel.envelope import Committee, for_other_committees
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import Settled
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._judge import Judge, Verdict, verdict_of
 from qofab.bcch._pool import Pool
@@ -67,15 +68,15 @@ class Intake:
         if taken:
             self._sender.append(taken, own=True)
 
-    def carry(self, payloads: Sequence[bytes]) -> int:
-        """List as many of the first of an earlier epoch's payloads as fit. Returns their number.
+    def carry(self, payloads: Sequence[bytes]) -> Settled:
+        """List as many of the first of an earlier epoch's payloads as fit.
 
         They were admitted once. An envelope for an earlier committee is listed too, so that its
         sender can get a proof that it is void.
         """
         (count, size), limit = self._sender.room(), self._epoch.cluster.limits.max_payload
         if not count or size < len(payloads[0]) <= limit:
-            return 0
+            return Settled(0)
         ids = ids_of(payloads[:count])
         listed = set(self._register.where(self._register.listed, ids))
         bodies = dict(zip(ids, payloads, strict=False))
@@ -89,23 +90,24 @@ class Intake:
             if (body := new.pop(id, None)) is None:
                 pass
             elif len(body) > limit:
-                dropped["too large", False].append(body)
+                dropped["too large", False].append(id)
             elif len(body) > size or (verdict := next(verdicts, None)) is None:
                 break
             elif verdict is True:
                 taken.append(id)
                 size -= len(body)
             else:
-                dropped["invalid", verdict].append(body)
+                dropped["invalid", verdict].append(id)
             settled += 1
-        for (reason, verdict), lost in dropped.items():
-            error = verdict if isinstance(verdict, Exception) else None
-            self._outbox.emit(Dropped(tuple(lost), reason, error=error))
+        reports = [
+            Dropped(tuple(lost), reason, error=verdict if isinstance(verdict, Exception) else None)
+            for (reason, verdict), lost in dropped.items()
+        ]
         wanted = [*taken, *filter(listed.__contains__, bodies)]
         self._exchange.hold({id: bodies[id] for id in wanted if id not in self._pool.bodies})
         if taken:
             self._sender.append(taken, own=True)
-        return settled
+        return Settled(settled, reports)
 
     def _undelivered(self, payloads: list[bytes]) -> list[bytes]:
         """An earlier cluster may have delivered what this one would refuse. That is a repeat."""

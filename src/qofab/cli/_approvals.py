@@ -5,6 +5,7 @@ from pathlib import Path
 
 from qofab._system.files import save_cluster
 from qofab.cli import _operator
+from qofab.errors import ConfigError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -18,6 +19,8 @@ def execute(args: argparse.Namespace) -> int:
     state = _operator.carry_out(args, None)
     _operator.show(state)
     if args.save is not None:
+        if not state.in_force:
+            raise ConfigError("this node does not know the cluster in force yet: ask a member")
         save_cluster(state.cluster, args.save)
         print(f"Wrote {args.save}")
     return 0

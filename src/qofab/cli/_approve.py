@@ -20,7 +20,9 @@ def execute(args: argparse.Namespace) -> int:
         check_certificate(node, member)
     share = None if args.coin_share is None else load_coin_share(args.coin_share)
     state = _operator.carry_out(args, Approve(successor, coin_share=share))
-    if successor.generation <= state.cluster.generation:
+    if successor == state.cluster and not state.in_force:
+        print("This node is no member yet. A quorum of the present members must approve.")
+    elif successor.generation <= state.cluster.generation:
         print(f"Cluster {successor.fingerprint} has taken effect.")
     elif state.standing is None:
         print(f"Approved {successor.fingerprint}. That counts once this node runs again.")

@@ -39,6 +39,8 @@ class State(NamedTuple):
     """What a node knows after a command. `standing` is None if it is stopped."""
 
     cluster: Cluster
+    in_force: bool
+    """A newcomer has only its own file, until it hears that this has taken effect."""
     standing: str | None
     approvals: tuple[Approval, ...]
 
@@ -73,7 +75,7 @@ def call(store: str, key: NodeKey, order: Approve | Withdraw | None) -> State | 
         Approval(bytes.fromhex(digest), tuple(nodes), _cluster(successor) if successor else None)
         for digest, nodes, successor in answer["approvals"]
     )
-    return State(_cluster(answer["cluster"]), answer["standing"], approvals)
+    return State(_cluster(answer["cluster"]), answer["in_force"], answer["standing"], approvals)
 
 
 @asynccontextmanager
@@ -143,8 +145,13 @@ async def _obey(order: Approve | Withdraw | None, node: Node) -> dict[str, Any]:
         (each.digest.hex(), each.nodes, each.successor and bytes(each.successor).hex())
         for each in node.approvals()
     ]
-    cluster, standing = bytes(node.cluster).hex(), node.statistics().standing
-    return {"cluster": cluster, "standing": standing, "approvals": approvals}
+    now = node.statistics()
+    return {
+        "cluster": bytes(node.cluster).hex(),
+        "in_force": now.standing != "waiting" or now.obstacle is not None,
+        "standing": now.standing,
+        "approvals": approvals,
+    }
 
 
 def check_approved(successor: Cluster, in_force: Cluster, approvals: tuple[Approval, ...]) -> None:

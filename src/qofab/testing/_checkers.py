@@ -1,7 +1,7 @@
 """What must hold of the correct nodes, checked from what they store, send and deliver."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
@@ -11,6 +11,7 @@ from qofab._kernel.wire import BadFrameError, from_frame
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
 from qofab.testing._fairness import broken_promise, fair_sets
+from qofab.testing._rules import Rules
 from qofab.testing._timeline import Timeline
 from qofab.testing._violation import ViolationError
 from qofab.vbc._decision import Decision
@@ -23,11 +24,9 @@ def show(payloads: Iterable[bytes]) -> str:
 
 
 class Checkers:
-    def __init__(
-        self, timeline: Timeline, correct: list[int], was_accepted: Callable[[bytes, int], bool]
-    ) -> None:
+    def __init__(self, timeline: Timeline, correct: list[int], rules: Rules) -> None:
         self._timeline = timeline
-        self._was_accepted = was_accepted
+        self._rules = rules
         self._signed: dict[tuple[int, int, bytes, tuple[int, ...]], bytes] = {}
         self._decided: dict[int, bytes] = {}
         self.chain: list[Deliver] = []
@@ -57,8 +56,6 @@ class Checkers:
                 self._orders[self._epochs[node]][node] += effect.ids
             elif isinstance(effect, Entered):
                 self._epochs[node] = effect.cluster.epoch
-            elif isinstance(effect, Dropped):
-                self._check_dropped(node, effect)
             elif isinstance(effect, Persist):
                 self._check_decisions(node, effect)
                 for delivery in effect.deliveries:
@@ -83,6 +80,8 @@ class Checkers:
             cluster = self._timeline.clusters[effect.epoch]
             if effect.kind == "equivocation" and not verify_evidence(cluster, effect):
                 raise ViolationError("no blame", f"node {node} gave false evidence: {effect}")
+        elif isinstance(effect, Dropped):
+            self._check_dropped(node, effect)
         elif isinstance(effect, Halt):
             raise ViolationError("no halt", effect.reason)
 
@@ -105,13 +104,17 @@ class Checkers:
             self._check_fairness(cluster, fair_sets(deliveries))
 
     def _check_dropped(self, node: int, effect: Dropped) -> None:
-        limit = self._timeline.clusters[self._epochs[node]].limits.max_payload
-        if self._epochs[node] == 0 or (
-            effect.reason == "too large" and min(map(len, effect.payloads)) <= limit
-        ):
-            raise ViolationError("delivery", f"node {node} dropped {show(effect.payloads)}")
-        self.dropped.update(effect.payloads)
-        self.undelivered[node].difference_update(effect.payloads)
+        """A report counts only once the host has it. It may name what a leaver had taken."""
+        taken, ids = list(set().union(*self.undelivered.values())), set(effect.ids)
+        payloads = [payload for id, payload in zip(ids_of(taken), taken, strict=True) if id in ids]
+        limit = min(cluster.limits.max_payload for cluster in self._timeline.clusters)
+        for payload in payloads:
+            causes = {"too large": len(payload) > limit, "invalid": payload in self._rules.doubted}
+            if not causes.get(effect.reason, node not in self._timeline.nodes()):
+                how = f"node {node} dropped {show([payload])} as {effect.reason} without cause"
+                raise ViolationError("delivery", how)
+        self.dropped.update(payloads)
+        self.undelivered[node].difference_update(payloads)
 
     def _check_fairness(self, cluster: Cluster, sets: list[list[bytes]]) -> None:
         orders = list(self._orders[cluster.epoch].values())
@@ -149,7 +152,7 @@ class Checkers:
         for payload in delivery.payloads:
             if self.height_of.get(payload, 0) >= self._window_start():
                 raise ViolationError("no duplication", f"{where} repeats {show([payload])}")
-            if not self._was_accepted(payload, self._timeline.clusters[-1].validate_version):
+            if not self._rules.was_accepted(payload, self._timeline.clusters[-1].validate_version):
                 how = f"{where} has {show([payload])}, which no correct node has accepted"
                 raise ViolationError("validity", how)
             self.height_of[payload] = delivery.height

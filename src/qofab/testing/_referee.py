@@ -25,7 +25,7 @@ class Referee:
         rules: Rules,
     ) -> None:
         self._clock, self._timeline, self._applications = clock, timeline, applications
-        self.order = Checkers(timeline, correct, rules.was_accepted)
+        self.order = Checkers(timeline, correct, rules)
         self.blocks = BlockChecker(timeline, correct)
         self.sealing = SealingCheckers(
             timeline, keys, correct, self.order.height_of, Random(f"{seed} curious")

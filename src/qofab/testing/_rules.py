@@ -23,6 +23,8 @@ class Rules:
         self._correct = correct
         self._first = validate, admit
         self._accepted: set[tuple[bytes | None, int]] = set()
+        self.doubted: set[bytes] = set()
+        """The payloads that some node's `validate` has refused, or raised on."""
 
     def set_validate(self, nodes: Iterable[int], validate: Validate, seconds: float) -> None:
         if not (isinstance(seconds, int | float) and seconds >= 0):
@@ -82,6 +84,12 @@ class SimulatedJudge(SlicedJudge):
 
     def _validate(self, rule: Check | None, seconds: float, version: int, payload: bytes) -> bool:
         self._processor.blocked += seconds
-        if valid := rule is None or bool(rule(payload)):
-            self._rules.accept(self._node, payload, version)
+        valid = False
+        try:
+            valid = rule is None or bool(rule(payload))
+        finally:
+            if valid:
+                self._rules.accept(self._node, payload, version)
+            else:
+                self._rules.doubted.add(payload)
         return valid

@@ -20,6 +20,8 @@ _STEPS = (
     keys.PLACE,
     keys.ESTATE,
     keys.BACKLOG,
+    keys.DROPPED,
+    keys.RETIRED,
     keys.SNAPSHOTS,
     keys.INSTALL,
 )

@@ -30,7 +30,7 @@ class Forger(Adversary):
 
     def _write(self, to: int, content: Any) -> None:
         if content is not None:
-            between_epochs = type(content) in self._host.replica._handover._kinds.values()
+            between_epochs = type(content) in self._host.replica._handover.kinds.values()
             self.transmit(
                 to, to_frame(self.simulator.cluster if between_epochs else self._cluster, content)
             )
@@ -38,7 +38,7 @@ class Forger(Adversary):
     def _signed(self, content: Any, **changes: Any) -> Any:
         """The message with these changes, under a good signature if it has one."""
         content = content and attrs.evolve(content, **changes)
-        if not (hasattr(content, "signature") and self._host.replica._handover.machines):
+        if not (hasattr(content, "signature") and self._host.replica._handover.seat.machines):
             return content
         signature = self._host.replica._machines.outbox.sign(content.statement(self._number))
         return attrs.evolve(content, signature=signature)

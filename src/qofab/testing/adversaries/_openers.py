@@ -21,7 +21,7 @@ class Thief(Adversary):
     def submit(self, payloads: Sequence[bytes]) -> None:
         simulator = self.simulator
         committee = committee_of(simulator.operators.cluster)
-        if machines := self._host.replica._handover.machines:
+        if machines := self._host.replica._handover.seat.machines:
             machines.channel._intake._committee = None
         correct = [node for node in simulator.operators.members if node in simulator.correct]
         for payload in payloads:

@@ -1,0 +1,133 @@
+"""However far behind a leaver is, it learns that it has left, hands over, and may be stopped."""
+
+from hashlib import sha256
+
+import pytest
+from simulated_changes import change, watch
+
+from qofab import Limits
+from qofab._epochs import leaving
+from qofab._epochs.leaving import Bequest
+from qofab.events import Dropped
+from qofab.testing import Simulator
+from qofab.testing.adversaries import Silent
+from qofab.testing.adversaries._forger import Forger
+
+OTHERS = [1, 2, 3]
+
+
+def cut_off_with(sim, *payloads):
+    sim.network.partition([0], range(1, 4))
+    sim.submit(*payloads, to=[0])
+    sim.run(0.1)
+
+
+def retire(sim):
+    sim.network.heal()
+    sim.run_until(lambda: sim.statistics(0).standing == "retired", 60)
+    sim.crash(0)
+    sim.settle()
+
+
+def test_a_leaver_that_alone_holds_the_certificate_serves_it():
+    sim = Simulator(adversaries={3: Silent()})
+    sim.network.scheduler = lambda p: None if p.kind == "ClosingVote" and p.to else 0.01
+    change(sim, [1, 2, 3, 4])
+    assert [sim.statistics(node).epoch for node in (1, 2, 4)] == [1, 1, 1]
+
+
+def test_what_only_a_leaver_took_is_delivered_in_order_after_it_has_gone():
+    sim = Simulator(limits=Limits(pending_payloads=3))
+    cut_off_with(sim, b"a", b"b", b"c")
+    change(sim, OTHERS, by=OTHERS, limits=Limits(pending_payloads=1))
+    assert sim.statistics(0).standing == "member"
+    retire(sim)
+    assert sim.delivered(1) == [b"a", b"b", b"c"]
+
+
+def test_an_idle_leaver_that_was_long_out_of_reach_is_still_told():
+    sim = Simulator()
+    sim.run(1)
+    sim.network.partition([0])
+    change(sim, OTHERS, by=OTHERS)
+    sim.run(300)
+    retire(sim)
+
+
+def test_a_backlog_from_before_a_smaller_limit_is_handed_over_whole():
+    sim, payloads = Simulator(), [b"%d" % index for index in range(17)]
+    cut_off_with(sim, *payloads)
+    change(sim, by=OTHERS, limits=Limits(pending_payloads=1))
+    change(sim, OTHERS, by=OTHERS, limits=Limits())
+    retire(sim)
+    assert sim.delivered(1) == payloads
+
+
+def test_a_leaver_reports_what_the_members_would_not_take(monkeypatch):
+    monkeypatch.setattr(leaving, "_SHARES_A_MEMBER", 0)
+    sim = Simulator()
+    dropped = watch(sim, 0, Dropped)
+    cut_off_with(sim, b"a")
+    change(sim, OTHERS, by=OTHERS)
+    retire(sim)
+    assert dropped == [Dropped((sha256(b"a").digest(),), "left")]
+
+
+class Spammer(Forger):
+    """A leaver that has ever more to hand over."""
+
+    def send(self, to, frame):
+        if not isinstance(self._read(frame), Bequest):
+            self.transmit(to, frame)
+            return
+        for index in range(5):
+            self._write(to, Bequest(1, index, tuple(b"%d %d" % (index, i) for i in range(8))))
+
+
+def test_a_removed_key_can_submit_only_four_shares_a_member():
+    sim = Simulator(limits=Limits(pending_payloads=1), adversaries={0: Spammer()})
+    change(sim, OTHERS, by=OTHERS, limits=Limits())
+    sim.run(5)
+    assert len(sim.delivered()) == 4 * 4
+
+
+@pytest.mark.parametrize("epochs_before", [0, 3])
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_leaver_whose_blocks_are_pruned_hands_over_without_them(epochs_before, restarts):
+    def snapshot(node, block):
+        sim.prune(node, block.height + 1)
+        return b"state"
+
+    def epochs(count):
+        for _ in range(count):
+            sim.submit(b"at %f" % sim.now, to=OTHERS)
+            sim.run(2)
+
+    sim = Simulator(epoch_heights=2, snapshot=snapshot)
+    cut_off_with(sim, b"only at the leaver")
+    epochs(epochs_before)
+    change(sim, OTHERS, by=OTHERS)
+    epochs(3)
+    assert min(sim.statistics(node).floor for node in OTHERS) > 2
+    if restarts:
+        sim.network.scheduler = lambda p: None if p.kind == "Inherited" else 0.01
+        sim.network.heal()
+        sim.run_until(lambda: b"only at the leaver" in sim.delivered(), 60)
+        sim.restart(0)
+        sim.network.scheduler = None
+    retire(sim)
+    assert sim.delivered().count(b"only at the leaver") == 1
+    sim.restart(0)
+    sim.run(1)
+    now = sim.statistics(0)
+    assert (now.standing, now.height, now.stranded, now.fetching) == ("retired", 0, False, None)
+
+
+def test_a_key_that_is_taken_back_is_a_member_again_and_can_leave_again():
+    sim = Simulator()
+    change(sim, OTHERS)
+    change(sim, [*OTHERS, 0])
+    cut_off_with(sim, b"a")
+    change(sim, OTHERS, by=OTHERS)
+    retire(sim)
+    assert sim.delivered(1) == [b"a"]
