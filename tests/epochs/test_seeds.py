@@ -74,6 +74,7 @@ def cut_off_then_changed(members, **changes):
 def submitted_in_two_epochs(members=None):
     sim = Simulator()
     sim.submit(b"twice")
+    sim.settle()
     change(sim, members)
     sim.submit(b"twice", b"once")
     sim.settle(20)
@@ -82,7 +83,7 @@ def submitted_in_two_epochs(members=None):
 def woken_by_a_liar():
     sim = Simulator(5, adversaries={0: FalseCloser()})
     sim.crash(4)
-    change(sim)
+    change(sim, by=range(4))
     sim.network.scheduler = lambda p: 0.01 if p.sender in (0, 4) else 0.5
     sim.restart(4)
     sim.settle(20)
@@ -163,7 +164,7 @@ STAYS = partial(cut_off_then_changed, [0, 1, 2, 3])
         (drop_in_silence, partial(STAYS, validate_version=1), "delivery"),
         (keep_the_old_validate, partial(STAYS, validate_version=1), "validity"),
         (forget_the_delivered, submitted_in_two_epochs, "no duplication"),
-        (keep_the_old_numbers, partial(submitted_in_two_epochs, [1, 2, 3, 4]), "members only"),
+        (keep_the_old_numbers, partial(submitted_in_two_epochs, [0, 1, 2, 4]), "members only"),
         (trust_any_certificate, woken_by_a_liar, "one successor"),
         (retire_at_once, lambda: cut_off_then_changed([1, 2, 3, 4]), "delivery"),
         (trust_any_mandate, usurped, "approval"),
