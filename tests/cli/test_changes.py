@@ -171,6 +171,25 @@ def test_an_approval_on_a_stopped_node_counts_when_it_starts_and_brings_its_coin
     assert "is in force" in do(f"withdraw {NODE0} next.toml --data node0.db", 1)
 
 
+@pytest.mark.parametrize("running", [True, False], ids=["running", "stopped"])
+def test_a_waiting_newcomer_does_not_call_its_file_in_force_and_can_withdraw(site, do, running):
+    site.create(4)
+    newcomers(site, do, "node4")
+    do("successor cluster.toml next.toml --add node4.member")
+    do("successor next.toml later.toml")
+    node = site.run(4, data=True, cluster="next.toml")
+    node.logs("is listening")
+    if not running:
+        node.finish(signal.SIGTERM)
+    own = "next.toml node4.key --data node4.db"
+    shown = do(f"approve {own} next.toml")
+    assert "no member yet" in shown
+    assert "In force" not in shown
+    assert "ask a member" in do(f"approvals {own} --save now.toml", 1)
+    assert "1 of the 4 needed" in do(f"approve {own} later.toml")
+    assert "No successor is approved" in do(f"withdraw {own} later.toml")
+
+
 def test_a_newcomer_joins_over_zeromq_with_its_share_of_a_new_coin(site, do):
     site.create(1, consensus="async")
     flags = ["--transport", "zeromq"]

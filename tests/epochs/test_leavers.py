@@ -2,13 +2,15 @@
 
 from hashlib import sha256
 
+import attrs
 import pytest
 from simulated_changes import change, watch
 
 from qofab import Limits
+from qofab._base.limits import LEAVER_GENERATIONS
 from qofab._epochs import leaving
-from qofab._epochs.leaving import Bequest
-from qofab.events import Dropped
+from qofab._epochs.leaving import Bequest, Farewell
+from qofab.events import Dropped, Peers
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Silent
 from qofab.testing.adversaries._forger import Forger
@@ -121,6 +123,37 @@ def test_a_leaver_whose_blocks_are_pruned_hands_over_without_them(epochs_before,
     sim.run(1)
     now = sim.statistics(0)
     assert (now.standing, now.height, now.stranded, now.fetching) == ("retired", 0, False, None)
+
+
+def test_a_leaver_that_is_no_longer_heard_loses_nothing_if_its_key_is_taken_back():
+    sim = Simulator()
+    cut_off_with(sim, b"a")
+    for _ in range(1 + LEAVER_GENERATIONS):
+        change(sim, OTHERS, by=OTHERS)
+    sim.network.heal()
+    sim.run(10)
+    assert (sim.statistics(0).epoch, sim.delivered()) == (0, [])
+    change(sim, [*OTHERS, 0], by=OTHERS)
+    sim.settle()
+    assert sim.delivered(0) == [b"a"]
+
+
+def test_only_a_newcomer_tries_an_address_that_a_leaver_names_and_only_one():
+    class Mover(Forger):
+        def send(self, to, frame):
+            if isinstance(said := self._read(frame), Bequest):
+                for address in b"\xff", b"no port", b"here:1", b"there:2":
+                    self._write(to, attrs.evolve(said, address=address))
+            elif not isinstance(said, Farewell):
+                self.transmit(to, frame)
+
+    sim = Simulator(adversaries={0: Mover()})
+    successor = sim.operators.successor([*OTHERS, 4])
+    told = {node: watch(sim, node, Peers) for node in (1, 4)}
+    sim.operators.approve(successor)
+    sim.run(2)
+    found = {n: {m.address for each in told[n] for m in each.members if m} - {None} for n in told}
+    assert found == {1: set(), 4: {"here:1"}}
 
 
 def test_a_key_that_is_taken_back_is_a_member_again_and_can_leave_again():

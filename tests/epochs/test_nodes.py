@@ -73,6 +73,8 @@ async def test_a_member_is_replaced_and_the_history_goes_on(tmp_path):
             await nodes[0].submit(b"too late")
         with pytest.raises(UsageError, match="has removed this node"):
             await nodes[0].wait_level()
+        with pytest.raises(ConfigError, match="has removed this node"):
+            await nodes[0].approve(new.successor())
         receipt = await newcomer.receipt(b"plain")
         assert qofab.verify_receipt(site.cluster, b"plain", receipt)
 
@@ -118,6 +120,10 @@ async def test_a_new_rule_begins_with_its_successor_and_what_it_refuses_is_repor
             with pytest.raises(ConfigError, match="needs version 2 of validate"):
                 await node.approve(site.cluster.successor(validate_version=2))
         await approve([await site.open(site.cluster, k, **options) for k in site.keys[1:]], new)
+        transport = site.network.transport(site.keys[0])
+        async with qofab.open_node(site.cluster, site.keys[0], transport, store, **options) as node:
+            with pytest.raises(RefusedError, match="dropped"):
+                await node.receipt(b"old")
         node = await site.open(site.cluster, site.keys[0], store, **options)
         with pytest.raises(RefusedError, match="dropped"):
             await node.receipt(b"old")
@@ -145,6 +151,8 @@ async def test_a_successor_that_may_not_follow_is_refused_with_the_reason(autoju
         ]:
             with pytest.raises(ConfigError, match=reason):
                 await nodes[0].approve(successor)
+        with pytest.raises(ConfigError, match="must be bytes"):
+            await nodes[0].approve(second.successor(), coin_share="node0.coin")
         await nodes[0].approve(second)
         assert nodes[0].approvals() == ()
 

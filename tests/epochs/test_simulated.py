@@ -4,6 +4,7 @@ from functools import partial
 
 import pytest
 from simulated_changes import change
+from sweeps import spread
 
 from qofab import Limits, Replica, generate_cluster
 from qofab._chain.lineage import closing_of
@@ -35,10 +36,10 @@ def test_a_newcomer_replaces_a_member_and_is_needed_afterwards(consensus):
     assert sim.delivered(0) == sim.delivered(4)[:-1]
 
 
-@pytest.mark.parametrize("members", [[0, 1, 2, 3], [1, 2, 3, 4]])
-def test_a_change_delays_a_payload_by_at_most_25_message_delays(members):
+@spread(members=[[0, 1, 2, 3], [1, 2, 3, 4], [4, 1, 2, 3, 0]], consensus=["pbft", "async", "host"])
+def test_a_change_delays_a_payload_by_at_most_25_message_delays(members, consensus):
     def slowest(with_change):
-        sim, payloads = Simulator(delay=0.01), [b"%d" % i for i in range(16)]
+        sim, payloads = Simulator(delay=0.01, consensus=consensus), [b"%d" % i for i in range(16)]
         for index, payload in enumerate(payloads):
             sim.at(0.5 + index / 100, partial(sim.submit, payload, to=[1, 2, 3]))
         if with_change:
@@ -77,6 +78,40 @@ def test_a_change_ends_a_stand_off_over_validate():
     assert sim.delivered() == []
     change(sim, validate_version=1)
     assert sim.delivered() == [b"new"]
+
+
+@spread(consensus=["pbft", "async", "host"], rule=["stream", "paper"])
+def test_three_nodes_whose_rules_differ_change_to_one_that_they_share(consensus, rule):
+    sim = Simulator(consensus=consensus, rule=rule)
+    sim.crash(3)
+    for node in range(3):
+        sim.set_validate({0: (b"%d" % node).__eq__, 1: bytes.isdigit}, [node])
+        sim.submit(b"%d" % node, to=[node])
+    sim.run(5)
+    assert sim.delivered() == []
+    change(sim, validate_version=1)
+    assert sorted(sim.delivered()) == [b"0", b"1", b"2"]
+
+
+def test_a_sleeper_catches_up_on_changes_of_every_parameter_with_its_first_file():
+    sim = Simulator(5)
+    sim.crash(0)
+    for changes in [
+        {"kappa": 1, "rule": "paper", "limits": Limits(max_payload=2**22)},
+        {"members": [0, 1, 2, 3, 4, 5, 6], "timestamps": True, "kappa": 0, "rule": "stream"},
+        {"f": 1, "consensus": "async", "limits": Limits(max_payload=99)},
+    ]:
+        sim.submit(bytes(sim.operators.cluster.limits.max_payload), to=[1, 2, 3, 4])
+        change(sim, **changes)
+    sim.restart(0)
+    sim.run_until(lambda: sim.statistics(0).obstacle)
+    assert "lacks its share" in sim.statistics(0).obstacle
+    sim.crash(1)
+    sim.operators.approve(sim.operators.cluster, [0])
+    sim.submit(b"last", to=[0])
+    sim.settle()
+    assert sim.blocks(0) == sim.blocks(6)
+    assert sim.blocks(0)[-1].payloads == (b"last",)
 
 
 def test_a_withdrawn_approval_does_not_count_and_the_others_outlive_a_restart():

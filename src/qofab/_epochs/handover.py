@@ -255,7 +255,7 @@ class Handover:
         members = [member for cluster in clusters for member in cluster.members]
         members += self._inheriting.awaited()
         members += [member for link, member in self.post.linked.items() if link == source]
-        members.append(place.given.members[place.given.index(place.key)])
+        members.append(place.me)
         self.post.link(members, max(place.max_frame, *(each.max_frame for each in clusters)))
         if (place.cluster, place.cluster.epoch) != (self._announced, self._announced.epoch):
             self._announced = place.cluster

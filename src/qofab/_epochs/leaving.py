@@ -4,6 +4,7 @@ A member answers only once it holds the leaver's last block, and has stored the 
 piece comes last, so a leaver with no backlog learns the same.
 """
 
+from contextlib import suppress
 from functools import lru_cache, partial
 
 import attrs
@@ -20,10 +21,12 @@ from qofab._kernel import keys
 from qofab._kernel.links import Backoff
 from qofab._kernel.wire import message
 from qofab.cluster import Member
+from qofab.errors import ConfigError
 from qofab.events import Dropped, Retired
 
 _SHARES_A_MEMBER = 4
 """A leaver may hand over this many shares for each member. A correct one lists about one."""
+_LONGEST_ADDRESS = 300
 
 
 @message(63)
@@ -33,6 +36,8 @@ class Bequest:
     """The one that removed the sender."""
     index: int
     bodies: tuple[bytes, ...]
+    address: bytes = b""
+    """Where to answer. A newcomer has the first cluster's addresses only on one peer's word."""
 
 
 @message(88)
@@ -143,7 +148,8 @@ class Leaving(Service):
         if pause.over:
             pause.fail()
             bodies = self._piece(index) if index < self._estate.pieces else ()
-            self._post.send([link], Bequest(self._place.left_by, index, bodies))
+            address = (self._place.me.address or "").encode()
+            self._post.send([link], Bequest(self._place.left_by, index, bodies, address))
 
     def _retire(self) -> None:
         for index in range(self._estate.pieces, len(self._backlog)):
@@ -165,6 +171,7 @@ class Inheriting(Service):
         super().__init__(post, place)
         self._backlog = backlog
         self._allowance = lru_cache(LEAVER_GENERATIONS)(partial(_Allowance, place))
+        self._return_addresses: dict[bytes, Member] = {}
         self._estates = {
             key.removeprefix(keys.ESTATE): estate
             for key, estate in self._journal.scan(keys.ESTATE, _Estate)
@@ -173,7 +180,8 @@ class Inheriting(Service):
     def awaited(self) -> list[Member]:
         """The leavers that have not said farewell."""
         leavers = self._place.leavers.values()
-        return [leaver.member for leaver in leavers if not self._estate(leaver).gone]
+        members = [leaver.member for leaver in leavers if not self._estate(leaver).gone]
+        return members + [self._return_addresses.get(each.public_key, each) for each in members]
 
     def receive(self, link: int, message: Bequest | Farewell) -> None:
         place, key = self._place, self._post.linked[link].public_key
@@ -185,6 +193,7 @@ class Inheriting(Service):
         if isinstance(message, Farewell):
             self._store(key, attrs.evolve(estate, gone=True))
         elif place.is_member and place.entered > leaver.last.epoch:
+            self._note_address(leaver, message.address)
             more = estate.plus(message.bodies)
             if message.index == estate.pieces and self._allowance(more.generation).covers(more):
                 self._backlog.append(message.bodies)
@@ -195,6 +204,14 @@ class Inheriting(Service):
         for key in self._estates.keys() - self._place.leavers.keys():
             del self._estates[key]
             self._journal.delete(keys.ESTATE + key)
+
+    def _note_address(self, leaver: Leaver, address: bytes) -> None:
+        """A removed key may name one address, and only to a node that has none it can trust."""
+        cluster, key = leaver.cluster, leaver.member.public_key
+        is_hearsay = not cluster.generation and cluster.number_of(self._place.me.public_key) is None
+        if is_hearsay and key not in self._return_addresses and len(address) <= _LONGEST_ADDRESS:
+            with suppress(ConfigError, UnicodeError):
+                self._return_addresses[key] = attrs.evolve(leaver.member, address=address.decode())
 
     def _estate(self, leaver: Leaver) -> _Estate:
         generation = leaver.cluster.generation + 1

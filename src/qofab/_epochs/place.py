@@ -46,6 +46,7 @@ class Place:
         self.journal = journal
         self.key = key
         self.given = given
+        self.me = given.members[given.index(key)]
         if given.generation or given.epoch_heights:
             check_store(journal.store)
         check_window(journal, given)

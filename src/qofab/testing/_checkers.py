@@ -5,9 +5,11 @@ from collections.abc import Iterable
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
+from qofab._epochs.archive import Contents
+from qofab._epochs.leaving import Bequest
 from qofab._kernel import keys
 from qofab._kernel.signing import verify_evidence
-from qofab._kernel.wire import BadFrameError, from_frame
+from qofab._kernel.wire import BadFrameError, from_frame, type_of
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
 from qofab.testing._fairness import broken_promise, fair_sets
@@ -172,6 +174,9 @@ class Checkers:
 
     def _check_frame(self, node: int, effect: Send) -> None:
         cluster = self._timeline.cluster_of(effect.frame)
+        if len(effect.frame) > cluster.max_frame and type_of(effect.frame) in (Contents, Bequest):
+            # These name the first epoch, and carry the payloads of any.
+            cluster = max(self._timeline.clusters, key=lambda each: each.max_frame).in_epoch(0)
         try:
             content = from_frame(cluster, effect.frame)
         except BadFrameError:
