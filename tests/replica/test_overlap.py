@@ -57,6 +57,16 @@ def test_rounds_overlap_only_where_that_pays_and_cannot_age_the_time(delay, opti
     assert run.started[0] == ({1, 2} if overlaps else {1})
 
 
+def test_busy_processors_are_not_taken_for_distance():
+    run = Watched(0.001, cpu=0.03)
+    run.load(100)
+    run.sim.run(1.5)
+    assert min(peer.round_trip for peer in run.sim.statistics(0).peers) > 0.008
+    run.drop = lambda packet, content: packet.kind == "Commit"
+    run.sim.run(0.4)
+    assert max(run.started[0]) == run.sim.statistics(0).round
+
+
 def test_the_rounds_end_with_the_load():
     run = Watched()
     run.load(12)

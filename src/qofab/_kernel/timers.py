@@ -9,6 +9,7 @@ TICK = "resend"
 _TICKS_TO_STALL = 4
 _TICKS_A_DOUBLING = 8
 _MOST_DOUBLINGS = 4
+_TURNS_A_ROUND_TRIP = 4
 
 
 class Timers:
@@ -24,6 +25,8 @@ class Timers:
         """Whether the host hands in the time."""
         self.unix_ms = 0
         """The host's wall clock in this call, if the cluster has timestamps."""
+        self.lateness = 0.0
+        """By how much timers have lately fired late. On a busy node that is about one turn."""
         self.ticks = 0
         self.running: dict[Hashable, float] = {}
         self.expired: set[Hashable] = set()
@@ -46,13 +49,20 @@ class Timers:
         if name in self.running:
             due = self.running.pop(name)
             self.expired.add(name)
-            self.now = self.now if self.exact else max(self.now, due)
+            if self.exact:
+                self.lateness += (max(self.now - due, 0) - self.lateness) / 4
+            else:
+                self.now = max(self.now, due)
 
     def effects(self) -> list[SetTimer | CancelTimer]:
         if not self._changes:
             return []
         effects, self._changes = list(self._changes.values()), {}
         return effects
+
+    def is_distant(self, round_trip: float) -> bool:
+        """Whether so long a round trip is the network's doing, and not that of busy processors."""
+        return round_trip >= _TURNS_A_ROUND_TRIP * self.lateness
 
     @property
     def stalled(self) -> bool:

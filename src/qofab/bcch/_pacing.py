@@ -5,6 +5,7 @@ one's certificate, and briefly for the next cut: on a fast network, more than on
 would only use up processor time. On a distant network that wait would be long, so there a second
 small batch may follow when the first is about half-way to its certificate.
 
+On a busy node these waits stretch with its turns, or they would end before anything could come.
 Where rounds overlap (see `ordering._pacing`), a small batch goes as each round starts instead.
 """
 
@@ -20,6 +21,9 @@ from qofab.bcch._lane import Lane
 
 _BATCH_SECONDS = 0.1
 _LEAST_BYTES = 16 * KIB
+_TURNS_A_ROUND = 10
+_LONGEST_WAIT = 10
+"""In batch delays."""
 
 
 class State(Enum):
@@ -43,6 +47,7 @@ class State(Enum):
 class BatchPacer:
     def __init__(self, settings: Settings, timers: Timers, has_rounds: bool) -> None:
         self._settings = settings
+        self._timers = timers
         self._timer = Timer(timers, "batch")
         self._half_way = Timer(timers, "half-way")
         self._has_rounds = has_rounds
@@ -64,11 +69,12 @@ class BatchPacer:
 
     def offered(self, usual_time: float) -> None:
         """`usual_time` is how long the network alone takes to certify a batch."""
+        delay = self._settings.batch_delay
         if self._state is State.DUE:
-            self._enter(State.AWAITING_ROUND, max(self._settings.batch_delay, self._round_time))
+            self._enter(State.AWAITING_ROUND, max(delay, self._round_time))
         else:
-            self._enter(State.AWAITING_CUT, self._settings.batch_delay)
-        if usual_time / 2 >= self._settings.batch_delay:
+            self._enter(State.AWAITING_CUT, max(delay, self._turns(_TURNS_A_ROUND)))
+        if usual_time / 2 >= delay and self._timers.is_distant(usual_time / 2):
             self._half_way.start(usual_time / 2)
         else:
             self._half_way.stop()
@@ -80,7 +86,7 @@ class BatchPacer:
     def cut_moved(self, *, waiting: bool) -> None:
         if self._state in (State.FREE, State.AWAITING_CUT):
             if waiting:
-                self._enter(State.LINGERING, self._settings.linger)
+                self._enter(State.LINGERING, max(self._settings.linger, self._turns(2)))
             else:
                 self._enter(State.FREE)
 
@@ -92,6 +98,9 @@ class BatchPacer:
         """All that waited for the batch has been delivered through other lists."""
         if self._state in (State.LINGERING, State.LINGERED):
             self._enter(State.FREE)
+
+    def _turns(self, count: int) -> float:
+        return min(count * self._timers.lateness, _LONGEST_WAIT * self._settings.batch_delay)
 
     def _enter(self, state: State, wait: float | None = None) -> None:
         self._state = state

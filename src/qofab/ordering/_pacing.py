@@ -44,7 +44,8 @@ class RoundPacer:
         if cluster.consensus != "pbft" or cluster.timestamps or not self._timers.exact:
             return 0
         trip = typical((link.distance for link in self._links), cluster.f)
-        return trip if trip >= _ROUND_TRIP_A_MEMBER * cluster.n else 0
+        pays = trip >= _ROUND_TRIP_A_MEMBER * cluster.n and self._timers.is_distant(trip)
+        return trip if pays else 0
 
     def may_start(self, *, ready: bool, growing: bool) -> bool:
         if self._timer.expired or (ready and not growing):
