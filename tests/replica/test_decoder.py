@@ -1,10 +1,13 @@
 import random
 
+import attrs
 import msgpack
 import pytest
 from sweeps import first
 from victim import FAULTY, PROTOCOLS, Victim
 
+from qofab._base.codec import Digest, MalformedError, decode, encode
+from qofab._base.limits import MAX_ITEMS
 from qofab._kernel.wire import HEADER_SIZE, TYPES, from_frame
 from qofab.events import Fault
 from qofab.testing.adversaries._noise import mutate
@@ -61,3 +64,47 @@ def test_a_frame_of_another_version_or_over_the_limit_is_refused():
     frame = victim.frames[0]
     assert victim.receive(b"\2" + frame[1:]) == [Fault(FAULTY, "other version")]
     assert victim.receive(frame + bytes(victim.cluster.max_frame)) == [Fault(FAULTY, "malformed")]
+
+
+@attrs.frozen
+class Inner:
+    number: int
+    digest: Digest
+
+
+@attrs.frozen
+class Outer:
+    flag: bool
+    inners: tuple[Inner, ...]
+    maybe: Inner | None
+    body: bytes
+
+
+@pytest.mark.parametrize("number", [0, 127, 128, 2**8, 2**16, 2**32, 2**64 - 1])
+@pytest.mark.parametrize("size", [0, 15, 16, 256])
+def test_a_value_is_read_back_only_from_all_of_its_bytes(number, size):
+    inner = Inner(number, bytes(32))
+    value = Outer(bool(size), (inner,) * (size % 17), inner if size else None, bytes(size))
+    data = encode(value)
+    assert decode(Outer, data) == decode(Outer, b"head" + data, 4) == value
+    for damaged in [data + b"\0", *(data[:end] for end in range(0, len(data), 3)), data[:-1]]:
+        with pytest.raises(MalformedError):
+            decode(Outer, damaged)
+
+
+@pytest.mark.parametrize(
+    ("kind", "value"),
+    [
+        (Inner, [1, bytes(31)]),
+        (Inner, [1, bytes(33)]),
+        (Inner, [1]),
+        (Inner, [1, bytes(32), 1]),
+        (Inner, [None, bytes(32)]),
+        (Inner, None),
+        (bool, 1),
+        (tuple[int, ...], [0] * (MAX_ITEMS + 1)),
+    ],
+)
+def test_a_value_of_another_shape_is_refused(kind, value):
+    with pytest.raises(MalformedError):
+        decode(kind, msgpack.packb(value))

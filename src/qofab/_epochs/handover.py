@@ -212,7 +212,7 @@ class Handover:
                 self.seat.keep_for_later(event)
             return
         try:
-            message: Any = decode(kind, frame[HEADER_SIZE:])
+            message: Any = decode(kind, frame, HEADER_SIZE)
         except MalformedError:
             self.seat.blame(link, FaultKind.MALFORMED)
         else:

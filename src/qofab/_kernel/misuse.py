@@ -43,7 +43,7 @@ def check_time(now: object, timers: Timers, *, started: bool) -> None:
 
 
 def unix_milliseconds(seconds: object) -> int:
-    if not (isinstance(seconds, int | float) and 0 <= seconds < 2**43):
+    if not (isinstance(seconds, (int, float)) and 0 <= seconds < 2**43):
         raise UsageError(
             "a cluster with timestamps needs the time in Unix seconds, as time.time() gives it, "
             f"not {seconds!r}: pass it as unix_time= in every call of a Replica"
