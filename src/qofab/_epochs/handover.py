@@ -252,6 +252,7 @@ class Handover:
         is_ahead = not place.newest or place.given.generation > place.newest.generation
         clusters = [place.given] if is_ahead else []
         clusters += filter(None, [place.newest, *self.approved.successors])
+        clusters += self._joining.retention.proven
         members = [member for cluster in clusters for member in cluster.members]
         members += self._inheriting.awaited()
         members += [member for link, member in self.post.linked.items() if link == source]

@@ -45,6 +45,10 @@ class Joining(Service):
         return self._place.newest
 
     @property
+    def entered_generation(self) -> int:
+        return self._place.span.cluster.generation if self._place.span else 0
+
+    @property
     def entered_at(self) -> int:
         return self._place.span.height if self._place.span else 0
 

@@ -1,10 +1,19 @@
-"""What the peers say they hold, and what follows from that. Any f of them may lie."""
+"""What the peers say they hold, and what follows from that.
+
+Any f members of a cluster may lie, and so may all other peers. So a claim counts once more than f
+members of one cluster make it. The newest cluster is not enough for that, since most of its members
+may be new and have nothing yet. But then the leavers still serve, so a node that is behind the last
+change also counts in the cluster before it.
+"""
 
 import math
+from collections.abc import Iterator, Mapping
 
 from qofab._base.limits import NEWER_SNAPSHOTS
-from qofab._history.messages import Holdings
+from qofab._chain.lineage import cluster_of
+from qofab._history.messages import Holdings, Manifest
 from qofab._history.port import Port
+from qofab.cluster import Cluster
 
 _SILENT_TICKS = 8
 
@@ -14,6 +23,18 @@ class Census:
         self._port = port
         self._said: dict[int, Holdings] = {}
         self._unanswered_since: dict[int, float] = {}
+        self._proven: tuple[Cluster, ...] = ()
+
+    @property
+    def proven(self) -> tuple[Cluster, ...]:
+        """The clusters after and before the last change, if only an offer has proved it."""
+        newest, proven = self._port.newest, self._proven
+        return () if proven and newest and newest.generation >= proven[0].generation else proven
+
+    def prove(self, before: Cluster, after: Cluster) -> None:
+        known = self._proven[0].generation + 1 if self._proven else self._port.given.generation
+        if after.generation >= known:
+            self._proven = after, before
 
     @property
     def said(self) -> dict[int, Holdings]:
@@ -41,18 +62,33 @@ class Census:
         return min((each.height if each else 0 for each in self.live().values()), default=math.inf)
 
     def floor(self) -> int:
-        """A floor that some correct peer has reached."""
-        floors = sorted((each.floor for each in self.said.values()), reverse=True)
-        return max([1, *floors[self.f :]])
+        """A floor that some correct member has reached."""
+        return max(1, self._vouched({peer: each.floor for peer, each in self.said.items()}))
 
-    @property
-    def f(self) -> int:
-        given, newest = self._port.given, self._port.newest
-        return (newest if newest and newest.generation > given.generation else given).f
+    def holders(self, manifest: Manifest) -> list[int]:
+        """Peers that have fallen silent count too, so that an outage does not end a download."""
+        digest, said = manifest.statement.digest, self.said
+        return [peer for peer in said if any(h.digest == digest for h in said[peer].snapshots)]
 
-    def holders(self, digest: bytes) -> list[int]:
-        return [
-            peer
-            for peer, holdings in self.live().items()
-            if holdings and any(held.digest == digest for held in holdings.snapshots)
-        ]
+    def is_available(self, manifest: Manifest) -> bool:
+        """Whether some correct member holds that snapshot."""
+        return bool(self._vouched(dict.fromkeys(self.holders(manifest), 1)))
+
+    def _vouched(self, claims: Mapping[int, int]) -> int:
+        """The largest number that more than f members of one cluster claim at least, or 0."""
+        keys, found = self._port.peers, [0]
+        for cluster in self._clusters() if claims else ():
+            members = [peer for peer in claims if cluster.number_of(keys[peer]) is not None]
+            found += sorted((claims[peer] for peer in members), reverse=True)[cluster.f :]
+        return max(found)
+
+    def _clusters(self) -> Iterator[Cluster]:
+        port, newest = self._port, self._port.newest
+        if proven := self.proven:
+            yield from proven
+        elif not newest or port.given.generation > newest.generation:
+            yield port.given
+        if newest:
+            yield newest
+            if port.entered_generation < newest.generation:
+                yield cluster_of(port.journal, port.given, newest.generation - 1)

@@ -1,48 +1,55 @@
 """Fetching one snapshot, and the outlines of its window, from the peers that hold it.
 
 Both come from the last to the first, since each item's hash covers the one before it. So every
-answer is checked alone against what a quorum signed, and goes straight to the store. Each question
-goes to the peer that was quickest last time, so one that lies or stalls soon loses its turn.
+answer is checked alone against what a quorum signed, and goes straight to the store.
+
+Each question goes to the peer that has taken the least time so far. So the peers share the time,
+not the items: however a faulty one lies, stalls or sends crumbs, it wastes only its own share.
 """
 
+from collections import defaultdict
+
+from qofab._chain.lineage import closing_of
 from qofab._chain.outline import outline_key
 from qofab._history.census import Census
-from qofab._history.messages import Manifest, Outlines, SnapshotPiece, WantOutlines, WantPiece
+from qofab._history.messages import Outlines, SnapshotPiece, WantOutlines, WantPiece
+from qofab._history.offers import Lead
 from qofab._history.port import Port
 from qofab._history.shelf import piece_key
 
 _TICKS_TO_ANSWER = 4
 _LONGEST_WAIT = 64
-_MISSES_TO_GIVE_UP = 6
+_COST_OF_A_MISS = 8
+"""A wait in vain counts so many times, so that a dead peer gets less than a share."""
 
 
 class Download:
-    def __init__(
-        self, port: Port, census: Census, manifest: Manifest, serial: int, digest: bytes | None
-    ) -> None:
-        """`digest` is that of the snapshot's height, or None if the node needs no outlines."""
+    def __init__(self, port: Port, census: Census, lead: Lead, serial: int) -> None:
         self._port = port
         self._census = census
-        self.manifest = manifest
+        self.lead = lead
+        self.manifest = manifest = lead.manifest
         self.serial = serial
-        self._name = manifest.statement.digest
         self._pieces_left, self._piece_digest = manifest.pieces, manifest.digest
-        self._next_outline, self._outline_digest = manifest.height, digest
-        self._took: dict[int, float] = {}
-        self._asked_at: dict[int, float] = {}
-        """The peers that were asked for the next item."""
-        self._awaited: int | None = None
-        self._misses = 0
-        self._usual = 0.0
+        self._next_outline = manifest.height
+        self._outline_digest: bytes | None = None
+        """None if the node has the snapshot's height already, and so needs no outlines."""
+        if manifest.height > port.entered_at:
+            last = lead.closings or [closing_of(port.journal, manifest.epoch - 1)]
+            self._outline_digest = last[-1].header.digest
+        self._least_wait = _TICKS_TO_ANSWER * port.settings.resend_interval
+        self._patience = defaultdict[int, float](lambda: self._least_wait)
+        self._spent = defaultdict[int, float](float)
+        self._first_asked: dict[int, float] = {}
+        """When each peer was first asked for the next item."""
+        self._awaited: tuple[int, float] | None = None
+        """The peer that was asked last, and when."""
+        self.misses = 0
+        """Questions in a row that got no true answer in time."""
 
     @property
     def is_done(self) -> bool:
         return not (self._pieces_left or self._outlines_left)
-
-    @property
-    def has_failed(self) -> bool:
-        holders = self._census.holders(self._name)
-        return not holders or self._misses >= _MISSES_TO_GIVE_UP + len(holders)
 
     @property
     def progress(self) -> tuple[int, int]:
@@ -53,55 +60,56 @@ class Download:
 
     def pursue(self) -> None:
         now = self._port.timers.now
-        if self._awaited is not None and now - self._asked_at[self._awaited] >= self._patience():
-            self._miss(self._awaited)
-        if self._awaited is None and (holders := self._census.holders(self._name)):
-            peer = self._awaited = min(holders, key=lambda each: self._took.get(each, 0))
-            self._asked_at[peer] = now
-            if self._pieces_left:
-                self._port.send((peer,), WantPiece(self._name, self._pieces_left - 1))
-            else:
-                want = WantOutlines(self._next_outline, self.manifest.lowest_outline)
-                self._port.send((peer,), want)
+        if self._awaited:
+            peer, since = self._awaited
+            if now - since < self._patience[peer]:
+                return
+            self._spent[peer] += _COST_OF_A_MISS * (now - since)
+            self._set_patience(peer, 2 * self._patience[peer])
+            self._awaited, self.misses = None, self.misses + 1
+        if holders := self._census.holders(self.manifest):
+            live = self._census.live()
+            peer = min(holders, key=lambda each: (each not in live, self._spent[each]))
+            self._awaited = peer, now
+            self._first_asked.setdefault(peer, now)
+            self._port.send((peer,), self._question())
 
     def on_piece(self, peer: int, answer: SnapshotPiece) -> None:
-        if (answer.snapshot, answer.index) == (self._name, self._pieces_left - 1):
-            if is_true := answer.piece.digest == self._piece_digest:
-                self._port.journal.put(piece_key(self.serial, answer.index), answer.piece)
-                self._pieces_left, self._piece_digest = answer.index, answer.piece.before
-            self._answered(peer, float(is_true))
+        is_wanted = peer in self._first_asked and answer.index == self._pieces_left - 1
+        if is_wanted and answer.piece.digest == self._piece_digest:
+            self._port.journal.put(piece_key(self.serial, answer.index), answer.piece)
+            self._pieces_left, self._piece_digest = answer.index, answer.piece.before
+            self._answered(peer)
 
     def on_outlines(self, peer: int, answer: Outlines) -> None:
-        if self._pieces_left or peer not in self._asked_at or answer.height != self._next_outline:
+        if self._pieces_left or peer not in self._first_asked:
             return
-        size = 0
-        for outline in answer.outlines[: self._outlines_left]:
+        first = self._next_outline
+        for outline in answer.outlines[: self._outlines_left] if answer.height == first else ():
             if outline.digest(self._next_outline) != self._outline_digest:
                 break
             self._port.journal.put(outline_key(self._next_outline), outline)
             self._next_outline, self._outline_digest = self._next_outline - 1, outline.before
-            size += len(outline.ids) + 1024
-        self._answered(peer, min(size / 2**19, 1))
+        if self._next_outline < first:
+            self._answered(peer)
 
     @property
     def _outlines_left(self) -> int:
         return self._next_outline + 1 - self.manifest.lowest_outline if self._outline_digest else 0
 
-    def _patience(self) -> float:
-        least = _TICKS_TO_ANSWER * self._port.settings.resend_interval
-        return float(min(max(least, 2 * self._usual) * 1.5**self._misses, _LONGEST_WAIT * least))
+    def _question(self) -> WantPiece | WantOutlines:
+        if self._pieces_left:
+            return WantPiece(self.manifest.statement.digest, self._pieces_left - 1)
+        return WantOutlines(self._next_outline, self.manifest.lowest_outline)
 
-    def _answered(self, peer: int, share: float) -> None:
-        """`share` is how much of a full answer it was, so that crumbs do not count as quick."""
-        if not share:
-            if peer == self._awaited:
-                self._miss(peer)
-            return
-        if peer in self._asked_at:
-            self._usual = self._port.timers.now - self._asked_at[peer]
-            self._took[peer] = (self._usual + 1e-3) / share
-        self._asked_at, self._awaited, self._misses = {}, None, 0
+    def _answered(self, peer: int) -> None:
+        """A late answer counts too, and shows how slow the link is."""
+        now = self._port.timers.now
+        if self._awaited:
+            awaited, since = self._awaited
+            self._spent[awaited] += now - since + 1e-3  # The clock may be coarse.
+        self._set_patience(peer, 2 * (now - self._first_asked[peer]))
+        self._first_asked, self._awaited, self.misses = {}, None, 0
 
-    def _miss(self, peer: int) -> None:
-        self._took[peer] = max(self._took.values(), default=0) + self._patience()
-        self._awaited, self._misses = None, self._misses + 1
+    def _set_patience(self, peer: int, seconds: float) -> None:
+        self._patience[peer] = min(max(seconds, self._least_wait), _LONGEST_WAIT * self._least_wait)

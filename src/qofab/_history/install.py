@@ -26,9 +26,9 @@ class Install:
     """The store has the ids up to this height, as far as the window needs them."""
 
 
-def begin(port: Port, lead: Lead, manifest: Manifest) -> Install:
+def begin(port: Port, lead: Lead) -> Install:
     height = port.leave(lead.first, lead.closings)
-    install = Install(manifest, max(height, manifest.window[0] - 1))
+    install = Install(lead.manifest, max(height, lead.manifest.window[0] - 1))
     port.journal.put(keys.INSTALL, install)
     return install
 

@@ -82,7 +82,7 @@ class SnapshotOffer:
     first: bytes
     """The chain's first cluster, if the asker lacks it."""
     changes: tuple[bytes, ...]
-    """The next closing certificates that change the cluster, before `closing`."""
+    """The next closing certificates that change the cluster, also those after `closing`."""
     closing: bytes
     """That of the snapshot's height. It is empty if further changes come first."""
     manifest: Manifest

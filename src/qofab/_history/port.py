@@ -23,6 +23,10 @@ class Port(Protocol):
         """The newest cluster that this node has verified, in the newest epoch that it knows."""
 
     @property
+    def entered_generation(self) -> int:
+        """That of the epoch after `entered_at`."""
+
+    @property
     def entered_at(self) -> int:
         """The last height of the last epoch whose blocks and certificate this node has taken."""
 

@@ -26,13 +26,14 @@ from qofab._history.messages import (
     WantPiece,
     WantSnapshot,
 )
-from qofab._history.offers import Lead, Offers
+from qofab._history.offers import Offers
 from qofab._history.port import Port
 from qofab._history.pruner import Pruner
 from qofab._history.server import Server
 from qofab._history.shelf import Kept, Shelf
 from qofab._kernel import keys
 from qofab._kernel.timers import Timer
+from qofab.cluster import Cluster
 from qofab.events import Fetched, FetchSnapshot, Prune, SaveSnapshot, Stranded
 
 MESSAGES = (Holdings, WantSnapshot, SnapshotOffer, WantPiece, SnapshotPiece, WantOutlines, Outlines)
@@ -40,6 +41,7 @@ HISTORY_EVENTS = (SaveSnapshot, Prune, FetchSnapshot)
 
 _STEP_PAUSE = 0.002
 _TICKS_TO_STRAND = 20
+_MISSES_TO_FAIL = 3
 _TICKS_A_DOUBLING, _MOST_DOUBLINGS = 8, 4
 
 
@@ -51,10 +53,10 @@ class Retention:
         self.keeper = Keeper(port, self.shelf, self._census)
         self._pruner = Pruner(port.journal, port.given)
         self._server = Server(port, self.shelf)
-        self._offers: Offers | None = None
-        """Set while the host wants a snapshot."""
-        self._lead: Lead | None = None
-        self.download: Download | None = None
+        self._offers = Offers(port, self._census)
+        self._is_fetching = False
+        """Whether the host wants a snapshot."""
+        self._download: Download | None = None
         self._install = port.journal.get(keys.INSTALL, install.Install)
         self.stranded_below: int | None = None
         self._tick, self._step = Timer(port.timers, "holdings"), Timer(port.timers, "prune")
@@ -67,8 +69,8 @@ class Retention:
             self.keeper.save(event)
         elif isinstance(event, Prune):
             self._pruner.release(event.height)
-        elif self._offers is None:
-            self._offers = Offers(self._port, self._census)
+        elif not self._is_fetching:
+            self._is_fetching = True
             self._ask_now()
         self._may_prune = self._has_news = True
 
@@ -78,14 +80,16 @@ class Retention:
                 self._census.hear(peer, message)
                 if message.answer_wanted:
                     self.tell(peer)
+                if self._census.floor() <= self._wanted < message.floor:
+                    self._offers.ask(peer)  # Its offer may prove members that this node lacks.
             case WantSnapshot() | WantPiece() | WantOutlines() if not self._install:
                 self._server.serve(peer, message)
-            case SnapshotOffer() if self._offers and not self._install:
+            case SnapshotOffer() if not self._install:
                 self._offers.hear(peer, message)
-            case SnapshotPiece() if self.download:
-                self.download.on_piece(peer, message)
-            case Outlines() if self.download:
-                self.download.on_outlines(peer, message)
+            case SnapshotPiece() if self._download:
+                self._download.on_piece(peer, message)
+            case Outlines() if self._download:
+                self._download.on_outlines(peer, message)
         self._has_news = True
 
     def tell(self, peer: int) -> None:
@@ -94,6 +98,11 @@ class Retention:
     @property
     def is_installing(self) -> bool:
         return self._install is not None
+
+    @property
+    def proven(self) -> tuple[Cluster, ...]:
+        """Clusters that only offers have proved. The node must reach their members too."""
+        return self._census.proven
 
     def statistics(self) -> dict[str, Any]:
         return {
@@ -107,10 +116,10 @@ class Retention:
     def _progress(self) -> float | None:
         if self._install:
             return 1.0
-        if self.download:
-            done, total = self.download.progress
+        if self._download:
+            done, total = self._download.progress
             return done / max(total, 1)
-        return 0.0 if self._offers else None
+        return 0.0 if self._is_fetching else None
 
     def advance(self) -> None:
         if self._tick.expired:
@@ -126,8 +135,8 @@ class Retention:
             self.keeper.count_votes()
             self._may_prune |= self.keeper.move_base()
             self._look_ahead()
-            if self._offers:
-                self._fetch(self._offers)
+            if self._is_fetching:
+                self._fetch()
             if not self._tick.running and (self._is_curious() or self._server.is_busy):
                 self._start_tick()
         if self._may_prune and not self._step.running and not self._install:
@@ -140,10 +149,15 @@ class Retention:
 
     # Asking the peers, once a tick while there is a reason.
 
+    @property
+    def _wanted(self) -> int:
+        return block_height(self._port.journal) + 1
+
+    def _is_below_the_floor(self) -> bool:
+        return self._wanted < self._census.floor()
+
     def _is_curious(self) -> bool:
-        wanted = block_height(self._port.journal) + 1
-        is_short = self._census.floor() > wanted
-        return bool(self.shelf.newer or self._offers or is_short)
+        return bool(self.shelf.newer) or self._is_fetching or self._is_below_the_floor()
 
     def _ask_now(self) -> None:
         self._census.ask(self._holdings(answer_wanted=True))
@@ -151,7 +165,7 @@ class Retention:
         self._start_tick()
 
     def _start_tick(self) -> None:
-        is_quick = self._offers or self._server.is_busy
+        is_quick = self._is_fetching or self._server.is_busy
         doublings = 0 if is_quick else min(self._idle_ticks // _TICKS_A_DOUBLING, _MOST_DOUBLINGS)
         self._tick.start(self._port.settings.resend_interval * 2**doublings)
 
@@ -159,7 +173,7 @@ class Retention:
         self._tick.stop()
         self._has_news = True
         self._server.tick()
-        if self._offers:
+        if self._is_fetching:
             self._offers.tick()
         height = block_height(self._port.journal)
         self._still_ticks = self._still_ticks + 1 if height == self._height else 0
@@ -172,7 +186,7 @@ class Retention:
 
     def _look_ahead(self) -> None:
         """One peer that keeps everything is enough to go on, if it does serve."""
-        wanted, floor = block_height(self._port.journal) + 1, self._census.floor()
+        wanted, floor = self._wanted, self._census.floor()
         hope = any(not each or each.floor <= wanted for each in self._census.live().values())
         has_waited = self._still_ticks >= _TICKS_TO_STRAND and self._height + 1 == wanted
         if floor <= wanted or (hope and not has_waited):
@@ -187,35 +201,40 @@ class Retention:
 
     # Joining.
 
-    def _fetch(self, offers: Offers) -> None:
-        journal = self._port.journal
-        if self.download and not self.download.is_done and self.download.has_failed:
-            offers.failed(self.download.manifest)
-            self.download, self._may_prune = None, True
-        if not self.download:
-            if self.shelf.base and not self.stranded_below:
-                self._fetched()
-                return
-            offers.ask()
-            lead = self._lead = offers.choose(block_height(journal) if self.stranded_below else 0)
-            if lead and (manifest := lead.manifest):
-                digest = None
-                if manifest.height > self._port.entered_at:
-                    closings = [c for c in lead.closings if c.epoch + 1 == manifest.epoch]
-                    closing = closings[0] if closings else closing_of(journal, manifest.epoch - 1)
-                    digest = closing.header.digest
-                serial = self.shelf.new_serial()
-                self.download = Download(self._port, self._census, manifest, serial, digest)
-        if self.download and self.download.is_done and self._lead:
-            self._adopt(self.download, self._lead)
-        elif self.download:
-            self.download.pursue()
+    def _fetch(self) -> None:
+        if self.shelf.base and not self._is_below_the_floor():
+            self._fetched()
+            return
+        self._offers.ask_all()
+        download = self._download
+        if not (download and (download.is_done or self._census.is_available(download.manifest))):
+            self._choose(download)
+        if self._download and self._download.is_done:
+            self._adopt(self._download)
+        elif self._download:
+            self._download.pursue()
 
-    def _adopt(self, download: Download, lead: Lead) -> None:
-        port, manifest = self._port, download.manifest
-        self.download = self._lead = None
+    def _choose(self, download: Download | None) -> None:
+        """The snapshot in hand may be held by faulty peers alone, so a better one replaces it."""
+        if download and download.misses >= _MISSES_TO_FAIL:
+            self._offers.failed(download.lead)
+            download.misses = 0
+        above = self._wanted - 1 if self._is_below_the_floor() else 0
+        if not (lead := self._offers.choose(above, download.manifest if download else None)):
+            return
+        if download and download.manifest == lead.manifest:
+            download.lead = lead
+            return
+        if download:
+            self._offers.failed(download.lead)
+        self._download = Download(self._port, self._census, lead, self.shelf.new_serial())
+        self._may_prune = True
+
+    def _adopt(self, download: Download) -> None:
+        port, lead, manifest = self._port, download.lead, download.manifest
+        self._download = None
         if manifest.height > port.entered_at:
-            self._install = install.begin(port, lead, manifest)
+            self._install = install.begin(port, lead)
         self._step.start(_STEP_PAUSE)  # Floors move only after this call's deliveries are stored.
         if manifest.height > self.shelf.base_height:
             kept = Kept(download.serial, manifest, None, lead.certificate)
@@ -240,13 +259,14 @@ class Retention:
             self._fetched()
 
     def _fetched(self) -> None:
-        self._offers, self._may_prune = None, True
+        self._offers, self._download = Offers(self._port, self._census), None
+        self._is_fetching, self._may_prune = False, True
         self._port.emit(Fetched(self.shelf.base_height))
 
     def _prune(self) -> None:
         self._may_prune = self._port.journal.can_prune
         if self._may_prune:
-            users = (*self.shelf, self.shelf.unsigned, self.keeper.draft, self.download)
+            users = (*self.shelf, self.shelf.unsigned, self.keeper.draft, self._download)
             base = self.shelf.base.manifest if self.shelf.base else None
             self._may_prune = self._pruner.step(base, [each.serial for each in users if each])
         if self._may_prune:

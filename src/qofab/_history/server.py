@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 
 from qofab._base.limits import KIB, MAX_ITEMS, PIECE_BYTES, SERVED_BYTES
-from qofab._chain.lineage import change_to, closing_of, cluster_of, span_of
+from qofab._chain.lineage import change_to, closing_of, cluster_of
 from qofab._chain.outline import Outline, digest_before, outline_key
 from qofab._history.messages import (
     Outlines,
@@ -44,7 +44,7 @@ class Server:
             return
         answer: object
         if isinstance(want, WantSnapshot):
-            answer = self._offer(base, want.generation)
+            answer = self._offer(base, want.generation, newest.generation)
         elif isinstance(want, WantPiece):
             answer = self._piece(want)
         else:
@@ -54,16 +54,14 @@ class Server:
         if answer:
             self._port.send((peer,), answer)
 
-    def _offer(self, base: Kept, generation: int | None) -> SnapshotOffer:
+    def _offer(self, base: Kept, generation: int | None, last: int) -> SnapshotOffer:
         journal, given, epoch = self._port.journal, self._port.given, base.manifest.epoch
         first = bytes(cluster_of(journal, given, 0)) if generation is None else b""
-        closing = closing_of(journal, epoch - 1)
-        last = span_of(journal, given, epoch).cluster.generation - bool(closing.successor)
         missing = range((generation or 0) + 1, last + 1)
         # A change has up to a quarter of a piece, and so do `first` and `closing`.
         found = (bytes(change_to(journal, each)) for each in missing)
         changes = tuple(one_piece(found, lambda change: 8 * len(change)))
-        end = bytes(closing) if len(changes) == len(missing) else b""
+        end = bytes(closing_of(journal, epoch - 1)) if len(changes) == len(missing) else b""
         return SnapshotOffer(first, changes, end, base.manifest, base.certificate)
 
     def _piece(self, want: WantPiece) -> SnapshotPiece | None:

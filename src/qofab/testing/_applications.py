@@ -47,14 +47,17 @@ class Applications:
                     self._note(node, effect, data)
                     host.feed(SaveSnapshot(effect.height, data))
             case Stranded(int()):
-                self._fetching.add(node)
-                host.feed(FetchSnapshot())
+                self.fetch(node, host)
             case Fetched() if node in self._correct:
                 self._restore(node, host)
             case Diverged() if node in self._correct:
                 if len(set(self._saved[effect.height].values())) == 1:
                     how = f"node {node} calls a deterministic application faulty"
                     raise ViolationError("snapshots", how)
+
+    def fetch(self, node: int, host: Host) -> None:
+        self._fetching.add(node)
+        host.feed(FetchSnapshot())
 
     def check_floors(self, node: int, floors: Floors) -> None:
         before, self._floors[node] = self._floors.get(node, 1), floors.floor

@@ -37,13 +37,15 @@ TIME_TO_RECOVER = 600
 class ChangeScenario:
     """Each change begins once the one before is in force. Leavers stop as soon as they may."""
 
+    _faulty_kinds = tuple(_FAULTY)
+
     def __init__(self, seed: int, consensus: str | None = None, narrow: bool = False) -> None:
         self._narrow = narrow
         random = self._random = Random(f"{seed} change scenario")
         n = random.choices(list(_SIZES), list(_SIZES.values()))[0]
         chosen = random.choices(list(_PROTOCOLS), list(_PROTOCOLS.values()))[0]
         places = random.sample(range(n), random.choice([(n - 1) // 3] * 2 + [0]))
-        faulty = {node: random.choice(_FAULTY)() for node in sorted(places)}
+        faulty = {node: random.choice(self._faulty_kinds)() for node in sorted(places)}
         delay = random.choice([(0.02, 0.02), (0.001, 0.05), (0.001, 0.15)])
         self._pace = 10 * delay[1]
         self.simulator = Simulator(
@@ -157,7 +159,7 @@ class ChangeScenario:
             changes["consensus"] = "pbft" if cluster.consensus == "async" else "async"
         newcomer, faulty = len(simulator.keys), {}
         if newcomer in members and faults < f and random.random() < 0.5:
-            faulty = {newcomer: random.choice(_FAULTY)()}
+            faulty = {newcomer: random.choice(self._faulty_kinds)()}
         if is_last and (faults or faulty):
             changes["rule"] = "stream"  # "paper" promises delivery only if all nodes are correct.
         facts = [name for name, value in changes.items() if value != getattr(cluster, name)]

@@ -1,4 +1,4 @@
-"""A run with short epochs, in which nodes prune, sleep, crash and join from snapshots."""
+"""A run with short epochs, in which nodes prune, sleep, crash, leave and join from snapshots."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,11 +7,19 @@ from typing import Any
 
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._history.snapshot import Snapshot
+from qofab.cluster import Cluster
 from qofab.events import Block
 from qofab.testing._change_scenario import TIME_TO_RECOVER, ChangeScenario
+from qofab.testing.adversaries._snapshots import LyingServer
+
+_CHANGES = {None: 11, "add": 2, "replace": 4, "replace two": 1, "remove": 2}
 
 
 class HistoryScenario(ChangeScenario):
+    """One node sleeps while the others prune. The members may change meanwhile, or afterwards."""
+
+    _faulty_kinds = (*ChangeScenario._faulty_kinds, *[LyingServer] * 14)
+
     def _options(self) -> dict[str, Any]:
         random = self._history_random = Random(f"{self._random.random()} history")
         self._size = random.choices([0, 40, SNAPSHOT_PIECE + 1], [1, 18, 1])[0]
@@ -38,16 +46,21 @@ class HistoryScenario(ChangeScenario):
         else:
             self._stopped.add(sleeper)
             simulator.crash(sleeper)
-        self._load(random.randint(2, 3))
-        simulator.run(
-            random.choice([0, 3, 3, 3, 3, 3])
-        )  # Long enough for the others to stop waiting.
+        kind = random.choices(list(_CHANGES), list(_CHANGES.values()))[0]
+        successor = None
+        self._load(1)
+        if kind and random.random() < 0.6:
+            self._facts.append(f"node {sleeper} asleep")
+            successor = self._begin_change(kind)
+        self._load(random.randint(1, 2))
+        if random.random() < 0.85:
+            simulator.run(3)  # Long enough for the others to stop waiting.
         simulator.network.heal()
         if not is_cut_off:
             self._stopped.remove(sleeper)
             simulator.restart(sleeper)
-        if random.random() < 0.3:
-            self._add_a_newcomer()
+        if kind:
+            self._finish_change(successor or self._begin_change(kind))
         self._load(random.randint(0, 1))
         simulator.network.loss *= random.random() < 0.2
         simulator.settle(TIME_TO_RECOVER)
@@ -61,13 +74,27 @@ class HistoryScenario(ChangeScenario):
                 simulator.submit(random.choice(delivered))
             simulator.run(random.uniform(1, 3) * self._pace)
 
-    def _add_a_newcomer(self) -> None:
-        simulator, operators = self.simulator, self.simulator.operators
-        successor = operators.successor([*operators.members, len(simulator.keys)])
-        self._facts.append("a newcomer")
+    def _begin_change(self, kind: str) -> Cluster:
+        """Some newcomers are faulty, and some ask for a snapshot at once."""
+        simulator, random, operators = self.simulator, self._random, self.simulator.operators
+        members, first = self._members(kind), len(simulator.keys)
+        f, faulty = (len(members) - 1) // 3, {}
+        if first in members and self._faults(members) < f and random.random() < 0.5:
+            faulty = {first: random.choice(self._faulty_kinds)()}
+        self._facts.append(" ".join([kind, *(type(each).__name__ for each in faulty.values())]))
+        successor = operators.successor(members, adversaries=faulty, f=f)
         for node in operators.members:
             self._soon(partial(self._insist, successor, node))
-        simulator.run_until(lambda: operators.cluster == successor, TIME_TO_RECOVER)
+            if node not in members and node in simulator.correct:
+                self._stop_when_retired(node)
+        for node in range(first, len(simulator.keys)):
+            if random.random() < 0.3:
+                simulator._applications.fetch(node, simulator._host(node))
+        return successor
+
+    def _finish_change(self, successor: Cluster) -> None:
+        operators = self.simulator.operators
+        self.simulator.run_until(lambda: operators.cluster == successor, TIME_TO_RECOVER)
         for node in operators.members:
             self._insist(successor, node)  # It may still lack its coin share.
 

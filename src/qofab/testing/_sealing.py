@@ -43,6 +43,7 @@ class SealingCheckers:
         self._placed, self._random = placed, random
         self._spies: dict[bytes, _Spies] = {}
         self._overheard: set[bytes] = set()
+        self._opened: set[bytes] = set()
         self._void: set[bytes] = set()
         self._readable: dict[bytes, bytes] = {}
         self._readers: defaultdict[bytes, list[Callable[[bytes], object]]] = defaultdict(list)
@@ -81,8 +82,9 @@ class SealingCheckers:
             )
         for at, opened in block.verdicts.items():
             if opened:
+                self._opened.add(payloads[at])
                 self._became_readable(payloads[at], opened.payload)
-            else:
+            elif payloads[at] not in self._opened:  # It may come again after the window.
                 self._void.add(payloads[at])
                 self._check_unread_if_void(payloads[at])
 
