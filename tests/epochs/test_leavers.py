@@ -148,6 +148,7 @@ def test_only_a_newcomer_tries_an_address_that_a_leaver_names_and_only_one():
                 self.transmit(to, frame)
 
     sim = Simulator(adversaries={0: Mover()})
+    sim.network.scheduler = lambda p: None if (p.sender, p.kind) == (3, "Inherited") else 0.01
     successor = sim.operators.successor([*OTHERS, 4])
     told = {node: watch(sim, node, Peers) for node in (1, 4)}
     sim.operators.approve(successor)

@@ -110,7 +110,7 @@ class ChangeScenario:
         simulator.network.bandwidth = lambda sender, to: widths[(sender + 2 * to) % len(widths)]
         if random.random() < 0.25:
             simulator.network.queue_bytes = 2**16
-        size = int(min(widths) / 8 * random.uniform(0.2, 2) / count)
+        size = min(int(min(widths) / 8 * random.uniform(0.2, 2) / count), 2**18)
         burst = [random.randbytes(size) for _ in range(count)]
         self._soon(partial(simulator.submit, *burst, to=[random.choice(simulator.correct)]))
         self._facts.append(f"links from {min(widths) / 1e6:g} Mbit/s, {count} payloads of {size} B")
