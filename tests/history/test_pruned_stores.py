@@ -16,6 +16,7 @@ from qofab.errors import PrunedError
 from qofab.events import Persist
 from qofab.gateway import serve_gateway
 from qofab.storage import SqliteStore
+from qofab.testing import Simulator
 
 FIXTURE = Path(__file__).parent.parent / "fixtures" / "2" / "joined.db.xz"
 
@@ -80,3 +81,16 @@ def test_the_stored_records_of_a_node_that_joined_from_a_snapshot_open(tmp_path)
         assert (snapshot.height, len(snapshot.read())) == (9, 32)
         ids = ids_of([b"payload %d" % each for each in (3, 4, 6)])
         assert [*map(store.heights(ids).get, ids)] == [None, 7, 10]
+
+
+@pytest.mark.parametrize(("released", "start"), [(4, 7), (7, 10), (10, 13), (16, 19), (19, 19)])
+def test_an_audit_passes_over_the_epochs_whose_window_is_pruned(released, start):
+    simulator = Simulator(1, epoch_heights=3, remember_epochs=1, snapshot=lambda node, block: b"")
+    for number in range(13):
+        simulator.submit(b"%d" % number)
+        simulator.settle()
+    simulator.prune(0, released)
+    simulator.run(5)
+    result = audit(simulator.cluster, simulator.store(0))
+    assert simulator.statistics(0).floor == released
+    assert (result.finding, result.start, result.height) == (None, start, 19)

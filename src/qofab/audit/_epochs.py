@@ -10,6 +10,7 @@ from qofab._chain.closing import Closing
 from qofab._chain.header import Header
 from qofab._chain.outline import outline_at
 from qofab._chain.sequencer import Sequencer, StoredLedger
+from qofab._chain.window import window_of
 from qofab._kernel.journal import Journal
 from qofab.audit._evidence import FindingError, reading
 from qofab.cluster import Cluster
@@ -40,11 +41,17 @@ class Epoch(NamedTuple):
 
 
 def first_whole_epoch(journal: Journal, trusted: Cluster) -> int:
+    """An epoch cannot be replayed without the ids that it remembered, so those must be held too."""
     if (floor := journal.floor) == 1:
         return 0
     with reading("closing", "the closing certificate at the floor"):
         span = lineage.span_at(journal, trusted, floor)
-    return span.cluster.epoch + (span.height + 1 < floor)
+    epoch = span.cluster.epoch + (span.height + 1 < floor)
+    with reading("closing", "the window of duplicates"):
+        last = lineage.closed_epochs(journal)
+        while epoch < last and window_of(journal, epoch)[0] < journal.floors.id_floor:
+            epoch += 1
+    return epoch
 
 
 def remembered(journal: Journal, start: int, last: Header) -> Iterator[tuple[int, list[bytes]]]:
