@@ -4,7 +4,6 @@ A member answers only once it holds the leaver's last block, and has stored the 
 piece comes last, so a leaver with no backlog learns the same.
 """
 
-from contextlib import suppress
 from functools import lru_cache, partial
 
 import attrs
@@ -210,8 +209,10 @@ class Inheriting(Service):
         cluster, key = leaver.cluster, leaver.member.public_key
         is_hearsay = not cluster.generation and cluster.number_of(self._place.me.public_key) is None
         if is_hearsay and key not in self._return_addresses and len(address) <= _LONGEST_ADDRESS:
-            with suppress(ConfigError, UnicodeError):
+            try:
                 self._return_addresses[key] = attrs.evolve(leaver.member, address=address.decode())
+            except (ConfigError, UnicodeError):
+                return
 
     def _estate(self, leaver: Leaver) -> _Estate:
         generation = leaver.cluster.generation + 1
