@@ -142,7 +142,7 @@ class Validator:
         print("block", block.height, self.state.hash(), flush=True)
         if block.ends_epoch:
             await self.node.save_snapshot(block.height, bytes(self.state))
-            await self.node.prune(max(block.height - KEPT_HEIGHTS, 1))
+            await self.node.prune(block.height - KEPT_HEIGHTS)
 
     async def approve_when_there(self, path):
         """The operator approves a change of members by putting its file next to the store."""

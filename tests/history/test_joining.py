@@ -1,18 +1,21 @@
 """Newcomers and laggards whose peers have pruned, in virtual time."""
 
+import tracemalloc
 from collections import Counter
+from hashlib import file_digest, sha256
 
 import attrs
 import pytest
 import trio
-from pruning_nodes import open_chain, until
+from pruning_nodes import Tap, open_chain, until
 
 import qofab
 from qofab._base.codec import encode
 from qofab._base.ids import ids_of
 from qofab._kernel.wire import from_frame
 from qofab.errors import StoreError
-from qofab.storage import MemoryStore
+from qofab.storage import MemoryStore, SqliteStore
+from qofab.transports.memory import MemoryNetwork
 
 MIB = 2**20
 HOLDINGS, OFFER, WANT_PIECE, PIECE, OUTLINES = 80, 82, 83, 84, 86
@@ -249,3 +252,37 @@ async def test_a_joiner_does_not_list_again_what_the_skipped_heights_delivered(a
         await chain.start(3)
         await chain.agree()
         assert (chain.apps[3].restored, chain.apps[3].node.statistics().pending) == ([6], 0)
+
+
+async def test_a_large_snapshot_is_saved_and_fetched_in_flat_memory_with_progress(tmp_path):
+    first, [old_key] = qofab.generate_cluster(1, epoch_heights=2)
+    key, network, shown = qofab.generate_key(), MemoryNetwork(first), set()
+    cluster = first.successor(members=[*first.members, qofab.make_member(key)])
+    with (tmp_path / "state").open("wb") as file:
+        file.truncate(48 * MIB)
+
+    def watch(frame):
+        shown.add(newcomer.statistics().fetching if kind(frame) == WANT_PIECE else 0)
+        return frame
+
+    link = Tap(network.transport(key, cluster=cluster), watch)
+    with SqliteStore(tmp_path / "old") as old_store, SqliteStore(tmp_path / "new") as store:
+        async with qofab.open_node(first, old_key, network.transport(old_key), old_store) as old:
+            await old.submit(b"one")
+            await anext(old.blocks(2))
+            tracemalloc.start()
+            try:
+                with (tmp_path / "state").open("rb") as file:
+                    await old.save_snapshot(2, file)
+                await old.approve(cluster)
+                async with qofab.open_node(cluster, key, link, store) as newcomer:
+                    snapshot, digest = await newcomer.fetch_snapshot(), sha256()
+                while part := snapshot.read(MIB):
+                    digest.update(part)
+                peak = tracemalloc.get_traced_memory()[1]
+            finally:
+                tracemalloc.stop()
+    with (tmp_path / "state").open("rb") as file:
+        assert digest.digest() == file_digest(file, "sha256").digest()
+    assert peak < 24 * MIB, peak / MIB
+    assert len(shown) > 40

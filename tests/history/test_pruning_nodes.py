@@ -191,9 +191,10 @@ async def test_misuse_is_refused_and_the_node_goes_on():
         ):
             with pytest.raises(UsageError, match=cause):
                 await node.save_snapshot(height, data)
-        for height in (0, "3", 2**64):
+        for height in (1.0, "3", 2**64):
             with pytest.raises(UsageError, match="height"):
                 await node.prune(height)
+        await node.prune(-9)  # What `height - kept` is in a young chain.
         await chain.grow(1)
 
 

@@ -32,9 +32,12 @@ class Census:
         return () if proven and newest and newest.generation >= proven[0].generation else proven
 
     def prove(self, before: Cluster, after: Cluster) -> None:
-        known = self._proven[0].generation + 1 if self._proven else self._port.given.generation
-        if after.generation >= known:
+        """A peer chooses the addresses in the first cluster, so each peer's copy is kept."""
+        known = (self._proven[0] if self._proven else self._port.given).generation
+        if after.generation >= known + bool(self._proven):
             self._proven = after, before
+        elif after.generation == known and self.proven and before not in self._proven:
+            self._proven += (before,)
 
     @property
     def said(self) -> dict[int, Holdings]:

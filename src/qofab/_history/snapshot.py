@@ -1,6 +1,6 @@
 """A snapshot as the host reads it, and what a host may ask of a replica's history."""
 
-from collections.abc import Generator, Iterable
+from collections.abc import Iterable, Iterator
 
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._chain.blocks import block_height
@@ -18,7 +18,7 @@ class Snapshot:
     It reads like a binary file of `size` bytes, once, from start to end.
     """
 
-    def __init__(self, height: int, size: int, pieces: Generator[bytes, None, None]) -> None:
+    def __init__(self, height: int, size: int, pieces: Iterator[bytes]) -> None:
         self.height = height
         self.size = size
         self._pieces = pieces
@@ -64,9 +64,9 @@ def check_prunable(journal: Journal, what: str) -> None:
 
 
 def check_floor_wanted(height: int) -> None:
-    check_height(height, "height")
-    if height >= 2**63:
-        raise UsageError(f"no chain reaches the height {height}")
+    """A height below 1 releases nothing, so `height - kept` is right in a young chain too."""
+    if type(height) is not int or height >= 2**63:
+        raise UsageError(f"a height is a whole number below 2**63, not {height!r}")
 
 
 def check_history_events(

@@ -1,11 +1,12 @@
 """Saving and fetching snapshots under trio, a piece at a time."""
 
 import logging
-from collections.abc import Awaitable, Callable, Generator
+import weakref
+from collections.abc import Awaitable, Callable, Iterator
 from functools import partial
 from io import BytesIO
-from tempfile import SpooledTemporaryFile
-from typing import IO, Protocol
+from tempfile import TemporaryFile
+from typing import IO, Protocol, TypeVar
 
 import trio
 
@@ -24,6 +25,8 @@ from qofab._kernel.journal import Journal
 from qofab.errors import PrunedError, UsageError
 from qofab.events import FetchSnapshot, Prune, SaveSnapshot
 from qofab.storage import Store
+
+T = TypeVar("T")
 
 _IN_MEMORY = 8 * SNAPSHOT_PIECE
 
@@ -49,11 +52,9 @@ class Snapshots:
         await self._check("save_snapshot")
         await self._history.query(lambda store: check_snapshot_height(Journal(store), height))
         async with self._saving:
-            offset, more, read = 0, True, partial(_next_piece, file)
+            offset, more = 0, True
             while more:
-                piece = (
-                    read() if isinstance(file, BytesIO) else await on_a_thread(read, self._thread)
-                )
+                piece = await self._call(file, partial(_next_piece, file))
                 more = len(piece) == SNAPSHOT_PIECE
                 await self._ask(Request(SaveSnapshot(height, piece, offset, more)), "save_snapshot")
                 offset += len(piece)
@@ -79,29 +80,29 @@ class Snapshots:
 
     async def _copy(self, base: Kept) -> Snapshot | None:
         """The copy can be read with no await, and outlasts the node's next snapshot."""
-        file = SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115 (`pieces` closes it)
-        next(pieces := _pieces(file))
+        size = base.manifest.size
+        file: IO[bytes] = TemporaryFile() if size > _IN_MEMORY else BytesIO()  # noqa: SIM115
+        snapshot = Snapshot(base.height, size, _pieces(file))
+        weakref.finalize(snapshot, file.close)  # For one that is not read to its end.
         for index in range(base.manifest.pieces):
             try:
                 piece = await self._history.query(partial(_stored_piece, base, index))
             except PrunedError:
                 return None
-            if base.manifest.size > _IN_MEMORY:
-                await on_a_thread(partial(file.write, piece), self._thread)
-            else:
-                file.write(piece)
-        _logger.info("the snapshot of height %d is ready: %d bytes", base.height, file.tell())
-        return Snapshot(base.height, base.manifest.size, pieces)
+            await self._call(file, partial(file.write, piece))
+        _logger.info("the snapshot of height %d is ready: %d bytes", base.height, size)
+        return snapshot
+
+    async def _call(self, file: object, action: Callable[[], T]) -> T:
+        return action() if isinstance(file, BytesIO) else await on_a_thread(action, self._thread)
 
 
 def _stored_piece(base: Kept, index: int, store: Store) -> bytes:
     return stored_piece(Journal(store), base, index)
 
 
-def _pieces(file: IO[bytes]) -> Generator[bytes, None, None]:
-    """Its first item is empty. From then on it owns the file, and closes it even if dropped."""
+def _pieces(file: IO[bytes]) -> Iterator[bytes]:
     with file:
-        yield b""
         file.seek(0)
         yield from iter(partial(file.read, SNAPSHOT_PIECE), b"")
 

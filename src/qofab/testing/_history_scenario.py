@@ -12,6 +12,8 @@ from qofab.events import Block
 from qofab.testing._change_scenario import TIME_TO_RECOVER, ChangeScenario
 from qofab.testing.adversaries._snapshots import LyingServer
 
+_KEPT: Sequence[Sequence[int | None]] = [[0], [0], [0, 0, 1], [0, 0, 0, 1, 3, None]]
+"""The heights that a node keeps before its snapshot. Each run draws from one of the lists."""
 _CHANGES = {None: 11, "add": 2, "replace": 4, "replace two": 1, "remove": 2}
 
 
@@ -22,11 +24,11 @@ class HistoryScenario(ChangeScenario):
 
     def _options(self) -> dict[str, Any]:
         random = self._history_random = Random(f"{self._random.random()} history")
-        self._size = random.choices([0, 40, SNAPSHOT_PIECE + 1], [1, 18, 1])[0]
+        self._size = random.choices([0, 40, SNAPSHOT_PIECE + 1], [1, 17, 2])[0]
         self._kept: dict[int, int | None] = {}
-        self._choices: Sequence[int | None] = random.choice([[0], [0, 0, 1], [0, 0, 0, 1, 3, None]])
+        self._choices = random.choice(_KEPT)
         return {
-            "epoch_heights": random.choice([1, 2, 3]),
+            "epoch_heights": random.choice([1, 2, 2, 2, 3]),
             "remember_epochs": random.choice([None, 0, 1, 1, 2]),
             "snapshot": self._snapshot,
             "on_snapshot": self._restored,
@@ -103,7 +105,7 @@ class HistoryScenario(ChangeScenario):
         random = self._history_random
         kept = self._kept.setdefault(node, random.choice(self._choices))
         if kept is not None:
-            self.simulator.prune(node, max(block.height + 1 - kept, 1))
+            self.simulator.prune(node, block.height + 1 - kept)
         if node not in self.simulator.correct and random.random() < 0.1:
             return b"a lie"
         return (block.delivery.digest * (self._size // 32 + 1))[: self._size]
