@@ -1,12 +1,17 @@
 """Messages, bytes and latency in the simulator, as n grows and under a flood.
 
 Run `python benchmarks/scaling.py [CSV]`, with a table of round-trip times for the latency column.
+`--only` chooses among its tables.
 """
 
+import argparse
 import statistics
-import sys
+from functools import partial
+from itertools import count
+from unittest.mock import patch
 
-from qofab import Settings
+from qofab import Limits, Replica, Settings
+from qofab._kernel import signing
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Flooder
 from qofab.testing.clients import steady_client
@@ -22,9 +27,9 @@ def traffic(sim):
 def cost(sim, load):
     """Frames and bytes on all links, for each payload of the load."""
     sim.run(3)
-    before, count = traffic(sim), len(load(sim))
+    before, payloads = traffic(sim), len(load(sim))
     sim.settle()
-    return [(after - start) / count for after, start in zip(traffic(sim), before, strict=True)]
+    return [(after - start) / payloads for after, start in zip(traffic(sim), before, strict=True)]
 
 
 def alone(sim):
@@ -32,8 +37,8 @@ def alone(sim):
     return [1]
 
 
-def median_latency(sim, count, rate):
-    payloads = steady_client(sim, count, rate, spread=0.005)
+def median_latency(sim, payloads, rate):
+    payloads = steady_client(sim, payloads, rate, spread=0.005)
     sim.settle()
     return statistics.median(map(sim.latency, payloads))
 
@@ -70,6 +75,76 @@ def targets():
         print(f"latency while a node floods {name}: {flooded / usual:.2f} times the usual")
 
 
+def one_round():
+    """A payload alone takes one round, with one batch in each list."""
+    handle_all, verify, checked = Replica.handle_all, signing._verify, set()
+
+    def note(replica, cluster, content, signer, signature):
+        # Simulated nodes share their memory of good signatures. Real ones each check each once.
+        checked.add((replica, content, signer))
+        return verify(cluster, content, signer, signature)
+
+    def handle_noting(replica, *args, **kwargs):
+        with patch.object(signing, "_verify", partial(note, replica)):
+            return handle_all(replica, *args, **kwargs)
+
+    print("one round:  n    frames       bytes   verifications at a node")
+    for n in (4, 16, 64):
+        checked.clear()
+        with patch.object(Replica, "handle_all", handle_noting):
+            sim = Simulator(n)
+            frames, size = cost(sim, alone)
+        numbers = {sim._host(node).replica: node for node in range(n)}
+        of_others = sum(numbers[replica] != signer for replica, _, signer in checked)
+        print(f"{n:13} {frames:9,.0f} {size:11,.0f} {of_others / n:15,.0f}")
+
+
+def steady_latency():
+    """In message delays, for payloads that reach all nodes within a tenth of a delay."""
+    cases = ((1, 200, 0), (20, 50, 0), (20, 50, 0.2))  # Payloads a delay, delays, and jitter.
+    print("median delays:  n   delay   1 a delay  20 a delay  and links that vary by 20%")
+    for n, delay in ((4, 0.01), (4, 0.05), (4, 0.15), (7, 0.01), (7, 0.05), (7, 0.15)):
+        medians = []
+        for load, length, jitter in cases:
+            sim = Simulator(n, delay=(delay * (1 - jitter), delay * (1 + jitter)))
+            sim.run(1)
+            payloads = steady_client(sim, load * length, load / delay, spread=delay / 10)
+            sim.settle()
+            medians.append(statistics.median(map(sim.latency, payloads[10 * load :])) / delay)
+        print(f"{n:17} {delay * 1000:4.0f} ms", *(f"{each:11.2f}" for each in medians))
+
+
+def distant_rate():
+    """Clients offer a share a second, which is more than it allows. Processors take time."""
+    for share in (Limits().pending_payloads, 30_000):
+        sim = Simulator(delay=0.15, cpu=1, limits=Limits(pending_payloads=share))
+        numbers, heights = count(), {}
+        for _ in range(20 * 9):
+            sim.submit(*(b"%250d" % next(numbers) for _ in range(share // 20)))
+            sim.run(1 / 20)
+            if sim.now > 3:
+                heights.setdefault(len(sim.deliveries(0)), sim.now)
+        # From one round's deliveries to another's. The first reading falls between two.
+        _, (first, began), *_, (last, ended) = heights.items()
+        rate = sum(len(each.payloads) for each in sim.deliveries(0)[first:last]) / (ended - began)
+        print(f"across a round trip of 300 ms, a share of {share:,}: {rate:,.0f} a second")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("csv", nargs="?")
+    tables = {
+        "growth": lambda: growth(args.csv),
+        "round": one_round,
+        "latency": steady_latency,
+        "distant": distant_rate,
+        "targets": targets,
+    }
+    parser.add_argument("--only", nargs="+", choices=tables, default=tables)
+    args = parser.parse_args()
+    for name in args.only:
+        tables[name]()
+
+
 if __name__ == "__main__":
-    growth(sys.argv[1] if sys.argv[1:] else None)
-    targets()
+    main()

@@ -28,6 +28,11 @@ class Load(NamedTuple):
     """If not, each payload is given to one node."""
     one_down: bool = False
     """The run then goes on, idle, for two minutes."""
+    distant: bool = False
+    """Links take 120 to 180 ms, not 0.5 ms, and the same payloads come 20 times as slowly."""
+    narrow: bool = False
+    """Links carry 2 Mbit/s, and payloads have 16 kB, not 250 bytes."""
+    cpu: float = 1
 
 
 def without_batch_state(unwanted):
@@ -37,6 +42,11 @@ def without_batch_state(unwanted):
         enter(pacer, *((batches.State.FREE,) if state is unwanted else (state, wait)))
 
     return patch.object(batches.BatchPacer, "_enter", skip)
+
+
+def without_half_way():
+    offered = batches.BatchPacer.offered
+    return patch.object(batches.BatchPacer, "offered", lambda pacer, usual_time: offered(pacer, 0))
 
 
 def without_round_wait(*, gathering):
@@ -54,7 +64,16 @@ CASES = {
     "a batch awaits the cut": (Load(), without_batch_state(batches.State.AWAITING_CUT)),
     "a batch lingers": (Load(), without_batch_state(batches.State.LINGERING)),
     "a round gathers": (Load(), without_round_wait(gathering=True)),
-    "a round lingers": (Load(), without_round_wait(gathering=False)),
+    "rounds overlap": (Load(distant=True), patch.object(RoundPacer, "overlap", lambda pacer: 0)),
+    "and such a round lingers": (Load(distant=True), without_round_wait(gathering=False)),
+    "a batch goes half-way": (
+        Load(distant=True, narrow=True, to_all=False),
+        without_half_way(),
+    ),
+    "busy waits stretch": (
+        Load(cpu=0.02),
+        patch.object(batches.BatchPacer, "_turns", lambda pacer, count: 0),
+    ),
     "records are held": (Load(), patch.object(outbox, "HELD_RECORDS", 0)),
     "bodies are waited for": (Load(spread=0.015), patch.object(Patience, "wait", 0)),
     "but only while that pays": (
@@ -73,15 +92,23 @@ def run(load, seed):
             totals["writes"] += 1
             super().write(effect)
 
-    sim = Simulator(seed=seed, delay=0.0005, cpu=1, store=lambda node: CountingStore())
-    sim.run(0.5)
+    delay, seconds = ((0.12, 0.18), 20 * SECONDS) if load.distant else (0.0005, SECONDS / load.cpu)
+    sim = Simulator(
+        seed=seed,
+        delay=delay,
+        cpu=load.cpu,
+        bandwidth=2e6 if load.narrow else None,
+        store=lambda node: CountingStore(),
+    )
+    sim.run(1)
     if load.one_down:
         sim.crash(3)
-    payloads = [b"%250d" % number for number in range(1 if load.one_down else int(SECONDS * RATE))]
+    count, size = 1 if load.one_down else int(SECONDS * RATE), 16_000 if load.narrow else 250
+    payloads = [b"%*d" % (size, number) for number in range(count)]
     for number, payload in enumerate(payloads):
         to = None if load.to_all else [number % 4]
         submit = partial(sim.submit, payload, to=to, spread=load.spread)
-        sim.at(sim.now + sim.random.uniform(0, SECONDS), submit)
+        sim.at(sim.now + sim.random.uniform(0, seconds), submit)
     if load.one_down:
         sim.run(120)
     else:

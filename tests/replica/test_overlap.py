@@ -57,6 +57,18 @@ def test_rounds_overlap_only_where_that_pays_and_cannot_age_the_time(delay, opti
     assert run.started[0] == ({1, 2} if overlaps else {1})
 
 
+@pytest.mark.parametrize(("late", "waited"), [(0.2, 0.2), (50, 0.5)])
+def test_a_round_lingers_for_the_last_certificate_but_only_half_a_delay(late, waited):
+    def schedule(packet):
+        return DELAY * (1 + late * (packet.kind == "Final" and packet.sender == 3))
+
+    sim = Simulator(delay=DELAY, scheduler=schedule)
+    sim.run(1)
+    sim.submit(b"a")
+    sim.run_until(lambda: sim.deliveries(0))
+    assert sim.latency(b"a") == pytest.approx((7 + waited) * DELAY)
+
+
 def test_busy_processors_are_not_taken_for_distance():
     run = Watched(0.001, cpu=0.03)
     run.load(100)

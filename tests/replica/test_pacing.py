@@ -5,7 +5,7 @@ from by_hand import Ring
 
 from qofab import Settings
 from qofab._kernel.wire import from_frame
-from qofab.events import Deliver, SetTimer, TimerFired
+from qofab.events import Deliver, TimerFired
 
 LINGER = 0.0123
 
@@ -92,31 +92,11 @@ def test_a_node_whose_waiting_entries_were_delivered_relays_at_once(ring):
     assert offered == {0, 1, 2, 3}
 
 
-def test_a_round_waits_for_the_last_batch_in_flight(ring):
-    let_go = hold(ring, "Final", senders=[3])
-    ring.submit(b"a")
-    assert deliveries(ring) == []
-    let_go()
-    assert deliveries(ring) == [(b"a",)]
-
-
-def test_a_batch_that_stays_in_flight_costs_each_round_one_lingering(ring):
+def test_a_batch_that_stays_in_flight_holds_up_no_round(ring):
     ring.blocked = lambda sender, to, frame: to == 3
     for count in range(1, 4):
         ring.submit(b"%d" % count)
-        assert len(deliveries(ring)) == count - 1
-        stop_lingering(ring)
         assert len(deliveries(ring)) == count
-
-
-@pytest.mark.parametrize(("round_delay", "wait"), [(1, LINGER), (0.001, 0.001)])
-def test_a_round_lingers_once_and_within_its_delay(round_delay, wait):
-    ring = Ring(settings=Settings(linger=LINGER, round_delay=round_delay))
-    ring.blocked = lambda sender, to, frame: to == 3
-    ring.submit(b"a")
-    assert ring.timers[0]["round"] == wait
-    effects = ring.feed(0, TimerFired("resend"))
-    assert "round" not in [effect.timer for effect in effects if isinstance(effect, SetTimer)]
 
 
 def test_lingering_does_not_shorten_the_wait_for_the_threshold():

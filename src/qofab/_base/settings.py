@@ -18,7 +18,7 @@ class Settings:
     round_delay: float = 0.05
     """The longest that a round waits for that, and for n - f lists with no batch in flight."""
     linger: float = 0.002
-    """The longest that a batch or a round which could go waits for what is about to arrive."""
+    """The longest that a small batch waits, after a round, for the host's next payload."""
     body_wait: float = 0.02
     """How long to wait for a client to bring a payload that a peer has already listed."""
     resend_interval: float = 0.25

@@ -16,7 +16,7 @@ from qofab._kernel.timers import Timer
 _ROUND_TRIP_A_MEMBER = 0.002
 """With fewer seconds than this for each member, a round's signatures cost more than its delays."""
 _LINGER = 1 / 4
-"""In round trips, where rounds overlap."""
+"""In round trips. A faulty node can cause this wait in each round."""
 
 
 class State(Enum):
@@ -24,7 +24,7 @@ class State(Enum):
     GATHERING = auto()
     """Waiting up to `round_delay` for the threshold, and for n - f lists that are ready."""
     LINGERING = auto()
-    """Those are there, and more lists would deliver more. They may never come, so this is brief."""
+    """Rounds overlap, and a batch that is about to be certified would wait a whole round."""
 
 
 class RoundPacer:
@@ -48,12 +48,12 @@ class RoundPacer:
         return trip if pays else 0
 
     def may_start(self, *, ready: bool, growing: bool) -> bool:
-        if self._timer.expired or (ready and not growing):
+        linger = _LINGER * self.overlap() if ready and growing else 0
+        if self._timer.expired or (ready and not linger):
             return True
         if ready and self._state is not State.LINGERING:
             self._state = State.LINGERING
-            linger = min(self._settings.linger, self._settings.round_delay)
-            self._timer.start(max(linger, _LINGER * self.overlap()))
+            self._timer.start(linger)
         elif self._state is State.IDLE:
             self._state = State.GATHERING
             self._timer.start(self._settings.round_delay)
