@@ -165,6 +165,11 @@ def main() -> int:
         cost = show(f"ABC, BCA, CAB of 40,000, fourth list {name}", seconds([lists], runs=2))
         met.append(within("verifications", cost, 30_000))
         met.append(within("peak MB", peak_megabytes(lists), 200))
+
+    a, b, c = rotated(4 * 32_000)  # The share that gives 20,000 a second across 300 ms.
+    lists = [a, b, c, rng.sample(a, len(a))]
+    show("ABC, BCA, CAB of 128,000, fourth list shuffled", seconds([lists], runs=1))
+    print(f"  peak MB: {peak_megabytes(lists):,.0f}")
     return 0 if all(met) else 1
 
 

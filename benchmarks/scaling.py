@@ -116,7 +116,7 @@ def steady_latency():
 
 def distant_rate():
     """Clients offer a share a second, which is more than it allows. Processors take time."""
-    for share in (Limits().pending_payloads, 30_000):
+    for share in (Limits().pending_payloads, 32_000):
         sim = Simulator(delay=0.15, cpu=1, limits=Limits(pending_payloads=share))
         numbers, heights = count(), {}
         for _ in range(20 * 9):

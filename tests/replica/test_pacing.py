@@ -4,6 +4,7 @@ import pytest
 from by_hand import Ring
 
 from qofab import Settings
+from qofab._base.limits import BATCH_ENTRIES
 from qofab._kernel.wire import from_frame
 from qofab.events import Deliver, TimerFired
 
@@ -75,6 +76,19 @@ def test_without_a_submission_that_batch_goes_after_lingering(ring):
 def test_a_relay_does_not_end_the_lingering(ring):
     ring.submit(b"c", to=[0])
     assert [timers["batch"] == LINGER for timers in ring.timers] == [False, True, True, True]
+
+
+@pytest.mark.usefixtures("with_a_batch_waiting")
+@pytest.mark.parametrize("to", [range(4), [0]], ids=["own", "relayed"])
+def test_a_long_run_fills_up_the_batch_that_waited(ring, to):
+    payloads = [b"%d" % number for number in range(BATCH_ENTRIES + 1500)]
+    ring.carried.clear()
+    ring.submit(*payloads, to=to)
+    frames = [frame for sender, receiver, frame in ring.carried if (sender, receiver) == (1, 0)]
+    offers = [from_frame(ring.cluster, each) for each in frames if kind_of(ring, each) == "Offer"]
+    assert len(offers[0].batch.marks) == BATCH_ENTRIES
+    ring.tick(3)
+    assert ring.delivered(1) == [b"a", b"b", *payloads]
 
 
 def test_a_node_whose_waiting_entries_were_delivered_relays_at_once(ring):

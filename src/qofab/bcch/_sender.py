@@ -174,14 +174,14 @@ class Sender:
         self._queued_own += sign * run.count * run.own
         self._queued_size += sign * run.size
 
-    def _take_run(self, most: float) -> _Run:
-        """The oldest run, up to the entry that takes its bodies to `most` bytes."""
+    def _take_run(self, most: float, room: int) -> _Run:
+        """At most `room` entries of the oldest run, up to the one that reaches `most` bytes."""
         run = self._queue.popleft()
         self._dequeued(run)
-        if run.size <= most:
+        if run.size <= most and run.count <= room:
             return run
-        ends = self._register.sizes.take(run.numbers).cumsum()
-        count = min(int(ends.searchsorted(most)) + 1, len(ends))
+        ends = self._register.sizes.take(run.numbers).cumsum() * run.own
+        count = min(int(ends.searchsorted(most)) + 1, len(ends), room)
         if len(rest := run.numbers[count:]):
             self._outbox.journal.put(run.key, _StoredRun(self._register.joined(rest), run.own))
             self._enqueue(run.key, rest, run.own)
@@ -191,10 +191,8 @@ class Sender:
     def _offer(self) -> None:
         lane = self._lane
         ids, marks, size = list[bytes](), bytearray(), 0
-        while self._queue and size < self._sizer.most:
-            if len(marks) + self._queue[0].count > BATCH_ENTRIES:
-                break
-            run = self._take_run(self._sizer.most - size)
+        while self._queue and size < self._sizer.most and len(marks) < BATCH_ENTRIES:
+            run = self._take_run(self._sizer.most - size, BATCH_ENTRIES - len(marks))
             ids.append(self._register.joined(run.numbers))
             marks += (OWN if run.own else RELAYED) * len(run.numbers)
             size += run.size
