@@ -14,9 +14,9 @@ them, and over the last twentieth:
   a new key and an empty store, and replaces a node. This is the least of three tries, each at the
   same point of an epoch, since the ids to fetch depend on that.
 
-The exit status is 1 if any of the four has grown by more than a fifth. The last column is the CPU
-time of a fixed loop that runs between the batches. If its ratio is far from 1, other work has
-changed the machine's speed, and the two times have changed with it.
+The last column is the CPU time of a fixed loop that runs between the batches. A shared machine's
+speed drifts by more than a fifth, so the two times are compared in units of that loop. The exit
+status is 1 if any of the four has grown by more than a fifth.
 
 With --disk nothing is pruned, and it measures the disk for each payload at three loads.
 """
@@ -152,7 +152,9 @@ async def age(folder, payloads, batch, epochs):
         nursery.cancel_scope.cancel()
     ratios = [late / early for early, late in zip(*rows, strict=True)]
     print("{:>12} {:9.2f} {:10.2f} {:8.2f} {:8.2f} {:8.2f}".format("ratio", *ratios))
-    return max(ratios[:4]) > 1.2
+    disk, memory, cpu, join, loop = ratios
+    print(f"{'in loops':>12} {'':20} {cpu / loop:8.2f} {join / loop:8.2f}")
+    return max(disk, memory, cpu / loop, join / loop) > 1.2
 
 
 async def disk_by_load(folder):
