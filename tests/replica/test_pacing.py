@@ -7,6 +7,7 @@ from qofab import Settings
 from qofab._base.limits import BATCH_ENTRIES
 from qofab._kernel.wire import from_frame
 from qofab.events import Deliver, TimerFired
+from qofab.testing import Simulator
 
 LINGER = 0.0123
 
@@ -118,3 +119,37 @@ def test_lingering_does_not_shorten_the_wait_for_the_threshold():
     ring.submit(b"a")
     stop_lingering(ring)
     assert deliveries(ring) == []
+
+
+def test_rounds_that_cannot_move_the_cut_wait_and_go_on_once_the_lists_are_repaired(ring):
+    """Two batches are certified, but only their senders know it."""
+
+    def blocked(sender, to, frame):
+        assert ring.machines[0].statistics().round <= 4, "empty rounds spin"
+        return kind_of(ring, frame) == "Final" and sender >= 2
+
+    ring.blocked = blocked
+    ring.submit(b"a", to=[2, 3])
+    ring.submit(b"a")
+    assert deliveries(ring) == []
+    ring.blocked = lambda sender, to, frame: False
+    ring.tick(3)
+    assert deliveries(ring) == [(b"a",)]
+
+
+@pytest.mark.parametrize("delay", [0.001, 0.005], ids=["near", "overlapping"])
+def test_empty_rounds_slow_down_to_one_a_tick(delay):
+    def hide_two_lists(packet):
+        hidden = packet.kind == "Resend" or (packet.kind == "Final" and packet.sender >= 2)
+        return None if hidden else packet.delay
+
+    sim = Simulator(delay=delay, scheduler=hide_two_lists, settings=Settings(resend_interval=1))
+    sim.run(1)
+    sim.submit(b"a")
+    sim.run(2.2)
+    before = sim.statistics(0).round
+    sim.run(3)
+    assert sim.statistics(0).round - before in (2, 3) and not sim.delivered()
+    sim.network.scheduler = None
+    sim.submit(b"b", to=[0])
+    sim.run_until(sim.delivered, timeout=5)

@@ -17,6 +17,9 @@ _ROUND_TRIP_A_MEMBER = 0.002
 """With fewer seconds than this for each member, a round's signatures cost more than its delays."""
 _LINGER = 1 / 4
 """In round trips. A faulty node can cause this wait in each round."""
+_FUTILE_TO_REST = 2
+"""Early statuses that have grown stale can make one round futile, and the next should not wait."""
+_REST_DOUBLINGS = 4
 
 
 class State(Enum):
@@ -25,6 +28,10 @@ class State(Enum):
     """Waiting up to `round_delay` for the threshold, and for n - f lists that are ready."""
     LINGERING = auto()
     """Rounds overlap, and a batch that is about to be certified would wait a whole round."""
+    RESTING = auto()
+    """The last rounds were *futile*, that is, left the cut where it was, and this node's clock is
+    as it last signed it. Peers must first fetch its batches. The rest doubles, up to a tick.
+    """
 
 
 class RoundPacer:
@@ -33,6 +40,7 @@ class RoundPacer:
         self._links, self._timers = outbox.links.values(), outbox.timers
         self._timer = Timer(outbox.timers, "round")
         self._state = State.IDLE
+        self._futile = 0
 
     def overlap(self) -> float:
         """The network's round trip if rounds should overlap, or else 0.
@@ -46,6 +54,20 @@ class RoundPacer:
         trip = typical((link.distance for link in self._links), cluster.f)
         pays = trip >= _ROUND_TRIP_A_MEMBER * cluster.n and self._timers.is_distant(trip)
         return trip if pays else 0
+
+    def round_finished(self, *, futile: bool) -> None:
+        self._futile = self._futile + 1 if futile else 0
+
+    def must_rest(self, *, has_news: bool) -> bool:
+        if has_news or self._futile < _FUTILE_TO_REST:
+            if self._state is State.RESTING:
+                self.reset()
+            return False
+        if self._state is not State.RESTING:
+            self._state = State.RESTING
+            halvings = max(_FUTILE_TO_REST + _REST_DOUBLINGS - self._futile, 0)
+            self._timer.start(self._settings.resend_interval / 2**halvings)
+        return not self._timer.expired
 
     def may_start(self, *, ready: bool, growing: bool) -> bool:
         linger = _LINGER * self.overlap() if ready and growing else 0

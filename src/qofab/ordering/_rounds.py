@@ -72,6 +72,8 @@ class RoundStarter(Part):
         if isinstance(input, Lists):
             self._lists = input
         elif isinstance(input, Finished):
+            if input.round > self._finished.round:
+                self._pacer.round_finished(futile=input.cut == self._finished.cut)
             self._finished = input
         elif isinstance(input, Locked):
             if self._pacer.overlap():
@@ -135,9 +137,15 @@ class RoundStarter(Part):
         cluster, lists = self._epoch.cluster, self._lists
         return self._is_forced() or (lists.open >= cluster.n - cluster.f and lists.beyond_cut > 0)
 
+    def _has_news(self) -> bool:
+        last, clock = self._statuses.get(self._epoch.me), self._lists.clock
+        return last is None or last.clock[: len(clock)] != clock
+
     def _should_start(self) -> bool:
         cluster, lists = self._epoch.cluster, self._lists
         if self._finished.round != self._round - 1 or not self._is_needed():
+            return False
+        if not self._is_ending and self._pacer.must_rest(has_news=self._has_news()):
             return False
         enough = lists.beyond_cut >= self._epoch.settings.round_threshold
         ready = enough and lists.ready >= cluster.n - cluster.f
@@ -147,6 +155,8 @@ class RoundStarter(Part):
         """The open round cannot be the epoch's last if the one before has not begun its end."""
         cluster, lists = self._epoch.cluster, self._lists
         if not self._likely_cut or self._finished.round != self._round - 1 or self._is_ending:
+            return False
+        if self._likely_cut == self._finished.cut and not self._has_news():
             return False
         batches = [count for count in map(sub, lists.clock, self._likely_cut) if count > 0]
         return (
