@@ -32,6 +32,7 @@ from qofab._epochs.backlog import Backlog
 from qofab._epochs.news import News
 from qofab._epochs.place import NO_LEDGER, Place
 from qofab._epochs.post import Post, Service
+from qofab._history.pace import Pace
 from qofab._history.retention import Retention
 from qofab._kernel import keys
 from qofab._kernel.envelope import committee_of, envelope_positions
@@ -69,9 +70,9 @@ class CatchUp(Service):
             self._fetch.receive(link, answer)
 
     def enter_epochs(self) -> None:
-        place = self._place
+        place, pace = self._place, self._retention.pace
         while self._is_behind and place.span:
-            self._fetch = self._fetch or _Fetch(self._post, place, place.span.cluster)
+            self._fetch = self._fetch or _Fetch(self._post, place, place.span.cluster, pace)
             if not self._fetch.done:
                 return
             closing, self._fetch = self._fetch.closing, None
@@ -84,7 +85,8 @@ class CatchUp(Service):
         if self._fetch and self._is_behind:
             claims, entered = self._news.claims.items(), self._place.entered
             ahead = [link for link, claim in claims if claim.entered > entered]
-            self._fetch.pursue(filter(self._post.linked.__contains__, ahead))
+            linked = filter(self._post.linked.__contains__, ahead)
+            self._fetch.pursue(filter(self._retention.may_serve, linked))
 
     @property
     def _is_behind(self) -> bool:
@@ -94,8 +96,9 @@ class CatchUp(Service):
 class _Fetch:
     """The rest of the entered epoch."""
 
-    def __init__(self, post: Post, place: Place, cluster: Cluster) -> None:
+    def __init__(self, post: Post, place: Place, cluster: Cluster, pace: Pace) -> None:
         self._post = post
+        self._pace = pace
         journal = self._journal = place.journal
         closing = lineage.closing_of(journal, cluster.epoch)
         self._cluster = cluster
@@ -157,6 +160,7 @@ class _Fetch:
                     return
                 trail = turns.pop().previous if turns[-1].height == height else trail
             height -= 1
+            self._pace.walked(len(step.ids))
             self._marks[height] = _Mark(step.previous, trail)
             if (far := height + MARKS) % MARKS and far != self.closing.header.height:
                 self._marks.pop(far, None)
@@ -219,6 +223,8 @@ class _Fetch:
         if self._trail != NO_TRAIL:
             journal.put(numbered(keys.TRAIL, block.height), self._trail)
         self._post.effects.append(block)
+        payloads = block.delivery.payloads
+        self._pace.fetched(sum(map(len, payloads)) + 32 * len(payloads), ends_epoch=not payloads)
 
 
 class _Asking:

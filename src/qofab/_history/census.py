@@ -68,6 +68,13 @@ class Census:
         """A floor that some correct member has reached."""
         return max(1, self._vouched({peer: each.floor for peer, each in self.said.items()}))
 
+    def floor_of(self, peer: int) -> int:
+        return self._said[peer].floor if peer in self._said else 1
+
+    def height(self) -> int:
+        """A height that some correct member has reached."""
+        return self._vouched({peer: each.height for peer, each in self.said.items()})
+
     def holders(self, manifest: Manifest) -> list[int]:
         """Peers that have fallen silent count too, so that an outage does not end a download."""
         digest, said = manifest.statement.digest, self.said

@@ -3,8 +3,9 @@
 - `keeper` stores the host's snapshots and trades signatures on them. One that a quorum has signed
   becomes the base, once the peers that are behind have had their time.
 - `pruner` removes the epochs that lie before the base and that the host has released.
-- A node whose peers have pruned its next block is stranded. When its host asks, `offers` finds a
-  snapshot, `download` fetches it from the peers' `server`, and `install` skips to its height.
+- A node whose peers have pruned its next block is stranded, unless one serves it at a good `pace`.
+  When its host asks, `offers` finds a snapshot, `download` fetches it from the peers' `server`, and
+  `install` skips to its height.
 
 It sends nothing until a host saves or wants a snapshot, or a peer asks for what is pruned.
 """
@@ -27,6 +28,7 @@ from qofab._history.messages import (
     WantSnapshot,
 )
 from qofab._history.offers import Offers
+from qofab._history.pace import Pace
 from qofab._history.port import Port
 from qofab._history.pruner import Pruner
 from qofab._history.server import Server
@@ -40,7 +42,6 @@ MESSAGES = (Holdings, WantSnapshot, SnapshotOffer, WantPiece, SnapshotPiece, Wan
 HISTORY_EVENTS = (SaveSnapshot, Prune, FetchSnapshot)
 
 _STEP_PAUSE = 0.002
-_TICKS_TO_STRAND = 20
 _MISSES_TO_FAIL = 3
 _TICKS_A_DOUBLING, _MOST_DOUBLINGS = 8, 4
 
@@ -62,7 +63,8 @@ class Retention:
         self._tick, self._step = Timer(port.timers, "holdings"), Timer(port.timers, "prune")
         self._may_prune = bool(self.shelf.serials)
         self._has_news = bool(self.shelf.serials)
-        self._still_ticks = self._idle_ticks = self._height = 0
+        self.pace = Pace(port.settings.resend_interval)
+        self._idle_ticks, self._tick_seconds = 0, 0.0
 
     def take(self, event: SaveSnapshot | Prune | FetchSnapshot) -> None:
         if isinstance(event, SaveSnapshot):
@@ -94,6 +96,11 @@ class Retention:
 
     def tell(self, peer: int) -> None:
         self._port.send((peer,), self._holdings(answer_wanted=False))
+
+    def may_serve(self, peer: int) -> bool:
+        """False if the peer says that it has pruned this node's next block."""
+        floor = self._census.floor_of(peer)
+        return floor == 1 or floor <= self._wanted
 
     @property
     def is_installing(self) -> bool:
@@ -167,7 +174,8 @@ class Retention:
     def _start_tick(self) -> None:
         is_quick = self._is_fetching or self._server.is_busy
         doublings = 0 if is_quick else min(self._idle_ticks // _TICKS_A_DOUBLING, _MOST_DOUBLINGS)
-        self._tick.start(self._port.settings.resend_interval * 2**doublings)
+        self._tick_seconds = self._port.settings.resend_interval * 2**doublings
+        self._tick.start(self._tick_seconds)
 
     def _on_tick(self) -> None:
         self._tick.stop()
@@ -175,21 +183,22 @@ class Retention:
         self._server.tick()
         if self._is_fetching:
             self._offers.tick()
-        height = block_height(self._port.journal)
-        self._still_ticks = self._still_ticks + 1 if height == self._height else 0
-        self._height = height
+        if self._is_below_the_floor():
+            self.pace.wait(self._tick_seconds, self._census.height())
         if self._is_curious():
             self._idle_ticks += 1
             self._census.ask(self._holdings(answer_wanted=True))
         else:
-            self._idle_ticks = self._still_ticks = 0
+            self._idle_ticks = 0
 
     def _look_ahead(self) -> None:
         """One peer that keeps everything is enough to go on, if it does serve."""
         wanted, floor = self._wanted, self._census.floor()
         hope = any(not each or each.floor <= wanted for each in self._census.live().values())
-        has_waited = self._still_ticks >= _TICKS_TO_STRAND and self._height + 1 == wanted
-        if floor <= wanted or (hope and not has_waited):
+        if floor <= wanted:
+            self.pace.reset()
+        hope |= self.pace.has_begun  # On a narrow link, blocks hold up that peer's answers.
+        if floor <= wanted or (hope and self.pace.is_enough(floor)):
             self._strand(None)
         else:
             self._strand(floor)
