@@ -63,8 +63,8 @@ class Chain(Simulator):
         self.grow(epochs)
         self.run(4)
 
-    def change(self, members, approvers):
-        successor = self.operators.successor(members)
+    def change(self, members, approvers, **parameters):
+        successor = self.operators.successor(members, **parameters)
         self.operators.approve(successor, approvers)
         self.run_until(lambda: self.operators.cluster == successor)
 
@@ -201,11 +201,8 @@ def test_a_download_goes_on_where_it_was_after_an_outage_and_on_narrow_links():
     assert chain.joined == {3: 2}
 
 
-def test_a_host_can_skip_past_a_faulty_archive_that_serves_a_block_now_and_then():
-    chain = Chain(archives=[0], adversaries={0: (liar := Liar())})
-    chain.grow(1)
-    chain.run(4)
-    chain.leave_behind(3, epochs=12)
+def trickling(chain, pause):
+    """A lie that gives one block after each pause."""
     due = [0]
 
     def trickle(content):
@@ -213,17 +210,74 @@ def test_a_host_can_skip_past_a_faulty_archive_that_serves_a_block_now_and_then(
             return content
         if chain.now < due[0]:
             return None
-        due[0] = chain.now + 2
+        due[0] = chain.now + pause
         return Contents(content.start, content.contents[:1])
 
-    liar.lie = trickle
+    return trickle
+
+
+@pytest.mark.parametrize("host_asks", [False, True])
+def test_a_faulty_archive_that_serves_a_block_now_and_then_cannot_stall_a_join(host_asks):
+    chain = Chain(archives=[0], adversaries={0: (liar := Liar())})
+    chain.grow(1)
+    chain.run(4)
+    chain.leave_behind(3, epochs=12)
+    liar.lie = trickling(chain, 2)
     chain.restart(3)
-    chain.run(15)
+    chain.run(8)
     assert 2 < chain.statistics(3).height < 20
     assert chain.statistics(3).snapshot_height and not chain.joined
-    chain.fetch(3)
-    chain.run_until(lambda: chain.joined, timeout=3)
+    if host_asks:
+        chain.fetch(3)
+    chain.run_until(lambda: chain.joined, timeout=3 if host_asks else 12)
     assert chain.joined == {3: 26}
+
+
+def test_a_faulty_archive_cannot_keep_a_laggard_behind_a_chain_that_grows_faster(monkeypatch):
+    monkeypatch.setattr("qofab._history.keeper.LAGGARD_SECONDS", 0)
+    chain = Chain(archives=[0], adversaries={0: (liar := Liar())})
+    chain.crash(3)
+    for _ in range(12):
+        chain.submit(chain.random.randbytes(200_000), to=[1])
+        chain.run(1)
+    chain.run(4)
+    liar.lie = trickling(chain, 1)
+    chain.restart(3)
+    chain.run(13)
+    assert chain.statistics(3).height > 2 and not chain.joined
+    chain.grow(12)
+    chain.run_until(lambda: chain.joined, timeout=8)
+
+
+def test_a_correct_archive_on_a_narrow_link_is_worth_waiting_for():
+    chain = Chain(7, archives=[6])
+    chain.crash(3)
+    for _ in range(10):
+        chain.submit(chain.random.randbytes(200_000), to=[1])
+        chain.run(1)
+    chain.run(4)
+    chain.network.bandwidth, start = 1e6, chain.now
+    chain.restart(3)
+    chain.run_until(lambda: chain.statistics(3).height == chain.statistics(1).height, timeout=60)
+    assert chain.now - start > 15 and not chain.joined
+
+
+def test_the_audit_of_a_node_that_joined_while_timestamps_were_off_knows_the_latest_time():
+    noon = [1_700_000_000]
+    chain = Chain(timestamps=True, clock=lambda node, now: noon[0] + now)
+    chain.crash(3)
+    chain.grow(1)
+    chain.change(None, approvers=[0, 1, 2], timestamps=False)
+    chain.leave_behind(3)
+    chain.restart(3)
+    chain.run_until(lambda: chain.joined)
+    chain.size, noon[0] = 0, noon[0] - 3600
+    chain.grow(2)
+    chain.change(None, approvers=range(4), timestamps=True)
+    chain.grow(1)
+    chain.settle()
+    result = audit(chain.cluster, chain.store(3))
+    assert (result.finding, result.height) == (None, len(chain.deliveries()))
 
 
 class Fragile:

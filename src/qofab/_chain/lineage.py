@@ -67,6 +67,17 @@ def change_to(journal: Journal, generation: int) -> Closing:
     return closing_of(journal, journal.require(numbered(keys.CHANGE, generation), int))
 
 
+def latest_time(journal: Journal, closing: Closing) -> int:
+    """The time from which the epoch after `closing` goes on.
+
+    If timestamps were off, the change that ended them has it. Every node keeps that one.
+    """
+    if closing.header.time_ms is not None:
+        return closing.header.time_ms
+    earlier = [each for each in changes(journal) if each.epoch < closing.epoch]
+    return max((each.header.time_ms or 0 for each in earlier), default=0)
+
+
 def cluster_of(journal: Journal, cluster: Cluster, generation: int) -> Cluster:
     """The cluster of a generation that has taken effect."""
     if not (generation or cluster.generation):

@@ -169,18 +169,11 @@ class Place:
         journal.put(keys.DECIDED, closing.round)
         journal.put(keys.OPENED, last.height)
         if self.span.cluster.timestamps:
-            journal.put(keys.ROUND_TIME, self._latest_time(closing))
+            journal.put(keys.ROUND_TIME, lineage.latest_time(journal, closing))
         trail = last.next_trail
         if trail != NO_TRAIL and not journal.get(key := numbered(keys.TRAIL, last.height), bytes):
             journal.put(key, trail)
         self._store(entered=closing.epoch + 1)
-
-    def _latest_time(self, closing: Closing) -> int:
-        """If timestamps were off, the change that ended them has it. Every node keeps that one."""
-        if closing.header.time_ms is not None:
-            return closing.header.time_ms
-        changes = [each for each in lineage.changes(self.journal) if each.epoch < closing.epoch]
-        return max((each.header.time_ms or 0 for each in changes), default=0)
 
     def _load(self) -> None:
         check_key(self.journal, lineage.cluster_of(self.journal, self.given, 0), self.key)

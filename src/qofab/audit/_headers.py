@@ -1,7 +1,9 @@
 """What a store holds for its blocks' headers: their times, and the trail that chains them."""
 
 from qofab._chain.blocks import block_height, trail_after
+from qofab._chain.closing import Closing
 from qofab._chain.header import NO_TRAIL, Header, next_trail, void_bits
+from qofab._chain.lineage import latest_time
 from qofab._chain.verdicts import read_seeds
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
@@ -18,11 +20,13 @@ class Headers:
         self._latest_ms = 0
         self._trail = NO_TRAIL
 
-    def begin_epoch(self, cluster: Cluster, last: Header | None) -> None:
-        """`last` is the signed header that ended the epoch before."""
+    def begin_epoch(self, cluster: Cluster, before: Closing | None) -> None:
         self._cluster = cluster
-        if last:
-            self._latest_ms, self._trail = last.time_ms or self._latest_ms, last.next_trail
+        if before:
+            self._trail = before.header.next_trail
+        if before and cluster.timestamps:
+            with reading("closing", "the certificates that changed the cluster"):
+                self._latest_ms = latest_time(self._journal, before)
 
     def begin_round(self, value: bytes) -> None:
         if self._cluster.timestamps:

@@ -103,7 +103,7 @@ class _Replay:
         self._cluster, self._committee = epoch.cluster, committee_of(epoch.cluster)
         self._sequencer = epoch.sequencer()
         self._after_height = self._sequencer.height
-        self._headers.begin_epoch(epoch.cluster, epoch.before.header if epoch.before else None)
+        self._headers.begin_epoch(epoch.cluster, epoch.before)
         self._closing: Closing | None = None
         self._evidence = self._evidence_until(_NO_LAST_ROUND)
         self._node = epoch.cluster.number_of(self._public_key or b"")
