@@ -9,6 +9,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import pytest
 import trio
@@ -16,7 +17,7 @@ from cli_processes import PATIENCE, QOFAB, lines
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from gateways import LIES, open_site, start_liar
+from gateways import LIES, open_site, start_liar, until
 
 import qofab
 from qofab.cli import main
@@ -65,6 +66,33 @@ async def test_a_wallet_gets_past_a_lying_gateway_and_a_killed_one_and_its_recei
     assert [node.finish(signal.SIGTERM) for node in nodes[1:]] == [0, 0, 0]
     checked = command("verify", cluster, "-", given=first.stdout + second.stdout)
     assert (checked.returncode, checked.stdout.count(b": verified: ")) == (0, 51)
+
+
+async def test_submit_asks_for_changes_before_it_seals_each_batch(tmp_path):
+    """The committee changes while no gateway is in reach, and then the second line comes."""
+    async with open_site(2) as site:
+        qofab.save_cluster(site.cluster, file := tmp_path / "cluster.toml")
+        words = [*QOFAB, "submit", str(file), *site.urls, "--seal"]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "check": False}
+        wallet = await site.nursery.start(partial(trio.run_process, words, **pipes))
+        await wallet.stdin.send_all(b"first\n")
+        printed = await wallet.stdout.receive_some()
+        for scope in site.scopes:
+            scope.cancel()
+        successor = site.cluster.successor(members=site.cluster.members[::-1])
+        for node in site.nodes:
+            await node.approve(successor)
+        await until(lambda: all(node.cluster == successor for node in site.nodes))
+        await trio.sleep(0.3)
+        await wallet.stdin.send_all(b"second\n")
+        await wallet.stdin.aclose()
+        await trio.sleep(0.3)
+        for node, url in zip(site.nodes, site.urls, strict=True):
+            await site.start_gateway(node, url.removeprefix("http://"))
+        printed += b"".join([part async for part in wallet.stdout])
+        assert await wallet.wait() == 0
+    payloads = [base64.b64decode(json.loads(line)["payload"]) for line in printed.splitlines()]
+    assert payloads == [b"first", b"second"]
 
 
 def test_submit_names_what_it_leaves_out_and_gives_up_on_a_dead_cluster(site):

@@ -1,7 +1,9 @@
 """Epochs that end by themselves, the window, snapshots and pruning, in virtual time."""
 
+import gc
 import io
 import logging
+import math
 
 import attrs
 import pytest
@@ -239,3 +241,17 @@ def test_the_parameters_are_checked_and_kept_in_files(name, tmp_path):
     assert qofab.load_cluster(tmp_path / "cluster.toml") == cluster
     assert qofab.Cluster.from_bytes(bytes(cluster)) == cluster
     assert cluster.identity != plain.identity
+
+
+async def test_a_snapshot_that_is_not_read_to_its_end_closes_its_file(
+    autojump_clock, monkeypatch, recwarn
+):
+    async with open_chain(1, size=99) as chain:
+        await chain.grow(2)
+        await until(lambda: chain.floor(0) > 1)
+        monkeypatch.setattr("qofab._host.snapshots._IN_MEMORY", 0)
+        autojump_clock.autojump_threshold = math.inf  # A thread writes the file.
+        for size in (0, 1):
+            assert len((await chain.apps[0].node.fetch_snapshot()).read(size)) == size
+    gc.collect()
+    assert [each.message for each in recwarn if each.category is ResourceWarning] == []
