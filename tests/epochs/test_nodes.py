@@ -135,6 +135,40 @@ async def test_a_new_rule_begins_with_its_successor_and_what_it_refuses_is_repor
         assert "quorum" not in caplog.text
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+async def test_a_dropped_payload_that_is_taken_again_gets_its_receipt(autojump_clock, restarts):
+    def validate(payload):
+        if outages:
+            raise outages.pop()
+        return True
+
+    async with Site() as site:
+        store, key, outages = MemoryStore(), site.keys[0], []
+        new = site.cluster.successor(validate_version=1)
+        rules = {0: None, 1: None}
+
+        def opening():
+            transport = site.network.transport(key)
+            return qofab.open_node(
+                site.cluster, key, transport, store, validate=rules | {1: validate}
+            )
+
+        async with opening() as node:
+            await node.submit(b"pay")
+        others = [await site.open(site.cluster, k, validate=rules) for k in site.keys[1:]]
+        await approve(others, new)
+        outages.append(OSError("the database is away"))
+        async with AsyncExitStack() as stack:
+            node = await stack.enter_async_context(opening())
+            with pytest.raises(RefusedError, match="dropped"):
+                await node.receipt(b"pay")
+            await node.submit(b"pay")
+            if restarts:
+                await stack.aclose()
+                node = await stack.enter_async_context(opening())
+            assert qofab.verify_receipt(new, b"pay", await node.receipt(b"pay"))
+
+
 async def test_a_successor_that_may_not_follow_is_refused_with_the_reason(autojump_clock):
     async with Site() as site:
         nodes, first = await site.open_all(), site.cluster

@@ -86,7 +86,7 @@ class Handover:
         self.place, self._probation = place, probation
         post = self.post = Post(place.given, place.key.public_key, settings.resend_interval)
         self.approved = Approved(place, judge)
-        drops = Drops(post, place)
+        drops = self._drops = Drops(post, place)
         backlog = self._backlog = Backlog(place.journal, drops)
         seat = self.seat = Seat(post, place, settings, judge, workers, self.approved, backlog)
         joining = self._joining = Joining(post, place, settings, self._learn)
@@ -116,6 +116,7 @@ class Handover:
             for event in outer:
                 self._take(event)
             self._advance()
+        self._drops.notice(seat.emitted())
         own = self.post.drain()
         effects = seat.drain(may_hold=may_hold and not own)
         if own:
@@ -238,6 +239,7 @@ class Handover:
 
     def _learn(self, closing: Closing) -> None:
         """Take the verified certificate of the newest epoch. No part of that epoch runs again."""
+        self._drops.notice(self.seat.emitted())
         self.seat.vacate()
         self.place.learn(closing)
         if closing.successor:

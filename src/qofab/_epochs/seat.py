@@ -1,7 +1,7 @@
 """This node's seat in the epoch in force: its machines, and what waits while it has none."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import attrs
@@ -126,6 +126,9 @@ class Seat:
         """Only a member of the running epoch has a number to be blamed under."""
         if self.machines and link in self._nodes:
             self.machines.outbox.blame(self._nodes[link], kind)
+
+    def emitted(self) -> Iterable[object]:
+        return self.machines.outbox.emitted() if self.machines else ()
 
     def drain(self, *, may_hold: bool) -> list[Any]:
         """The call's `Persist`, if there is one, and then the machines' effects."""

@@ -164,8 +164,10 @@ class Driver:
                 self.watch.history(effect)
             case Proven():
                 self.proofs.proven(effect)
-            case Listed() if self._on_list is not None:
-                self._on_list(effect.ids)
+            case Listed():
+                self.proofs.listed(effect)
+                if self._on_list is not None:
+                    self._on_list(effect.ids)
             case Fault():
                 self._report(effect)
             case Paused():

@@ -20,7 +20,7 @@ from qofab._host.history import History
 from qofab._kernel.journal import Journal
 from qofab._system.log import RateLimitedLog
 from qofab.errors import PrunedError, RefusedError, UsageError
-from qofab.events import CancelProof, Dropped, Event, Persist, Prove, Proven, Refused
+from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Proven, Refused
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -115,6 +115,11 @@ class Proofs:
             self._heights.answer(id, 0)
         if (excess := len(self._dropped) - _REMEMBERED_DROPS) > 0:
             self._dropped = dict(islice(self._dropped.items(), excess, None))
+
+    def listed(self, effect: Listed) -> None:
+        """What `validate` dropped by raising may be taken at the next try."""
+        for id in effect.ids if self._dropped else ():
+            self._dropped.pop(id, None)
 
     def forget_the_cluster(self) -> None:
         """Its successor has other rules, and its file does not verify the old signatures."""

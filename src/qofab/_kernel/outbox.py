@@ -88,6 +88,10 @@ class Outbox:
         self.journal.put(keys.HALT, reason.encode())
         self._effects.append(Halt(reason))
 
+    def emitted(self) -> Iterable[Any]:
+        """The effects of this call so far."""
+        return self._effects
+
     def take_effects(self) -> list[Any]:
         """The last effects of an epoch. Whoever takes them must flush the journal first."""
         effects, self._effects = self._effects, []
