@@ -158,6 +158,24 @@ async def test_a_member_has_one_connection_at_a_time(victims):
             await client.wait_closed()
 
 
+@pytest.mark.parametrize("victims", [TcpTransport], indirect=True)
+async def test_a_member_that_never_stops_sending_keeps_no_other_waiting(victims):
+    async def flood(client):
+        while True:
+            await client.send(framed(noise) * 64)
+
+    noise = bytes(4096)
+    async with (
+        victims.running(),
+        victims.client(victims.keys[3]) as client,
+        trio.open_nursery() as nursery,
+    ):
+        nursery.start_soon(flood, client)
+        await until(lambda: victims.senders_of(noise))
+        await victims.order()
+        nursery.cancel_scope.cancel()
+
+
 async def test_garbage_is_dropped(victims):
     draw = random.Random(0)
     zmtp = b"\xff" + bytes(8) + b"\x7f\x03\x01" + b"CURVE".ljust(52, b"\0")

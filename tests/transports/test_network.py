@@ -104,6 +104,15 @@ async def test_a_transport_runs_again_after_it_was_cancelled(rig):
     assert (1, b"second") in one.received
 
 
+async def test_a_second_run_is_refused_and_leaves_the_first_as_it_was(rig):
+    one, other = rig.endpoint(0), rig.endpoint(1)
+    async with rig.running(one):
+        with trio.fail_after(PATIENCE), pytest.raises(TransportError, match="already running"):
+            await one.transport.run(lambda sender, frame: None)
+        async with rig.running(other):
+            await rig.exchange(one, other, b"heard")
+
+
 async def test_a_port_in_use_is_named(rig):
     port = port_of(rig.cluster.members[0])
     with (

@@ -131,6 +131,7 @@ class NetworkTransport(ABC):
         self._peers: dict[bytes, Peer] = {}
         self._by_number: dict[int, Peer] = {}
         self._by_credential: dict[bytes, Peer] = {}
+        self._is_running = False
         self._bound: set[tuple[str, int]] = set()
         self._changed = trio.lowlevel.ParkingLot()
         self._burst = Burst()
@@ -293,6 +294,16 @@ class NetworkTransport(ABC):
             "the cluster files may differ; the fingerprint of ours is %s",
             *(host, self._cluster.fingerprint),
         )
+
+    async def _begin(self, ports: ExitStack) -> list[socket.socket]:
+        """Listen on the first address. The transport counts as running until `ports` closes."""
+        if self._is_running:
+            raise TransportError(
+                f"the transport of node {self._node} is already running: give each node its own"
+            )
+        self._is_running = True
+        ports.callback(setattr, self, "_is_running", False)
+        return await self._listen(ports, self._first_address)
 
     async def _listen(self, ports: ExitStack, address: str) -> list[socket.socket]:
         """Listen, until `ports` closes, on each local address of the host that is not yet open."""

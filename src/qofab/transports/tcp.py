@@ -87,9 +87,9 @@ class TcpTransport(NetworkTransport):
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """Listen, or raise `TransportError`; then carry frames until cancelled."""
-        self._receive = receive
-        with closing(Readers()) as self._readers, ExitStack() as ports:
-            listeners = await self._listen(ports, self._first_address)
+        with closing(Readers()) as readers, ExitStack() as ports:
+            listeners = await self._begin(ports)
+            self._receive, self._readers = receive, readers
             async with trio.open_nursery() as self._nursery:
                 self._nursery.start_soon(self._readers.run)
                 self._accept_on(listeners)

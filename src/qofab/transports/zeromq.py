@@ -119,7 +119,7 @@ class ZmqTransport(NetworkTransport):
         """Listen, or raise `TransportError`; then carry frames until cancelled."""
         # The ports close last, since libzmq aborts if one is shut down while it listens there.
         with ExitStack() as ports, ExitStack() as stack:
-            listeners = await self._listen(ports, self._first_address)
+            listeners = await self._begin(ports)
             self._accepted = Accepted(self._incoming)
             stack.callback(self._accepted.close)
             try:
