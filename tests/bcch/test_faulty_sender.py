@@ -173,6 +173,25 @@ def test_a_list_cannot_grow_by_repeating_ids():
     assert len(echoes(ring)) == 1
 
 
+@pytest.mark.parametrize("restart", [False, True])
+def test_a_large_batch_of_repeated_and_delivered_ids_delivers_each_new_one_once(restart):
+    ring, faulty = cluster_with_faulty_node()
+    old, new = ([b"%s %d" % (age, number) for number in range(60)] for age in (b"old", b"new"))
+    ring.submit(*old)
+    offer = faulty.offer(*old, *new, b"", *new, b"", *old)
+    for node in range(3):
+        ring.feed(node, faulty.says(offer))
+        ring.feed(node, faulty.says(Bodies((*old, *new, b""))))
+    assert len(echoes(ring)) == 1
+    if restart:
+        ring.restart(0)
+    certify(ring, faulty, offer)
+    ring.tick(4)
+    assert [ring.delivered(node) for node in range(3)] == [[*old, *new, b""]] * 3
+    statistics = ring.machines[0].statistics()
+    assert (statistics.pending, statistics.pending_bytes) == (0, 0)
+
+
 def test_old_ids_get_a_sender_one_window_of_batches_and_one_empty_round():
     ring, faulty = cluster_with_faulty_node()
     old, previous = [b"%d" % number for number in range(100)], bytes(32)

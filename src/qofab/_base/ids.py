@@ -57,11 +57,15 @@ class Numbered(NamedTuple):
         return [self.ids.take(numbers).tolist() for numbers in self.lists]
 
     def compact(self) -> "Numbered":
-        """The same lists, numbered from 0 without gaps, in order of first appearance."""
+        """The same lists, numbered from 0 without gaps, in order of appearance.
+
+        An id gets its number in the first list that holds it. If it stands there several times,
+        each copy writes its place into `new`, and only the copy that reads its own back is kept.
+        """
         new, met, total = np.full(len(self.ids), -1), [], 0
         for numbers in self.lists:
             if len(first := numbers[new.take(numbers) < 0]):
                 new[first] = places = np.arange(total, total + len(first))
-                met.append(first := first[new.take(first) == places])  # A list may repeat an id.
+                met.append(first := first[new.take(first) == places])
                 new[first], total = places[: len(first)], total + len(first)
         return Numbered(self.ids.take(join_arrays(met)), [new.take(ids) for ids in self.lists])

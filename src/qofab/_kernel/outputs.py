@@ -81,7 +81,10 @@ class CutWanted(NamedTuple):
 
 
 class Entries(NamedTuple):
-    """From the channel: each list's undelivered ids from the last cut up to `cut`."""
+    """From the channel: each list's undelivered ids from the last cut up to `cut`.
+
+    The numbers are the channel's own, and the next delivery may give them to other ids.
+    """
 
     cut: tuple[int, ...]
     lists: Numbered

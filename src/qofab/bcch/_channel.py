@@ -319,7 +319,7 @@ class Channel(Part):
         """The numbers of a certified batch's undelivered entries. New ids are registered."""
         register, ids = self.register, id_array(joined)
         numbers = register.find(ids)
-        if np.count_nonzero(numbers) == len(numbers):
+        if np.count_nonzero(numbers) == len(numbers):  # None is UNKNOWN, which is 0.
             return numbers
         unknown = ids[numbers == UNKNOWN].tolist()
         delivered = self._outbox.journal.heights(unknown)

@@ -54,7 +54,7 @@ class Pool:
         self._drop_empty_packs()
 
     def _hold(self, new: dict[bytes, bytes]) -> int:
-        """Returns their size."""
+        """Keep these bodies in memory, and return the sum of their sizes."""
         register, sizes = self._register, list(map(len, new.values()))
         numbers = register.add(list(new))
         register.held[numbers], register.sizes[numbers] = True, as_array(sizes)

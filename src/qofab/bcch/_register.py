@@ -5,6 +5,9 @@ array of numbers, and a question about all its entries is one lookup in a column
 
 A delivered id's number is used again. So whoever keeps numbers must drop the delivered ones right
 after `remove`, while their columns still read false.
+
+An id that is found here is taken to be undelivered, without a look into the store. So a delivered
+id must never be added, not even for its body: it would be delivered again.
 """
 
 from collections.abc import Collection, Sequence
@@ -26,7 +29,7 @@ class Register:
         self._numbers: dict[bytes, int] = {}
         self._free: Ints = as_array([])
         self._guesses: Ints = np.zeros(1, np.int32)
-        """By an id's first bits, the number of the last such id. A wrong guess only costs time."""
+        """For each slot, the number of the last id that had it. A wrong guess only costs time."""
         # The columns:
         self._used: Flags = np.ones(1, bool)
         self._bytes: IdArray = id_array(bytes(ID_SIZE)).copy()
@@ -119,4 +122,5 @@ class Register:
         self._free = (~self._used).nonzero()[0]
 
     def _slots(self, ids: IdArray) -> Ints:
-        return ids.view(np.int64)[::4] & len(self._guesses) - 1
+        """Each id's place in `_guesses`: the low bits of its first word."""
+        return ids.view(np.int64)[::4] & (len(self._guesses) - 1)

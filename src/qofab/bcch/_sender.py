@@ -68,7 +68,8 @@ class Sender:
         for _, run in journal.scan(keys.QUEUE, _StoredRun):
             ids += split_ids(run.ids)
         numbers = register.add(sorted(set(ids).difference(journal.heights(ids))))
-        register.listed[numbers] = register.listed[register.certified] = True
+        register.listed[numbers] = True
+        register.listed |= register.certified
 
     def load_queue(self) -> None:
         """This needs the pool, which needs `listed`."""
