@@ -4,9 +4,15 @@ from functools import partial
 from random import Random
 
 import pytest
+from by_hand import Ring
+from forgery import sent
 from sweeps import first
 
 from qofab import Limits
+from qofab._base.ids import ids_of, split_ids
+from qofab._base.limits import BATCHES_IN_FLIGHT
+from qofab._kernel.wire import from_frame
+from qofab.bcch._messages import Offer
 from qofab.testing import Simulator
 from qofab.testing.adversaries import EquivocatingSender, FrontRunner, Silent
 
@@ -38,3 +44,27 @@ def test_bursts_are_delivered_once_through_crashes(seed):
     sim.submit(*everything)  # A crash may have lost a burst before it was stored.
     sim.settle()
     assert sorted(filter(set(everything).__contains__, sim.delivered(0))) == sorted(everything)
+
+
+@pytest.mark.parametrize("restart", [False, True])
+def test_entries_that_are_delivered_while_they_wait_for_a_batch_are_left_out(restart):
+    ring = Ring()
+    ring.blocked = lambda sender, to, frame: (
+        sender == 0 and isinstance(from_frame(ring.cluster, frame), Offer)
+    )
+    for number in range(BATCHES_IN_FLIGHT):  # After these, node 0 can make no further batch.
+        ring.submit(b"early %d" % number, to=[0])
+        ring.tick(2)
+    waiting, later = ([b"%d.%d" % (burst, index) for index in range(200)] for burst in range(2))
+    ring.submit(*waiting, to=[0])
+    for payloads in waiting[::2], later:
+        ring.submit(*payloads, to=[1, 2, 3])
+        ring.tick(4)
+    assert ring.delivered(0) == waiting[::2] + later
+    if restart:
+        ring.restart(0)
+    ring.blocked = lambda sender, to, frame: False
+    ring.tick(8)
+    offers = sent(ring.cluster, ring.effects[0], Offer)
+    batches = {offer.batch.label: offer.batch.ids for offer in offers}
+    assert split_ids(b"".join(batches.values()))[BATCHES_IN_FLIGHT:] == ids_of(waiting[1::2])
