@@ -3,7 +3,7 @@
 import attrs
 import pytest
 
-from qofab._epochs.archive import Contents
+from qofab._epochs.archive import Contents, Steps
 from qofab._epochs.news import Closings
 from qofab._history.messages import Holdings, SnapshotOffer, SnapshotPiece, WantPiece
 from qofab._history.shelf import Shelf
@@ -260,6 +260,18 @@ def test_a_correct_archive_on_a_narrow_link_is_worth_waiting_for():
     chain.restart(3)
     chain.run_until(lambda: chain.statistics(3).height == chain.statistics(1).height, timeout=60)
     assert chain.now - start > 15 and not chain.joined
+
+
+def test_silent_peers_that_claim_to_keep_everything_do_not_get_a_turn_in_each_epoch():
+    """Or they would slow a laggard down until it is stranded, though a correct peer serves it."""
+    liars = {node: Liar() for node in (0, 2)}
+    chain = Chain(7, archives=[0, 2, 6], adversaries=liars)
+    chain.leave_behind(3, epochs=8)
+    for liar in liars.values():
+        liar.lie = lambda content: None if isinstance(content, Steps | Contents) else content
+    chain.restart(3)
+    chain.run_until(lambda: chain.statistics(3).height == chain.statistics(1).height, timeout=4)
+    assert not chain.joined
 
 
 def test_the_audit_of_a_node_that_joined_while_timestamps_were_off_knows_the_latest_time():

@@ -64,15 +64,17 @@ class CatchUp(Service):
         self._backlog = backlog
         self._retention = retention
         self._fetch: _Fetch | None = None
+        self._rests: dict[int, Backoff] = {}
+        """They outlast an epoch, or a silent peer would cost a wait in each."""
 
     def receive(self, link: int, answer: Steps | Contents | Openings) -> None:
         if self._fetch and self._is_behind:
             self._fetch.receive(link, answer)
 
     def enter_epochs(self) -> None:
-        place, pace = self._place, self._retention.pace
+        place, pace, rests = self._place, self._retention.pace, self._rests
         while self._is_behind and place.span:
-            self._fetch = self._fetch or _Fetch(self._post, place, place.span.cluster, pace)
+            self._fetch = self._fetch or _Fetch(self._post, place, place.span.cluster, pace, rests)
             if not self._fetch.done:
                 return
             closing, self._fetch = self._fetch.closing, None
@@ -96,7 +98,9 @@ class CatchUp(Service):
 class _Fetch:
     """The rest of the entered epoch."""
 
-    def __init__(self, post: Post, place: Place, cluster: Cluster, pace: Pace) -> None:
+    def __init__(
+        self, post: Post, place: Place, cluster: Cluster, pace: Pace, rests: dict[int, Backoff]
+    ) -> None:
         self._post = post
         self._pace = pace
         journal = self._journal = place.journal
@@ -112,7 +116,7 @@ class _Fetch:
         self._early: Openings | None = None
         self._proven: dict[int, Opened] = {}
         """Of the next block, by position, so that a liar cannot have good seeds checked again."""
-        self._asking = _Asking(post)
+        self._asking = _Asking(post, rests)
 
     @property
     def done(self) -> bool:
@@ -230,12 +234,12 @@ class _Fetch:
 class _Asking:
     """One question at a time, to each source in turn. One that does not answer in time rests."""
 
-    def __init__(self, post: Post) -> None:
+    def __init__(self, post: Post, rests: dict[int, Backoff]) -> None:
         self._post = post
         self._timer = Timer(post.timers, "blocks")
         self._timer.stop()
         self._patience = 2 * post.tick
-        self._rests: dict[int, Backoff] = {}
+        self._rests = rests
         self._last = -1
         self.link: int | None = None
 
