@@ -13,6 +13,12 @@ def test_the_seed_is_clean(seed):
     HistoryScenario(seed).run()
 
 
+def test_a_sleeper_that_knows_only_a_liar_comes_back_with_a_newer_file():
+    scenario = HistoryScenario(107)
+    scenario.run()
+    assert "a newer file for node 3" in str(scenario)
+
+
 def pruning_cluster(remember_epochs=1):
     """Node 3 sleeps while the others prune. Returns the heights at which it joins, too."""
     joined = []

@@ -70,6 +70,8 @@ class ChangeScenario:
         self._sealed = random.random() < 0.2
         self._crashes = random.choice([0, 0, 1, 2, 4])
         self._stopped: set[int] = set()
+        self._gone: set[int] = set()
+        """The leavers among those, which never start again."""
         self.simulator._timeline.on_step = self._maybe_crash
 
     def __str__(self) -> str:
@@ -248,8 +250,23 @@ class ChangeScenario:
         if simulator._host(node).up and simulator.statistics(node).standing == "retired":
             self._stopped.add(node)
             simulator.crash(node)
+            self._gone.add(node)
+            self._give_newer_files()
         else:
             simulator._clock.after(self._pace / 4, self._stop_when_retired, node)
+
+    def _give_newer_files(self) -> None:
+        """The manual's way out for a laggard, once all the correct nodes that it knows are gone."""
+        simulator, newest = self.simulator, self.simulator.operators.cluster
+        for node in self._correct_members():
+            host = simulator._host(node)
+            cluster = host.replica.cluster
+            known = set(map(simulator._timeline.node_of, cluster.members)) & set(simulator.correct)
+            if cluster.generation < newest.generation and known - self._gone == {node}:
+                self._facts.append(f"a newer file for node {node}")
+                simulator._nodes.give_file(node, newest)
+                if host.up:
+                    simulator.restart(node)
 
     def _correct_members(self) -> list[int]:
         return [node for node in self.simulator.operators.members if node in self.simulator.correct]

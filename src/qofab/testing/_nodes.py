@@ -53,6 +53,10 @@ class Nodes:
     _strays: dict[int, Host] = attrs.Factory(dict)
     """Processes that run on an empty store by mistake, while the true host is down."""
 
+    def give_file(self, node: int, cluster: Cluster) -> None:
+        """The node uses this cluster file from its next start."""
+        self._files[node] = cluster, self._files[node][1]
+
     def add(self, cluster: Cluster, key: NodeKey) -> None:
         """Start the node with the next number, from this cluster file and this key."""
         node = len(self.hosts)
@@ -128,17 +132,14 @@ class Nodes:
         probation: bool,
         stored: Callable[[list[bytes], list[Effect]], None] = lambda taken, effects: None,
     ) -> Host:
-        clock, processor, (cluster, key) = (
-            self._clock,
-            Processor(self._cpu, node),
-            self._files[node],
-        )
+        clock, processor = self._clock, Processor(self._cpu, node)
 
         def read_wall_clock() -> float:
             reading = self._referee.blocks.wall_clocks[node] = self._wall_clock(node, clock.now)
             return reading
 
         def new_runner(submissions: Submissions) -> Runner:
+            cluster, key = self._files[node]
             judge = SimulatedJudge(self._rules, node, clock, processor)
             replica = Replica(
                 cluster, key, store, judge, settings=self._settings, probation=probation

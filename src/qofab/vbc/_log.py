@@ -178,7 +178,7 @@ class Log(Part):
         return max(self.round - 1 - self._decided_by(peer), 0)
 
     def known_round(self) -> int:
-        """The last round that this node, or some correct peer, has decided."""
+        """The last round that this node, or some correct peer, has decided or is committing."""
         rounds = sorted(map(self._decided_by, self._epoch.peers), reverse=True)
         return max([self.round - 1, *rounds[self._epoch.cluster.f :]])
 
