@@ -13,6 +13,7 @@ def test_the_seed_is_clean(seed):
     HistoryScenario(seed).run()
 
 
+@pytest.mark.long
 def test_a_sleeper_that_knows_only_a_liar_comes_back_with_a_newer_file():
     scenario = HistoryScenario(107)
     scenario.run()
