@@ -22,12 +22,15 @@ def contested(ranking: Ranking, quorum: int) -> Flags:
     # A blocker's `early` is below the `late` of what it blocks: see `window`.
     farthest = np.minimum.accumulate(ranking.early[::-1])[::-1].searchsorted(ranking.late) - 1
     distances = (farthest - runs)[: ranking.ready]
+    # `reach` is where each run's longest arc ends. First come the runs whose ranks mingle with it,
+    # then those too far away to compare, and then the neighbours that do block it.
     reach = ranking.first.searchsorted(ranking.ranks.take(ranking.end - 1), "right") - 1
     reach = np.maximum(reach, farthest * (farthest - runs > NEIGHBOURS))
     for distance in range(1, min(int(distances.max(initial=0)), NEIGHBOURS) + 1):
         ahead = positions[:, :-distance] < positions[:, distance:]
         blocked = (2 * np.add.reduce(ahead, axis=0, dtype=np.uint16) < quorum).nonzero()[0]
         reach[blocked] = np.maximum(reach.take(blocked), blocked + distance)
+    # An arc leaves a run or passes over it, or else comes from the run before or earlier.
     crossed: Flags = np.maximum.accumulate(reach) > runs
     crossed[1:] |= crossed[:-1].copy()
     # The fair set that is open stays so until the last owed run, and the walk stops at `ready`.

@@ -54,6 +54,7 @@ class Ranking:
         self.late, self.early, self.owed = self.late[kept], self.early[kept], self.owed[kept]
         self.positions = self.positions.take(kept, axis=1)
         self.ready = int(kept.searchsorted(self.ready))
+        # The kept runs' slices of `ranks`, end to end: count up, and shift each run to its own.
         lengths = self.end - self.start
         offsets = (self.end - lengths.cumsum()).repeat(lengths)
         return np.sort(self.ranks.take(offsets + np.arange(len(offsets))))
