@@ -35,8 +35,8 @@ def no_bodies_or_probes(message):
 
 
 def test_a_batch_that_overstates_its_size_buys_no_time(monkeypatch):
-    def overstated(sender, most, take_run=Sender._take_run):
-        run = take_run(sender, most)
+    def overstated(sender, *most, take_run=Sender._take_run):
+        run = take_run(sender, *most)
         return attrs.evolve(run, size=32 * MIB) if run.own else run
 
     monkeypatch.setattr(Sender, "_take_run", overstated)
