@@ -4,7 +4,6 @@ from collections.abc import Iterator, Sequence
 
 import attrs
 
-from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS
 from qofab._epochs.drops import Drops
 from qofab._kernel import keys
@@ -85,7 +84,7 @@ class Backlog:
         """Before the window moves past their heights, after which they would count as new."""
         for key in list(self._counts):
             bodies = self._journal.require(key, _Piece).bodies
-            left = self.undelivered(bodies)
+            left = self._journal.undelivered(bodies)
             self._counts[key] = len(left)
             if not left:
                 del self._counts[key]
@@ -93,10 +92,6 @@ class Backlog:
             elif left != bodies:
                 self._journal.put(key, _Piece(left))
         self._head = ()
-
-    def undelivered(self, bodies: Sequence[bytes]) -> tuple[bytes, ...]:
-        delivered = self._journal.heights(ids := ids_of(bodies))
-        return tuple(body for id, body in zip(ids, bodies, strict=True) if id not in delivered)
 
     def clear(self) -> None:
         self._journal.clear(keys.BACKLOG)

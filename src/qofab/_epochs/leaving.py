@@ -139,7 +139,7 @@ class Leaving(Service):
         return estate
 
     def _piece(self, index: int) -> tuple[bytes, ...]:
-        return self._backlog.undelivered(self._backlog.piece(index))
+        return self._journal.undelivered(self._backlog.piece(index))
 
     def _offer(self, link: int) -> None:
         tick, index = self._post.tick, self._stored.get(link, 0)

@@ -5,6 +5,7 @@ from itertools import repeat
 from typing import TypeVar, cast
 
 from qofab._base.codec import MalformedError, decode, encode
+from qofab._base.ids import ids_of
 from qofab._kernel import keys
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver, Floors, Persist
@@ -119,6 +120,10 @@ class Journal:
         if found and self.window_start > 1:
             return {id: height for id, height in found.items() if height >= self.window_start}
         return found
+
+    def undelivered(self, payloads: Sequence[bytes]) -> tuple[bytes, ...]:
+        delivered = self.heights(ids := ids_of(payloads))
+        return tuple(each for id, each in zip(ids, payloads, strict=True) if id not in delivered)
 
     def delivery(self, height: int) -> Deliver:
         if self._floors and height < self._floors.floor:

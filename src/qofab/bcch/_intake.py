@@ -109,12 +109,11 @@ class Intake:
             self._sender.append(taken, own=True)
         return Settled(settled, reports)
 
-    def _undelivered(self, payloads: list[bytes]) -> list[bytes]:
+    def _undelivered(self, payloads: list[bytes]) -> Sequence[bytes]:
         """An earlier cluster may have delivered what this one would refuse. That is a repeat."""
         if not self._epoch.cluster.generation:
             return payloads
-        delivered = self._outbox.journal.heights(ids := ids_of(payloads))
-        return [payload for id, payload in zip(ids, payloads, strict=True) if id not in delivered]
+        return self._outbox.journal.undelivered(payloads)
 
     def _fitting(self, ids: list[bytes], bodies: dict[bytes, bytes]) -> int:
         """How many of the first ids fit the share. None overtakes one that does not."""
