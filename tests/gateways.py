@@ -7,6 +7,7 @@ from types import SimpleNamespace
 
 import httpx
 import trio
+from nodes import until
 from websockets.exceptions import ConnectionClosed
 from websockets.trio.client import connect
 from websockets.trio.server import serve
@@ -145,11 +146,6 @@ def message(kind, number, body=b""):
 def submission(number, payloads):
     lengths = struct.pack(f">{len(payloads) + 1}I", len(payloads), *map(len, payloads))
     return message(SUBMIT, number, lengths + b"".join(payloads))
-
-
-async def until(condition):
-    while not condition():
-        await trio.sleep(0.01)
 
 
 async def start_liar(nursery, url, lie, delay=0):

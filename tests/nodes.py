@@ -31,3 +31,9 @@ async def first(node, count, start=1):
             if len(payloads) >= count:
                 return payloads
     return payloads
+
+
+async def until(condition):
+    with trio.fail_after(120):
+        while not condition():
+            await trio.sleep(0.01)

@@ -6,6 +6,7 @@ from hashlib import sha256
 from itertools import count
 
 import trio
+from nodes import until
 
 import qofab
 from qofab.errors import PrunedError
@@ -146,8 +147,3 @@ async def open_chain(n=4, *, size=0, store=lambda number: MemoryStore(), start=T
             yield chain
             assert chain.faults == []
             nursery.cancel_scope.cancel()
-
-
-async def until(condition):
-    while not condition():
-        await trio.sleep(0.05)

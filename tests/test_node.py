@@ -4,8 +4,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 import trio
-from nodes import Nodes, first
-from transport_tools import until
+from nodes import Nodes, first, until
 
 import qofab
 from qofab import Limits

@@ -8,16 +8,11 @@ import trio
 import zmq
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from nodes import until
 
 import qofab
 
 PATIENCE = 30
-
-
-async def until(condition):
-    with trio.fail_after(PATIENCE):
-        while not condition():
-            await trio.sleep(0.01)
 
 
 def framed(frame):

@@ -17,7 +17,8 @@ from cli_processes import PATIENCE, QOFAB, lines
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from gateways import LIES, open_site, start_liar, until
+from gateways import LIES, open_site, start_liar
+from nodes import until
 
 import qofab
 from qofab.cli import main

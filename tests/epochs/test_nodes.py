@@ -4,17 +4,12 @@ from contextlib import AsyncExitStack
 
 import pytest
 import trio
+from nodes import until
 
 import qofab
 from qofab.errors import ConfigError, RefusedError, StoreError, TransportError, UsageError
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports.memory import MemoryNetwork
-
-
-async def until(condition):
-    with trio.fail_after(60):
-        while not condition():
-            await trio.sleep(0.01)
 
 
 async def blocks_until(node, payloads):

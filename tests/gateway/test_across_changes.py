@@ -9,7 +9,8 @@ from pathlib import Path
 
 import pytest
 import trio
-from gateways import CHANGES, SUBMIT, http, open_chain, start_liar, until
+from gateways import CHANGES, SUBMIT, http, open_chain, start_liar
+from nodes import until
 
 import qofab
 from qofab.client import open_client

@@ -4,7 +4,8 @@ from hashlib import sha256
 
 import pytest
 import trio
-from gateways import SUBMIT, http, open_chain, start_liar, until
+from gateways import SUBMIT, http, open_chain, start_liar
+from nodes import until
 
 import qofab
 from qofab.client import open_client

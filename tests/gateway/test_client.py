@@ -2,7 +2,8 @@ from functools import partial
 
 import pytest
 import trio
-from gateways import BLOCK_RECEIPTS, LIES, RECEIPT, open_site, start_liar, until
+from gateways import BLOCK_RECEIPTS, LIES, RECEIPT, open_site, start_liar
+from nodes import until
 
 import qofab
 from qofab.client import open_client

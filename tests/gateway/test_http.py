@@ -5,7 +5,8 @@ import json
 import pytest
 import trio
 from fastapi.openapi.models import OpenAPI
-from gateways import open_site, until
+from gateways import open_site
+from nodes import until
 from prometheus_client.parser import text_string_to_metric_families
 
 import qofab

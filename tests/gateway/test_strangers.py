@@ -22,8 +22,8 @@ from gateways import (
     port_of,
     stream,
     submission,
-    until,
 )
+from nodes import until
 from websockets.exceptions import ConnectionClosed
 
 import qofab

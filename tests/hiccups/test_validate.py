@@ -8,8 +8,7 @@ from hashlib import sha256
 
 import pytest
 import trio
-from nodes import Nodes, first
-from transport_tools import until
+from nodes import Nodes, first, until
 
 from qofab.errors import RefusedError, UsageError
 from qofab.storage import MemoryStore

@@ -7,7 +7,8 @@ from hashlib import file_digest, sha256
 import attrs
 import pytest
 import trio
-from pruning_nodes import Tap, open_chain, until
+from nodes import until
+from pruning_nodes import Tap, open_chain
 
 import qofab
 from qofab._base.codec import encode

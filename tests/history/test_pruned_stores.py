@@ -6,7 +6,8 @@ from pathlib import Path
 import pytest
 import trio
 from gateways import http
-from pruning_nodes import open_chain, until
+from nodes import until
+from pruning_nodes import open_chain
 
 import qofab
 from qofab._base.ids import ids_of

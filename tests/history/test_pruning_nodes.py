@@ -8,7 +8,8 @@ import math
 import attrs
 import pytest
 import trio
-from pruning_nodes import open_chain, until
+from nodes import until
+from pruning_nodes import open_chain
 
 import qofab
 from qofab.errors import ConfigError, PrunedError, StoreError, UsageError

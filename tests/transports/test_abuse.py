@@ -13,6 +13,7 @@ from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, suppress
 import pytest
 import trio
 import zmq
+from nodes import until
 from transport_tools import (
     PATIENCE,
     Relay,
@@ -20,7 +21,6 @@ from transport_tools import (
     is_closed,
     port_of,
     tls_client,
-    until,
     zmq_client,
 )
 

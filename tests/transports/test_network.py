@@ -7,7 +7,8 @@ from functools import partial
 import attrs
 import pytest
 import trio
-from transport_tools import PATIENCE, Relay, port_of, until
+from nodes import until
+from transport_tools import PATIENCE, Relay, port_of
 
 import qofab
 from qofab.errors import ConfigError, TransportError
