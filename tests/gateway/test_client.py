@@ -4,6 +4,7 @@ import pytest
 import trio
 from gateways import BLOCK_RECEIPTS, LIES, RECEIPT, open_site, start_liar
 from nodes import until
+from websockets.trio.server import serve
 
 import qofab
 from qofab.client import open_client
@@ -283,3 +284,27 @@ async def test_a_callers_mistakes_are_named():
                 await client.submit("text")
         with pytest.raises(UsageError, match="closed"):
             await client.submit(b"a")
+
+
+async def test_a_gateway_that_hangs_up_as_the_client_closes_raises_nothing(nursery):
+    """A client that keeps writing is closed at each step of the hanging up in turn."""
+    connections, problems = [], set()
+
+    async def greet(connection):
+        connections.append(connection)
+        await connection.send(await connection.recv())  # It knows of no changes.
+        await connection.wait_closed()
+
+    server = await nursery.start(partial(serve, greet, 0, host="127.0.0.1"))
+    address = f"127.0.0.1:{server.listeners[0].socket.getsockname()[1]}"
+    cluster, _ = qofab.generate_cluster(1)
+    for steps in [*range(25)] * 2:
+        async with open_client(cluster, [address]) as client, trio.open_nursery() as asking:
+            await until(lambda: connections)
+            nursery.start_soon(connections.pop().aclose, 1013, "busy")
+            for payload in numbered(steps):
+                asking.start_soon(client.receipt, payload)
+                await trio.lowlevel.checkpoint()
+            problems.add(client.problems().get(address))
+            asking.cancel_scope.cancel()
+    assert {None, "busy"} <= problems  # Some were closed before the link was lost, and some after.

@@ -92,8 +92,10 @@ class Link:
             try:
                 async with open_socket(self.url, self._ssl, largest) as socket:
                     await self._talk(socket)
-            except Exception as error:  # Nothing that one gateway does may end the client.
-                self._lost(error)
+            # Nothing that one gateway does may end the client. If that is closing just now, the
+            # error comes in one group with a cancellation, which a plain `except` would let pass.
+            except* Exception as errors:
+                self._lost(errors)
             if anyio.current_time() - began > _LAST_RETRY:
                 delay = _FIRST_RETRY
             await anyio.sleep(uniform(delay / 2, delay))
