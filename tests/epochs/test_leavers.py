@@ -1,15 +1,17 @@
 """However far behind a leaver is, it learns that it has left, hands over, and may be stopped."""
 
+from functools import partial
 from hashlib import sha256
 
 import attrs
 import pytest
 from simulated_changes import change, watch
 
-from qofab import Limits
+from qofab import Limits, generate_cluster
 from qofab._base.limits import LEAVER_GENERATIONS
 from qofab._epochs import leaving
 from qofab._epochs.leaving import Bequest, Farewell
+from qofab._kernel.wire import to_frame
 from qofab.events import Dropped, Peers
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Silent
@@ -91,6 +93,30 @@ def test_a_removed_key_can_submit_only_four_shares_a_member():
     change(sim, OTHERS, by=OTHERS, limits=Limits())
     sim.run(5)
     assert len(sim.delivered()) == 4 * 4
+
+
+@pytest.mark.parametrize("large_bodies", [1, 3])
+def test_a_leaver_cannot_bequeath_a_piece_that_its_heir_could_not_hand_on(
+    monkeypatch, large_bodies
+):
+    class Stuffer(Forger):
+        def send(self, to, frame):
+            if not isinstance(self._read(frame), Bequest):
+                self.transmit(to, frame)
+            elif to == 1:
+                first = self.simulator.cluster
+                large = [bytes(first.max_frame // large_bodies - 100)] * large_bodies
+                room = first.max_frame - len(to_frame(first, Bequest(1, 0, (b"a", b"b", *large))))
+                large[0] += bytes(room)
+                self._write(to, Bequest(1, 0, (b"a", b"b", *large)))
+
+    with_addresses = partial(generate_cluster, addresses=[f"node{n}:1" for n in range(5)])
+    monkeypatch.setattr("qofab.testing._simulator.generate_cluster", with_addresses)
+    sim = Simulator(5, limits=Limits(pending_payloads=1), adversaries={0: Stuffer()})
+    sim.network.scheduler = lambda p: None if (p.sender, p.kind) == (1, "Offer") else 0.01
+    change(sim, [1, 2, 3, 4], by=[1, 2, 3, 4])
+    change(sim, [2, 3, 4], by=[2, 3, 4])
+    sim.run_until(lambda: sim.statistics(1).standing == "retired", 60)
 
 
 @pytest.mark.parametrize("epochs_before", [0, 3])

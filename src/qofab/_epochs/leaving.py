@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 import attrs
 
 from qofab._base.ids import ids_of
-from qofab._base.limits import LEAVER_GENERATIONS
+from qofab._base.limits import LEAVER_GENERATIONS, PIECE_BYTES
 from qofab._chain.lineage import cluster_of
 from qofab._epochs.backlog import Backlog
 from qofab._epochs.drops import Drops
@@ -75,9 +75,15 @@ class _Allowance:
         clusters = [cluster_of(place.journal, place.given, each) for each in range(generation)]
         self._count = _SHARES_A_MEMBER * max(c.n * c.limits.pending_payloads for c in clusters)
         self._size = _SHARES_A_MEMBER * max(c.n * c.limits.pending_bytes for c in clusters)
+        self._largest = max(c.limits.max_payload for c in clusters)
 
     def covers(self, estate: _Estate) -> bool:
         return estate.count <= self._count and estate.size <= self._size
+
+    def is_one_piece(self, bodies: tuple[bytes, ...]) -> bool:
+        """The heir may leave in turn, and must then fit the piece in a frame of its own."""
+        sizes = list(map(len, bodies))
+        return sum(sizes[:-1]) < PIECE_BYTES and max(sizes, default=0) <= self._largest
 
 
 class Leaving(Service):
@@ -193,8 +199,9 @@ class Inheriting(Service):
             self._store(key, attrs.evolve(estate, gone=True))
         elif place.is_member and place.entered > leaver.last.epoch:
             self._note_address(leaver, message.address)
-            more = estate.plus(message.bodies)
-            if message.index == estate.pieces and self._allowance(more.generation).covers(more):
+            more, allowance = estate.plus(message.bodies), self._allowance(estate.generation)
+            is_allowed = allowance.covers(more) and allowance.is_one_piece(message.bodies)
+            if message.index == estate.pieces and is_allowed:
                 self._backlog.append(message.bodies)
                 self._store(key, estate := more)
             self._post.send([link], Inherited(estate.generation, estate.pieces))
