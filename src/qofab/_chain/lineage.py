@@ -17,6 +17,9 @@ from qofab._kernel.keys import numbered
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, PrunedError, StoreError
 
+LONGEST_ADDRESS = 300
+"""Bytes in an address that a peer gives. No longer one names a host, and a frame has room for n."""
+
 
 class Span(NamedTuple):
     """An epoch's cluster, and the height and the round with which the epoch before it ended."""
@@ -32,6 +35,14 @@ class _Closed:
     height: int
     generation: int
     """Of the next epoch's cluster."""
+
+
+def read_first(data: bytes, chain: bytes) -> Cluster:
+    """A peer's copy of the first cluster. No hash covers its addresses, and it is passed on."""
+    first = Cluster.from_bytes(data, identity=chain)
+    if any(len((each.address or "").encode()) > LONGEST_ADDRESS for each in first.members):
+        raise FormatError("an address in the first cluster is too long")
+    return first
 
 
 def closed_epochs(journal: Journal) -> int:

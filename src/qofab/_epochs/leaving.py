@@ -10,7 +10,7 @@ import attrs
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import LEAVER_GENERATIONS, PIECE_BYTES
-from qofab._chain.lineage import cluster_of
+from qofab._chain.lineage import LONGEST_ADDRESS, cluster_of
 from qofab._epochs.backlog import Backlog
 from qofab._epochs.drops import Drops
 from qofab._epochs.news import News
@@ -25,7 +25,6 @@ from qofab.events import Dropped, Retired
 
 _SHARES_A_MEMBER = 4
 """A leaver may hand over this many shares for each member. A correct one lists about one."""
-_LONGEST_ADDRESS = 300
 
 
 @message(63)
@@ -215,7 +214,7 @@ class Inheriting(Service):
         """A removed key may name one address, and only to a node that has none it can trust."""
         cluster, key = leaver.cluster, leaver.member.public_key
         is_hearsay = not cluster.generation and cluster.number_of(self._place.me.public_key) is None
-        if is_hearsay and key not in self._return_addresses and len(address) <= _LONGEST_ADDRESS:
+        if is_hearsay and key not in self._return_addresses and len(address) <= LONGEST_ADDRESS:
             try:
                 self._return_addresses[key] = attrs.evolve(leaver.member, address=address.decode())
             except (ConfigError, UnicodeError):

@@ -136,7 +136,7 @@ class News(Service):
         place, before = self._place, self._place.known
         try:
             if answer.first and not before:
-                place.learn_first(Cluster.from_bytes(answer.first, identity=place.given.chain))
+                place.learn_first(lineage.read_first(answer.first, place.given.chain))
             for epoch, data in enumerate(answer.closings[:CLOSINGS_A_PIECE], answer.start):
                 if place.newest and epoch == place.newest.epoch:
                     self._learn(_verified(place.newest, data))

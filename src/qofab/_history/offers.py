@@ -5,7 +5,7 @@ from collections import Counter
 import attrs
 
 from qofab._chain.closing import Closing
-from qofab._chain.lineage import closed_epochs, span_at
+from qofab._chain.lineage import closed_epochs, read_first, span_at
 from qofab._history.census import Census
 from qofab._history.messages import Manifest, SnapshotOffer, WantSnapshot
 from qofab._history.port import Port
@@ -99,7 +99,7 @@ class Offers:
 
     def _follow_changes(self, proof: _Proof, offer: SnapshotOffer) -> None:
         if not proof.clusters:
-            proof.first = Cluster.from_bytes(offer.first, identity=self._port.given.chain)
+            proof.first = read_first(offer.first, self._port.given.chain)
             proof.clusters.append(proof.first)
         for change in map(Closing.from_bytes, offer.changes):
             if not (change.generation and (after := self._after(proof.clusters[-1], change))):
