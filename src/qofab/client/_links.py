@@ -35,6 +35,17 @@ class Links:
     def cluster(self) -> Cluster:
         return self.clusters.newest
 
+    @property
+    def f(self) -> int:
+        """How many gateways may be faulty. They may be those of a cluster that has grown."""
+        return max(self.cluster.f, (len(self.all) - 1) // 3)
+
+    @property
+    def _have_most_answered(self) -> bool:
+        """One that has failed is among the faulty, so a leaver's gateway holds nothing up."""
+        answered = sum(link.told_changes or bool(link.problem) for link in self.all)
+        return answered >= len(self.all) - self.f
+
     async def hear_of_changes(self) -> None:
         """Wait until n - f gateways have told what they know, or all but f if fewer are given.
 
@@ -44,7 +55,8 @@ class Links:
         while True:
             self.check()
             needed = min(len(self.all), self.cluster.n) - self.cluster.f
-            if sum(link.told_changes for link in self.all) >= max(needed, 1):
+            told = sum(link.told_changes for link in self.all)
+            if told >= max(needed, 1) and self._have_most_answered:
                 return
             await self.changed.wait()
 
@@ -59,7 +71,7 @@ class Links:
 
     def _serve_another_chain(self) -> bool:
         others = sum(link.other_chain for link in self.all)
-        return others >= min(len(self.all), self.cluster.n - self.cluster.f)
+        return others >= min(len(self.all), max(self.cluster.n - self.cluster.f, self.f + 1))
 
     def ask(self, request: Request) -> None:
         for link in self.all:

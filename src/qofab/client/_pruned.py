@@ -33,7 +33,7 @@ class Pruned:
 
     def check(self, what: str) -> float:
         """Raise if waiting is of no use. Returns how many seconds it may be of use."""
-        links, f = self._links.all, self._links.cluster.f
+        links, f = self._links.all, self._links.f
         if len(self.floors) < min(f + 1, len(links)):
             return math.inf
         now = anyio.current_time()

@@ -1,0 +1,86 @@
+"""A client's file may be older than the cluster, or newer than the blocks that it asks for."""
+
+from contextlib import asynccontextmanager, suppress
+from functools import partial
+
+import pytest
+from gateways import CHANGES, SUBMIT, open_chain, start_liar, until
+from websockets.exceptions import ConnectionClosed
+from websockets.trio.server import serve
+
+import qofab
+from qofab.client import open_client
+from qofab.transports._choice import free_addresses
+
+PRUNED = 7
+
+
+class OtherChainError(Exception):
+    """Makes a hider close the stream as a gateway of another chain would."""
+
+
+async def start_hider(nursery, reply):
+    """A gateway that denies every change, and answers other requests with `reply`."""
+
+    async def handle(client):
+        with suppress(ConnectionClosed, OtherChainError):
+            async for request in client:
+                if told := request[:5] if request[0] == CHANGES else reply(request):
+                    await client.send(told)
+        await client.aclose(4000)
+
+    server = await nursery.start(partial(serve, handle, 0, host="127.0.0.1"))
+    return f"127.0.0.1:{server.listeners[0].socket.getsockname()[1]}"
+
+
+def refuse(request):
+    return request[:5] + b"\0\0\0\0\2" if request[0] == SUBMIT else None
+
+
+async def slowed(chain, urls):
+    relay = partial(start_liar, chain.nursery, lie=lambda request, answer: answer, delay=0.7)
+    return [(await relay(url)).url for url in urls]
+
+
+@asynccontextmanager
+async def grown_to_ten_with_three_liars(reply):
+    async with open_chain() as chain:
+        first, keys = chain.clusters[0], [qofab.generate_key() for _ in range(6)]
+        added = map(qofab.make_member, keys, free_addresses(6))
+        successor = first.successor(members=[*first.members, *added])
+        for key in keys[:3]:
+            await chain.start(key, successor)
+        for key in chain.keys:
+            await chain.nodes[key].approve(successor)
+        await until(lambda: all(map(chain._runs(successor), chain.nodes.values())))
+        await chain.nodes[keys[0]].submit(b"pay")  # The slowed gateways pass no payload on.
+        liars = [await start_hider(chain.nursery, reply) for _ in range(3)]
+        async with open_client(first, liars + await slowed(chain, chain.urls)) as client:
+            yield client, successor
+
+
+@pytest.fixture(autouse=True)
+def _open_at_once(monkeypatch):
+    monkeypatch.setattr("qofab.client._client._CONNECTING_SECONDS", 0)
+
+
+async def test_the_liars_that_a_grown_cluster_tolerates_cannot_hide_it():
+    async with grown_to_ten_with_three_liars(lambda request: None) as (client, successor):
+        assert await client.newest_cluster() == successor
+
+
+async def test_the_liars_that_a_grown_cluster_tolerates_cannot_call_a_block_pruned(monkeypatch):
+    def pruned(request):
+        return bytes([PRUNED]) + request[1:5] + (100).to_bytes(8)
+
+    monkeypatch.setattr("qofab.client._pruned._PATIENCE", 0.1)
+    async with grown_to_ten_with_three_liars(pruned) as (client, _):
+        assert (await anext(client.blocks())).ends_epoch
+
+
+async def test_the_liars_that_a_grown_cluster_tolerates_cannot_call_it_another_chain():
+    def close(request):
+        raise OtherChainError
+
+    async with grown_to_ten_with_three_liars(close) as (client, _):
+        assert (await client.submit(b"pay")).epoch == 1
