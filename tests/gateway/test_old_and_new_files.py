@@ -84,3 +84,26 @@ async def test_the_liars_that_a_grown_cluster_tolerates_cannot_call_it_another_c
 
     async with grown_to_ten_with_three_liars(close) as (client, _):
         assert (await client.submit(b"pay")).epoch == 1
+
+
+async def test_the_liars_that_a_grown_cluster_tolerates_cannot_refuse_for_it():
+    async with grown_to_ten_with_three_liars(refuse) as (client, _):
+        assert (await client.submit(b"pay")).epoch == 1
+
+
+async def test_a_hider_and_a_laggard_cannot_refuse_what_the_new_cluster_has_delivered():
+    """Told to seal it again, its sender would pay twice."""
+    async with open_chain() as chain:
+        first, nodes = chain.clusters[0], list(chain.nodes.values())
+        await nodes[3].submit(b"all are up")
+        await nodes[3].receipt(b"all are up")
+        chain.deaf.add(3)
+        successor = first.successor(members=first.members[::-1])
+        for node in nodes[:3]:
+            await node.approve(successor)
+        await until(lambda: all(node.cluster == successor for node in nodes[:3]))
+        await nodes[1].submit(envelope := qofab.seal(successor, b"pay"))
+        height = (await nodes[1].receipt(envelope)).height
+        urls = [await start_hider(chain.nursery, refuse), chain.urls[3]]
+        async with open_client(first, urls + await slowed(chain, chain.urls[1:3])) as client:
+            assert (await client.submit(envelope)).height == height

@@ -60,6 +60,12 @@ class Links:
                 return
             await self.changed.wait()
 
+    async def hear_out(self) -> None:
+        """Wait until all but f gateways have told of their changes, or have failed."""
+        while not self._have_most_answered:
+            self.check()
+            await self.changed.wait()
+
     def close(self) -> None:
         self.closed = True
         self._on_change()

@@ -60,6 +60,8 @@ class Prover:
                     await self._look_up(call, 0)
                 else:
                     await self._follow_feed(call)
+                if call.disputed:  # Liars and laggards may refuse for a cluster that has ended.
+                    await self._links.hear_out()
                 if call.disputed:
                     with anyio.move_on_after(_PATIENCE):
                         await self._look_up(call, call.ids.index(next(iter(call.refused))))
