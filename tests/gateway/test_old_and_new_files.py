@@ -4,6 +4,7 @@ from contextlib import asynccontextmanager, suppress
 from functools import partial
 
 import pytest
+import trio
 from gateways import CHANGES, SUBMIT, open_chain, start_liar, until
 from websockets.exceptions import ConnectionClosed
 from websockets.trio.server import serve
@@ -107,3 +108,15 @@ async def test_a_hider_and_a_laggard_cannot_refuse_what_the_new_cluster_has_deli
         urls = [await start_hider(chain.nursery, refuse), chain.urls[3]]
         async with open_client(first, urls + await slowed(chain, chain.urls[1:3])) as client:
             assert (await client.submit(envelope)).height == height
+
+
+async def test_a_new_file_follows_the_blocks_from_before_a_smaller_limit():
+    async with open_chain() as chain:
+        await chain.change(limits=qofab.Limits(max_payload=2**22))
+        node, large = chain.nodes[chain.keys[0]], bytes(2**22)
+        await node.submit(large)
+        height = (await node.receipt(large)).height
+        await chain.change(limits=qofab.Limits())
+        async with open_client(chain.clusters[-1], chain.urls) as client:
+            with trio.fail_after(10):
+                assert (await anext(client.blocks(height))).payloads == (large,)

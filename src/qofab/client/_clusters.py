@@ -2,11 +2,13 @@
 
 from collections.abc import Callable
 
-from qofab._base.limits import MIB
+from qofab._base.limits import MIB, Limits, frame_limit
 from qofab._chain.closing import Closing, walk
 from qofab._chain.signed import SignedHeader
 from qofab.client._wire import ProtocolError
 from qofab.cluster import Cluster
+
+_WIDEST = Limits(max_payload=256 * MIB, pending_bytes=256 * MIB)
 
 
 class Clusters:
@@ -27,6 +29,11 @@ class Clusters:
         """
         limit = self.newest.limits.max_payload
         return max(limit, MIB) if self.newest.generation else limit
+
+    def allow_larger_proofs(self) -> None:
+        """A cluster before `given` may have had a larger limit, and its blocks are still served."""
+        if self.given.generation and self.largest_proof < frame_limit(self.newest.n, _WIDEST) + MIB:
+            self.largest_proof *= 2
 
     def learn(self, closing: Closing) -> None:
         """A gateway sends only the changes since `given`, and the chain has one of each."""

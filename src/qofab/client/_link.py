@@ -24,6 +24,7 @@ from qofab.errors import FormatError
 _BATCHES_IN_FLIGHT = 2
 """While these await their answers, new payloads gather into the next batch."""
 
+_TOO_LARGE = 1009
 _FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
 _log = RateLimitedLog("qofab.client")
 
@@ -57,6 +58,8 @@ class Link:
         self.problem: str | None = None
         """Why the last connection failed, unless there is a new one."""
         self.other_chain = False
+        self.overran = 0
+        """The last limit on the size of a message that the gateway has gone over."""
         self.backlog = Backlog()
         self._ssl = ssl
         self._clusters = clusters
@@ -95,7 +98,7 @@ class Link:
             # Nothing that one gateway does may end the client. If that is closing just now, the
             # error comes in one group with a cancellation, which a plain `except` would let pass.
             except* Exception as errors:
-                self._lost(errors)
+                self._lost(errors, largest)
             if anyio.current_time() - began > _LAST_RETRY:
                 delay = _FIRST_RETRY
             await anyio.sleep(uniform(delay / 2, delay))
@@ -123,9 +126,11 @@ class Link:
         self._on_change()
         return True
 
-    def _lost(self, error: BaseException) -> None:
+    def _lost(self, error: BaseException, largest: int) -> None:
         error = first_error(error)
         closing = error.rcvd if isinstance(error, ConnectionClosed) else None
+        if isinstance(error, ConnectionClosed) and error.sent and error.sent.code == _TOO_LARGE:
+            self.overran = largest
         self.connected = self.told_changes = False
         self.other_chain = closing is not None and closing.code == _wire.OTHER_CHAIN
         words = str(error) or str(error.__cause__ or type(error).__name__)

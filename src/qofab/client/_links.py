@@ -71,6 +71,9 @@ class Links:
         self._on_change()
 
     def _on_change(self) -> None:
+        overran = sum(link.overran == self.clusters.largest_proof for link in self.all)
+        if overran >= min(len(self.all), self.f + 1):
+            self.clusters.allow_larger_proofs()
         self.changed.notify()
         if self.closed or self._serve_another_chain():
             self.on_hopeless()
