@@ -2,6 +2,7 @@
 
 from contextlib import asynccontextmanager, suppress
 from functools import partial
+from hashlib import sha256
 
 import pytest
 import trio
@@ -120,3 +121,27 @@ async def test_a_new_file_follows_the_blocks_from_before_a_smaller_limit():
         async with open_client(chain.clusters[-1], chain.urls) as client:
             with trio.fail_after(10):
                 assert (await anext(client.blocks(height))).payloads == (large,)
+
+
+async def test_a_payload_that_every_node_dropped_and_took_again_gets_its_receipt(monkeypatch):
+    def opening(*arguments):
+        outages = [OSError("the database is away")]
+
+        def validate(payload):
+            if outages:
+                raise outages.pop()
+            return True
+
+        return open_node(*arguments, validate={0: None, 1: validate})
+
+    open_node, id = qofab.open_node, sha256(b"pay").digest()
+    monkeypatch.setattr(qofab, "open_node", opening)
+    async with open_chain() as chain:
+        chain.lose = lambda frame: id in frame
+        for node in chain.nodes.values():
+            await node.submit(b"pay")
+        await chain.change(validate_version=1)
+        chain.lose = lambda frame: False
+        async with open_client(chain.clusters[0], chain.urls) as client:
+            with trio.fail_after(10):
+                assert (await client.submit(b"pay")).epoch == 1

@@ -118,13 +118,18 @@ class _Stream:
         self._tasks.start_soon(run)
 
     async def _receipt(self, number: int, id: bytes) -> None:
-        """A client learns that a change has dropped its payload by submitting it again."""
+        """A client learns that a change has dropped its payload by submitting it again.
+
+        The node may then take it, or a peer may have kept it, so any later block can hold it.
+        """
         while True:
+            height = self._service.height()
             try:
                 receipt = await self._service.receipt(self._account, self._known, id)
                 return await self._send(Kind.RECEIPT, number, bytes(receipt), last=True)
             except RefusedError:
-                await self._service.wait_for_change(self._service.node.cluster.generation)
+                await self._service.wait_for(height + 1)
+                await self._account.pay(requests=1)
 
     async def _changes(self, number: int) -> None:
         """An empty answer says that there are no more for now."""
