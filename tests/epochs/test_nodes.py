@@ -98,6 +98,20 @@ async def test_a_sleeper_that_knows_no_member_any_more_catches_up_from_a_newer_f
         assert sleeper.cluster == cluster
 
 
+async def test_a_flood_of_dropped_payloads_pushes_no_report_out(autojump_clock):
+    payloads, store = [number.to_bytes(4) for number in range(70_000)], MemoryStore()
+    async with Site(limits=qofab.Limits(pending_payloads=len(payloads))) as site:
+        cluster, key = site.cluster, site.keys[0]
+        async with qofab.open_node(cluster, key, site.network.transport(key), store) as node:
+            await node.submit(*payloads)
+        new, rules = cluster.successor(validate_version=1), {0: None, 1: lambda payload: False}
+        await approve([await site.open(cluster, key, validate=rules) for key in site.keys[1:]], new)
+        node = await site.open(cluster, site.keys[0], store, validate=rules)
+        for payload in payloads[-1], payloads[0]:
+            with trio.fail_after(60), pytest.raises(RefusedError, match="dropped"):
+                await node.receipt(payload)
+
+
 @pytest.mark.parametrize("threads", [0, 1])
 async def test_a_new_rule_begins_with_its_successor_and_what_it_refuses_is_reported(
     autojump_clock, threads, caplog

@@ -6,7 +6,8 @@ from hashlib import sha256
 
 import pytest
 import trio
-from gateways import CHANGES, SUBMIT, open_chain, start_liar, until
+from gateways import CHANGES, SUBMIT, open_chain, start_liar
+from nodes import until
 from websockets.exceptions import ConnectionClosed
 from websockets.trio.server import serve
 

@@ -25,7 +25,6 @@ from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Pr
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
-_REMEMBERED_DROPS = 2**16
 _PATIENCE = 5.0
 """Seconds after which a header that lacks signatures shows in the log."""
 
@@ -38,7 +37,7 @@ class Proofs:
             lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
         )
         self._dropped: dict[bytes, str] = {}
-        """The latest ids that a change has dropped, with the reason. Their height is given as 0."""
+        """The ids that the last change has dropped, with the reason. Their height is given as 0."""
         self._to_look_up: dict[bytes, None] = {}
         self._idle = trio.lowlevel.ParkingLot()
         self._heights = _Waits[bytes, int](self._look_up, lambda id: self._to_look_up.pop(id, None))
@@ -113,8 +112,6 @@ class Proofs:
         for id in effect.ids:
             self._dropped[id] = effect.reason
             self._heights.answer(id, 0)
-        if (excess := len(self._dropped) - _REMEMBERED_DROPS) > 0:
-            self._dropped = dict(islice(self._dropped.items(), excess, None))
 
     def listed(self, effect: Listed) -> None:
         """What `validate` dropped by raising may be taken at the next try."""
