@@ -297,6 +297,9 @@ async function call(url, options) {
 const urlOf = (gateway) => (gateway.includes("://") ? gateway : `http://${gateway}`);
 const apiOf = (url) => `${url.replace(/\/$/, "")}/v1`;
 
+/** How many gateways may be faulty. They may be those of a cluster that has outgrown this one. */
+const faultyOf = ({ f }, gateways) => Math.max(f, Math.floor((gateways - 1) / 3));
+
 /** The cluster to seal for. A gateway can hide a change but not invent one, so all are asked. */
 export async function newestCluster(cluster, gateways) {
   const signal = AbortSignal.timeout(CHANGES_MS);
@@ -311,14 +314,28 @@ export async function newestCluster(cluster, gateways) {
   const told = answers.flatMap((answer) => answer.value ?? []);
   const newest = told.reduce((a, b) => (b.generation > a.generation ? b : a), cluster);
   const needed = Math.max(Math.min(answers.length, newest.n) - newest.f, 1);
+  const silent = answers.filter((answer) => answer.reason?.name === "TimeoutError");
   const why = answers.find((answer) => answer.reason)?.reason.message;
-  check(told.length >= needed, `too few gateways say whether the cluster has changed: ${why}`);
+  const enough = told.length >= needed && silent.length <= faultyOf(newest, answers.length);
+  check(enough, `too few gateways say whether the cluster has changed: ${why}`);
   return newest;
 }
 
 /** Sends the envelope to all gateways at once, and returns the first receipt that verifies. */
 export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, newest = cluster) {
-  const { n, f, generation = 0 } = newest;
+  try {
+    return await submitTo(newest, cluster, gateways, sealed, timeout);
+  } catch (error) {
+    // Nodes that lag or lie may refuse what a newer cluster has taken.
+    const later = error instanceof Refusal ? await newestCluster(newest, gateways) : newest;
+    if (later === newest) throw error;
+    return submit(cluster, gateways, sealed, timeout, later);
+  }
+}
+
+class Refusal extends Error {}
+
+async function submitTo({ n, f, generation }, cluster, gateways, sealed, timeout) {
   const id = sha256(sealed.envelope).toString("hex");
   const body = JSON.stringify({ payloads: [sealed.envelope.toString("base64")] });
   const urls = new Set(gateways.map(urlOf));
@@ -331,7 +348,7 @@ export async function submit(cluster, gateways, sealed, timeout = TIMEOUT_MS, ne
     refusals.push(reason);
     const enough = reason === "not admitted" ? n - f : f + 1;
     if (refusals.filter((each) => each === reason).length >= enough) {
-      stop.abort(new Error(`the cluster refuses the envelope: ${reason}`));
+      stop.abort(new Refusal(`the cluster refuses the envelope: ${reason}`));
     }
   }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 import trio
-from gateways import open_site
+from gateways import open_chain, open_site
 from nacl.bindings import crypto_scalarmult_base
 
 import qofab
@@ -86,6 +86,34 @@ async def test_it_says_why_the_cluster_refuses(cluster_file):
             done = await run_wallet(cluster_file(cluster), "alice buys", *site.urls)
             assert done.returncode == 1
             assert done.stdout == b"wallet: the cluster refuses the envelope: %s\n" % reason
+
+
+async def test_it_asks_for_changes_before_it_believes_a_refusal(cluster_file):
+    """Nodes of the old cluster call the envelope invalid, and the new one takes it."""
+    async with open_chain() as chain:
+        await chain.change([3])
+        result = await evaluate(
+            """(async () => {
+                const honest = fetch, refused = [{ reason: "invalid" }];
+                globalThis.fetch = async (url, options) => url.endsWith("submit?generation=0")
+                    ? Response.json({ refused }, { status: 422 })
+                    : honest(url, options);
+                const [old, newest] = files.map(wallet.readCluster);
+                return wallet.submit(old, urls, wallet.seal(newest, hex("01")));
+            })()""",
+            files=[cluster_file(cluster).read_text() for cluster in chain.clusters],
+            urls=chain.urls,
+        )
+    assert qofab.verify_receipt(chain.clusters[0], b"\1", base64.b64decode(result["receipt"]))
+
+
+async def test_it_seals_nothing_on_the_word_of_three_gateways_in_ten(cluster_file):
+    """The cluster may have grown to ten, and those three may be its faulty members."""
+    async with open_site() as site:
+        with socket.create_server(("127.0.0.1", 0)) as listener:
+            silent = [f"http://127.0.0.1:{listener.getsockname()[1]}/{each}" for each in range(7)]
+            done = await run_wallet(cluster_file(site.cluster), "pay", *site.urls[:3], *silent)
+    assert b"too few gateways say whether the cluster has changed" in done.stdout
 
 
 async def test_it_asks_again_when_every_gateway_has_tampered_with_its_receipt(cluster_file):

@@ -142,11 +142,13 @@ async def test_no_node_proves_a_block_with_signers_who_had_retired_by_then():
             assert block.ends_epoch or proof.verify(chain.clusters[1]) == block
 
 
-async def submit_from_node_js(chain, payload):
+async def submit_from_node_js(chain, payload, file):
+    qofab.save_cluster(chain.clusters[0], file)
     script = f"""
-        import {{ submit }} from {json.dumps(WALLET.as_uri())};
+        import {{ readCluster, submit }} from {json.dumps(WALLET.as_uri())};
         const envelope = Buffer.from("{payload.hex()}", "hex");
-        await submit({{ n: 4, f: 1 }}, {json.dumps(chain.urls)}, {{ envelope }}, 20000)
+        const cluster = readCluster({json.dumps(file.read_text())});
+        await submit(cluster, {json.dumps(chain.urls)}, {{ envelope }}, 20000)
             .catch((error) => console.log(error.message));
     """
     command = ["node", "--input-type=module"]
@@ -154,7 +156,7 @@ async def submit_from_node_js(chain, payload):
 
 
 @pytest.mark.parametrize("wallet", ["Python", *["Node.js"] * bool(shutil.which("node"))])
-async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet):
+async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet, tmp_path):
     async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
         nodes, payload = list(chain.nodes.values()), bytes(2000)
         successor = chain.clusters[0].successor(limits=qofab.Limits(max_payload=1000))
@@ -171,7 +173,8 @@ async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet)
                 await client.submit(payload)
             assert refusal.value.reasons == ("too large",)
         else:
-            assert b"refuses the envelope: too large" in await submit_from_node_js(chain, payload)
+            said = await submit_from_node_js(chain, payload, tmp_path / "cluster.toml")
+            assert b"refuses the envelope: too large" in said
         await until(lambda: nodes[0].cluster == successor and not nodes[0].statistics().backlog)
         async with http(chain.urls[0]) as web:
             answer = await web.get(f"/v1/receipts/{sha256(payload).hexdigest()}")
