@@ -4,6 +4,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 import trio
+import trio.testing
 from nodes import Nodes, first, until
 
 import qofab
@@ -298,3 +299,60 @@ async def test_the_hosts_own_error_comes_out_bare_with_its_context():
             except ZeroDivisionError:
                 {}["missing"]
     assert isinstance(raised.value.__context__, ZeroDivisionError)
+
+
+async def test_no_other_task_uses_the_store_once_the_node_has_closed(tmp_path):
+    """Each call is under way, or waits for the store, when the block is left."""
+    nodes, outcomes = Nodes(1, epoch_heights=2), set()
+
+    async def read(items):
+        async for _ in items():
+            pass
+
+    async def attempt(call, *arguments):
+        try:
+            await call(*arguments)
+            outcomes.add(None)
+        except qofab.QofabError as error:
+            outcomes.add(type(error))
+
+    with SqliteStore(tmp_path / "store") as store:
+        async with nodes.open(0, store=store) as node:
+            await node.submit(b"a")
+            await anext(node.blocks(start=2))
+    for steps in range(12):
+        async with trio.open_nursery() as others:
+            with SqliteStore(tmp_path / "store") as store:
+                async with nodes.open(0, store=store) as node:
+                    others.start_soon(read, node.deliveries)
+                    others.start_soon(read, node.blocks)
+                    others.start_soon(attempt, node.changes)
+                    others.start_soon(attempt, node.save_snapshot, 2, b"state")
+                    others.start_soon(attempt, node.submit, bytes(2**20 + 1))
+                    for _ in range(steps):
+                        await trio.lowlevel.checkpoint()
+    assert UsageError in outcomes <= {None, RefusedError, UsageError}
+    await read(node.blocks)
+
+
+async def test_closing_waits_for_a_read_of_the_store_that_another_task_has_begun(nursery):
+    class SlowReads(MemoryStore):
+        def heights(self, ids):
+            if ids == [bytes(32)]:
+                order.append("reading")
+                may_end.wait(60)
+                order.append("read")
+            return super().heights(ids)
+
+    async def release():
+        try:
+            await trio.testing.wait_all_tasks_blocked()
+        finally:
+            may_end.set()
+
+    order, may_end = [], threading.Event()
+    async with Nodes(1).open(0, store=SlowReads()) as node:
+        nursery.start_soon(node.heights, [bytes(32)])
+        await until(lambda: order)
+        nursery.start_soon(release)
+    assert order == ["reading", "read"]

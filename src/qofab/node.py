@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
-from contextlib import asynccontextmanager
+from contextlib import aclosing, asynccontextmanager
 from inspect import iscoroutinefunction
 from typing import NoReturn
 
@@ -283,7 +283,7 @@ async def open_node(
         trio.CapacityLimiter(max(validate_threads, 1)),
     )
     with ungrouped():
-        async with trio.open_nursery() as nursery:
+        async with aclosing(driver.history), trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run, nursery)
             nursery.start_soon(driver.watch.run, replica.statistics, driver.history, judge)

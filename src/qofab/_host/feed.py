@@ -6,7 +6,7 @@ from typing import Generic, TypeVar
 import trio
 
 from qofab._base.limits import RECENT_DELIVERIES
-from qofab.errors import PrunedError
+from qofab.errors import PrunedError, UsageError
 
 T = TypeVar("T")
 
@@ -63,7 +63,12 @@ class Feed(Generic[T]):
             raise PrunedError.at(height, self.floor)
         if height in self._recent:
             return [self._recent[height]]
-        return await self._stored(range(height, min(height + most, self.height + 1)))
+        try:
+            return await self._stored(range(height, min(height + most, self.height + 1)))
+        except UsageError:
+            if self._closed:
+                return []
+            raise
 
 
 class Follower(Generic[T]):

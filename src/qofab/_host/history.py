@@ -13,7 +13,7 @@ from qofab._chain.blocks import read_block
 from qofab._host.feed import Feed
 from qofab._kernel.journal import Journal
 from qofab.cluster import Cluster
-from qofab.errors import StoreError
+from qofab.errors import StoreError, UsageError
 from qofab.events import Block, Deliver, Fetched, Persist, Stranded
 from qofab.storage import MemoryStore, Store
 
@@ -86,13 +86,22 @@ class History:
     async def query(self, read: Callable[[Store], T]) -> T:
         """Read the store between two turns. However many tasks do, a turn waits for one."""
         async with self._one_reader, self.lock:
-            return await self._call(lambda: read(self._store))
+            if not self.closed:
+                return await self._call(lambda: read(self._store))
+        await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
+        raise UsageError("the node is closed: use it inside `async with open_node(...)`")
 
     def close(self) -> None:
         self.closed = True
         self.fetched.set()
         self.deliveries.close()
         self.blocks.close()
+
+    async def aclose(self) -> None:
+        """After `close`, wait for a read that has begun, since the host may now close the store."""
+        with trio.CancelScope(shield=True):
+            async with self.lock:
+                pass
 
     async def _stored_deliveries(self, heights: range) -> list[Deliver]:
         return await self.query(lambda store: _piece(Journal(store).delivery, heights))

@@ -72,8 +72,6 @@ class Proofs:
         """In pieces, so that the node takes its turns between them."""
         found: dict[bytes, int] = {}
         for start in range(0, len(ids) or 1, MAX_ITEMS):
-            if self._history.closed:
-                await _closed()
             found |= await self._stored_heights(ids[start : start + MAX_ITEMS])
         return found
 
@@ -86,8 +84,6 @@ class Proofs:
         return dict(item for id, item in pairs if id not in delivered)
 
     async def changes(self, since: int, until: int) -> list[Closing]:
-        if self._history.closed:
-            await _closed()
         return await self._history.query(lambda store: changes(Journal(store), since, until))
 
     def stored(self, effect: Persist) -> None:

@@ -70,10 +70,9 @@ class Snapshots:
             fetched = self._history.fetched
             await self._ask(Request(FetchSnapshot()), "fetch_snapshot")
             await fetched.wait()
-            if not self._history.closed:
-                base = await self._history.query(lambda store: Shelf(Journal(store)).base)
-                if base and (snapshot := await self._copy(base)):
-                    return snapshot
+            base = await self._history.query(lambda store: Shelf(Journal(store)).base)
+            if base and (snapshot := await self._copy(base)):
+                return snapshot
 
     async def _check(self, method: str) -> None:
         await self._history.query(lambda store: check_prunable(Journal(store), method))
