@@ -10,7 +10,7 @@ import uvicorn
 from fastapi import FastAPI
 
 import qofab
-from qofab.aio import open_client, open_node
+from qofab.aio import open_client, open_gateway, open_node
 from qofab.errors import RefusedError
 from qofab.gateway import make_app
 from qofab.transports.memory import MemoryNetwork
@@ -69,3 +69,29 @@ def test_a_mounted_gateway_serves_an_asyncio_client_beside_the_hosts_own_routes(
 
     asyncio.run(main())
     assert [record.getMessage() for record in caplog.records if record.levelname == "ERROR"] == []
+
+
+def test_a_task_that_is_cancelled_while_its_client_closes_ends_cancelled():
+    """The cancellation comes at each step of the closing in turn."""
+
+    async def use(cluster, url, leaving):
+        async with open_client(cluster, [url]):
+            leaving.set_result(None)
+            await asyncio.sleep(0)
+
+    async def main():
+        cluster, [key] = qofab.generate_cluster(1)
+        async with (
+            open_node(cluster, key, MemoryNetwork(cluster).transport(key)) as node,
+            open_gateway(node, "127.0.0.1:0") as url,
+        ):
+            for steps in range(10):
+                task = asyncio.create_task(use(cluster, url, leaving := asyncio.Future()))
+                await leaving
+                for _ in range(steps):
+                    await asyncio.sleep(0)
+                in_time = task.cancel()
+                await asyncio.wait([task])
+                assert task.cancelled() == in_time
+
+    asyncio.run(main())

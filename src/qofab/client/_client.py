@@ -180,10 +180,9 @@ async def open_client(
     prover = Prover(links)
     with closing(links), ungrouped():
         async with anyio.create_task_group() as tasks:
-            for link in links.all:
-                tasks.start_soon(link.run)
+            tasks.start_soon(links.run, running := anyio.CancelScope())
             with anyio.move_on_after(_CONNECTING_SECONDS):
                 while not all(link.told_changes or link.problem for link in links.all):
                     await links.changed.wait()
             yield Client(links, prover)
-            tasks.cancel_scope.cancel()
+            running.cancel()  # The group's own scope could swallow asyncio's cancellation too.

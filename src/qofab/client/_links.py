@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from ssl import SSLContext
 
+import anyio
+
 from qofab.client._clusters import Clusters
 from qofab.client._link import Link, Request
 from qofab.client._signal import Signal
@@ -45,6 +47,12 @@ class Links:
         """One that has failed is among the faulty, so a leaver's gateway holds nothing up."""
         answered = sum(link.told_changes or bool(link.problem) for link in self.all)
         return answered >= len(self.all) - self.f
+
+    async def run(self, scope: anyio.CancelScope) -> None:
+        with scope:
+            async with anyio.create_task_group() as tasks:
+                for link in self.all:
+                    tasks.start_soon(link.run)
 
     async def hear_of_changes(self) -> None:
         """Wait until n - f gateways have told what they know, or all but f if fewer are given.
