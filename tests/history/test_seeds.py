@@ -91,3 +91,15 @@ def test_the_checkers_catch_a_window_that_is_too_short(monkeypatch):
     simulator.submit(b"b")
     with pytest.raises(SimulationError, match="no duplication"):
         simulator.run(5)
+
+
+@pytest.mark.parametrize("larger", [3, None])
+def test_the_checkers_know_that_a_larger_window_brings_nothing_back(larger):
+    simulator = Simulator(1, epoch_heights=2, remember_epochs=0)
+    simulator.submit(b"again")
+    simulator.settle()
+    simulator.operators.approve(simulator.operators.successor(remember_epochs=larger))
+    simulator.settle()
+    simulator.submit(b"again")
+    simulator.run(1)
+    assert simulator.delivered() == [b"again"] * 2

@@ -146,9 +146,10 @@ class Checkers:
         self.undelivered[node].difference_update(delivery.payloads)
 
     def _window_start(self) -> int:
-        """The first height whose payloads are duplicates in the newest epoch."""
-        kept = self._timeline.clusters[-1].remember_epochs
-        return self._starts[0 if kept is None else max(len(self._starts) - 1 - kept, 0)]
+        """The first height whose payloads are duplicates in the newest epoch. It never falls."""
+        kept = enumerate(cluster.remember_epochs for cluster in self._timeline.clusters)
+        oldest = [epoch - count for epoch, count in kept if count is not None]
+        return self._starts[max([0, *oldest])]
 
     def _check_new(self, where: str, delivery: Deliver) -> None:
         for payload in delivery.payloads:
