@@ -338,3 +338,23 @@ def test_a_node_may_crash_after_any_step_of_skipping_and_pruning(on_disk, tmp_pa
     assert kinds[0] == kinds[1]
     assert audit(chain.cluster, store).finding is None
     getattr(store, "close", int)()
+
+
+def test_a_peer_that_claims_to_be_behind_does_not_use_up_the_time_of_one_that_is():
+    def behind(content):
+        is_claim = isinstance(content, Holdings)
+        return attrs.evolve(content, height=0, floor=999) if is_claim else hiding(content)
+
+    lag = [0.01]
+    chain = Chain(adversaries={0: Liar(behind)}, delay=lambda _, to: lag[0] if to == 3 else 0.01)
+    chain.grow(1)
+    chain.run(8)
+    chain.grow(1)
+    chain.run(59)
+    floor, lag[0] = chain.statistics(1).floor, 0.5
+    while chain.statistics(1).floor == floor:
+        chain.grow(1)
+    chain.settle()
+    assert chain.joined == {}
+    chain.run(140)
+    assert chain.statistics(1).floor == chain.statistics(1).height + 1

@@ -27,7 +27,7 @@ class Keeper:
         self.diverged_at: int | None = None
         self._votes: dict[int, dict[int, bytes]] = {}
         """For each height that has no certificate yet, the good signatures by signer."""
-        self._held_back_since: float | None = None
+        self._due_since = 0.0
 
     def save(self, event: SaveSnapshot) -> None:
         if not event.offset:
@@ -70,19 +70,23 @@ class Keeper:
             self._count(kept, self._votes[kept.height])
 
     def move_base(self) -> bool:
-        """A peer that is behind holds the base, and so the floor, back, but not for ever."""
-        proven = [kept for kept in self._shelf.newer if kept.certificate]
+        """A peer that is behind holds the base, and so the floor, back, but not for ever.
+
+        A lease is for the snapshots that were proven when it began. Otherwise a faulty peer could
+        use it up, and leave no time for a correct one that is a moment behind a later snapshot.
+        """
+        shelf = self._shelf
+        proven = [kept for kept in shelf.newer if kept.certificate]
         if not proven:
             return False
         now, lowest = self._port.timers.now, self._census.lowest_height()
-        if self._held_back_since is None:
-            self._held_back_since = now
-        if now - self._held_back_since < self._lease(self._shelf.base):
-            proven = [kept for kept in proven if kept.height <= lowest]
-        if proven:
-            self._shelf.move_base(proven[-1])
-            self._held_back_since = None
-        return bool(proven)
+        if shelf.due is None:
+            shelf.due, self._due_since = proven[-1].height, now
+        if now - self._due_since >= self._lease(shelf.base):
+            lowest = max(lowest, shelf.due)
+        if reached := [kept for kept in proven if kept.height <= lowest]:
+            shelf.move_base(reached[-1])
+        return bool(reached)
 
     def _lease(self, base: Kept | None) -> float:
         if base is None:  # A joiner has nothing to fetch until there is one.

@@ -60,6 +60,8 @@ class Shelf:
         self.serials, self.base, self.newer = stored.serials, stored.base, stored.newer
         self.unsigned = stored.unsigned
         """A whole snapshot that waits for the closing certificate, which names the signers."""
+        self.due: int | None = None
+        """The height of the newer snapshot that a lease runs for. No later one pushes it out."""
 
     def __iter__(self) -> Iterator[Kept]:
         return iter((self.base, *self.newer) if self.base else self.newer)
@@ -83,11 +85,12 @@ class Shelf:
     def put(self, kept: Kept) -> None:
         """Add a newer snapshot, or replace the one of its height."""
         by_height = {each.height: each for each in (*self.newer, kept)}
-        self.newer = tuple(by_height[height] for height in sorted(by_height)[-NEWER_SNAPSHOTS:])
+        heights = sorted(by_height, key=lambda height: (height == self.due, height))
+        self.newer = tuple(by_height[height] for height in sorted(heights[-NEWER_SNAPSHOTS:]))
         self._save()
 
     def move_base(self, kept: Kept) -> None:
-        self.base = kept
+        self.base, self.due = kept, None
         self.newer = tuple(each for each in self.newer if each.height > kept.height)
         self._save()
 
