@@ -146,6 +146,13 @@ def test_an_operator_approves_is_refused_and_withdraws(site, do, running):
     assert "No successor is approved" in do(f"withdraw {NODE0} next.toml --data node0.db")
 
 
+@pytest.mark.parametrize(("path", "reason"), [("/", "is a directory"), ("loop", "loop")])
+def test_a_path_that_can_be_no_store_is_named(site, do, path, reason):
+    site.create(1)
+    Path("loop").symlink_to("loop")
+    assert reason in do(f"approvals {NODE0} --data {path}", 1)
+
+
 def test_an_approval_on_a_stopped_node_counts_when_it_starts_and_brings_its_coin_share(site, do):
     site.create(2, limits=qofab.Limits(max_payload=4))
     nodes = [site.run(node, data=True) for node in range(2)]

@@ -23,7 +23,6 @@ from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, QofabError, StoreError
 from qofab.events import Approve, Withdraw
 from qofab.node import Node
-from qofab.storage._file import beside
 from qofab.transports._descriptors import withheld_from_children
 
 _VERSION = 1
@@ -167,7 +166,7 @@ def _cluster(text: str) -> Cluster:
 
 
 def _path(store: str) -> Path:
-    return beside(Path(store).resolve(), "control")
+    return Path(f"{os.path.realpath(store)}-control")
 
 
 @contextmanager
