@@ -146,3 +146,15 @@ async def test_a_payload_that_every_node_dropped_and_took_again_gets_its_receipt
         async with open_client(chain.clusters[0], chain.urls) as client:
             with trio.fail_after(10):
                 assert (await client.submit(b"pay")).epoch == 1
+
+
+async def test_a_successor_that_lost_to_a_rival_is_not_taken_for_the_newest_cluster():
+    async with open_chain() as chain:
+        loser = chain.clusters[0].successor(kappa=1)
+        for _ in range(2):
+            await chain.change()
+            async with open_client(loser, chain.urls) as client:
+                with pytest.raises(qofab.errors.ConfigError, match="never took effect"):
+                    await client.newest_cluster()
+            async with open_client(chain.clusters[1], chain.urls) as client:
+                assert await client.newest_cluster() == chain.clusters[-1]

@@ -50,8 +50,11 @@ class Link:
         on_change: Callable[[], None],
     ) -> None:
         self.gateway = gateway
-        chain, generation = clusters.given.chain.hex(), clusters.given.generation
-        self.url = f"{stream_url(gateway)}?chain={chain}&generation={generation}"
+        given = clusters.given
+        self.url = (
+            f"{stream_url(gateway)}?chain={given.chain.hex()}&generation={given.generation}"
+            f"&identity={given.identity.hex()}"
+        )
         self.connected = False
         self.told_changes = False
         """Whether this connection has brought all the changes that the gateway knows of."""

@@ -89,6 +89,16 @@ class Service:
             raise Refusal("busy", f"this node's cluster is of generation {ours}, not yet {known}")
         return known
 
+    async def was_in_force(self, account: Account, generation: int, identity: str) -> bool:
+        """For a generation that this node has reached, and an identity in hexadecimal."""
+        cluster = self.node.cluster
+        if generation in (0, cluster.generation):
+            return identity == (cluster.identity if generation else cluster.chain).hex()
+        await account.pay()
+        closings = await self.node.changes(generation)
+        account.spend(requests=len(closings))
+        return identity == (closings[0].successor.parent or b"").hex()
+
     async def changes(self, account: Account, known: int) -> list[bytes]:
         if known >= self.node.cluster.generation:
             return []

@@ -33,12 +33,17 @@ async def serve_stream(service: Service, socket: WebSocket) -> None:
 
 async def _closing(service: Service, socket: WebSocket) -> tuple[int, str] | None:
     cluster = service.node.cluster
+    serves = f"this gateway serves cluster {cluster.fingerprint}"
     if socket.query_params.get("chain", cluster.chain.hex()).lower() != cluster.chain.hex():
-        return _wire.OTHER_CHAIN, f"this gateway serves cluster {cluster.fingerprint}"
+        return _wire.OTHER_CHAIN, serves
     account = service.accounts.of(socket.client and socket.client.host)
     try:
         with account.opened("requests"):
-            await _Stream(service, account, socket).run()
+            known = service.check_generation(int(_inputs.number(socket, "generation")))
+            identity = socket.query_params.get("identity", "").lower()
+            if identity and not await service.was_in_force(account, known, identity):
+                return _wire.OTHER_CHAIN, f"that cluster never took effect, and {serves}"
+            await _Stream(service, account, socket, known).run()
     except Exception as errors:
         error = first_error(errors)
         if isinstance(error, WebSocketDisconnect):
@@ -55,11 +60,11 @@ async def _closing(service: Service, socket: WebSocket) -> tuple[int, str] | Non
 
 
 class _Stream:
-    def __init__(self, service: Service, account: Account, socket: WebSocket) -> None:
+    def __init__(self, service: Service, account: Account, socket: WebSocket, known: int) -> None:
         self._service = service
         self._account = account
         self._socket = socket
-        self._known = service.check_generation(int(_inputs.number(socket, "generation")))
+        self._known = known
         self._open: dict[int, anyio.CancelScope] = {}
         self._outbox, self._unsent = anyio.create_memory_object_stream[tuple[bytes, int | None]]()
         self._one_block = anyio.Lock(fast_acquire=True)
