@@ -256,3 +256,19 @@ async def test_a_snapshot_that_is_not_read_to_its_end_closes_its_file(
             assert len((await chain.apps[0].node.fetch_snapshot()).read(size)) == size
     gc.collect()
     assert [each.message for each in recwarn if each.category is ResourceWarning] == []
+
+
+async def test_an_application_that_is_some_epochs_behind_its_node_prunes_too(autojump_clock):
+    async with open_chain(start=False, epoch_heights=2) as chain:
+        await chain.start(0, 1, 2)
+        key, states = chain.keys[3], []
+        async with qofab.open_node(chain.cluster, key, chain.network.transport(key)) as late:
+            for _ in range(3):
+                await chain.grow(1)
+                await trio.sleep(3)
+                states.append(chain.apps[0].snapshot())
+            assert (chain.floor(0), late.statistics().height) == (6, 6)
+            await late.save_snapshot(2, states[0])
+            await late.prune(2)
+            await trio.sleep(5)
+            assert late.statistics().floor == 2

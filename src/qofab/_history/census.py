@@ -11,17 +11,20 @@ from collections.abc import Iterator, Mapping
 
 from qofab._base.limits import NEWER_SNAPSHOTS
 from qofab._chain.lineage import cluster_of
-from qofab._history.messages import Holdings, Manifest
+from qofab._history.messages import Held, Holdings, Manifest
 from qofab._history.port import Port
 from qofab.cluster import Cluster
 
 _SILENT_TICKS = 8
+_VOTES_KEPT = 64
 
 
 class Census:
     def __init__(self, port: Port) -> None:
         self._port = port
         self._said: dict[int, Holdings] = {}
+        self._votes: dict[int, dict[int, Held]] = {}
+        """By peer and height. They outlast the peer's snapshots, for a host that saves late."""
         self._unanswered_since: dict[int, float] = {}
         self._proven: tuple[Cluster, ...] = ()
 
@@ -53,6 +56,13 @@ class Census:
         if len(holdings.snapshots) <= 1 + NEWER_SNAPSHOTS:
             self._said[peer] = holdings
             self._unanswered_since.pop(peer, None)
+            votes = self._votes.get(peer, {}) | {held.height: held for held in holdings.snapshots}
+            self._votes[peer] = {height: votes[height] for height in sorted(votes)[-_VOTES_KEPT:]}
+
+    def votes(self, height: int) -> dict[bytes, Held]:
+        """What each peer has said of its snapshot of that height, by public key."""
+        heard = ((key, self._votes.get(peer, {})) for peer, key in self._port.peers.items())
+        return {key: votes[height] for key, votes in heard if height in votes}
 
     def live(self) -> dict[int, Holdings | None]:
         """The peers that answer, or have not been asked for long."""

@@ -108,11 +108,7 @@ class Keeper:
     def _count(self, kept: Kept, votes: dict[int, bytes]) -> None:
         port, statement = self._port, kept.manifest.statement
         cluster = span_of(port.journal, port.given, kept.manifest.epoch).cluster
-        claims = {port.key.public_key: kept.held}
-        for peer, holdings in self._census.said.items():
-            for held in holdings.snapshots:
-                if held.height == kept.height:
-                    claims[port.peers[peer]] = held
+        claims = {port.key.public_key: kept.held} | self._census.votes(kept.height)
         others = []
         for key, held in claims.items():
             if (node := cluster.number_of(key)) is None or node in votes or not held.signature:
