@@ -140,6 +140,7 @@ def test_an_operator_approves_is_refused_and_withdraws(site, do, running):
     assert "no approval of that file" in do(f"withdraw {NODE0} rival.toml --data node0.db", 1)
     wrong_key = do("approve cluster.toml node1.key rival.toml --data node0.db", 1)
     assert "another key" in wrong_key or "belongs to node 0" in wrong_key
+    assert "another cluster" in do("approve another-chain node0.key rival.toml --data node0.db", 1)
     assert "there is no store" in do(f"approve {NODE0} rival.toml --data other.db", 1)
     assert do(f"approvals {NODE0} --data node0.db") == before
 

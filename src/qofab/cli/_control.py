@@ -44,9 +44,12 @@ class State(NamedTuple):
     approvals: tuple[Approval, ...]
 
 
-def call(store: str, key: NodeKey, order: Approve | Withdraw | None) -> State | None:
+def call(
+    store: str, cluster: Cluster, key: NodeKey, order: Approve | Withdraw | None
+) -> State | None:
     """None if no node listens there."""
     request: dict[str, object] = {"version": _VERSION, "key": key.public_key.hex()}
+    request["chain"] = cluster.chain.hex()
     if order is not None:
         request[type(order).__name__.lower()] = bytes(order.successor).hex()
     if isinstance(order, Approve) and order.coin_share:
@@ -111,19 +114,21 @@ async def _talk(stream: trio.SocketStream, key: NodeKey, node: Node) -> None:
         while len(data) <= _LONGEST_CALL and (more := await stream.receive_some()):
             data += more
         try:
-            answer = await _obey(_read(data, key), node)
+            answer = await _obey(_read(data, node.cluster, key), node)
         except QofabError as error:
             answer = {"error": str(error)}
         await stream.send_all(json.dumps(answer).encode())
 
 
-def _read(data: bytes, key: NodeKey) -> Approve | Withdraw | None:
+def _read(data: bytes, cluster: Cluster, key: NodeKey) -> Approve | Withdraw | None:
     try:
         request = json.loads(data)
         if request["version"] != _VERSION:
             raise QofabError("the node runs another version of qofab: use its own command")
         if request["key"] != key.public_key.hex():
             raise QofabError("the node that runs on this store has another key")
+        if request["chain"] != cluster.chain.hex():
+            raise QofabError(f"the node on this store runs another cluster, {cluster.fingerprint}")
         if "approve" in request:
             share = bytes.fromhex(request.get("coin_share", "")) or None
             return Approve(_cluster(request["approve"]), coin_share=share)

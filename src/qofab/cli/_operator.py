@@ -28,7 +28,7 @@ def add_node(parser: argparse.ArgumentParser) -> None:
 
 def carry_out(args: argparse.Namespace, order: Approve | Withdraw | None) -> State:
     cluster, key = load_cluster(args.cluster), load_key(args.key)
-    if state := _control.call(args.data, key, order):
+    if state := _control.call(args.data, cluster, key, order):
         return state
     with SqliteStore(args.data, create=False) as store:
         return _on_a_stopped_node(cluster, key, store, order)
