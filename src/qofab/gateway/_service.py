@@ -95,9 +95,9 @@ class Service:
         if generation in (0, cluster.generation):
             return identity == (cluster.identity if generation else cluster.chain).hex()
         await account.pay()
-        closings = await self.node.changes(generation)
+        closings = await self.node.changes(generation - 1)
         account.spend(requests=len(closings))
-        return identity == (closings[0].successor.parent or b"").hex()
+        return identity in (each.successor.identity.hex() for each in closings if each.successor)
 
     async def changes(self, account: Account, known: int) -> list[bytes]:
         if known >= self.node.cluster.generation:
