@@ -18,7 +18,7 @@ from qofab._host.changes import Request
 from qofab._host.clock import watch_the_clock
 from qofab._host.driver import Driver
 from qofab._host.feed import Follower
-from qofab._host.history import History
+from qofab._host.history import History, raise_closed
 from qofab._host.judges import make_judge
 from qofab._host.opening_threads import OpeningThreads
 from qofab._host.runner import Runner
@@ -218,8 +218,7 @@ class Node:
             await done.wait()
 
     async def _raise_closed(self, method: str) -> NoReturn:
-        await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
-        raise UsageError(f"the node is closed: {method} inside `async with open_node(...)`")
+        await raise_closed(f"the node is closed: {method}")
 
 
 @asynccontextmanager

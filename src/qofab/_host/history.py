@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from functools import partial
-from typing import TypeVar
+from typing import NoReturn, TypeVar
 
 import trio
 
@@ -19,6 +19,11 @@ from qofab.storage import MemoryStore, Store
 
 T = TypeVar("T")
 Item = TypeVar("Item", Deliver, Block)
+
+
+async def raise_closed(advice: str) -> NoReturn:
+    await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
+    raise UsageError(f"{advice} inside `async with open_node(...)`")
 
 
 async def on_a_thread(action: Callable[[], T], limiter: trio.CapacityLimiter) -> T:
@@ -88,8 +93,7 @@ class History:
         async with self._one_reader, self.lock:
             if not self.closed:
                 return await self._call(lambda: read(self._store))
-        await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
-        raise UsageError("the node is closed: use it inside `async with open_node(...)`")
+        return await raise_closed("the node is closed: use it")
 
     def close(self) -> None:
         self.closed = True

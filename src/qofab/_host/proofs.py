@@ -16,10 +16,10 @@ from qofab._chain.lineage import changes
 from qofab._chain.outline import digest_before
 from qofab._chain.proven import ProvenBlock
 from qofab._chain.receipt import BlockReceipts, Receipt
-from qofab._host.history import History
+from qofab._host.history import History, raise_closed
 from qofab._kernel.journal import Journal
 from qofab._system.log import RateLimitedLog
-from qofab.errors import PrunedError, RefusedError, UsageError
+from qofab.errors import PrunedError, RefusedError
 from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Proven, Refused
 
 K = TypeVar("K", bound=Hashable)
@@ -209,8 +209,4 @@ class _Waits(Generic[K, V]):
 
 
 async def _closed() -> NoReturn:
-    await trio.lowlevel.checkpoint()  # If the node failed, its own error comes out instead.
-    raise UsageError(
-        "the node is closed, or has left the cluster: ask a member for receipts, inside "
-        "`async with open_node(...)`"
-    )
+    await raise_closed("the node is closed, or has left the cluster: ask a member for receipts,")
