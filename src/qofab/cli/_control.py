@@ -23,6 +23,7 @@ from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, QofabError, StoreError
 from qofab.events import Approve, Withdraw
 from qofab.node import Node
+from qofab.storage._file import beside
 from qofab.transports._descriptors import withheld_from_children
 
 _VERSION = 1
@@ -171,7 +172,7 @@ def _cluster(text: str) -> Cluster:
 
 
 def _path(store: str) -> Path:
-    return Path(f"{os.path.realpath(store)}-control")
+    return beside(Path(os.path.realpath(store)), "control")
 
 
 @contextmanager

@@ -31,7 +31,7 @@ _log.addHandler(logging.NullHandler())
 
 
 def beside(path: Path, suffix: str) -> Path:
-    return path.with_name(f"{path.name}-{suffix}")
+    return Path(f"{path}-{suffix}")
 
 
 def _companions(path: Path) -> list[Path]:
