@@ -92,6 +92,9 @@ SNAPSHOT_PIECE = MIB
 NEWER_SNAPSHOTS = 4
 """Snapshots that a node keeps beside its base."""
 
+SNAPSHOT_VOTES = 64
+"""Signatures on snapshots that a node remembers of each peer, for a host that saves late."""
+
 LAGGARD_SECONDS = 60
 """How long a peer that is behind can hold pruning back, plus the time to fetch the snapshot."""
 

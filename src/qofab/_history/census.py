@@ -9,14 +9,13 @@ change also counts in the cluster before it.
 import math
 from collections.abc import Iterator, Mapping
 
-from qofab._base.limits import NEWER_SNAPSHOTS
+from qofab._base.limits import NEWER_SNAPSHOTS, SNAPSHOT_VOTES
 from qofab._chain.lineage import cluster_of
 from qofab._history.messages import Held, Holdings, Manifest
 from qofab._history.port import Port
 from qofab.cluster import Cluster
 
 _SILENT_TICKS = 8
-_VOTES_KEPT = 64
 
 
 class Census:
@@ -57,7 +56,7 @@ class Census:
             self._said[peer] = holdings
             self._unanswered_since.pop(peer, None)
             votes = self._votes.get(peer, {}) | {held.height: held for held in holdings.snapshots}
-            self._votes[peer] = {height: votes[height] for height in sorted(votes)[-_VOTES_KEPT:]}
+            self._votes[peer] = dict(sorted(votes.items())[-SNAPSHOT_VOTES:])
 
     def votes(self, height: int) -> dict[bytes, Held]:
         """What each peer has said of its snapshot of that height, by public key."""
