@@ -18,13 +18,12 @@ A payload's way through the package, and who owns what:
 from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
-from qofab._chain.closing import Closing
-from qofab._chain.proven import ProvenBlock
-from qofab._chain.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
-from qofab._history.snapshot import Snapshot
-from qofab._kernel.envelope import is_envelope, read_label
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
+from qofab._proofs.closing import Closing
+from qofab._proofs.proven import ProvenBlock
+from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
+from qofab._sync.snapshot import Snapshot
 from qofab._system.files import (
     load_cluster,
     load_key,
@@ -34,12 +33,13 @@ from qofab._system.files import (
     save_member,
 )
 from qofab._system.keygen import deal_coin, generate_cluster, generate_key, make_member
-from qofab._system.seal import seal
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import QofabError
 from qofab.events import Block
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
+from qofab.sealing._envelope import is_envelope, read_label
+from qofab.sealing._seal import seal
 
 __all__ = [
     "Approval",

@@ -10,10 +10,6 @@ import trio
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._chain.closing import Closing
-from qofab._chain.proven import ProvenBlock
-from qofab._chain.receipt import BlockReceipts, Receipt
-from qofab._history.snapshot import Snapshot
 from qofab._host.changes import Request
 from qofab._host.clock import watch_the_clock
 from qofab._host.driver import Driver
@@ -28,6 +24,10 @@ from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.misuse import check_ids, check_payloads
 from qofab._kernel.statistics import Approval, Statistics
+from qofab._proofs.closing import Closing
+from qofab._proofs.proven import ProvenBlock
+from qofab._proofs.receipt import BlockReceipts, Receipt
+from qofab._sync.snapshot import Snapshot
 from qofab._system.groups import ungrouped
 from qofab.bcch._judge import Rules
 from qofab.cluster import Cluster, NodeKey

@@ -5,33 +5,23 @@ A payload's way from `Submit` to `Deliver` and beyond, and what each part owns:
 1. `bcch._channel` lists its id and broadcasts the list. It owns all lists and undelivered bodies.
 2. `ordering._rounds` signs how long the lists are here, and proposes n - f such vector clocks.
 3. `vbc._log` agrees on one proposal for each round. It owns the decisions.
-4. `_chain.ledger` cuts the lists where the decision says, orders the entries by the cluster's
+4. `_ledger.ledger` cuts the lists where the decision says, orders the entries by the cluster's
    rule, and gives their bodies in a `Deliver`. It owns the height and the rule's state.
-5. `_chain.opening` trades shares of the delivered envelopes with the peers. It owns their verdicts.
-6. `_chain.blocks` makes a `Block` of each opened delivery. It owns the trail that chains headers.
-7. `_chain.prover` gathers signatures on a block's header, when the host wants receipts.
+5. `sealing._opening` trades shares of the delivered envelopes. It owns their verdicts.
+6. `_ledger.blocks` makes a `Block` of each opened delivery. It owns the trail that chains headers.
+7. `_ledger.prover` gathers signatures on a block's header, when the host wants receipts.
 
 No part calls another: `_kernel.outputs` holds what they say, and `_kernel.shell` routes it. They
 store, sign and send through `_kernel.outbox`, and `_kernel.keys` names the owner of each record.
 
-`_epochs.machines` builds the parts anew for each epoch. Two things outlive them: `_epochs.handover`
-owns the node's place in the chain of epochs, and `_history.retention` its snapshots and its floor.
+`_membership.machines` builds the parts for each epoch. Two outlive them: `_membership.handover`
+owns the node's place in the chain of epochs, and `_sync.retention` its snapshots and its floor.
 This file only checks the host's calls, and passes them to the hand-over.
 """
 
 from collections.abc import Callable, Iterable, Iterator
 
 from qofab._base.settings import Settings
-from qofab._chain.blocks import stored_blocks
-from qofab._chain.outline import digest_before
-from qofab._chain.proven import ProvenBlock
-from qofab._chain.receipt import BlockReceipts
-from qofab._chain.unsealing import Workers
-from qofab._epochs.handover import Handover
-from qofab._epochs.machines import EVENTS, Machines
-from qofab._epochs.place import Place
-from qofab._history.retention import HISTORY_EVENTS
-from qofab._history.snapshot import Snapshot, check_history_events, stored_snapshot
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
@@ -39,6 +29,15 @@ from qofab._kernel.misuse import unix_milliseconds
 from qofab._kernel.owner import check_machine, wrong_machine
 from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, Statistics
+from qofab._ledger.blocks import stored_blocks
+from qofab._ledger.outline import digest_before
+from qofab._membership.handover import Handover
+from qofab._membership.machines import EVENTS, Machines
+from qofab._membership.place import Place
+from qofab._proofs.proven import ProvenBlock
+from qofab._proofs.receipt import BlockReceipts
+from qofab._sync.retention import HISTORY_EVENTS
+from qofab._sync.snapshot import Snapshot, check_history_events, stored_snapshot
 from qofab.bcch._judge import Judge, Rules
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
@@ -54,6 +53,7 @@ from qofab.events import (
     Withdraw,
 )
 from qofab.ordering._cuts import check_decision, is_valid_proposal
+from qofab.sealing._unsealing import Workers
 from qofab.storage import Store
 from qofab.storage._contract import check_height
 from qofab.vbc._decision import Decision, decision_key

@@ -9,10 +9,10 @@ import pytest
 from sweeps import first
 
 import qofab
-from qofab._epochs import catchup
-from qofab._epochs.archive import Openings
-from qofab._kernel.envelope import committee_of
+from qofab._membership import catchup
+from qofab._membership.archive import Openings
 from qofab.audit import audit
+from qofab.sealing._envelope import committee_of
 from qofab.testing import Simulator
 from qofab.testing._cheats import cheat
 from qofab.testing.adversaries import FalseWitness, LyingOpener, Saboteur, Silent, Thief

@@ -9,10 +9,10 @@ import trio
 from audit_stores import Forgery, simulator
 
 import qofab
-from qofab._kernel import envelope as sealed
-from qofab._kernel.envelope import TAG
 from qofab.errors import RefusedError
 from qofab.events import Persist, Refused, Send, SetTimer, Start, TimerFired
+from qofab.sealing import _envelope as sealed
+from qofab.sealing._envelope import TAG
 from qofab.testing import Packet, Simulator
 from qofab.testing.adversaries import Flooder, Garbage, LyingOpener, Silent, Thief
 from qofab.testing.clients import cheating_client, steady_client

@@ -12,13 +12,13 @@ from nacl import bindings as sodium
 
 import qofab
 from qofab._base.limits import EARLY_SHARES, OPENING_BYTES, OPENING_DELIVERIES, OPENING_SLICE
-from qofab._chain.opening import Shares, WantShares
-from qofab._chain.verdicts import Seeds
-from qofab._kernel import envelope as sealed
 from qofab._kernel.wire import Probe, from_frame, to_frame
 from qofab.errors import ConfigError, UsageError
 from qofab.events import Deliver, Fault, Persist, Received, Send, SetTimer, Start, TimerFired
 from qofab.sealing import Opener
+from qofab.sealing import _envelope as sealed
+from qofab.sealing._opening import Shares, WantShares
+from qofab.sealing._verdicts import Seeds
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.testing._cheats import cheat
 

@@ -7,11 +7,11 @@ import pytest
 
 from qofab import Replica
 from qofab._base.group import ORDER
-from qofab._chain import unsealing
-from qofab._chain.opening import Shares
-from qofab._kernel import envelope as sealed
 from qofab._kernel.wire import to_frame
 from qofab.events import Send
+from qofab.sealing import _envelope as sealed
+from qofab.sealing import _unsealing as unsealing
+from qofab.sealing._opening import Shares
 from qofab.testing import Packet, SimulationError, Simulator, _simulator
 from qofab.testing.adversaries import Thief
 from qofab.testing.adversaries._forger import Forger

@@ -7,9 +7,9 @@ import attrs
 import pytest
 
 from qofab import Cluster
-from qofab._chain.sequencer import Sequencer
 from qofab._kernel.journal import Journal
 from qofab._kernel.outbox import Outbox
+from qofab._ledger.sequencer import Sequencer
 from qofab.bcch._lane import Lane
 from qofab.bcch._sender import Sender
 from qofab.ordering._stream.fast import StreamRule

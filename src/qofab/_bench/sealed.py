@@ -5,8 +5,8 @@ from pathlib import Path
 
 from qofab._bench.clients import payloads_of
 from qofab._bench.plan import Plan
-from qofab._system.seal import seal
 from qofab.cluster import Cluster
+from qofab.sealing._seal import seal
 
 _FILE = "envelopes"
 

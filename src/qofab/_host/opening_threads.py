@@ -6,10 +6,10 @@ from collections.abc import Callable
 
 import trio
 
-from qofab._chain.unsealing import Step
 from qofab._host.history import on_a_thread
 from qofab.errors import UsageError
 from qofab.events import TimerFired
+from qofab.sealing._unsealing import Step
 
 
 class OpeningThreads:

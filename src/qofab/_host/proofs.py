@@ -11,13 +11,13 @@ import trio
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
-from qofab._chain.closing import Closing
-from qofab._chain.lineage import changes
-from qofab._chain.outline import digest_before
-from qofab._chain.proven import ProvenBlock
-from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._host.history import History, raise_closed
 from qofab._kernel.journal import Journal
+from qofab._ledger.lineage import changes
+from qofab._ledger.outline import digest_before
+from qofab._proofs.closing import Closing
+from qofab._proofs.proven import ProvenBlock
+from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._system.log import RateLimitedLog
 from qofab.errors import PrunedError, RefusedError
 from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Proven, Refused

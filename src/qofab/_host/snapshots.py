@@ -11,17 +11,17 @@ from typing import IO, Protocol, TypeVar
 import trio
 
 from qofab._base.limits import SNAPSHOT_PIECE
-from qofab._history.shelf import Kept, Shelf
-from qofab._history.snapshot import (
+from qofab._host.changes import Request
+from qofab._host.history import History, on_a_thread
+from qofab._kernel.journal import Journal
+from qofab._sync.shelf import Kept, Shelf
+from qofab._sync.snapshot import (
     Snapshot,
     check_floor_wanted,
     check_prunable,
     check_snapshot_height,
     stored_piece,
 )
-from qofab._host.changes import Request
-from qofab._host.history import History, on_a_thread
-from qofab._kernel.journal import Journal
 from qofab.errors import PrunedError, UsageError
 from qofab.events import FetchSnapshot, Prune, SaveSnapshot
 from qofab.storage import Store

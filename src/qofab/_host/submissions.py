@@ -7,11 +7,11 @@ from itertools import islice
 import attrs
 
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
-from qofab._kernel.envelope import committee_of, for_other_committees, is_for_another
 from qofab._kernel.wire import one_piece
 from qofab.cluster import Cluster
 from qofab.errors import RefusedError
 from qofab.events import Refused
+from qofab.sealing._envelope import committee_of, for_other_committees, is_for_another
 
 
 @attrs.define(eq=False)

@@ -9,11 +9,11 @@ import trio
 
 from qofab._host.history import History
 from qofab._host.judges import SlicedJudge
-from qofab._kernel.envelope import curve_secret
 from qofab._kernel.statistics import Statistics
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Diverged, Dropped, Fault, FaultKind, Fetched, Paused, Stranded
+from qofab.sealing._envelope import curve_secret
 
 _LOOK = 3.0
 _REMINDER = 10.0

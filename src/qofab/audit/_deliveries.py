@@ -3,7 +3,8 @@
 from collections.abc import Sequence
 
 from qofab._base.ids import ids_of
-from qofab._chain.sequencer import Sequencer, next_digest
+from qofab._ledger.sequencer import Sequencer
+from qofab._proofs.header import next_digest
 from qofab.audit._evidence import FindingError, reading
 from qofab.events import Deliver
 from qofab.storage import Store

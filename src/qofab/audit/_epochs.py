@@ -5,13 +5,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from qofab._base.ids import split_ids
-from qofab._chain import lineage
-from qofab._chain.closing import Closing
-from qofab._chain.header import Header
-from qofab._chain.outline import outline_at
-from qofab._chain.sequencer import Sequencer, StoredLedger
-from qofab._chain.window import window_of
 from qofab._kernel.journal import Journal
+from qofab._ledger import lineage
+from qofab._ledger.outline import outline_at
+from qofab._ledger.sequencer import Sequencer, StoredLedger
+from qofab._ledger.window import window_of
+from qofab._proofs.closing import Closing
+from qofab._proofs.header import Header
 from qofab.audit._evidence import FindingError, reading
 from qofab.cluster import Cluster
 

@@ -1,16 +1,16 @@
 """What a store holds for its blocks' headers: their times, and the trail that chains them."""
 
-from qofab._chain.blocks import block_height, trail_after
-from qofab._chain.closing import Closing
-from qofab._chain.header import NO_TRAIL, Header, next_trail, void_bits
-from qofab._chain.lineage import latest_time
-from qofab._chain.verdicts import read_seeds
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
+from qofab._ledger.blocks import block_height, trail_after
+from qofab._ledger.lineage import latest_time
+from qofab._proofs.closing import Closing
+from qofab._proofs.header import NO_TRAIL, Header, next_trail, void_bits
 from qofab.audit._evidence import FindingError, reading
 from qofab.cluster import Cluster
 from qofab.events import Deliver
 from qofab.ordering._cuts import next_time
+from qofab.sealing._verdicts import read_seeds
 
 
 class Headers:

@@ -15,15 +15,14 @@ from typing import TypeAlias
 
 from qofab._base.ids import Numbered, split_ids
 from qofab._base.limits import BATCHES_AHEAD
-from qofab._chain.closing import Closing
-from qofab._chain.ending import is_full
-from qofab._chain.lineage import closed_epochs, span_of
-from qofab._chain.sequencer import StoredLedger
-from qofab._chain.window import next_window, window_of
 from qofab._kernel import keys
-from qofab._kernel.envelope import committee_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.owner import Owner, check_owner
+from qofab._ledger.ending import is_full
+from qofab._ledger.lineage import closed_epochs, span_of
+from qofab._ledger.sequencer import StoredLedger
+from qofab._ledger.window import next_window, window_of
+from qofab._proofs.closing import Closing
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._envelopes import Envelopes
 from qofab.audit._epochs import Epoch, epochs, remembered
@@ -36,6 +35,7 @@ from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._cuts import next_cut
 from qofab.ordering._rules import Rule
+from qofab.sealing._envelope import committee_of
 from qofab.storage import Store
 
 OnProgress: TypeAlias = Callable[[int, int], object]

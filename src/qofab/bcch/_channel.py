@@ -9,7 +9,6 @@ import numpy as np
 from qofab._base.ids import Ints, Numbered, id_array, join_arrays
 from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel import keys
-from qofab._kernel.envelope import Committee
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
 from qofab._kernel.outbox import Outbox
@@ -52,6 +51,7 @@ from qofab.bcch._repair import Repair
 from qofab.bcch._sender import Sender
 from qofab.bcch._server import Server
 from qofab.events import FaultKind, Paused, Submit
+from qofab.sealing._envelope import Committee
 
 
 class Restored(NamedTuple):

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from itertools import accumulate, filterfalse
 
 from qofab._base.ids import ids_of
-from qofab._kernel.envelope import Committee, for_other_committees
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Settled
@@ -16,6 +15,7 @@ from qofab.bcch._pool import Pool
 from qofab.bcch._register import Register
 from qofab.bcch._sender import Sender
 from qofab.events import Dropped, Reason, Refused
+from qofab.sealing._envelope import Committee, for_other_committees
 
 
 class Intake:

@@ -2,7 +2,7 @@
 
 import argparse
 
-from qofab._epochs.successor import check_successor
+from qofab._membership.successor import check_successor
 from qofab._system.files import load_cluster
 from qofab.cli._changes import report
 

@@ -7,7 +7,7 @@ import json
 import logging
 from collections.abc import Callable, Iterable, Iterator
 
-from qofab._chain.fields import block_fields
+from qofab._proofs.fields import block_fields
 from qofab.cluster import Cluster
 from qofab.events import Block, Deliver
 

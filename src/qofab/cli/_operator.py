@@ -2,12 +2,12 @@
 
 import argparse
 
-from qofab._epochs.approvals import stored_approvals
-from qofab._epochs.approved import Approved
-from qofab._epochs.place import Place
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.owner import check_owner
+from qofab._membership.approvals import stored_approvals
+from qofab._membership.approved import Approved
+from qofab._membership.place import Place
 from qofab._system.files import load_cluster, load_key
 from qofab.bcch._judge import Judge
 from qofab.cli import _control

@@ -11,13 +11,13 @@ from collections.abc import Iterator
 import trio
 
 from qofab._base.limits import CLIENT_FILE_BYTES
-from qofab._chain.fields import receipt_fields
+from qofab._proofs.fields import receipt_fields
 from qofab._system.disk import read_bytes
-from qofab._system.seal import seal
 from qofab.cli import _clients, _lines, _stdio
 from qofab.cli._tasks import until_signal
 from qofab.client import Client
 from qofab.errors import ConfigError, QofabError, RefusedError
+from qofab.sealing._seal import seal
 
 _log = logging.getLogger("qofab.submit")
 

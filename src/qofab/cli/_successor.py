@@ -11,7 +11,7 @@ from typing import Any
 import attrs
 
 from qofab._base.parameters import RULES
-from qofab._epochs.successor import check_successor
+from qofab._membership.successor import check_successor
 from qofab._system.files import load_cluster, load_member, save_cluster, save_coin_share
 from qofab._system.keygen import deal_coin
 from qofab.cli import _options

@@ -9,9 +9,9 @@ from collections.abc import Iterator
 from typing import Any
 
 from qofab._base.limits import CLIENT_FILE_BYTES
-from qofab._chain.fields import receipt_fields
-from qofab._chain.layout import opening
-from qofab._chain.receipt import Receipt, verify_receipt, verify_void
+from qofab._proofs.fields import receipt_fields
+from qofab._proofs.layout import opening
+from qofab._proofs.receipt import Receipt, verify_receipt, verify_void
 from qofab._system.disk import as_utf8, read_bytes
 from qofab._system.files import load_cluster
 from qofab.cluster import Cluster

@@ -6,11 +6,10 @@ from ssl import SSLContext
 
 import anyio
 
-from qofab._chain.receipt import Receipt
 from qofab._kernel.misuse import check_payloads
+from qofab._proofs.receipt import Receipt
 from qofab._system.groups import ungrouped
 from qofab._system.log import RateLimitedLog
-from qofab._system.seal import seal as seal_payload
 from qofab.client._call import Call
 from qofab.client._follower import Follower
 from qofab.client._links import Links
@@ -18,6 +17,7 @@ from qofab.client._prover import Prover
 from qofab.cluster import Cluster
 from qofab.errors import RefusedError, UsageError
 from qofab.events import Block
+from qofab.sealing._seal import seal as seal_payload
 from qofab.storage._contract import check_height
 
 _CONNECTING_SECONDS = 1.0

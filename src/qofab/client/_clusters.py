@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 from qofab._base.limits import MIB, Limits, frame_limit
-from qofab._chain.closing import Closing, walk
-from qofab._chain.signed import SignedHeader
+from qofab._proofs.closing import Closing, walk
+from qofab._proofs.signed import SignedHeader
 from qofab.client._wire import ProtocolError
 from qofab.cluster import Cluster
 

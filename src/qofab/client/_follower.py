@@ -10,7 +10,7 @@ from functools import partial
 
 import anyio
 
-from qofab._chain.proven import ProvenBlock
+from qofab._proofs.proven import ProvenBlock
 from qofab.client import _wire
 from qofab.client._link import Link, Request
 from qofab.client._links import Links

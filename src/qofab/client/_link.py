@@ -10,7 +10,7 @@ import anyio
 import attrs
 from websockets.exceptions import ConnectionClosed
 
-from qofab._chain.closing import Closing
+from qofab._proofs.closing import Closing
 from qofab._system.groups import first_error
 from qofab._system.log import RateLimitedLog
 from qofab.client import _wire

@@ -12,7 +12,7 @@ from itertools import islice
 
 import anyio
 
-from qofab._chain.receipt import BlockReceipts, Receipt
+from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab.client import _wire
 from qofab.client._call import Call
 from qofab.client._link import Link, Request

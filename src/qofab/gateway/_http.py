@@ -14,14 +14,14 @@ from starlette.responses import JSONResponse, Response
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import MIB
-from qofab._chain.fields import block_fields, receipt_fields
-from qofab._kernel.envelope import committee_of
+from qofab._proofs.fields import block_fields, receipt_fields
 from qofab.errors import RefusedError
 from qofab.gateway import _inputs
 from qofab.gateway._openapi import describe
 from qofab.gateway._quotas import Account
 from qofab.gateway._refusal import Refusal
 from qofab.gateway._service import Service
+from qofab.sealing._envelope import committee_of
 
 _T = TypeVar("_T")
 

@@ -9,11 +9,11 @@ import attrs
 
 from qofab._base.gateway_limits import GatewayLimits, body_limit
 from qofab._base.limits import KIB, RECENT_DELIVERIES
-from qofab._chain.closing import Closing
-from qofab._chain.header import Header
-from qofab._chain.proven import ProvenBlock
-from qofab._chain.receipt import BlockReceipts, Receipt
 from qofab._kernel.statistics import Statistics
+from qofab._proofs.closing import Closing
+from qofab._proofs.header import Header
+from qofab._proofs.proven import ProvenBlock
+from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, QofabError, RefusedError, UsageError

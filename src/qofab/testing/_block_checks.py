@@ -4,11 +4,11 @@ from collections import defaultdict
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
-from qofab._chain.header import NO_TRAIL, Header, next_trail, void_bits
-from qofab._chain.receipt import BlockReceipts
-from qofab._chain.sequencer import StoredLedger
-from qofab._chain.tree import IdTree
 from qofab._kernel import keys
+from qofab._ledger.sequencer import StoredLedger
+from qofab._proofs.header import NO_TRAIL, Header, next_trail, void_bits
+from qofab._proofs.receipt import BlockReceipts
+from qofab._proofs.tree import IdTree
 from qofab.events import Block, Effect, Persist, Proven
 from qofab.ordering._cuts import Status
 from qofab.testing._timeline import Timeline

@@ -3,7 +3,7 @@
 from functools import partial
 from random import Random
 
-from qofab._chain.receipt import verify_receipt, verify_void
+from qofab._proofs.receipt import verify_receipt, verify_void
 from qofab.events import Prove
 from qofab.testing._simulator import SimulationError, Simulator
 

@@ -7,8 +7,8 @@ import attrs
 from nacl import bindings as sodium
 
 from qofab._base.group import ORDER
-from qofab._kernel import envelope as sealed
-from qofab._kernel.envelope import PRIME, Committee, Envelope
+from qofab.sealing import _envelope as sealed
+from qofab.sealing._envelope import PRIME, Committee, Envelope
 
 
 def random_seed(random: Random) -> bytes:

@@ -5,11 +5,11 @@ from collections.abc import Iterable
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
-from qofab._epochs.archive import Contents
-from qofab._epochs.leaving import Bequest
 from qofab._kernel import keys
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.wire import BadFrameError, from_frame, type_of
+from qofab._membership.archive import Contents
+from qofab._membership.leaving import Bequest
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
 from qofab.testing._fairness import broken_promise, fair_sets

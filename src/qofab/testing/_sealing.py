@@ -5,9 +5,9 @@ from collections.abc import Callable, Container, Iterable, Sequence
 from random import Random
 from typing import NamedTuple
 
-from qofab._kernel.envelope import COMMITTEE, committee_of, envelope_positions, is_envelope
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Block
+from qofab.sealing._envelope import COMMITTEE, committee_of, envelope_positions, is_envelope
 from qofab.testing._checkers import show
 from qofab.testing._secrecy import Coalition, Oracle
 from qofab.testing._timeline import Timeline

@@ -8,10 +8,10 @@ import attrs
 import msgpack
 
 from qofab._base.ids import ID_SIZE, split_ids
-from qofab._kernel import envelope as sealed
 from qofab._kernel.wire import HEADER_SIZE
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Opened
+from qofab.sealing import _envelope as sealed
 
 
 @attrs.frozen

@@ -10,12 +10,11 @@ from random import Random
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._chain.receipt import Receipt
-from qofab._history.snapshot import Snapshot, check_floor_wanted
 from qofab._kernel.misuse import check_payloads
 from qofab._kernel.statistics import Statistics
+from qofab._proofs.receipt import Receipt
+from qofab._sync.snapshot import Snapshot, check_floor_wanted
 from qofab._system.keygen import generate_cluster
-from qofab._system.seal import seal_checked
 from qofab.bcch._judge import Rules as Validate
 from qofab.cluster import Cluster, Limits, NodeKey
 from qofab.errors import ConfigError, QofabError, UsageError
@@ -28,6 +27,7 @@ from qofab.events import (
     Prune,
     Refused,
 )
+from qofab.sealing._seal import seal_checked
 from qofab.storage import MemoryStore, Store
 from qofab.testing._adversary import Adversary
 from qofab.testing._applications import Applications

@@ -7,9 +7,9 @@ from collections import defaultdict
 from collections.abc import Callable
 
 from qofab._base.codec import decode
-from qofab._chain.closing import Closing
-from qofab._chain.lineage import _Closed
 from qofab._kernel import keys
+from qofab._ledger.lineage import _Closed
+from qofab._proofs.closing import Closing
 from qofab.cluster import Cluster, Member
 from qofab.events import Deliver, Persist
 from qofab.testing._violation import ViolationError

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 
-from qofab._kernel.envelope import committee_of
+from qofab.sealing._envelope import committee_of
 from qofab.testing._cheats import cheat
 from qofab.testing._simulator import Simulator
 

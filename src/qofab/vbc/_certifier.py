@@ -12,10 +12,10 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Statement
+from qofab._kernel.tally import Tally
 from qofab._kernel.wire import message
 from qofab.events import FaultKind
 from qofab.vbc._decision import Decision, commit_statement, value_digest
-from qofab.vbc._tally import Tally
 
 
 @message(19)

@@ -7,9 +7,7 @@ from pathlib import Path
 
 import attrs
 
-from qofab._kernel.envelope import committee_of
 from qofab._system.keygen import generate_cluster
-from qofab._system.seal import seal
 from qofab.cli import _options
 from qofab.cli._demo.cluster import NODES, Demo
 from qofab.cli._demo.input import from_file, trades
@@ -19,6 +17,8 @@ from qofab.cli._setup import describe, write_folder
 from qofab.cli._tasks import until_signal
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import QofabError
+from qofab.sealing._envelope import committee_of
+from qofab.sealing._seal import seal
 from qofab.transports._choice import free_addresses, make_transport
 
 _SEALED_TRADES = 2_000

@@ -6,9 +6,9 @@ from collections import Counter
 from collections.abc import Sequence
 
 from qofab._base.limits import DEMO_FILE_BYTES, DEMO_PAYLOADS
-from qofab._kernel.envelope import is_envelope
 from qofab._system.disk import read
 from qofab.errors import ConfigError
+from qofab.sealing._envelope import is_envelope
 
 _SPREAD = 4
 """A payload reaches a node up to this many places late."""

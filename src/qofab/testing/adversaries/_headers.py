@@ -1,6 +1,6 @@
 """A faulty node's part in the proofs of blocks."""
 
-from qofab._chain.prover import HeaderVote
+from qofab._ledger.prover import HeaderVote
 from qofab.testing.adversaries._forger import Forger
 
 

@@ -2,10 +2,10 @@
 
 from collections.abc import Sequence
 
-from qofab._chain.opening import Shares
-from qofab._chain.unsealing import Claims
-from qofab._chain.verdicts import Seeds
-from qofab._kernel.envelope import COMMITTEE, TAG, committee_of, parse
+from qofab.sealing._envelope import COMMITTEE, TAG, committee_of, parse
+from qofab.sealing._opening import Shares
+from qofab.sealing._unsealing import Claims
+from qofab.sealing._verdicts import Seeds
 from qofab.testing._adversary import Adversary
 from qofab.testing._cheats import stolen_copies
 from qofab.testing.adversaries._forger import Forger

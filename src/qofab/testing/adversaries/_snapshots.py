@@ -5,8 +5,8 @@ from typing import Any
 
 import attrs
 
-from qofab._epochs.archive import Contents, Steps
-from qofab._history.messages import Holdings, Outlines, SnapshotOffer, SnapshotPiece
+from qofab._membership.archive import Contents, Steps
+from qofab._sync.messages import Holdings, Outlines, SnapshotOffer, SnapshotPiece
 from qofab.testing.adversaries._forger import Forger
 from qofab.testing.adversaries._noise import mutate
 

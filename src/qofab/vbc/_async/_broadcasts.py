@@ -10,6 +10,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.keys import numbered
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Certificate, equivocation
+from qofab._kernel.tally import Tally
 from qofab.events import FaultKind
 from qofab.vbc._async._messages import (
     Confirm,
@@ -23,7 +24,6 @@ from qofab.vbc._async._messages import (
     digest_of,
     echo_statement,
 )
-from qofab.vbc._tally import Tally
 
 
 @attrs.frozen

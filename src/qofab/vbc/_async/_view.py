@@ -9,6 +9,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Certificate, certificate_of
+from qofab._kernel.tally import Tally
 from qofab.events import FaultKind
 from qofab.vbc._async._broadcasts import Broadcasts
 from qofab.vbc._async._coin import Coin, Share
@@ -31,7 +32,6 @@ from qofab.vbc._async._messages import (
     no_statement,
     prevote_statement,
 )
-from qofab.vbc._tally import Tally
 
 
 @attrs.frozen

@@ -6,6 +6,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import equivocation
+from qofab._kernel.tally import Tally
 from qofab.events import FaultKind
 from qofab.vbc._decision import Decision, commit_statement, value_digest
 from qofab.vbc._engine import Validity
@@ -21,7 +22,6 @@ from qofab.vbc._pbft._messages import (
     prepare_statement,
 )
 from qofab.vbc._pbft._timeout import Timeout
-from qofab.vbc._tally import Tally
 
 
 @attrs.frozen

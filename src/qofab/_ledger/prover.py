@@ -1,0 +1,246 @@
+"""The part that gathers f + 1 signatures on a block's header, when its host asks for them.
+
+A node that wants a proof signs the header and sends that vote to its peers, who answer with their
+own. A cluster that gives no receipts therefore hashes, signs and sends nothing. Votes are not
+stored: a header follows from what is stored already, so a node can never sign two for one height.
+"""
+
+from collections.abc import Iterable
+from functools import cached_property
+from typing import TypeVar
+
+import attrs
+
+from qofab._base.codec import Digest, Signature
+from qofab._base.ids import ids_of
+from qofab._base.limits import KIB, PROOFS_IN_FLIGHT, RECENT_DELIVERIES, SERVED_BYTES
+from qofab._kernel.epoch import Epoch
+from qofab._kernel.outbox import Outbox
+from qofab._kernel.outputs import Delivered, ProbationEnded
+from qofab._kernel.shell import Part
+from qofab._kernel.signing import Statement, certificate_of
+from qofab._kernel.wire import message
+from qofab._ledger.blocks import Built, block_height, read_block, trail_after
+from qofab._ledger.lineage import changes, span_at
+from qofab._proofs.closing import Closing
+from qofab._proofs.header import Header, header_statement
+from qofab._proofs.receipt import BlockReceipts, Seal, seals_of
+from qofab._proofs.signed import SignedHeader
+from qofab._proofs.tree import IdTree
+from qofab.events import Block, CancelProof, FaultKind, Prove, Proven
+from qofab.sealing._envelope import Committee, committee_of
+
+T = TypeVar("T")
+
+_READ_A_TICK = SERVED_BYTES // 2
+"""The peers read every old block that this node reads. This leaves them room to serve it lists."""
+
+
+@message(48)
+@attrs.frozen
+class HeaderVote:
+    height: int
+    digest: Digest
+    signature: Signature
+    answer_wanted: bool
+
+    def statement(self, sender: int) -> Statement:
+        return header_statement(self.height, self.digest)
+
+
+@attrs.define
+class _Ballot:
+    """A header that this node has signed, and the votes on it."""
+
+    unsigned: SignedHeader
+    statement: Statement
+    ids: bytes
+    seals: dict[int, Seal]
+    signatures: dict[int, bytes]
+    unchecked: dict[int, bytes] = attrs.Factory(dict)
+    asked_at: int | None = None
+    """The tick in which this node last asked its peers."""
+
+    def has_heard(self, node: int) -> bool:
+        return node in self.signatures or node in self.unchecked
+
+
+class Prover(Part):
+    messages = (HeaderVote,)
+    inputs = (Prove, CancelProof, Delivered, Built, ProbationEnded)
+    sleeps = True
+
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+        super().__init__(epoch, outbox)
+        self._height = 0
+        # What the headers of the latest blocks need, so that the store is read for old ones only.
+        self._ids: dict[int, bytes] = {}
+        self._rootless: dict[int, tuple[Header, dict[int, Seal]]] = {}
+        self._ballots: dict[int, _Ballot] = {}
+        self._queue: dict[int, None] = {}
+        """The heights that the host wants and the peers have not been asked for."""
+        self._asking: dict[int, _Ballot] = {}
+        self._early: dict[int, dict[int, HeaderVote]] = {peer: {} for peer in epoch.peers}
+        """Each peer's latest votes on blocks that this node cannot sign yet."""
+        self._read = 0
+        self._may_move = False
+
+    def load(self) -> None:
+        self._height = block_height(self._outbox.journal)
+
+    def take(self, input: Prove | CancelProof | Delivered | Built | ProbationEnded) -> None:
+        match input:
+            case Prove(height) if height not in self._asking:
+                self._queue[height] = None
+            case CancelProof(height):
+                self._queue.pop(height, None)
+                self._asking.pop(height, None)
+            case Delivered():
+                _keep(self._ids, input.delivery.height, b"".join(input.ids), RECENT_DELIVERIES)
+            case Built(block, trail):
+                self._height = block.height
+                rootless = Header.of(block, b"", trail), seals_of(block)
+                _keep(self._rootless, block.height, rootless, RECENT_DELIVERIES)
+        self._may_move = True
+
+    def receive(self, sender: int, vote: HeaderVote) -> None:
+        if vote.height == 0:
+            self._outbox.blame(sender, FaultKind.MALFORMED)
+        elif vote.height > self._height or self._outbox.on_probation:
+            _keep(self._early[sender], vote.height, vote, PROOFS_IN_FLIGHT)
+        else:
+            self._hear(sender, vote)
+
+    def advance(self) -> None:
+        if not self._may_move or self._outbox.on_probation:
+            return
+        for peer, early in self._early.items():
+            for height in [height for height in early if height <= self._height]:
+                self._hear(peer, early.pop(height))
+        for height in [height for height in self._queue if height <= self._height]:
+            if height < self._outbox.journal.floor:
+                del self._queue[height]
+            elif self._may_begin(height):
+                del self._queue[height]
+                self._begin(height)
+        self._may_move = False
+
+    def wanted(self) -> list[int]:
+        return [*self._asking, *self._queue]
+
+    def resend(self) -> bool:
+        self._read, self._may_move = 0, bool(self._queue)
+        waited = self._outbox.timers.ticks - 1
+        for ballot in self._asking.values():
+            if ballot.asked_at is not None and ballot.asked_at < waited:
+                self._ask(ballot)
+        return bool(self._asking)
+
+    def _may_begin(self, height: int) -> bool:
+        """Old blocks get half of the places, so that they cannot hold up new ones."""
+        if self._is_at_hand(height):
+            return len(self._asking) < PROOFS_IN_FLIGHT
+        return len(self._asking) < PROOFS_IN_FLIGHT // 2 and self._read < _READ_A_TICK
+
+    def _begin(self, height: int) -> None:
+        ballot, cost = self._ballot(height)
+        if cost:
+            self._read += cost
+            self._outbox.timers.note_progress()
+        self._asking[height] = ballot
+        if not self._conclude(ballot):
+            self._ask(ballot)
+            self._outbox.timers.need_tick()
+
+    def _ask(self, ballot: _Ballot) -> None:
+        ballot.asked_at = self._outbox.timers.ticks
+        silent = [peer for peer in self._epoch.peers if not ballot.has_heard(peer)]
+        self._vote(silent, ballot, answer_wanted=True)
+
+    def _vote(self, to: Iterable[int], ballot: _Ballot, *, answer_wanted: bool) -> None:
+        height, signature = ballot.unsigned.header.height, ballot.signatures[self._epoch.me]
+        vote = HeaderVote(height, ballot.statement.digest, signature, answer_wanted)
+        self._outbox.send(to, vote, may_repeat=answer_wanted)
+
+    def _hear(self, sender: int, vote: HeaderVote) -> None:
+        if vote.height < self._outbox.journal.floor:
+            return
+        ballot = self._asking.get(vote.height) or self._ballots.get(vote.height)
+        if vote.answer_wanted and (link := self._outbox.links[sender]).may_serve():
+            ballot, cost = self._ballot(vote.height)
+            link.charge(cost)
+            # When two nodes ask each other at once, each one's question is the other's answer.
+            if ballot.asked_at != self._outbox.timers.ticks or ballot.has_heard(sender):
+                self._vote((sender,), ballot, answer_wanted=False)
+        if ballot is None:
+            return
+        if vote.digest != ballot.statement.digest:
+            self._outbox.blame(sender, FaultKind.WRONG_HEADER)
+        elif not ballot.has_heard(sender):
+            ballot.unchecked[sender] = vote.signature
+            if vote.height in self._asking:
+                self._conclude(ballot)
+
+    def _conclude(self, ballot: _Ballot) -> bool:
+        """Check as many signatures as a proof needs, and give it to the host if they hold."""
+        signatures, f = ballot.signatures, self._epoch.cluster.f
+        while len(signatures) <= f and ballot.unchecked:
+            signer, signature = ballot.unchecked.popitem()
+            if self._outbox.authentic(signer, ballot.statement, signature):
+                signatures[signer] = signature
+        if len(signatures) <= f:
+            return False
+        signed = attrs.evolve(ballot.unsigned, votes=certificate_of(signatures))
+        receipts = BlockReceipts(signed, ballot.ids, ballot.seals)
+        del self._asking[receipts.height]
+        self._may_move = True
+        self._outbox.emit(Proven(receipts.height, bytes(receipts)))
+        return True
+
+    @cached_property
+    def _changes(self) -> tuple[Closing, ...]:
+        """Those up to this epoch's cluster. The store may hold later ones already."""
+        generation = self._epoch.cluster.generation
+        return tuple(changes(self._outbox.journal, 0, generation)) if generation else ()
+
+    def _earlier_committee(self, height: int) -> Committee | None:
+        if not self._changes or height > self._changes[-1].header.height:
+            return None
+        return committee_of(span_at(self._outbox.journal, self._epoch.cluster, height).cluster)
+
+    def _is_at_hand(self, height: int) -> bool:
+        return height in self._ballots or (height in self._ids and height in self._rootless)
+
+    def _ballot(self, height: int) -> tuple[_Ballot, int]:
+        """The ballot for a block that this node has, and the cost in bytes of reading it."""
+        ballot, cost = self._asking.get(height) or self._ballots.get(height), 0
+        if ballot is None:
+            if self._is_at_hand(height):
+                ids, (header, seals) = self._ids[height], self._rootless[height]
+            else:
+                journal, cluster = self._outbox.journal, self._epoch.cluster
+                block = read_block(journal, cluster, height)
+                header = Header.of(block, b"", trail_after(journal, cluster, height - 1))
+                ids, seals = b"".join(ids_of(block.delivery.payloads)), seals_of(block)
+                cost = _cost_of_reading(block)
+            header = attrs.evolve(header, root=IdTree(ids).root)
+            sealed_to = self._earlier_committee(height) if seals else None
+            unsigned = SignedHeader(header, (), self._changes, sealed_to)
+            own = {self._epoch.me: self._outbox.sign(statement := unsigned.statement)}
+            ballot = _Ballot(unsigned, statement, ids, seals, own)
+        self._ballots.pop(height, None)
+        _keep(self._ballots, height, ballot, PROOFS_IN_FLIGHT)
+        return ballot, cost
+
+
+def _keep(latest: dict[int, T], height: int, item: T, most: int) -> None:
+    """Add an item, and drop the oldest if there are too many."""
+    latest[height] = item
+    if len(latest) > most:
+        del latest[next(iter(latest))]
+
+
+def _cost_of_reading(block: Block) -> int:
+    """The work of finding, opening, hashing and signing it, as bytes that take as long to send."""
+    payloads = block.delivery.payloads
+    return 16 * KIB + sum(map(len, payloads)) + 64 * len(payloads) + KIB * len(block.verdicts)

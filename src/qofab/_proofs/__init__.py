@@ -1,0 +1,1 @@
+"""What a client can check offline: headers, receipts, proven blocks and closing certificates."""

@@ -1,0 +1,35 @@
+"""Blocks and receipts as the fields of a JSON object, for the commands and the gateway."""
+
+from binascii import b2a_base64
+
+from qofab._proofs.receipt import Receipt
+from qofab.events import Block
+
+
+def block_fields(block: Block) -> dict[str, object]:
+    """`void` has the positions, in the delivery, of what was left out."""
+    return {
+        "height": block.height,
+        "time": block.time,
+        "epoch": block.epoch,
+        "ends_epoch": block.ends_epoch,
+        "payloads": [_base64(payload) for payload in block.payloads],
+        "void": sorted(position for position, opened in block.verdicts.items() if not opened),
+        "digest": block.delivery.digest.hex(),
+    }
+
+
+def receipt_fields(receipt: Receipt) -> dict[str, object]:
+    """`receipt` is the proof. The others are read from it, for convenience."""
+    return {
+        "id": receipt.id.hex(),
+        "height": receipt.height,
+        "index": None if receipt.void else receipt.index,
+        "time": receipt.time,
+        "void": receipt.void,
+        "receipt": _base64(bytes(receipt)),
+    }
+
+
+def _base64(data: bytes) -> str:
+    return b2a_base64(data, newline=False).decode()

@@ -1,0 +1,100 @@
+"""The snapshots that a node holds.
+
+The base is one that a quorum has signed. It is the one offered to peers, and the floor never passes
+it. A few newer ones wait to become the base. Each snapshot's pieces are stored under a serial
+number of its own, so a draft that a crash cut short can never be mistaken for part of another.
+"""
+
+from collections.abc import Iterator
+
+import attrs
+
+from qofab._base.codec import Digest, Signature
+from qofab._base.limits import NEWER_SNAPSHOTS
+from qofab._kernel import keys
+from qofab._kernel.journal import Journal
+from qofab._kernel.signing import Certificate
+from qofab._sync.messages import NO_PIECES, Held, Manifest, Piece
+
+
+@attrs.frozen
+class Kept:
+    serial: int
+    manifest: Manifest
+    signature: Signature | None = None
+    certificate: Certificate = ()
+
+    @property
+    def height(self) -> int:
+        return self.manifest.height
+
+    @property
+    def held(self) -> Held:
+        return Held(self.height, self.manifest.statement.digest, self.signature)
+
+
+@attrs.frozen
+class Draft:
+    height: int
+    serial: int
+    size: int = 0
+    digest: Digest = NO_PIECES
+
+
+@attrs.frozen
+class _Stored:
+    serials: int = 0
+    base: Kept | None = None
+    newer: tuple[Kept, ...] = ()
+    unsigned: Draft | None = None
+
+
+def piece_key(serial: int, index: int) -> bytes:
+    return keys.numbered(keys.PIECE, serial, index)
+
+
+class Shelf:
+    def __init__(self, journal: Journal) -> None:
+        self._journal = journal
+        stored = journal.get(keys.SNAPSHOTS, _Stored) or _Stored()
+        self.serials, self.base, self.newer = stored.serials, stored.base, stored.newer
+        self.unsigned = stored.unsigned
+        """A whole snapshot that waits for the closing certificate, which names the signers."""
+        self.due: int | None = None
+        """The height of the newer snapshot that a lease runs for. No later one pushes it out."""
+
+    def __iter__(self) -> Iterator[Kept]:
+        return iter((self.base, *self.newer) if self.base else self.newer)
+
+    @property
+    def base_height(self) -> int:
+        return self.base.height if self.base else 0
+
+    def new_serial(self) -> int:
+        self.serials += 1
+        self._save()
+        return self.serials
+
+    def piece(self, kept: Kept, index: int) -> Piece:
+        return self._journal.require(piece_key(kept.serial, index), Piece)
+
+    def set_unsigned(self, draft: Draft | None) -> None:
+        self.unsigned = draft
+        self._save()
+
+    def put(self, kept: Kept) -> None:
+        """Add a newer snapshot, or replace the one of its height."""
+        by_height = {each.height: each for each in (*self.newer, kept)}
+        heights = sorted(by_height, key=lambda height: (height == self.due, height))
+        self.newer = tuple(by_height[height] for height in sorted(heights[-NEWER_SNAPSHOTS:]))
+        self._save()
+
+    def move_base(self, kept: Kept) -> None:
+        self.base, self.due = kept, None
+        self.newer = tuple(each for each in self.newer if each.height > kept.height)
+        self._save()
+
+    def _save(self) -> None:
+        self._journal.put(
+            keys.SNAPSHOTS, _Stored(self.serials, self.base, self.newer, self.unsigned)
+        )
