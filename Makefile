@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 PROGRAMS := tests/cli tests/test_docs.py tests/test_examples.py tests/test_fairness_benchmark.py \
 	tests/test_wallet.py tests/hiccups/test_upgrade.py tests/storage/test_sqlite_crashes.py
 
-.PHONY: demo test test-programs test-long lint wheel compat oldest
+.PHONY: demo test test-programs test-long lint wheel oldest
 
 demo: $(VENV)/.runtime
 	$(BIN)/qofab demo $(if $(FILE),"$(FILE)")
@@ -25,9 +25,6 @@ lint: $(VENV)/.dev
 
 wheel:
 	PYTHON=$(PYTHON) .ci/wheel
-
-compat: $(VENV)/.runtime
-	.ci/compat $(BIN)/python $(VENV)/release
 
 oldest:
 	$(PYTHON) -m venv $(VENV)/oldest

@@ -245,8 +245,8 @@ class Persist:
     """Pass this to `store.write`, and let that return before acting on any later effect.
 
     `records` are (key, value) pairs with distinct keys; a value of None deletes its key.
-    `ids[i]` holds the SHA-256 of each payload of `deliveries[i]`. `floors` is set only for a
-    `PrunableStore`, and applies before the deliveries.
+    `ids[i]` holds the SHA-256 of each payload of `deliveries[i]`. `floors`, if set, applies
+    before the deliveries.
     """
 
     records: tuple[tuple[bytes, bytes | None], ...] = ()

@@ -22,11 +22,9 @@ This file only checks the host's calls, and passes them to the hand-over.
 from collections.abc import Callable, Iterable, Iterator
 
 from qofab._base.settings import Settings
-from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import unix_milliseconds
-from qofab._kernel.owner import check_machine, wrong_machine
 from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, Statistics
 from qofab._ledger.blocks import stored_blocks
@@ -52,11 +50,10 @@ from qofab.events import (
     Received,
     Withdraw,
 )
-from qofab.ordering._cuts import check_decision, is_valid_proposal
+from qofab.ordering._cuts import check_decision
 from qofab.sealing._unsealing import Workers
 from qofab.storage import Store
 from qofab.storage._contract import check_height
-from qofab.vbc._decision import Decision, decision_key
 
 __all__ = ["Replica"]
 
@@ -88,8 +85,6 @@ class Replica:
         judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
         place = Place(journal, cluster, key)
         self._handover = Handover(place, settings, judge, _workers, probation=probation)
-        check_machine(journal, "Replica")
-        _refuse_a_vbcs_store(journal, cluster)
         self._calls = Calls(journal, self._handover.post.timers, EVENTS + HISTORY_EVENTS)
         self._next_part: tuple[int, int] | None = None
 
@@ -184,13 +179,3 @@ class Replica:
         elif isinstance(event, Approve | Withdraw):
             self.check_approval(event)
         return True
-
-
-def _refuse_a_vbcs_store(journal: Journal, cluster: Cluster) -> None:
-    """Older stores do not name their machine. A `Vbc`'s has decisions and no ledger, but so has
-    that of a replica that is yet to deliver. Only the decided values tell the two apart.
-    """
-    if journal.store.get(keys.MACHINE) is None and journal.store.get(keys.LEDGER) is None:
-        first = journal.get(decision_key(1), Decision)
-        if first and not cluster.generation and not is_valid_proposal(cluster, 1, first.value):
-            raise wrong_machine("Vbc", "Replica")

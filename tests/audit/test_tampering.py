@@ -150,6 +150,7 @@ def test_a_certified_decision_without_signed_clocks_is_found():
 def test_a_store_without_a_member_as_owner_is_found(run, forgery, owner):
     named = msgpack.packb([1, run.cluster.identity, owner])
     forgery.records[b"s/owner"] = named if owner == 4 else owner
+    del forgery.records[b"s/key"]
     assert_found(run, forgery.store(), 1, "owner", "owner")
 
 

@@ -1,5 +1,6 @@
 """Mistakes and hiccups around the bare machines."""
 
+import msgpack
 import pytest
 from by_hand import Ring
 from forgery import Member, footprint, sent
@@ -16,9 +17,7 @@ from qofab.events import (
     Persist,
     Propose,
     Prove,
-    Received,
     Refused,
-    Send,
     Start,
     Submit,
 )
@@ -47,22 +46,13 @@ def test_a_machine_refuses_the_store_of_another_kind(owner, named):
     if owner is Bcch:
         ring.feed(0, qofab.bcch.Release(ring.of(0, Certified)[0].ids))
     if not named:
-        ring.stores[0].write(Persist(((b"s/machine", None),)))
+        format_1 = msgpack.packb([1, ring.cluster.identity, 0])
+        records = (b"s/machine", None), (b"s/key", None), (b"s/owner", format_1)
+        ring.stores[0].write(Persist(records))
     for other in set(MACHINES) - {owner}:
         with pytest.raises(StoreError, match=f"belongs to a {owner.__name__}\\b"):
             other(ring.cluster, ring.keys[0], ring.stores[0])
     ring.restart(0)
-
-
-def test_a_frame_of_an_unknown_kind_is_counted_and_not_blamed():
-    ring = Ring()
-    frame = next(frame for sender, _, frame in ring.carried if sender == 1)
-    assert not any(
-        isinstance(effect, Fault | Send)
-        for effect in ring.feed(0, Received(1, frame[:9] + b"\xfe" + frame[10:]))
-    )
-    peer = ring.machines[0].statistics().peers[0]
-    assert (peer.node, peer.unknown_frames, peer.faults) == (1, 1, 0)
 
 
 @pytest.mark.parametrize("consensus", ["pbft", "async"])

@@ -7,7 +7,7 @@ import trio
 from nodes import until
 
 import qofab
-from qofab.errors import ConfigError, RefusedError, StoreError, TransportError, UsageError
+from qofab.errors import ConfigError, RefusedError, TransportError, UsageError
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
@@ -207,17 +207,11 @@ class Only:
         vars(self).update({name: getattr(whole, name) for name in names.split()})
 
 
-async def test_a_store_or_transport_that_cannot_follow_is_named_before_anything_changes(
+async def test_a_transport_that_cannot_follow_is_named_before_anything_changes(
     autojump_clock,
 ):
     async with Site() as site:
         cluster, keys = site.cluster, site.keys
-        store = Only(MemoryStore(), "write get scan heights deliveries")
-        transport = site.network.transport(keys[0])
-        async with qofab.open_node(cluster, keys[0], transport, store) as node:
-            with pytest.raises(StoreError, match="keeps_empty_deliveries"):
-                await node.approve(cluster.successor())
-            assert node.approvals() == ()
         plain = [Only(site.network.transport(key), "run send") for key in keys]
         nodes = [await site.open(cluster, k, None, t) for k, t in zip(keys, plain, strict=True)]
         with pytest.raises(TransportError, match="set_members"):

@@ -1,13 +1,12 @@
 """What one faulty member can do with the frames of epochs and pruning where neither is in use."""
 
 from by_hand import Ring
-from forgery import Member, sent
+from forgery import Member
 
 import qofab
 from qofab._membership.news import Closings
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import Header
-from qofab._sync.messages import Holdings
 
 
 def test_no_key_of_an_unsigned_cluster_is_checked(monkeypatch):
@@ -19,10 +18,3 @@ def test_no_key_of_an_unsigned_cluster_is_checked(monkeypatch):
     monkeypatch.setattr(qofab.Cluster, "from_bytes", checked.append)
     ring.feed(0, Member(ring.cluster, ring.keys[3]).says(frame))
     assert checked == []
-
-
-def test_a_false_floor_draws_no_frame_that_the_release_would_blame():
-    ring = Ring()
-    ring.feed(0, Member(ring.cluster, ring.keys[3]).says(Holdings(0, 2**40, 0, (), False)))
-    ring.tick(3)
-    assert sent(ring.cluster, ring.effects[0], Holdings) == []

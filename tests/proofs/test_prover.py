@@ -19,7 +19,6 @@ from qofab.storage import MemoryStore
 from qofab.testing import SimulationError, Simulator
 from qofab.testing.adversaries import FalseWitness, Silent
 
-RELEASED_KINDS = range(41)
 CLOCK, HEADER_VOTE = 8, 48
 
 
@@ -52,16 +51,6 @@ def test_every_node_gives_a_receipt_in_one_round_trip(n, consensus):
         block = simulator.blocks(node)[receipt.height - 1]
         assert (block.payloads[receipt.index], block.time) == (b"b", receipt.time)
         assert qofab.verify_receipt(simulator.cluster, b"b", receipt)
-
-
-def test_only_released_frames_are_sent_until_a_receipt_is_wanted():
-    kinds = set()
-    simulator = Simulator(scheduler=lambda packet: kinds.add(packet.frame[9]) or packet.delay)
-    grow(simulator, 2)
-    simulator.run(5)
-    assert kinds <= set(RELEASED_KINDS)
-    simulator.receipt(b"0")
-    assert not kinds <= set(RELEASED_KINDS)
 
 
 def test_an_old_header_is_the_same_from_the_store_as_from_memory():

@@ -167,33 +167,6 @@ def test_the_window_opens_again_when_the_route_becomes_longer():
     assert sim.now - began < 128 * 0.3 / 3
 
 
-@pytest.mark.parametrize("loss", [0, 0.2])
-def test_peers_that_answer_no_probes_still_get_and_give_everything(loss):
-    """So behaves a release that predates them, also after a node is rolled back to one."""
-    sim = Simulator(delay=0.02, loss=loss)
-    offer(sim, b"before", 2, 100 * KIB)
-    sim.settle()
-    sim.network.scheduler = lambda packet: None if packet.kind == "Probe" else packet.delay
-    sim.crash(3)
-    payloads = offer(sim, b"after", 12, 300 * KIB)
-    sim.settle()
-    sim.restart(3)
-    sim.settle()
-    assert sim.delivered(3)[2:] == payloads
-
-
-def test_a_node_that_is_rolled_back_under_load_is_still_served():
-    sim = Simulator()
-    sim.run(1)
-    sim.network.scheduler = lambda packet: (
-        None if packet.kind == "Probe" and 3 in (packet.sender, packet.to) else packet.delay
-    )
-    sim.restart(3)
-    offer(sim, b"load", 24, 512 * KIB, rate=1)
-    sim.settle()
-    assert sim.network.traffic(0, 3).carried > 12 * MIB
-
-
 def test_a_node_with_no_space_left_still_asks_for_what_its_next_delivery_needs():
     """It takes an order of events that a whole cluster rarely meets."""
     cluster, keys = generate_cluster(4, seed=1, limits=Limits(pending_bytes=MIB))

@@ -25,13 +25,6 @@ def ask(path, query):
         return connection.execute(query).fetchone()[0]
 
 
-@pytest.mark.parametrize("check", PRUNING_CHECKS)
-def test_both_stores_conform(check, path):
-    store = MemoryStore()
-    check(lambda: nullcontext(store))
-    check(lambda: SqliteStore(path))
-
-
 class EndsAtTheFloor(MemoryStore):
     def deliveries(self, start=1):
         return super().deliveries(max(start, self.floors().floor))

@@ -3,17 +3,19 @@ import subprocess
 import sys
 import threading
 from contextlib import nullcontext
+from types import SimpleNamespace
 
 import attrs
 import pytest
 from sweeps import long
 
-from qofab.errors import StoreError
+import qofab
+from qofab.errors import StoreError, UsageError
 from qofab.events import Persist
 from qofab.storage import MemoryStore, SqliteStore
-from qofab.testing import STORE_CHECKS
+from qofab.testing import PRUNING_CHECKS, STORE_CHECKS
 
-CHECKS = {check.__name__: check for check in STORE_CHECKS}
+CHECKS = {check.__name__: check for check in STORE_CHECKS if check not in PRUNING_CHECKS}
 
 
 @pytest.mark.parametrize("check", STORE_CHECKS)
@@ -138,6 +140,14 @@ def fails(check, store):
 def test_a_broken_store_fails_its_case_and_no_other(case, names):
     failed = [name for name in {case, *names} if fails(CHECKS[name], BROKEN[case]())]
     assert failed == [case]
+
+
+def test_a_store_that_lacks_methods_is_refused_at_once_with_their_names():
+    cluster, [key] = qofab.generate_cluster(1)
+    names = ("write", "get", "scan", "heights", "deliveries")
+    store = SimpleNamespace(**{name: getattr(MemoryStore(), name) for name in names})
+    with pytest.raises(UsageError, match="it lacks floors and history_keys"):
+        qofab.Replica(cluster, key, store)
 
 
 def test_the_checks_need_no_pytest():

@@ -12,8 +12,7 @@ from nodes import until
 from pruning_nodes import open_chain
 
 import qofab
-from qofab.errors import ConfigError, PrunedError, StoreError, UsageError
-from qofab.storage import MemoryStore
+from qofab.errors import ConfigError, PrunedError, UsageError
 from qofab.transports.memory import MemoryNetwork
 
 MIB = 2**20
@@ -199,36 +198,6 @@ async def test_misuse_is_refused_and_the_node_goes_on():
                 await node.prune(height)
         await node.prune(-9)  # What `height - kept` is in a young chain.
         await chain.grow(1)
-
-
-class PlainStore:
-    keeps_empty_deliveries = True
-
-    def __init__(self):
-        store = MemoryStore()
-        for name in ("write", "get", "scan", "heights", "deliveries"):
-            setattr(self, name, getattr(store, name))
-
-
-async def test_a_store_that_cannot_be_pruned_is_refused_before_anything_changes(autojump_clock):
-    cluster, [key] = qofab.generate_cluster(1, epoch_heights=2)
-    with pytest.raises(StoreError, match=r"remember_epochs needs a .*PrunableStore"):
-        qofab.Replica(attrs.evolve(cluster, remember_epochs=1), key, PlainStore())
-    link = MemoryNetwork(cluster).transport(key)
-    async with qofab.open_node(cluster, key, link, PlainStore()) as node:
-        await node.submit(b"one")
-        await anext(node.blocks(2))
-        for call in (
-            lambda: node.save_snapshot(2, b""),
-            lambda: node.prune(2),
-            node.fetch_snapshot,
-        ):
-            with pytest.raises(UsageError, match="PrunableStore"):
-                await call()
-        with pytest.raises(StoreError, match="PrunableStore"):
-            await node.approve(cluster.successor(remember_epochs=1))
-        await node.submit(b"two")
-        await anext(node.blocks(3))
 
 
 @pytest.mark.parametrize("name", ["epoch_heights", "remember_epochs"])

@@ -6,7 +6,6 @@ from functools import partial
 import pytest
 from sweeps import long
 
-from qofab import Replica
 from qofab._kernel.wire import from_frame
 from qofab.testing import Simulator
 from qofab.testing.adversaries import SlowLeader
@@ -148,11 +147,3 @@ def test_busy_processors_and_uneven_links_cost_few_view_changes():
         simulator.at(start + 0.4, partial(simulator.resume, node))
         cluster.latencies(4)
     assert len(cluster.rounds_with_a_view_change()) <= 3
-
-
-def test_without_the_time_from_its_host_a_node_uses_the_full_timeout(monkeypatch):
-    handle_all = Replica.handle_all
-    monkeypatch.setattr(Replica, "handle_all", lambda self, events, **_: handle_all(self, events))
-    cluster = Cluster(adversaries={2: SlowLeader(0.6)})
-    cluster.latencies(12)
-    assert cluster.gave_up == set()

@@ -18,7 +18,6 @@ from qofab._sync.shelf import Kept, Shelf
 from qofab._sync.snapshot import (
     Snapshot,
     check_floor_wanted,
-    check_prunable,
     check_snapshot_height,
     stored_piece,
 )
@@ -49,7 +48,6 @@ class Snapshots:
         file = BytesIO(data) if isinstance(data, bytes | bytearray | memoryview) else data
         if not hasattr(file, "read"):
             raise UsageError(f"a snapshot is bytes or a binary file, not {type(data).__name__}")
-        await self._check("save_snapshot")
         await self._history.query(lambda store: check_snapshot_height(Journal(store), height))
         async with self._saving:
             offset, more = 0, True
@@ -61,11 +59,9 @@ class Snapshots:
 
     async def prune(self, height: int) -> None:
         check_floor_wanted(height)
-        await self._check("prune")
         await self._ask(Request(Prune(height)), "prune")
 
     async def fetch(self) -> Snapshot:
-        await self._check("fetch_snapshot")
         while True:
             fetched = self._history.fetched
             await self._ask(Request(FetchSnapshot()), "fetch_snapshot")
@@ -73,9 +69,6 @@ class Snapshots:
             base = await self._history.query(lambda store: Shelf(Journal(store)).base)
             if base and (snapshot := await self._copy(base)):
                 return snapshot
-
-    async def _check(self, method: str) -> None:
-        await self._history.query(lambda store: check_prunable(Journal(store), method))
 
     async def _copy(self, base: Kept) -> Snapshot | None:
         """The copy can be read with no await, and outlasts the node's next snapshot."""

@@ -2,16 +2,18 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import repeat
-from typing import TypeVar, cast
+from typing import TypeVar
 
 from qofab._base.codec import MalformedError, decode, encode
 from qofab._base.ids import ids_of
 from qofab._kernel import keys
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver, Floors, Persist
-from qofab.storage import MemoryStore, PrunableStore, Store
+from qofab.storage import MemoryStore, Store
 
 T = TypeVar("T")
+
+_METHODS = [name for name in vars(Store) if not name.startswith("_")]
 
 
 class Journal:
@@ -20,7 +22,10 @@ class Journal:
     def __init__(self, store: Store) -> None:
         if isinstance(store, type) or not hasattr(store, "heights"):
             raise UsageError(f"store must be a store such as MemoryStore(), not {store!r}")
+        if lacking := " and ".join(name for name in _METHODS if not hasattr(store, name)):
+            raise UsageError(f"{type(store).__name__} is not a store: it lacks {lacking}")
         self.store = store
+        self._rewritten: dict[bytes, bytes | None] = {}
         self._writes_itself = False
         self._writes = 0
         self._last_written = b""
@@ -59,25 +64,28 @@ class Journal:
     def delete(self, key: bytes) -> None:
         self._records[key] = None
 
+    def rewrite(self, key: bytes, record: object | None) -> None:
+        """For the migration. Reads take the record for a stored one, of any class of its shape."""
+        self._rewritten[key] = None if record is None else encode(record)
+
     def clear(self, prefix: bytes) -> None:
         """Delete the working state whose keys start with `prefix`."""
         unwritten = [key for key in self._records if key.startswith(prefix)]
-        self._records |= dict.fromkeys([*unwritten, *(key for key, _ in self.store.scan(prefix))])
+        self._records |= dict.fromkeys([*unwritten, *(key for key, _ in self._stored(prefix))])
 
     def deliver(self, delivery: Deliver, ids: tuple[bytes, ...]) -> None:
         self._deliveries.append(delivery)
         self._ids.append(ids)
 
     def raise_floors(self, floors: Floors) -> None:
-        """Only on a `PrunableStore`. Of one call's floors, only the last may bring ids."""
+        """Of one call's floors, only the last may bring ids."""
         self._floors, self._known_floors = floors, Floors(floors.floor, floors.id_floor)
         self.put(keys.WRITES, self._writes)
 
     @property
     def floors(self) -> Floors:
         if self._known_floors is None:
-            store = cast(PrunableStore, self.store)
-            self._known_floors = store.floors() if self.can_prune else Floors()
+            self._known_floors = self.store.floors()
         return self._known_floors
 
     @property
@@ -86,18 +94,14 @@ class Journal:
         return self.floors.floor
 
     def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
-        """Stored records only, and only on a `PrunableStore`."""
-        return cast(PrunableStore, self.store).history_keys(start, stop, limit) if limit else []
-
-    @property
-    def can_prune(self) -> bool:
-        return hasattr(self.store, "floors") and hasattr(self.store, "history_keys")
+        """Stored records only."""
+        return self.store.history_keys(start, stop, limit) if limit else []
 
     def get(self, key: bytes, kind: type[T]) -> T | None:
         if key in self._records:
             record = self._records[key]
             return record if isinstance(record, kind) else None
-        data = self.store.get(key)
+        data = self._rewritten[key] if key in self._rewritten else self.store.get(key)
         return None if data is None else _read(key, kind, data)
 
     def require(self, key: bytes, kind: type[T]) -> T:
@@ -108,7 +112,7 @@ class Journal:
 
     def scan(self, prefix: bytes, kind: type[T]) -> Iterator[tuple[bytes, T]]:
         """Stored records that have not changed since, so it is for the start of an epoch."""
-        found = self.store.scan(prefix)
+        found = self._stored(prefix)
         return ((key, _read(key, kind, data)) for key, data in found if key not in self._records)
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
@@ -139,6 +143,8 @@ class Journal:
         self._last_written = encode(self._writes)
         self.put(keys.WRITES, self._writes)
         records = [(k, None if v is None else encode(v)) for k, v in self._records.items()]
+        if self._rewritten:
+            records, self._rewritten = list((self._rewritten | dict(records)).items()), {}
         effect = Persist(
             tuple(records), tuple(self._deliveries), tuple(self._ids), floors=self._floors
         )
@@ -146,6 +152,12 @@ class Journal:
         if self._writes_itself:
             self.store.write(effect)
         return effect
+
+    def _stored(self, prefix: bytes) -> Iterable[tuple[bytes, bytes]]:
+        if not self._rewritten:
+            return self.store.scan(prefix)
+        records = (dict(self.store.scan(prefix)) | self._rewritten).items()
+        return sorted((k, v) for k, v in records if v is not None and k.startswith(prefix))
 
 
 def _read(key: bytes, kind: type[T], data: bytes) -> T:

@@ -1,4 +1,4 @@
-"""Whose store this is, and the format of its records."""
+"""Whose store this is: of which cluster, which node and which kind of machine."""
 
 import attrs
 
@@ -7,91 +7,68 @@ from qofab._kernel.journal import Journal
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import StoreError
 
-RECORDS_VERSION = 2
-"""A store keeps version 1, which older releases read, until an epoch ends in it."""
-_WRITTEN_BY = {
-    keys.RELEASES: ["Bcch"],
-    keys.STATUS: ["Replica"],
-    keys.LEDGER: ["Replica"],
-    keys.LANE: ["Bcch", "Replica"],
-    keys.DECIDED: ["Vbc", "Replica"],
-}
+FORMAT = 3
+"""The format of the records that this qofab writes. `migration` brings older ones to it."""
 
 
 @attrs.frozen
 class Owner:
-    version: int
+    """Every format has these fields, so that an older qofab can tell that a store is too new."""
+
+    format: int
     cluster: bytes
+    """A replica's chain, or the identity of a lone machine's cluster."""
     node: int
+    """The node's number when it made the store."""
 
 
-def check_owner(journal: Journal, cluster: Cluster, node: int | None = None) -> Owner | None:
-    """Whose store this is, unless it is new. Refuses one that `cluster`, or `node`, cannot use.
-
-    Without a node, any cluster of the store's chain will do.
-    """
+def check_owner(journal: Journal, cluster: Cluster, machine: str = "Replica") -> Owner | None:
+    """Refuse the store of another cluster, or of a later qofab. None if the store is new."""
     owner = journal.get(keys.OWNER, Owner)
-    if owner and owner.version > RECORDS_VERSION:
+    if owner and owner.format > FORMAT:
         raise StoreError(
-            f"the store's records have format {owner.version}, newer than this qofab's "
-            f"{RECORDS_VERSION}: upgrade qofab"
+            f"the store's records have format {owner.format}, newer than this qofab's "
+            f"{FORMAT}: upgrade qofab"
         )
-    if owner and owner.cluster != (cluster.chain if node is None else cluster.identity):
+    if owner and owner.cluster != _bound_to(cluster, machine):
         raise StoreError(
             f"the store belongs to another cluster, {owner.cluster[:16].hex('-', 2)}, "
             f"not to {cluster.fingerprint}"
         )
-    if owner and node not in (None, owner.node):
-        raise StoreError(f"the store belongs to node {owner.node}, not to node {node}")
     return owner
 
 
-def check_key(journal: Journal, first: Cluster | None, key: NodeKey) -> None:
-    """A store names its node by its key, or else by its number in the chain's first cluster."""
-    owner, public_key = journal.get(keys.OWNER, Owner), journal.get(keys.KEY, bytes)
-    if public_key not in (None, key.public_key):
+def check_node(journal: Journal, cluster: Cluster, key: NodeKey, machine: str = "Replica") -> None:
+    """Refuse the store of another key or another kind of machine. Migrate it first."""
+    stored = journal.get(keys.KEY, bytes)
+    if stored is not None and stored != key.public_key:
+        found, wanted = _node_name(cluster, stored), _node_name(cluster, key.public_key)
         raise StoreError(
-            f"the store belongs to the key {(public_key or b'').hex()[:16]}..., not to "
-            f"{key.public_key.hex()[:16]}...: a new key needs a new store"
+            f"the store belongs to {found}, not to {wanted}: a new key needs a new store"
         )
-    if owner and first and not public_key:
-        node = first.number_of(key.public_key)
-        if node != owner.node:
-            other = "a newcomer, which needs a new store" if node is None else f"node {node}"
-            raise StoreError(f"the store belongs to node {owner.node}, not to {other}")
+    named = journal.get(keys.MACHINE, bytes)
+    if named is not None and named != machine.encode():
+        raise StoreError(
+            f"the store belongs to a {named.decode(errors='replace')}, not to a {machine}: "
+            "give each machine a store of its own"
+        )
 
 
-def mark_epochs(journal: Journal, cluster: Cluster, key: NodeKey) -> None:
-    """From now on a release that knows no epochs must refuse the store."""
-    if journal.get(keys.KEY, bytes) is None:
-        owner = journal.require(keys.OWNER, Owner)
-        journal.put(keys.OWNER, Owner(RECORDS_VERSION, cluster.chain, owner.node))
-        journal.put(keys.KEY, key.public_key)
+def claim(journal: Journal, cluster: Cluster, key: NodeKey, machine: str = "Replica") -> bool:
+    """Make a new store this node's. Returns whether it was new."""
+    if check_owner(journal, cluster, machine):
+        return False
+    journal.put(keys.OWNER, Owner(FORMAT, _bound_to(cluster, machine), cluster.index(key)))
+    journal.put(keys.KEY, key.public_key)
+    journal.put(keys.MACHINE, machine.encode())
+    return True
 
 
-def check_machine(journal: Journal, machine: str) -> None:
-    """A store of format 1 may not name its machine, but its records can rule one out."""
-    if named := journal.get(keys.MACHINE, bytes):
-        if named != machine.encode():
-            raise wrong_machine(named.decode(errors="replace"), machine)
-        return
-    for prefix, writers in _WRITTEN_BY.items():
-        if machine not in writers and any(journal.store.scan(prefix)):
-            raise wrong_machine(" or a ".join(writers), machine)
+def _bound_to(cluster: Cluster, machine: str) -> bytes:
+    """Only a replica follows its cluster through changes."""
+    return cluster.chain if machine == "Replica" else cluster.identity
 
 
-def wrong_machine(found: str, machine: str) -> StoreError:
-    return StoreError(
-        f"the store belongs to a {found}, not to a {machine}: give each machine a store of its own"
-    )
-
-
-def claim(
-    journal: Journal, cluster: Cluster, node: int, machine: str, *, any_epoch: bool = False
-) -> bool:
-    """Whether the store was new."""
-    is_new = check_owner(journal, cluster, None if any_epoch else node) is None
-    if is_new:
-        journal.put(keys.OWNER, Owner(1, cluster.identity, node))
-        journal.put(keys.MACHINE, machine.encode())
-    return is_new
+def _node_name(cluster: Cluster, public_key: bytes) -> str:
+    number = cluster.number_of(public_key)
+    return f"the key {public_key.hex()[:16]}..." if number is None else f"node {number}"

@@ -6,9 +6,10 @@ from typing import Any, TypeAlias
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
+from qofab._kernel.migration import open_store
 from qofab._kernel.misuse import check_events, check_time
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.owner import check_machine, check_owner, claim
+from qofab._kernel.owner import claim
 from qofab._kernel.timers import TICK, Timers
 from qofab._kernel.wire import BadFrameError, Probe, from_frame
 from qofab.errors import UsageError
@@ -197,8 +198,7 @@ class Shell(Router):
         parts: Sequence[Part],
         events: tuple[type, ...],
     ) -> None:
-        check_owner(outbox.journal, epoch.cluster, epoch.me)
-        check_machine(outbox.journal, name)
+        open_store(outbox.journal, epoch.cluster, epoch.key, name)
         super().__init__(epoch, outbox, parts, events)
         self._name = name
         self._calls = Calls(outbox.journal, outbox.timers, events)
@@ -212,6 +212,6 @@ class Shell(Router):
 
     def _start(self) -> None:
         journal = self._outbox.journal
-        claim(journal, self._epoch.cluster, self._epoch.me, self._name)
+        claim(journal, self._epoch.cluster, self._epoch.key, self._name)
         journal.load()
         super()._start()

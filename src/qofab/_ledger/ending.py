@@ -7,11 +7,8 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.outputs import Ending
-from qofab._kernel.owner import mark_epochs
 from qofab._ledger.sequencer import Sequencer
 from qofab.cluster import Cluster
-from qofab.errors import StoreError
-from qofab.storage import Store
 
 
 @attrs.frozen
@@ -61,8 +58,6 @@ class End:
         return [Ending(self._state.successor, round, self._state.height)] if self._state else []
 
     def _store(self, state: _Stored) -> None:
-        check_store(self._journal.store)
-        mark_epochs(self._journal, self._epoch.cluster, self._epoch.key)
         self._state = state
         self._journal.put(keys.ENDING, state)
 
@@ -70,11 +65,3 @@ class End:
 def is_full(cluster: Cluster, heights: int) -> bool:
     """Whether an epoch of so many heights lacks only its empty last one."""
     return cluster.epoch_heights is not None and heights >= max(cluster.epoch_heights - 1, 1)
-
-
-def check_store(store: Store) -> None:
-    if not getattr(store, "keeps_empty_deliveries", False):
-        raise StoreError(
-            f"an epoch ends with an empty delivery, and {type(store).__name__} does not say that "
-            "it can store one. If it can, give it the attribute keeps_empty_deliveries = True"
-        )

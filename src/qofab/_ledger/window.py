@@ -9,7 +9,6 @@ import attrs
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab.cluster import Cluster
-from qofab.errors import StoreError
 
 FOR_EVER: tuple[int, ...] = (1,)
 
@@ -33,12 +32,3 @@ def next_window(before: tuple[int, ...], cluster: Cluster, first_height: int) ->
     """The window of `cluster.epoch`, which begins at `first_height`."""
     kept = cluster.remember_epochs
     return before[:1] if kept is None else (*before, first_height)[-kept - 1 :]
-
-
-def check_window(journal: Journal, cluster: Cluster) -> None:
-    """Only a `PrunableStore` promises to take an id twice, and to give its latest height."""
-    if cluster.remember_epochs is not None and not journal.can_prune:
-        raise StoreError(
-            "a cluster with remember_epochs needs a qofab.storage.PrunableStore, and "
-            f"{type(journal.store).__name__} lacks its methods floors and history_keys"
-        )

@@ -8,8 +8,6 @@ from qofab._base.limits import APPROVALS
 from qofab._kernel import keys
 from qofab._kernel.statistics import Approval
 from qofab._ledger import lineage
-from qofab._ledger.ending import check_store
-from qofab._ledger.window import check_window
 from qofab._membership.place import Place
 from qofab._membership.successor import check_successor
 from qofab.bcch._judge import Judge
@@ -106,8 +104,6 @@ class Approved:
                 raise ConfigError(f"this node has approved {APPROVALS} successors: withdraw one")
         elif share is None:
             return
-        check_store(self._journal.store)
-        check_window(self._journal, successor)
         if successor.coin_keys:
             check_coin_keys(successor)
         if successor.number_of(self._key.public_key) is not None:

@@ -8,12 +8,12 @@ from qofab._base.limits import LEAVER_GENERATIONS
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
-from qofab._kernel.owner import check_key, check_owner, claim, mark_epochs
+from qofab._kernel.migration import open_store
+from qofab._kernel.owner import claim
 from qofab._ledger import lineage
-from qofab._ledger.ending import check_store
 from qofab._ledger.lineage import Span
 from qofab._ledger.sequencer import GENESIS, StoredLedger
-from qofab._ledger.window import check_window, next_window, put_window, window_of
+from qofab._ledger.window import next_window, put_window, window_of
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import NO_TRAIL
 from qofab.cluster import Cluster, Member, NodeKey
@@ -47,9 +47,7 @@ class Place:
         self.key = key
         self.given = given
         self.me = given.members[given.index(key)]
-        if given.generation or given.epoch_heights:
-            check_store(journal.store)
-        check_window(journal, given)
+        open_store(journal, given, key)
         self._stored = journal.get(keys.PLACE, _Stored) or _Stored()
         self._forgone_by = journal.get(keys.FORGONE, int)
         self.span: Span | None = None
@@ -57,11 +55,8 @@ class Place:
         self.newest: Cluster | None = None
         self.leavers: dict[bytes, Leaver] = {}
         """Those whom the last few changes removed, by public key."""
-        check_owner(journal, given)
         if not given.generation or journal.get(keys.FIRST, bytes) is not None:
             self._load()
-        else:
-            check_key(journal, None, key)
 
     @property
     def known(self) -> int:
@@ -120,11 +115,8 @@ class Place:
     def claim(self, *, probation: bool) -> None:
         """The node starts. A new store becomes its own."""
         journal, given = self.journal, self.given
-        if claim(journal, given, given.index(self.key), "Replica", any_epoch=True):
-            if probation:
-                journal.put(keys.PROBATION, True)
-            if given.generation:
-                mark_epochs(journal, given, self.key)
+        if claim(journal, given, self.key) and probation:
+            journal.put(keys.PROBATION, True)
         if not given.generation and not journal.get(keys.FIRST, bytes):
             journal.put(keys.FIRST, bytes(given))  # The host may next bring a later file.
         journal.load()
@@ -136,13 +128,12 @@ class Place:
 
     def learn_first(self, first: Cluster) -> None:
         self.journal.put(keys.FIRST, bytes(first))
+        open_store(self.journal, first, self.key)  # An old store's key follows from `first`.
         self._load()
 
     def learn(self, closing: Closing) -> None:
         """Take the verified certificate of the newest epoch, or of a later one with its cluster."""
         assert self.newest and closing.epoch >= self.newest.epoch
-        check_store(self.journal.store)
-        mark_epochs(self.journal, self.given, self.key)
         was_member, max_frame = self.is_member, self.max_frame
         lineage.add_closing(self.journal, closing, closing.next_cluster(self.newest))
         self.newest = lineage.newest(self.journal, self.given)
@@ -158,7 +149,6 @@ class Place:
         """
         journal, last = self.journal, closing.header
         self.span = lineage.span_of(journal, self.given, closing.epoch + 1)
-        check_window(journal, self.span.cluster)
         before = window_of(journal, closing.epoch)
         window = window or next_window(before, self.span.cluster, last.height + 1)
         put_window(journal, closing.epoch + 1, window)
@@ -176,7 +166,6 @@ class Place:
         self._store(entered=closing.epoch + 1)
 
     def _load(self) -> None:
-        check_key(self.journal, lineage.cluster_of(self.journal, self.given, 0), self.key)
         self.span = lineage.span_of(self.journal, self.given, self.entered)
         self.journal.window_start = window_of(self.journal, self.entered)[0]
         self.newest = lineage.newest(self.journal, self.given)

@@ -273,10 +273,8 @@ class Retention:
         self._port.emit(Fetched(self.shelf.base_height))
 
     def _prune(self) -> None:
-        self._may_prune = self._port.journal.can_prune
-        if self._may_prune:
-            users = (*self.shelf, self.shelf.unsigned, self.keeper.draft, self._download)
-            base = self.shelf.base.manifest if self.shelf.base else None
-            self._may_prune = self._pruner.step(base, [each.serial for each in users if each])
+        users = (*self.shelf, self.shelf.unsigned, self.keeper.draft, self._download)
+        base = self.shelf.base.manifest if self.shelf.base else None
+        self._may_prune = self._pruner.step(base, [each.serial for each in users if each])
         if self._may_prune:
             self._step.start(_STEP_PAUSE)

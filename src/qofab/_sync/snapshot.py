@@ -8,7 +8,7 @@ from qofab._ledger.blocks import block_height
 from qofab._sync.messages import Piece
 from qofab._sync.shelf import Kept, Shelf, piece_key
 from qofab.errors import PrunedError, UsageError
-from qofab.events import FetchSnapshot, Prune, SaveSnapshot
+from qofab.events import Prune, SaveSnapshot
 from qofab.storage._contract import check_height
 
 
@@ -55,14 +55,6 @@ def stored_snapshot(journal: Journal) -> Snapshot | None:
     return Snapshot(base.height, base.manifest.size, pieces)
 
 
-def check_prunable(journal: Journal, what: str) -> None:
-    if not journal.can_prune:
-        raise UsageError(
-            f"{what} needs a qofab.storage.PrunableStore, and {type(journal.store).__name__} "
-            "lacks its methods floors and history_keys"
-        )
-
-
 def check_floor_wanted(height: int) -> None:
     """A height below 1 releases nothing, so `height - kept` is right in a young chain too."""
     if type(height) is not int or height >= 2**63:
@@ -74,8 +66,6 @@ def check_history_events(
 ) -> tuple[int, int] | None:
     """`next_part` is the height and offset with which a snapshot may go on, as is the result."""
     for event in events:
-        if isinstance(event, SaveSnapshot | Prune | FetchSnapshot):
-            check_prunable(journal, type(event).__name__)
         if isinstance(event, Prune):
             check_floor_wanted(event.height)
         elif isinstance(event, SaveSnapshot):

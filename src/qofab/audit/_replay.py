@@ -17,6 +17,7 @@ from qofab._base.ids import Numbered, split_ids
 from qofab._base.limits import BATCHES_AHEAD
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
+from qofab._kernel.migration import migrate
 from qofab._kernel.owner import Owner, check_owner
 from qofab._ledger.ending import is_full
 from qofab._ledger.lineage import closed_epochs, span_of
@@ -138,10 +139,9 @@ class _Replay:
         )
 
     def _check_epochs(self, progress: OnProgress | None) -> None:
-        owner = self._owner()
+        self._check_owner()
         total = self._estimate_last_round()
         for count, epoch in enumerate(epochs(self._journal, self._trusted)):
-            self._public_key = self._public_key or _key_of(owner, epoch.cluster)
             self._begin(epoch)
             if epoch.before and count:
                 first = self._after_height + 1
@@ -185,21 +185,22 @@ class _Replay:
         rounds = range(span.round + 1, _NO_LAST_ROUND)
         return Evidence(span.cluster, self._journal, rounds).estimate_last_round()
 
-    def _owner(self) -> Owner:
+    def _check_owner(self) -> None:
         self._journal.store.get(keys.OWNER)  # A closed store is an error, not a finding.
         with reading("owner", "the record of its owner"):
             self._journal.get(keys.OWNER, Owner)
-            self._public_key = self._journal.get(keys.KEY, bytes)
         owner = check_owner(self._journal, self._trusted)
+        with reading("owner", "the record of its owner"):
+            migrate(self._journal, self._trusted)
+            self._public_key = self._journal.get(keys.KEY, bytes)
         if owner is None and self._deliveries.peek() is None:
             raise StoreError("the store is empty: no node has run on it")
-        if owner is None:
+        if owner is None or self._public_key == b"":
             raise FindingError("owner", "the store names no member as its owner")
         if self._journal.store.get(keys.INSTALL):
             raise StoreError("the node is halfway through joining from a snapshot: let it finish")
         if self._trusted.generation and self._journal.store.get(keys.FIRST) is None:
             raise StoreError("the store lacks its chain's first cluster: give that cluster's file")
-        return owner
 
     def _reaches(self, closing: Closing) -> bool:
         """Check the rest of a closed epoch. False if the node is still fetching it."""
@@ -304,10 +305,3 @@ class _Replay:
         if note and (note.height > done.height or note.round > done.round):
             return f"node {node} noted that it had reached height {note.height}, round {note.round}"
         return None
-
-
-def _key_of(owner: Owner, first: Cluster) -> bytes:
-    """A store that has seen no change names its node by number alone."""
-    if owner.node >= first.n:
-        raise FindingError("owner", "the store names no member as its owner")
-    return first.members[owner.node].public_key

@@ -2,10 +2,12 @@
 
 from typing import TYPE_CHECKING
 
-from qofab.storage._contract import PrunableStore, Store
+from qofab.storage._contract import Store
 from qofab.storage._memory import MemoryStore
 
 __all__ = ["MemoryStore", "PrunableStore", "SqliteStore", "Store"]
+
+PrunableStore = Store
 
 if TYPE_CHECKING:
     from qofab.storage._sqlite import SqliteStore

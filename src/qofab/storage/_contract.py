@@ -8,19 +8,23 @@ from qofab.errors import UsageError
 from qofab.events import Deliver, Floors, Persist
 
 
+@runtime_checkable
 class Store(Protocol):
     """Records under byte keys, and the deliveries with an index of their payloads' ids.
 
     Keys that start with `s/` are working state: it is small, changes often and is read whole at
     the start. Keys that start with `h/` are history: each is written once, and deleted
-    only from a `PrunableStore`.
+    only by pruning.
 
     Calls may come from different threads, but qofab never makes two at once. A store that
     cannot do what is asked raises `StoreError`.
     """
 
     def write(self, effect: Persist) -> None:
-        """Store all of the effect or none of it, and return once it would survive a crash."""
+        """Store all of the effect or none of it, and return once it would survive a crash.
+
+        Its floors apply before its deliveries.
+        """
 
     def get(self, key: bytes) -> bytes | None:
         """The record under `key`, if there is one."""
@@ -29,19 +33,13 @@ class Store(Protocol):
         """The working state whose keys start with `prefix`, in the order of the keys."""
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        """For exactly those of `ids` that have been delivered, the height of their delivery."""
+        """The latest height of each of `ids` that was delivered at or above the id floor."""
 
     def deliveries(self, start: int = 1) -> Iterator[Deliver]:
-        """The deliveries from height `start` on. Writes may happen between two items."""
+        """The deliveries from height `start` on. Writes may happen between two items.
 
-
-@runtime_checkable
-class PrunableStore(Store, Protocol):
-    """A store that can drop old history. Snapshots, pruning and `remember_epochs` need one.
-
-    Its `write` obeys `Persist.floors` and deletes history records. `heights` gives an id's latest
-    height, and `deliveries` raises `PrunedError` when its next item lies below the floor.
-    """
+        It raises `PrunedError` when its next item lies below the floor.
+        """
 
     def floors(self) -> Floors:
         """The last floors that were written, without their `ids`. At first both are 1."""

@@ -13,8 +13,6 @@ from qofab.storage._contract import check_floors, check_height
 class MemoryStore:
     """Keeps everything in memory, so it grows with the history that is not pruned."""
 
-    keeps_empty_deliveries = True
-
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
         self._history: list[bytes] | None = None

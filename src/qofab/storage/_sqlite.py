@@ -122,8 +122,6 @@ class SqliteStore:
     the file raises `StoreError`, at the opening or when the damaged part is read.
     """
 
-    keeps_empty_deliveries = True
-
     def __init__(
         self, path: str | os.PathLike[str], *, read_only: bool = False, create: bool = True
     ) -> None:

@@ -5,9 +5,8 @@ from qofab.testing._consensus_checks import CONSENSUS_CHECKS
 from qofab.testing._delays import read_latencies
 from qofab.testing._membership_checks import MEMBERSHIP_CHECKS
 from qofab.testing._network import Network, Packet, Traffic
-from qofab.testing._pruning_checks import PRUNING_CHECKS
 from qofab.testing._simulator import SimulationError, Simulator
-from qofab.testing._store_checks import STORE_CHECKS
+from qofab.testing._store_checks import PRUNING_CHECKS, STORE_CHECKS
 from qofab.testing._transport_checks import TRANSPORT_CHECKS
 
 __all__ = [
