@@ -2,7 +2,8 @@
 
 Everything that a node signs is a `Statement`: for this purpose, in this slot, I back the content
 with this digest. A correct node signs one digest a slot, so any two that differ are evidence
-against their signer, whichever protocol they come from.
+against their signer, whichever protocol they come from. The slot `()` is the exception: it is
+shared by all heights, so two statements in it prove nothing.
 """
 
 from collections.abc import Mapping
@@ -99,7 +100,7 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
         and type(fault.node) is int
         and first.version == second.version == VERSION
         and first.statement.purpose == second.statement.purpose
-        and first.statement.slot == second.statement.slot
+        and first.statement.slot == second.statement.slot != ()
         and first.statement.digest != second.statement.digest
         and all(verify(cluster, e.statement, fault.node, e.signature) for e in (first, second))
     )

@@ -26,7 +26,7 @@ from qofab._kernel.outputs import (
     Reached,
 )
 from qofab._kernel.shell import Part
-from qofab._kernel.signing import equivocation
+from qofab._kernel.tally import Tally
 from qofab.events import FaultKind, Propose
 from qofab.ordering._cuts import (
     Mandate,
@@ -59,13 +59,13 @@ class RoundStarter(Part):
         self._is_ending = False
         self._pacer = RoundPacer(epoch, outbox)
         self._statuses: dict[int, Status] = {}
-        """Their signatures are checked only when they are about to count."""
+        self._tally = Tally(epoch.cluster, outbox.report)
         # The last round that this node started, proposed in, and had started at a tick:
         self._started = self._proposed = self._ticked = 0
 
     def load(self) -> None:
         if status := self._outbox.journal.get(keys.STATUS, Status):
-            self._statuses[self._epoch.me] = status
+            self._count(self._epoch.me, status)
             self._started = self._ticked = status.round
 
     def take(self, input: object) -> None:
@@ -87,16 +87,10 @@ class RoundStarter(Part):
             self._is_ending = True
 
     def receive(self, sender: int, status: Status) -> Iterator[object]:
-        outbox, old = self._outbox, self._statuses.get(sender)
         if len(status.clock) != clock_width(self._epoch.cluster):
-            outbox.blame(sender, FaultKind.MALFORMED)
-        elif old is None or old.round < status.round:
-            self._statuses[sender] = status
+            self._outbox.blame(sender, FaultKind.MALFORMED)
+        elif self._count(sender, status):
             yield Reached(sender, status.round)
-        elif old.round == status.round and old.clock != status.clock:
-            signed = [(each.statement(sender), each.signature) for each in (old, status)]
-            if all(outbox.authentic(sender, *each) for each in signed):
-                outbox.report(equivocation(sender, *signed))
 
     def advance(self) -> Iterator[object]:
         cluster, round = self._epoch.cluster, self._round
@@ -120,7 +114,13 @@ class RoundStarter(Part):
         return True
 
     def _starters(self) -> list[int]:
-        return [node for node, status in self._statuses.items() if status.round == self._round]
+        return self._tally.voters_in((self._round,))
+
+    def _count(self, node: int, status: Status) -> bool:
+        statement, is_own = status.statement(node), node == self._epoch.me
+        if is_new := self._tally.add(node, statement, status.signature, checked=is_own):
+            self._statuses[node] = status
+        return is_new
 
     def _is_under_way(self) -> bool:
         """A round that this node started early may prove needless. It then waits in silence."""
@@ -170,7 +170,8 @@ class RoundStarter(Part):
         if self._epoch.cluster.timestamps:
             clock = (*clock, outbox.timers.unix_ms)
         status = Status(round, clock, outbox.sign(status_statement(round, clock)))
-        self._statuses[self._epoch.me], self._started = status, round
+        self._count(self._epoch.me, status)
+        self._started = round
         self._pacer.reset()
         outbox.journal.put(keys.STATUS, status)
         outbox.send(self._epoch.peers, status)
@@ -181,11 +182,8 @@ class RoundStarter(Part):
         if len(started) < cluster.n - cluster.f:
             return []
         for node in sorted(started, key=lambda node: (node - self._epoch.me) % cluster.n):
-            status = self._statuses[node]
-            if self._outbox.authentic(node, status.statement(node), status.signature):
-                rows.append(Row(node, status.clock, status.signature))
-            else:
-                del self._statuses[node]
+            if signature := self._tally.signature(node):
+                rows.append(Row(node, self._statuses[node].clock, signature))
             if len(rows) == cluster.n - cluster.f:
                 self._proposed = self._round
                 return [Propose(self._round, write_value(rows, self._mandate))]

@@ -36,7 +36,7 @@ class Certifier:
         self._epoch = epoch
         self._outbox = outbox
         self._round = round
-        self._tally = Tally(epoch, outbox)
+        self._tally = Tally(epoch.cluster, outbox.report)
         self.own: Attest | None = None
         stored = outbox.journal.get(keys.ATTESTED, Attest)
         if stored and stored.round == round:
@@ -70,4 +70,4 @@ class Certifier:
 
     def _count_own(self, own: Attest) -> None:
         self.own, self._statement = own, own.statement(self._epoch.me)
-        self._tally.add(self._epoch.me, self._statement, own.signature)
+        self._tally.add(self._epoch.me, self._statement, own.signature, checked=True)

@@ -46,7 +46,8 @@ class Broadcasts:
         self._post = post
         self._everyone = range(epoch.cluster.n)
         self.held: dict[int, Held] = {}
-        self._echoes, self._confirms = Tally(epoch, outbox), Tally(epoch, outbox)
+        self._echoes = Tally(epoch.cluster, outbox.report)
+        self._confirms = Tally(epoch.cluster, outbox.report)
         self._lock: Lock | None = None
         self._finish: Finish | None = None
 

@@ -8,7 +8,7 @@ import attrs
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.signing import Certificate, certificate_of
+from qofab._kernel.signing import Certificate
 from qofab._kernel.tally import Tally
 from qofab.events import FaultKind
 from qofab.vbc._async._broadcasts import Broadcasts
@@ -61,9 +61,11 @@ class View:
         self._broadcasts = Broadcasts(epoch, outbox, round, number, post)
         self._finished: dict[int, bytes] = {}
         self._shares: dict[int, Share] = {}
-        self._prevotes = Tally(epoch, outbox)
+        self._prevotes = Tally(epoch.cluster, outbox.report)
+        self._noes = Tally(epoch.cluster, outbox.report)
         self._yes: dict[int, Yes] = {}
-        self._no: dict[int, No] = {}
+        self._no: No | None = None
+        """Any one of the noes. Each shows a quorum's pre-votes."""
         self._voting_began = False
 
     @classmethod
@@ -194,14 +196,15 @@ class View:
 
         After a quorum of No, a node that holds no lock waits for the offer of one that does.
         """
-        if not self._no or len(self._yes) + len(self._no) < self._epoch.cluster.quorum:
+        votes = len(self._yes) + len(self._noes.voters_in(self._slot))
+        if not self._no or votes < self._epoch.cluster.quorum:
             return None
-        noes = certificate_of({node: no.signature for node, no in self._no.items()})
-        if len(noes) >= self._epoch.cluster.quorum and (own := self._keep_own(noes)):
+        noes = self._noes.certificate(no_statement(*self._slot)) or ()
+        if noes and (own := self._keep_own(noes)):
             return own
         if self._yes:
-            yes, no = next(iter(self._yes.values())), next(iter(self._no.values()))
-            return yes.value, Ticket(yes.leader, yes.lock, True, no.prevotes)
+            yes = next(iter(self._yes.values()))
+            return yes.value, Ticket(yes.leader, yes.lock, True, self._no.prevotes)
         for proposer in self._epoch.peers:
             if locked := self._locked(proposer):
                 return locked[0], Ticket(proposer, locked[1], False, noes)
@@ -228,7 +231,7 @@ class View:
             self._outbox.blame(sender, FaultKind.NOT_THE_LEADER)
         elif isinstance(vote, PreVote):
             self._prevotes.add(sender, vote.statement(sender), vote.signature)
-        elif sender in self._yes or sender in self._no:
+        elif sender in self._yes or sender in self._noes.voters_in(self._slot):
             pass
         elif not vote.is_justified(self._epoch.cluster):
             self._outbox.blame(sender, FaultKind.UNJUSTIFIED_VOTE)
@@ -236,7 +239,8 @@ class View:
             if isinstance(vote, Yes):
                 self._yes[sender] = vote
             else:
-                self._no[sender] = vote
+                self._no = self._no or vote
+                self._noes.add(sender, vote.statement(sender), vote.signature, checked=True)
 
     def _locked(self, proposer: int) -> tuple[bytes, Certificate] | None:
         if (held := self._broadcasts.held.get(proposer)) and held.lock:

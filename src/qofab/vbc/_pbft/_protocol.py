@@ -232,10 +232,8 @@ class Pbft:
         self._own_value = None
         self._values: dict[bytes, tuple[int, bytes]] = {}
         self._passed_over = {}
-        self._prepares, self._commits = (
-            Tally(self._epoch, self._outbox),
-            Tally(self._epoch, self._outbox),
-        )
+        self._prepares = Tally(self._epoch.cluster, self._outbox.report)
+        self._commits = Tally(self._epoch.cluster, self._outbox.report)
         self._changes: dict[int, ViewChange] = {}
 
     def _leader_of(self, view: int) -> int:
@@ -274,4 +272,4 @@ class Pbft:
 
     def _count(self, sender: int, vote: Proposal | Prepare | Commit) -> None:
         tally = self._commits if isinstance(vote, Commit) else self._prepares
-        tally.add(sender, vote.statement(sender), vote.signature)
+        tally.add(sender, vote.statement(sender), vote.signature, checked=sender == self._epoch.me)
