@@ -2,8 +2,47 @@
 
 from functools import cache
 from math import inf
+from operator import lt
 
-from qofab.ordering._stream import plain
+
+def stream_step(n, f, kappa, lists, owed):
+    """The ids that these pending lists let through, and the fair sets' ends. Updates `owed`."""
+    places = [{id: index for index, id in enumerate(ids)} for ids in lists]
+    positions = {id: [place.get(id, inf) for place in places] for ids in lists for id in ids}
+
+    @cache
+    def votes(a, b):
+        return sum(map(lt, positions[a], positions[b]))
+
+    def blocks(p, m):
+        return p != m and 2 * votes(m, p) < n - f
+
+    def rank(m):
+        return sorted(positions[m])[n - f - 1], sorted(positions[m])[f], m
+
+    pending = sorted(positions, key=rank)
+    path = []
+    delivered, set_ends = [], []
+    while pending:
+        path = path or [pending[0]]
+        m = path[-1]
+        if sum(position < inf for position in positions[m]) < n - f:
+            break
+        blockers = (p for p in pending if blocks(p, m))
+        p = next(blockers, None)
+        if p in path:
+            free = (p for p in blockers if not any(x == p or blocks(x, p) for x in path))
+            p = next(free, None)
+        if p is not None:
+            path.append(p)
+            continue
+        delivered.append(path.pop())
+        pending.remove(m)
+        owed.discard(m)
+        owed.update(p for p in pending if 2 * votes(m, p) < n - f - kappa)
+        if not owed:
+            set_ends.append(len(delivered))
+    return delivered, set_ends
 
 
 class PlainRule:
@@ -36,7 +75,7 @@ class PlainRule:
 
 class PlainStream(PlainRule):
     def order(self, positions, count, votes):
-        return plain.step(self.n, self.f, self.kappa, self.lists, self.owed)
+        return stream_step(self.n, self.f, self.kappa, self.lists, self.owed)
 
 
 class PlainPaper(PlainRule):

@@ -22,6 +22,7 @@ from qofab._host.snapshots import Readable, Snapshots
 from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.judge import Rules
 from qofab._kernel.misuse import check_ids, check_payloads
 from qofab._kernel.statistics import Approval, Statistics
 from qofab._proofs.closing import Closing
@@ -29,7 +30,6 @@ from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._sync.snapshot import Snapshot
 from qofab._system.groups import ungrouped
-from qofab.bcch._judge import Rules
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
 from qofab.events import Approve, Block, Deliver, Fault, Refused, Withdraw

@@ -24,6 +24,7 @@ from collections.abc import Callable, Iterable, Iterator
 from qofab._base.settings import Settings
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
+from qofab._kernel.judge import Judge, Rules
 from qofab._kernel.misuse import unix_milliseconds
 from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, Statistics
@@ -36,7 +37,6 @@ from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts
 from qofab._sync.retention import HISTORY_EVENTS
 from qofab._sync.snapshot import Snapshot, check_history_events, stored_snapshot
-from qofab.bcch._judge import Judge, Rules
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import (

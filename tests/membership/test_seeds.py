@@ -7,6 +7,7 @@ import pytest
 from simulated_changes import change
 
 from qofab._base.ids import ids_of
+from qofab._kernel.mandate import Mandate
 from qofab._kernel.outputs import Settled
 from qofab._membership import catchup, place
 from qofab._membership.archive import Openings, Outcome
@@ -18,7 +19,6 @@ from qofab._membership.seat import Seat
 from qofab._proofs.closing import Closing
 from qofab.bcch._intake import Intake
 from qofab.events import Dropped
-from qofab.ordering._cuts import Mandate
 from qofab.testing import SimulationError, Simulator
 from qofab.testing._change_scenario import ChangeScenario
 from qofab.testing._rules import SimulatedJudge

@@ -9,7 +9,7 @@ from sweeps import first, long
 
 from qofab._base.ids import Numbered
 from qofab.ordering._rules import make_rule
-from qofab.ordering._stream import contested, fast, rows, window
+from qofab.ordering._stream import fast, ranking, rows
 
 PLAIN = {"stream": PlainStream, "paper": PlainPaper}
 
@@ -53,13 +53,12 @@ def test_any_tuning_gives_the_same_order(seed, monkeypatch):
     """Tiny windows and caches make a few dozen ids cross every boundary that thousands would."""
     rng = random.Random(seed)
     for _ in range(30):
-        monkeypatch.setattr(fast, "FEW_ENTRIES", rng.choice([0, 0, 0, 40]))
-        monkeypatch.setattr(window, "STRIDE", rng.choice([1, 2, 8, 64]))
-        monkeypatch.setattr(contested, "NEIGHBOURS", rng.choice([0, 1, 3, 16]))
+        monkeypatch.setattr(fast, "STRIDE", rng.choice([1, 2, 8, 64]))
+        monkeypatch.setattr(ranking, "NEIGHBOURS", rng.choice([0, 1, 3, 16]))
         monkeypatch.setattr(rows, "BATCH_CELLS", rng.choice([1, 400, 100_000]))
         monkeypatch.setattr(rows, "WIDE", rng.choice([0, 20, 1000]))
         monkeypatch.setattr(rows, "DIGIT", rng.choice([2, 7, 256]))
-        for module in rows, window:
+        for module in rows, fast:
             monkeypatch.setattr(module, "CACHE_BITS", rng.choice([100, 500, 100_000]))
         compare_drawn(rng, "stream", rng.randint(1, 60))
 
@@ -96,22 +95,19 @@ def test_bursts_that_overtake_each_other(burst, most_late, size, seed):
 @pytest.mark.parametrize("seed", first(3, range(10)))
 def test_short_bursts_whose_ranks_interleave(seed, monkeypatch):
     rng = random.Random(seed)
-    monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
     for _ in range(20):
-        monkeypatch.setattr(window, "STRIDE", rng.choice([1, 4, 64]))
-        monkeypatch.setattr(contested, "NEIGHBOURS", rng.choice([1, 4, 16]))
+        monkeypatch.setattr(fast, "STRIDE", rng.choice([1, 4, 64]))
+        monkeypatch.setattr(ranking, "NEIGHBOURS", rng.choice([1, 4, 16]))
         cuts = draw_burst_cuts(rng, 24, rng.randint(2, 4), rng.choice([2, 4, 8, 24]), 50)
         compare(rng, "stream", (4, 1, rng.randrange(2)), cuts)
 
 
-def test_an_id_that_the_longest_list_lacks_does_not_follow_its_last(monkeypatch):
-    monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
+def test_an_id_that_the_longest_list_lacks_does_not_follow_its_last():
     lists = [[b"x", b"a"], [b"a", b"b"], [b"a", b"b"], []]
     assert make_rule(4, 1, 0, "stream").step(Numbered.of(lists)) == ([b"a"], [1])
 
 
-def test_a_fair_set_ends_with_the_last_owed_id_of_interleaved_runs(monkeypatch):
-    monkeypatch.setattr(fast, "FEW_ENTRIES", 0)
+def test_a_fair_set_ends_with_the_last_owed_id_of_interleaved_runs():
     words = "fgijadhceb", "gidjehcbfa", "adgihcjbef", "ebfadhcgij"
     lists = [[letter.encode() for letter in word] for word in words]
     compare(random.Random(0), "stream", (4, 1, 0), [lists])

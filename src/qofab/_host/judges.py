@@ -6,8 +6,8 @@ from itertools import islice
 from typing import NamedTuple
 
 from qofab._base.limits import VALIDATE_SLICE, VALIDATED_AHEAD
+from qofab._kernel.judge import Check, Judge, Rules, Verdict, verdict_of
 from qofab._kernel.wire import one_piece
-from qofab.bcch._judge import Check, Judge, Rules, Verdict, verdict_of
 from qofab.cluster import Cluster
 from qofab.errors import UsageError
 

@@ -10,6 +10,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
+from qofab._kernel.mandate import Mandate, approval_statement
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Ending, ProbationEnded
 from qofab._kernel.shell import Outputs, Part
@@ -17,7 +18,6 @@ from qofab._kernel.signing import certificate_of
 from qofab._kernel.wire import message
 from qofab._membership.approved import Approved
 from qofab.events import Approve, FaultKind, Withdraw
-from qofab.ordering._cuts import Mandate, approval_statement
 
 
 @attrs.frozen

@@ -6,15 +6,15 @@ import attrs
 
 from qofab._base.limits import APPROVALS
 from qofab._kernel import keys
+from qofab._kernel.judge import Judge
+from qofab._kernel.mandate import Mandate
 from qofab._kernel.statistics import Approval
 from qofab._ledger import lineage
 from qofab._membership.place import Place
 from qofab._membership.successor import check_successor
-from qofab.bcch._judge import Judge
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError
 from qofab.events import Approve, Withdraw
-from qofab.ordering._cuts import Mandate
 from qofab.vbc._async._coin import check_coin_keys, holds_share, secret_of
 
 

@@ -38,6 +38,7 @@ import attrs
 
 from qofab._base.codec import MalformedError, decode
 from qofab._base.settings import Settings
+from qofab._kernel.judge import Judge
 from qofab._kernel.statistics import Standing, Statistics
 from qofab._kernel.timers import TICK
 from qofab._kernel.wire import HEADER_SIZE, TYPES
@@ -54,7 +55,6 @@ from qofab._membership.post import TIMER_PREFIX, Post
 from qofab._membership.seat import Seat
 from qofab._proofs.closing import Closing
 from qofab._sync.retention import HISTORY_EVENTS
-from qofab.bcch._judge import Judge
 from qofab.events import (
     Approve,
     Entered,

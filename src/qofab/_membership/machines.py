@@ -8,6 +8,7 @@ from functools import partial
 
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
+from qofab._kernel.judge import Judge
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.shell import Router
 from qofab._kernel.statistics import PeerStatistics, Statistics
@@ -19,7 +20,6 @@ from qofab._membership.approved import Approved
 from qofab._membership.backlog import Backlog, Carrier
 from qofab._membership.closer import Closer
 from qofab.bcch._channel import Channel
-from qofab.bcch._judge import Judge
 from qofab.events import Approve, CancelProof, CheckLevel, Decide, Prove, Submit, Withdraw
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.ordering._rounds import RoundStarter

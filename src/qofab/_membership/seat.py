@@ -10,6 +10,7 @@ from qofab._base.limits import EARLY_FRAME_BYTES, EARLY_FRAMES
 from qofab._base.settings import Settings
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.judge import Judge
 from qofab._kernel.statistics import PeerStatistics, Statistics
 from qofab._ledger.blocks import block_height
 from qofab._membership.approved import Approved
@@ -17,7 +18,6 @@ from qofab._membership.backlog import Backlog
 from qofab._membership.machines import Machines, stored_channel
 from qofab._membership.place import Place
 from qofab._membership.post import Post
-from qofab.bcch._judge import Judge
 from qofab.cluster import NodeKey
 from qofab.errors import ConfigError
 from qofab.events import CancelProof, CancelTimer, CheckLevel, Prove, Received, Send, Start

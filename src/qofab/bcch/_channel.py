@@ -11,6 +11,7 @@ from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.gossip import Gossip
+from qofab._kernel.judge import Judge
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
     Carried,
@@ -30,7 +31,6 @@ from qofab._kernel.signing import Statement
 from qofab.bcch._echoer import OFFER_WINDOW, Echoer
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._intake import Intake
-from qofab.bcch._judge import Judge
 from qofab.bcch._lane import Lane
 from qofab.bcch._messages import (
     Bodies,

@@ -18,12 +18,12 @@ import numpy as np
 from qofab._base.ids import IdArray, Ints, id_array
 from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.judge import Judge
 from qofab._kernel.links import backoff
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Statement, equivocation
 from qofab._kernel.timers import Timer
 from qofab.bcch._exchange import Exchange
-from qofab.bcch._judge import Judge
 from qofab.bcch._lane import Candidate, Lane
 from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Offer
 from qofab.bcch._register import Register

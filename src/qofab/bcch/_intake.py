@@ -7,10 +7,10 @@ from itertools import accumulate, filterfalse
 
 from qofab._base.ids import ids_of
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.judge import Judge, Verdict, verdict_of
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Settled
 from qofab.bcch._exchange import Exchange
-from qofab.bcch._judge import Judge, Verdict, verdict_of
 from qofab.bcch._pool import Pool
 from qofab.bcch._register import Register
 from qofab.bcch._sender import Sender

@@ -12,6 +12,7 @@ from qofab._base.settings import Settings
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
+from qofab._kernel.judge import Judge
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
     CutWanted,
@@ -25,7 +26,6 @@ from qofab._kernel.outputs import (
 from qofab._kernel.shell import Part, Shell
 from qofab._kernel.wire import VERSION
 from qofab.bcch._channel import Channel, Restored
-from qofab.bcch._judge import Judge
 from qofab.bcch._lane import proof_key
 from qofab.bcch._messages import Proof, proves
 from qofab.cluster import Cluster, NodeKey

@@ -4,19 +4,19 @@ import argparse
 
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
+from qofab._kernel.judge import Judge
+from qofab._kernel.mandate import Mandate
 from qofab._kernel.owner import check_owner
 from qofab._membership.approvals import stored_approvals
 from qofab._membership.approved import Approved
 from qofab._membership.place import Place
 from qofab._system.files import load_cluster, load_key
-from qofab.bcch._judge import Judge
 from qofab.cli import _control
 from qofab.cli._changes import short_digest
 from qofab.cli._control import State
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import StoreError
 from qofab.events import Approve, Withdraw
-from qofab.ordering._cuts import Mandate
 from qofab.storage import SqliteStore, Store
 
 

@@ -11,7 +11,8 @@ import attrs
 
 from qofab._base.codec import MalformedError, Signature, decode, encode
 from qofab._base.limits import SUCCESSOR_BYTES, clocks_limit
-from qofab._kernel.signing import Certificate, Statement, certifies, verify
+from qofab._kernel.mandate import Mandate
+from qofab._kernel.signing import Statement, verify
 from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 from qofab.errors import UsageError
@@ -51,24 +52,6 @@ class Matrix:
     """The value of a round."""
 
     rows: tuple[Row, ...]
-
-
-def approval_statement(digest: bytes) -> Statement:
-    """A member may approve several successors, so each has a slot of its own."""
-    return Statement(b"approve", (int.from_bytes(digest[:8]),), digest)
-
-
-@message(54)
-@attrs.frozen
-class Mandate:
-    """A successor's bytes, and a quorum's approvals of them."""
-
-    successor: bytes
-    certificate: Certificate
-
-    def holds(self, cluster: Cluster) -> bool:
-        statement = approval_statement(sha256(self.successor).digest())
-        return certifies(cluster, statement, self.certificate)
 
 
 @attrs.frozen

@@ -14,6 +14,7 @@ from operator import sub
 
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.mandate import Mandate
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
     Agreed,
@@ -29,7 +30,6 @@ from qofab._kernel.shell import Part
 from qofab._kernel.tally import Tally
 from qofab.events import FaultKind, Propose
 from qofab.ordering._cuts import (
-    Mandate,
     Row,
     Status,
     clock_width,

@@ -7,7 +7,7 @@ from zlib import crc32
 
 import attrs
 
-from qofab.bcch._judge import Check
+from qofab._kernel.judge import Check
 from qofab.bcch._lane import proof_key
 from qofab.testing._simulator import Simulator
 

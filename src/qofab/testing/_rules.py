@@ -4,8 +4,8 @@ from collections.abc import Iterable
 from functools import partial
 
 from qofab._host.judges import SlicedJudge
-from qofab.bcch._judge import Check, Judge
-from qofab.bcch._judge import Rules as Validate
+from qofab._kernel.judge import Check, Judge
+from qofab._kernel.judge import Rules as Validate
 from qofab.cluster import Cluster
 from qofab.errors import ConfigError
 from qofab.testing._clock import Clock

@@ -10,12 +10,12 @@ from random import Random
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
+from qofab._kernel.judge import Rules as Validate
 from qofab._kernel.misuse import check_payloads
 from qofab._kernel.statistics import Statistics
 from qofab._proofs.receipt import Receipt
 from qofab._sync.snapshot import Snapshot, check_floor_wanted
 from qofab._system.keygen import generate_cluster
-from qofab.bcch._judge import Rules as Validate
 from qofab.cluster import Cluster, Limits, NodeKey
 from qofab.errors import ConfigError, QofabError, UsageError
 from qofab.events import (

@@ -7,8 +7,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab.events import Propose
 from qofab.vbc._certifier import Attest, Certifier
-from qofab.vbc._decision import Decision
-from qofab.vbc._engine import Validity
+from qofab.vbc._decision import Decision, Validity
 
 
 class HostConsensus(Protocol):

@@ -35,8 +35,7 @@ from qofab._kernel.shell import Outputs, Part
 from qofab._kernel.wire import message, one_piece
 from qofab.events import CheckLevel, Decide, FaultKind, Propose
 from qofab.vbc._async import Smvba
-from qofab.vbc._decision import Decision, decision_key
-from qofab.vbc._engine import Engine, Predicate, Validity
+from qofab.vbc._decision import Decision, Engine, Predicate, Validity, decision_key
 from qofab.vbc._host import HostEngine
 from qofab.vbc._level import LevelCheck
 from qofab.vbc._pbft import Pbft

@@ -15,8 +15,7 @@ from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Effect, Propose, Received, Refused, Start, TimerFired
 from qofab.storage import Store
-from qofab.vbc._decision import Decision, decision_key
-from qofab.vbc._engine import Predicate
+from qofab.vbc._decision import Decision, Predicate, decision_key
 from qofab.vbc._log import Log
 
 

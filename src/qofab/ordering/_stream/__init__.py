@@ -16,5 +16,5 @@ smallest, then the id. A step starts with an empty path and repeats:
 If the promise binds `a` before `b`, fewer than `(n - f - kappa) / 2` lists can ever have `b`
 first. So should `b` go first it owes `a`, and its fair set stays open until `a` is delivered.
 
-`plain` is this text as code. Nodes run `fast`, which tests hold to the same output.
+Nodes run `fast`. Tests hold it to the output of this text, written as code word for word.
 """

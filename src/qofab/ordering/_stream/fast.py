@@ -1,16 +1,22 @@
-"""The rule "stream" as nodes run it.
+"""The rule "stream" as nodes run it: the walk sees the runs in doubt, a window at a time.
 
-`walk` takes the rule's steps. `few` gives it the relations between a few ids, in plain integers,
-and `window` between many, with numpy. `contested` spares it the ids whose order is not in doubt.
+Let `late` and `early` be the two positions in a rank. An id `m` that can be delivered stands no
+later than `late(m)` in `n - f` lists. A blocker `p` comes before it in over half of those, so in
+more than `f`, and hence `early(p) < late(m)`. A window that serves the runs up to some rank thus
+needs only those whose `early` is within that rank's `late`. The excess is a band as wide as the
+correct lists' disagreement, whatever the faulty lists hold.
 """
 
-from qofab._base.ids import Numbered
-from qofab.ordering._stream.few import order_few
-from qofab.ordering._stream.window import order_many
+import numpy as np
+
+from qofab._base.ids import Ints, Numbered, as_array
+from qofab.ordering._stream.ranking import Ranking, contested
+from qofab.ordering._stream.rows import CACHE_BITS, comparer, pack, unpack
+from qofab.ordering._stream.walk import Walk
 from qofab.ordering._table import Table
 
-FEW_ENTRIES = 400
-"""Up to about this many entries in all lists, more for a large n, Python is faster than numpy."""
+STRIDE = 256
+"""The runs that a window serves beyond the one that it is opened for."""
 
 
 class StreamRule:
@@ -18,46 +24,102 @@ class StreamRule:
         self, n: int, f: int, kappa: int, lists: list[list[bytes]], owed: list[bytes]
     ) -> None:
         self._n, self._f, self._kappa = n, f, kappa
-        self._pending: list[list[bytes]] | Numbered = lists
+        self._pending = Numbered.of(lists)
         self._owed = owed
 
     def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
-        n, f, pending = self._n, self._f, self._pending
-        held = pending.lists if isinstance(pending, Numbered) else pending
-        if sum(map(len, [*held, *entries.lists])) > FEW_ENTRIES * (1 + n / 20):
-            return self._step_many(entries)
-        lists = [old + new for old, new in zip(self.lists(), entries.spelt(), strict=True)]
-        longest = max(lists, key=len)
-        if not self._owed and lists.count(longest) >= n - f:
-            # With n - f lists alike, their ids rank in that order, each blocked only by those
-            # before it, and any other id is in too few lists to matter.
-            delivered = list(dict.fromkeys(longest))
-            set_ends = list(range(1, len(delivered) + 1))
-            lists = [[] if ids == longest else [*dict.fromkeys(ids)] for ids in lists]
-        else:
-            lists = [ids if len(set(ids)) == len(ids) else [*dict.fromkeys(ids)] for ids in lists]
-            delivered, set_ends, owed = order_few(n, f, self._kappa, lists, self._owed)
-            self._owed = sorted(owed)
-        if delivered and any(lists):
-            gone = set(delivered)
-            lists = [
-                [] if gone.issuperset(ids) else [id_ for id_ in ids if id_ not in gone]
-                for ids in lists
-            ]
-        self._pending = lists
-        return delivered, set_ends
-
-    def _step_many(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
-        pending = self._pending
-        table = Table(pending if isinstance(pending, Numbered) else Numbered.of(pending), entries)
-        delivered, set_ends, owed = order_many(
+        table = Table(self._pending, entries)
+        delivered, set_ends, owed = _order(
             self._n, self._f, self._kappa, table, table.numbers_of(self._owed)
         )
         self._pending, self._owed = table.without(delivered), sorted(table.ids_of(owed))
         return table.ids_of(delivered), set_ends
 
     def lists(self) -> list[list[bytes]]:
-        return self._pending.spelt() if isinstance(self._pending, Numbered) else self._pending
+        return self._pending.spelt()
 
     def owed(self) -> list[bytes]:
         return self._owed
+
+
+def _order(
+    n: int, f: int, kappa: int, table: Table, owed_numbers: Ints
+) -> tuple[Ints, list[int], Ints]:
+    """Return the numbers of the ids delivered, the fair sets' ends and the numbers still owed."""
+    ranking = Ranking(table, n, f, owed_numbers)
+    places = ranking.keep(contested(ranking, n - f))
+    walked, walked_ends, owed = _walk(ranking, n - f, kappa)
+    # The walk's ids fill the places of the contested ones, and each of the others keeps its own.
+    count = places[len(walked)] if len(walked) < len(places) else len(ranking.ranks)
+    order, ends = ranking.numbers.copy(), np.ones(len(ranking.ranks), bool)
+    order[places[: len(walked)]] = ranking.numbers.take(as_array(walked))
+    ends[places] = False
+    ends[places.take(as_array(walked_ends) - 1)] = True
+    set_ends = (ends[:count].nonzero()[0] + 1).tolist()
+    return order[:count], set_ends, ranking.numbers.take(as_array(owed))
+
+
+def _walk(ranking: Ranking, quorum: int, kappa: int) -> tuple[list[int], list[int], list[int]]:
+    """Return the ranks of the ids delivered, the fair sets' ends and the ranks still owed."""
+    ranks, owed, head = ranking.ranks.tolist(), ranking.owed.copy(), ranking.start.copy()
+    size_of_all = int((ranking.end - ranking.start).sum())
+    pending = np.ones(len(owed), bool)
+    path = head[:0]
+    delivered: list[int] = []
+    set_ends: list[int] = []
+
+    while len(left := pending.nonzero()[0]):
+        needed = int(path.max() if len(path) else left[0]) + 1
+        if needed > ranking.ready:
+            break
+        # A window serves at least as many runs as it must hold anyway, so opening it is worthwhile.
+        band = np.count_nonzero((ranking.early <= ranking.late[needed - 1]) & pending)
+        served = min(ranking.ready, needed + max(STRIDE, int(band)))
+        # Owed runs are always in view, since any of them keeps the fair set open. So is the first
+        # that is not served, since it may outrank the later ids of one that is.
+        in_view = (ranking.early <= ranking.late[served - 1]) & pending | owed
+        floor = int(left.searchsorted(served))
+        in_view[left[floor : floor + 1]] = True
+        ascending = in_view.nonzero()[0]
+        runs, size = ascending[::-1].copy(), len(ascending)
+
+        walk = _open(ranking, runs, quorum, kappa, floor=size - floor)
+        walk.owed, walk.head = pack(owed.take(runs)), head.take(runs).tolist()
+        walk.path = (size - 1 - ascending.searchsorted(path)).tolist()
+        walk.ranks, walk.delivered, walk.set_ends = ranks, delivered, set_ends
+        # Once much of a wide window is delivered, a narrower one is cheaper.
+        share = max(2 * STRIDE, size // 4) * size_of_all // len(pending)
+        walk.advance(goal=len(delivered) + share)
+
+        pending[runs], owed[runs] = unpack(walk.pending, size), unpack(walk.owed, size)
+        if walk.long:
+            head[runs] = walk.head
+        path = runs.take(np.array(walk.path, np.intp))
+    spans = zip(head[owed].tolist(), ranking.end[owed].tolist(), strict=True)
+    return delivered, set_ends, [rank for start, end in spans for rank in ranks[start:end]]
+
+
+def _open(ranking: Ranking, runs: Ints, quorum: int, kappa: int, floor: int) -> Walk:
+    """A walk on which `runs[m]` has the number `m`."""
+    size, end = len(runs), ranking.end.take(runs)
+    positions = ranking.positions.take(runs, axis=1)
+    rows = comparer(positions)
+    # By list and run: the list votes for the run against those past `ahead_of`, and those past
+    # `not_behind` get no vote against it. Both take in the run itself, so it is never its own
+    # blocker and is always in its own shadow.
+    ahead_of, not_behind = positions - (positions != ranking.missing), positions - 1
+    half = (quorum + 1) // 2
+    blockers = rows.behind(ahead_of, half, fewer=True)
+    return Walk(
+        blockers=blockers,
+        owes=rows.behind(ahead_of, (quorum - kappa + 1) // 2, fewer=True) if kappa else blockers,
+        # A run has fewer than `half` votes against another if in all other lists it is not ahead.
+        blocked=rows.behind(not_behind, len(positions) - half + 1),
+        floor=floor,
+        pending=(1 << size) - 1,
+        owed=0,
+        first=ranking.first.take(runs).tolist(),
+        long=set((end - ranking.start.take(runs) > 1).nonzero()[0].tolist()),
+        end=end.tolist(),
+        shadow_spacing=1 + size * size // (2 * CACHE_BITS),
+    )

@@ -2,12 +2,12 @@
 
 import attrs
 
+from qofab._kernel.mandate import Mandate
 from qofab._membership.approvals import Approves
 from qofab._membership.archive import Content, Contents, Openings, Outcome, Steps
 from qofab._membership.closer import ClosingVote
 from qofab._membership.leaving import Bequest, Farewell, Inherited
 from qofab._membership.news import Closings, Position
-from qofab.ordering._cuts import Mandate
 from qofab.testing.adversaries._forger import Forger
 from qofab.testing.adversaries._noise import mutate
 

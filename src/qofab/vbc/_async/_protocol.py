@@ -21,8 +21,7 @@ from qofab.vbc._async._messages import (
 )
 from qofab.vbc._async._view import View
 from qofab.vbc._certifier import Attest, Certifier
-from qofab.vbc._decision import Decision
-from qofab.vbc._engine import Validity
+from qofab.vbc._decision import Decision, Validity
 
 
 class Smvba:

@@ -8,8 +8,7 @@ from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import equivocation
 from qofab._kernel.tally import Tally
 from qofab.events import FaultKind
-from qofab.vbc._decision import Decision, commit_statement, value_digest
-from qofab.vbc._engine import Validity
+from qofab.vbc._decision import Decision, Validity, commit_statement, value_digest
 from qofab.vbc._pbft._leaders import Leaders
 from qofab.vbc._pbft._messages import (
     Commit,
