@@ -111,7 +111,7 @@ def test_a_leaver_cannot_bequeath_a_piece_that_its_heir_could_not_hand_on(
                 self._write(to, Bequest(1, 0, (b"a", b"b", *large)))
 
     with_addresses = partial(generate_cluster, addresses=[f"node{n}:1" for n in range(5)])
-    monkeypatch.setattr("qofab.testing._simulator.generate_cluster", with_addresses)
+    monkeypatch.setattr("qofab.testing._simulator.simulator.generate_cluster", with_addresses)
     sim = Simulator(5, limits=Limits(pending_payloads=1), adversaries={0: Stuffer()})
     sim.network.scheduler = lambda p: None if (p.sender, p.kind) == (1, "Offer") else 0.01
     change(sim, [1, 2, 3, 4], by=[1, 2, 3, 4])

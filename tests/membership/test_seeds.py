@@ -20,8 +20,8 @@ from qofab._proofs.closing import Closing
 from qofab.bcch._intake import Intake
 from qofab.events import Dropped
 from qofab.testing import SimulationError, Simulator
-from qofab.testing._change_scenario import ChangeScenario
-from qofab.testing._rules import SimulatedJudge
+from qofab.testing._scenarios.changes import ChangeScenario
+from qofab.testing._simulator.rules import SimulatedJudge
 from qofab.testing.adversaries._forger import Forger
 
 

@@ -5,7 +5,7 @@ import pytest
 from qofab._sync import download, pruner
 from qofab._sync.shelf import piece_key
 from qofab.testing import SimulationError, Simulator
-from qofab.testing._history_scenario import HistoryScenario
+from qofab.testing._scenarios.history import HistoryScenario
 
 
 @pytest.mark.parametrize("seed", (0, 4))

@@ -14,7 +14,7 @@ from qofab.bcch._lane import Lane
 from qofab.bcch._sender import Sender
 from qofab.ordering._stream.fast import StreamRule
 from qofab.testing import Adversary, SimulationError, Simulator
-from qofab.testing._fairness import broken_promise
+from qofab.testing._checkers.order import broken_promise
 from qofab.testing.adversaries import EquivocatingLeader, Silent
 from qofab.testing.clients import steady_client
 from qofab.vbc._pbft._protocol import Pbft

@@ -7,7 +7,7 @@ from qofab._kernel.gossip import Gossip
 from qofab.bcch._echoer import Echoer
 from qofab.errors import ConfigError, UsageError
 from qofab.testing import Adversary, SimulationError, Simulator
-from qofab.testing._scenario import Scenario
+from qofab.testing._scenarios.ordinary import Scenario
 
 
 def test_rules_differ_by_node_and_change_during_a_run():
@@ -89,7 +89,7 @@ def ban_for_ever(echoer, reason, id=None, error=None):
     ids=["a ban for a refusal", "a ban for an exception", "no probation"],
 )
 def test_the_seeds_find_a_planted_bug(mistake, bug, violated, monkeypatch):
-    monkeypatch.setattr("qofab.testing._scenario._TIME_TO_RECOVER", 20)
+    monkeypatch.setattr("qofab.testing._scenarios.ordinary._TIME_TO_RECOVER", 20)
     with pytest.MonkeyPatch.context() as patch, pytest.raises(SimulationError) as failure:
         patch.setattr(*bug)
         for seed in range(300):

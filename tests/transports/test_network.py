@@ -12,7 +12,7 @@ from transport_tools import PATIENCE, Relay, port_of
 
 import qofab
 from qofab.errors import ConfigError, TransportError
-from qofab.testing._transport_rig import Endpoint, Rig
+from qofab.testing._conformance.transports import Endpoint, Rig
 from qofab.transports._choice import free_ports
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport

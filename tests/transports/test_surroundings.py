@@ -18,7 +18,7 @@ from sweeps import spread
 from transport_tools import PATIENCE, port_of
 
 import qofab
-from qofab.testing._transport_rig import Endpoint, Rig
+from qofab.testing._conformance.transports import Endpoint, Rig
 from qofab.transports._choice import free_addresses
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport

@@ -10,10 +10,10 @@ from functools import partial
 from qofab._base.parameters import PROTOCOLS
 from qofab.cli._progress import ProgressBar
 from qofab.errors import ConfigError
-from qofab.testing._change_scenario import ChangeScenario
-from qofab.testing._history_scenario import HistoryScenario
-from qofab.testing._scenario import Scenario
-from qofab.testing._simulator import SimulationError
+from qofab.testing._scenarios.changes import ChangeScenario
+from qofab.testing._scenarios.history import HistoryScenario
+from qofab.testing._scenarios.ordinary import Scenario
+from qofab.testing._simulator.simulator import SimulationError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

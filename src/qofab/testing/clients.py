@@ -5,7 +5,7 @@ from functools import partial
 
 from qofab.sealing._envelope import committee_of
 from qofab.testing._cheats import cheat
-from qofab.testing._simulator import Simulator
+from qofab.testing._simulator.simulator import Simulator
 
 __all__ = ["cheating_client", "cycle_client", "partial_client", "steady_client"]
 

@@ -7,7 +7,7 @@ from typing import TypeAlias
 from qofab._base.ids import ids_of
 from qofab.cli._demo.cluster import VICTIM, Record
 from qofab.cluster import Cluster
-from qofab.testing._fairness import broken_promise, fair_sets
+from qofab.testing._checkers.order import broken_promise, fair_sets
 
 _ROWS = 12
 _WIDTH = 40

@@ -8,7 +8,7 @@ from qofab.cli._demo.cluster import VICTIM, Record
 from qofab.cli._demo.report import Check
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Deliver
-from qofab.testing._secrecy import Coalition, Oracle
+from qofab.testing._checkers.secrecy import Coalition, Oracle
 
 
 def sealing_checks(

@@ -6,13 +6,17 @@ from qofab.testing.adversaries._broadcast import (
     FrontRunner,
     Withholder,
 )
-from qofab.testing.adversaries._changes import Saboteur
-from qofab.testing.adversaries._headers import FalseWitness
-from qofab.testing.adversaries._leaders import CensoringLeader, EquivocatingLeader, SlowLeader
+from qofab.testing.adversaries._changes import FalseWitness, Saboteur
+from qofab.testing.adversaries._consensus import (
+    CensoringLeader,
+    DoubleVoter,
+    EquivocatingLeader,
+    FinishHider,
+    SlowLeader,
+)
+from qofab.testing.adversaries._forger import Twins
 from qofab.testing.adversaries._noise import Flooder, Garbage, Replayer, Silent
 from qofab.testing.adversaries._openers import LyingOpener, Thief
-from qofab.testing.adversaries._twins import Twins
-from qofab.testing.adversaries._votes import DoubleVoter, FinishHider
 
 __all__ = [
     "CensoringLeader",

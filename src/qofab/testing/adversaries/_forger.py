@@ -1,5 +1,7 @@
-"""An adversary that reads and writes messages, and signs whatever it likes."""
+"""Adversaries that sign whatever they like with the key of a member, or run it twice."""
 
+from collections.abc import Sequence
+from functools import partial
 from random import Random
 from typing import Any
 
@@ -7,7 +9,7 @@ import attrs
 
 from qofab._kernel.wire import BadFrameError, from_frame, to_frame
 from qofab.cluster import Cluster
-from qofab.testing._adversary import Adversary
+from qofab.testing._simulator.actors import Adversary
 
 
 class Forger(Adversary):
@@ -51,3 +53,40 @@ class Forger(Adversary):
 
     def _own_payload(self, name: str) -> bytes:
         return f"{name} {self.node} {self.random.getrandbits(48):012x}".encode()
+
+
+class Twins(Forger):
+    """Each twin speaks to one half of the correct nodes, and to the same twin of other `Twins`.
+
+    With `leak`, that share of the frames reaches the other half too.
+    """
+
+    def __init__(self, leak: float = 0.0) -> None:
+        self._leak = leak
+
+    def start(self) -> None:
+        self._side = self._sides()
+        twin = self.simulator._nodes.faulty_host(self.node, partial(self._send_as, 1))
+        self._twins = [self._host, twin]
+
+    def submit(self, payloads: Sequence[bytes]) -> None:
+        self._twins[0].submit(payloads)
+        self._twins[1].submit([self._own_payload("twin"), *reversed(payloads)])
+
+    def receive(self, sender: int, frame: bytes) -> None:
+        for side, twin in enumerate(self._twins):
+            if self._hears(side, sender):
+                twin.receive(sender, frame)
+
+    def send(self, to: int, frame: bytes) -> None:
+        self._send_as(0, to, frame)
+
+    def _send_as(self, side: int, to: int, frame: bytes) -> None:
+        other = self.simulator._adversaries.get(to)
+        if isinstance(other, Twins):
+            self.after(0.001, partial(other._twins[side].receive, self.node, frame))
+        elif self._hears(side, to):
+            self.transmit(to, frame)
+
+    def _hears(self, side: int, node: int) -> bool:
+        return self._side.get(node, side) == side or self.random.random() < self._leak

@@ -8,7 +8,7 @@ from typing import Any
 import attrs
 
 from qofab._kernel.wire import TYPES
-from qofab.testing._adversary import Adversary
+from qofab.testing._simulator.actors import Adversary
 from qofab.testing.adversaries._forger import Forger
 
 

@@ -6,8 +6,8 @@ from qofab.sealing._envelope import COMMITTEE, TAG, committee_of, parse
 from qofab.sealing._opening import Shares
 from qofab.sealing._unsealing import Claims
 from qofab.sealing._verdicts import Seeds
-from qofab.testing._adversary import Adversary
 from qofab.testing._cheats import stolen_copies
+from qofab.testing._simulator.actors import Adversary
 from qofab.testing.adversaries._forger import Forger
 
 

@@ -12,7 +12,7 @@ from qofab._ledger.lineage import _Closed
 from qofab._proofs.closing import Closing
 from qofab.cluster import Cluster, Member
 from qofab.events import Deliver, Persist
-from qofab.testing._violation import ViolationError
+from qofab.testing._checkers import ViolationError
 
 _STEPS = (
     keys.MANDATE,

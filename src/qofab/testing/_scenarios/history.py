@@ -9,8 +9,8 @@ from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._sync.snapshot import Snapshot
 from qofab.cluster import Cluster
 from qofab.events import Block
-from qofab.testing._change_scenario import TIME_TO_RECOVER, ChangeScenario
-from qofab.testing.adversaries._snapshots import LyingServer
+from qofab.testing._scenarios.changes import TIME_TO_RECOVER, ChangeScenario
+from qofab.testing.adversaries._changes import LyingServer
 
 _KEPT: Sequence[Sequence[int | None]] = [[0], [0], [0, 0, 1], [0, 0, 0, 1, 3, None]]
 """The heights that a node keeps before its snapshot. Each run draws from one of the lists."""

@@ -7,10 +7,9 @@ from random import Random
 from qofab._base.settings import Settings
 from qofab.cluster import Limits
 from qofab.testing import adversaries
-from qofab.testing._adversary import Adversary
-from qofab.testing._chain_scenario import WallClocks, demand_receipts, plan_proofs
-from qofab.testing._mistake_scenario import plan_mistakes
-from qofab.testing._simulator import SimulationError, Simulator
+from qofab.testing._scenarios.faults import WallClocks, demand_receipts, plan_mistakes, plan_proofs
+from qofab.testing._simulator.actors import Adversary
+from qofab.testing._simulator.simulator import SimulationError, Simulator
 from qofab.testing.clients import cheating_client, cycle_client, partial_client, steady_client
 
 _SIZES = dict(enumerate([3, 4, 5, 73, 5, 3, 5, 0.5, 0.3, 0.6, 0.2, 0.1, 0.3], 1))

@@ -9,7 +9,7 @@ from typing import TypeAlias
 import trio
 
 from qofab._system.groups import first_error
-from qofab.testing._transport_rig import NamedCase
+from qofab.testing._conformance.transports import NamedCase
 from qofab.vbc import HostConsensus
 
 Connect: TypeAlias = Callable[[int], HostConsensus]

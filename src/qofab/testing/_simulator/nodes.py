@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from random import Random
 from typing import TYPE_CHECKING
 
 import attrs
@@ -14,18 +15,16 @@ from qofab.events import Decide, Effect, Fault, Halt, Propose, Send
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
-from qofab.testing._applications import Applications
-from qofab.testing._clock import Clock
-from qofab.testing._host import Host
-from qofab.testing._network import Network
-from qofab.testing._processor import Processor, Speed
-from qofab.testing._referee import Referee
-from qofab.testing._rules import Rules, SimulatedJudge
-from qofab.testing._timeline import Timeline
+from qofab.testing._checkers.applications import Applications
+from qofab.testing._checkers.referee import Referee
+from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._simulator.host import Host, Processor, Speed
+from qofab.testing._simulator.network import Clock, Network
+from qofab.testing._simulator.rules import Rules, SimulatedJudge
 from qofab.vbc import HostConsensus
 
 if TYPE_CHECKING:
-    from qofab.testing._adversary import Adversary
+    from qofab.testing._simulator.actors import Adversary
 
 
 @attrs.define(kw_only=True)
@@ -166,3 +165,23 @@ class Nodes:
             node_of,
         )
         return host
+
+
+class SharedLog:
+    """A trusted log, some time away from each node: a round's first valid entry decides it."""
+
+    def __init__(self, clock: Clock, random: Random) -> None:
+        self._clock = clock
+        self._random = random
+        self._decisions: dict[int, bytes] = {}
+
+    def propose(
+        self,
+        round: int,
+        value: bytes,
+        valid: Callable[[bytes], bool],
+        decide: Callable[[bytes], None],
+    ) -> None:
+        if valid(value):
+            decision = self._decisions.setdefault(round, value)
+            self._clock.after(self._random.uniform(0.01, 0.1), decide, decision)

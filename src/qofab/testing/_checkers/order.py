@@ -1,7 +1,10 @@
 """What must hold of the correct nodes, checked from what they store, send and deliver."""
 
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import chain
+
+import numpy as np
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
@@ -12,10 +15,9 @@ from qofab._membership.archive import Contents
 from qofab._membership.leaving import Bequest
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
-from qofab.testing._fairness import broken_promise, fair_sets
-from qofab.testing._rules import Rules
-from qofab.testing._timeline import Timeline
-from qofab.testing._violation import ViolationError
+from qofab.testing._checkers import ViolationError
+from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._simulator.rules import Rules
 from qofab.vbc._decision import Decision
 
 
@@ -192,3 +194,47 @@ class Checkers:
             slot = node, cluster.epoch, statement.purpose, statement.slot
             if self._signed.setdefault(slot, statement.digest) != statement.digest:
                 raise ViolationError("signing once", f"node {node} signed twice for {slot[2:]}")
+
+
+def fair_sets(deliveries: Sequence[Deliver]) -> list[list[bytes]]:
+    """The last one is still open, and may be empty."""
+    sets: list[list[bytes]] = [[]]
+    for delivery in deliveries:
+        if not delivery.payloads and sets[-1]:
+            sets.append([])
+        start = 0
+        for end in delivery.set_ends:
+            sets[-1] += delivery.payloads[start:end]
+            sets.append([])
+            start = end
+        sets[-1] += delivery.payloads[start:]
+    return sets
+
+
+def broken_promise(
+    orders: Sequence[Sequence[bytes]], set_of: Mapping[bytes, int], f: int, kappa: int
+) -> tuple[bytes, bytes] | None:
+    """A pair (m, m') with `b(m, m') > b(m', m) + 2f + kappa` and m' in an earlier set, if any.
+
+    `orders` are the correct nodes' receive orders. An id without a set comes after all sets.
+    """
+    margin = 2 * f + kappa
+    ids = list(dict.fromkeys(chain(set_of, *orders)))
+    if len(orders) <= margin or not ids:
+        return None
+    last = max(set_of.values(), default=0) + 1
+    ids.sort(key=lambda id: set_of.get(id, last))
+    sets = np.array([set_of.get(id, last) for id in ids])
+    column = {id: index for index, id in enumerate(ids)}
+    positions = np.full((len(orders), len(ids)), len(ids))
+    for row, order in zip(positions, orders, strict=True):
+        columns = [column[id] for id in dict.fromkeys(order)]
+        row[columns] = np.arange(len(columns))
+    # m' follows m in more than `margin` orders, and in each that cannot be before a certain column.
+    firsts = [np.searchsorted(np.maximum.accumulate(row), row, "right") for row in positions]
+    starts, stops = np.sort(firsts, axis=0)[margin], np.searchsorted(sets, sets)
+    for m in np.flatnonzero(starts < stops):
+        lead = np.sign(positions[:, starts[m] : stops[m]] - positions[:, m : m + 1]).sum(axis=0)
+        if lead.max() > margin:
+            return ids[m], ids[starts[m] + lead.argmax()]
+    return None

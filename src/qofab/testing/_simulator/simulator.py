@@ -29,24 +29,18 @@ from qofab.events import (
 )
 from qofab.sealing._seal import seal_checked
 from qofab.storage import MemoryStore, Store
-from qofab.testing._adversary import Adversary
-from qofab.testing._applications import Applications
 from qofab.testing._cheats import random_seed
-from qofab.testing._checkers import show
-from qofab.testing._clock import Clock
-from qofab.testing._delays import Delay
-from qofab.testing._fairness import fair_sets
-from qofab.testing._host import Host
-from qofab.testing._network import Bandwidth, Network, Scheduler
-from qofab.testing._nodes import Nodes
-from qofab.testing._operators import Operators
-from qofab.testing._processor import Speed
-from qofab.testing._progress import Progress
-from qofab.testing._referee import Referee
-from qofab.testing._rules import Rules
-from qofab.testing._shared_log import SharedLog
-from qofab.testing._timeline import Timeline
-from qofab.testing._violation import ViolationError
+from qofab.testing._checkers import ViolationError
+from qofab.testing._checkers.applications import Applications
+from qofab.testing._checkers.order import fair_sets, show
+from qofab.testing._checkers.referee import Progress, Referee
+from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._simulator.actors import Adversary, Operators
+from qofab.testing._simulator.delays import Delay
+from qofab.testing._simulator.host import Host, Speed
+from qofab.testing._simulator.network import Bandwidth, Clock, Network, Scheduler
+from qofab.testing._simulator.nodes import Nodes, SharedLog
+from qofab.testing._simulator.rules import Rules
 from qofab.vbc import HostConsensus
 
 

@@ -8,10 +8,10 @@ from typing import NamedTuple
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Block
 from qofab.sealing._envelope import COMMITTEE, committee_of, envelope_positions, is_envelope
-from qofab.testing._checkers import show
-from qofab.testing._secrecy import Coalition, Oracle
-from qofab.testing._timeline import Timeline
-from qofab.testing._violation import ViolationError
+from qofab.testing._checkers import ViolationError
+from qofab.testing._checkers.order import show
+from qofab.testing._checkers.secrecy import Coalition, Oracle
+from qofab.testing._checkers.timeline import Timeline
 
 
 class _Spies(NamedTuple):

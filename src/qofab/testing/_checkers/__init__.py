@@ -1,4 +1,4 @@
-"""What a checker raises."""
+"""The properties that the simulator checks throughout a run. `referee` gathers them."""
 
 
 class ViolationError(Exception):

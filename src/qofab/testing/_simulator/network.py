@@ -1,19 +1,45 @@
-"""The simulated links between nodes."""
+"""Virtual time, and the simulated links between nodes."""
 
+import heapq
+import itertools
 import math
 from collections import defaultdict, deque
 from collections.abc import Callable, Collection
 from itertools import product
 from random import Random
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import attrs
 
 from qofab._base.limits import QUEUED_BYTES, QUEUED_FRAMES
 from qofab._kernel.wire import HEADER_SIZE, type_of
 from qofab.errors import ConfigError
-from qofab.testing._clock import Clock
-from qofab.testing._delays import Delay, delay_function
+from qofab.testing._simulator.delays import Delay, delay_function
+
+
+class Clock:
+    """Runs actions in the order of their times, and of their scheduling where times are equal."""
+
+    def __init__(self) -> None:
+        self.now = 0.0
+        self._agenda: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
+        self._serial = itertools.count()
+
+    def at(self, time: float, action: Callable[..., object], *arguments: Any) -> None:
+        heapq.heappush(self._agenda, (max(time, self.now), next(self._serial), action, arguments))
+
+    def after(self, delay: float, action: Callable[..., object], *arguments: Any) -> None:
+        self.at(self.now + delay, action, *arguments)
+
+    def run(self, deadline: float, done: Callable[[], object]) -> bool:
+        """Run until `done()`, and say so, or else until the deadline."""
+        while not done():
+            if not self._agenda or self._agenda[0][0] > deadline:
+                self.now = deadline
+                return False
+            self.now, _, action, arguments = heapq.heappop(self._agenda)
+            action(*arguments)
+        return True
 
 
 @attrs.frozen

@@ -11,8 +11,8 @@ from qofab._proofs.receipt import BlockReceipts
 from qofab._proofs.tree import IdTree
 from qofab.events import Block, Effect, Persist, Proven
 from qofab.ordering._cuts import Status
-from qofab.testing._timeline import Timeline
-from qofab.testing._violation import ViolationError
+from qofab.testing._checkers import ViolationError
+from qofab.testing._checkers.timeline import Timeline
 
 _ROUNDING = 0.001
 

@@ -15,9 +15,9 @@ from qofab.events import (
     SaveSnapshot,
     Stranded,
 )
-from qofab.testing._host import Host
-from qofab.testing._timeline import Timeline
-from qofab.testing._violation import ViolationError
+from qofab.testing._checkers import ViolationError
+from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._simulator.host import Host
 
 
 class Applications:

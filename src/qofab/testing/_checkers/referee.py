@@ -1,11 +1,65 @@
-"""Whether a run has settled, and what each node still waits for if it has not."""
+"""All the checkers of one run, and whether that run has settled."""
+
+from random import Random
 
 import attrs
 
-from qofab.testing._checkers import show
-from qofab.testing._host import Host
-from qofab.testing._referee import Referee
-from qofab.testing._timeline import Timeline
+from qofab.cluster import NodeKey
+from qofab.events import Block, Effect, Persist, Send
+from qofab.testing._checkers.applications import Applications
+from qofab.testing._checkers.blocks import BlockChecker
+from qofab.testing._checkers.order import Checkers, show
+from qofab.testing._checkers.sealing import SealingCheckers
+from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._simulator.host import Host
+from qofab.testing._simulator.network import Clock
+from qofab.testing._simulator.rules import Rules
+
+
+class Referee:
+    def __init__(
+        self,
+        seed: int,
+        clock: Clock,
+        timeline: Timeline,
+        keys: list[NodeKey],
+        correct: list[int],
+        applications: Applications,
+        rules: Rules,
+    ) -> None:
+        self._clock, self._timeline, self._applications = clock, timeline, applications
+        self.order = Checkers(timeline, correct, rules)
+        self.blocks = BlockChecker(timeline, correct)
+        self.sealing = SealingCheckers(
+            timeline, keys, correct, self.order.height_of, Random(f"{seed} curious")
+        )
+        self.delivered_at: dict[int, float] = {}
+        """For each height, when the last correct node so far stored it."""
+
+    def add(self, node: int, epoch: int) -> None:
+        self.order.add(node, epoch)
+        self.blocks.heights[node] = 0
+
+    def stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
+        if effects and isinstance(effects[0], Persist) and (floors := effects[0].floors):
+            self._applications.check_floors(node, floors)
+            self.order.skip(node, floors.floor - 1)
+            self.blocks.heights[node] = max(self.blocks.heights[node], floors.floor - 1)
+        before = self.order.heights[node]
+        self.order.stored(node, taken, effects)
+        for height in range(before, self.order.heights[node]):
+            self.delivered_at[height + 1] = self._clock.now
+        clusters = self._timeline.clusters
+        for block in effects:
+            # A block of an epoch that does not exist is for the next checker to report.
+            if isinstance(block, Block) and block.epoch < len(clusters):
+                self.sealing.check(node, block, clusters[block.epoch])
+        self.blocks.stored(node, effects)
+
+    def acted(self, node: int, effect: Effect) -> None:
+        self.order.acted(node, effect)
+        if isinstance(effect, Send):
+            self.sealing.sent(effect.frame)
 
 
 @attrs.frozen

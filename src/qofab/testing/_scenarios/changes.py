@@ -11,9 +11,9 @@ from qofab._base.settings import Settings
 from qofab.cluster import Cluster, Limits
 from qofab.errors import ConfigError
 from qofab.testing import adversaries
-from qofab.testing._adversary import Adversary
-from qofab.testing._chain_scenario import WallClocks
-from qofab.testing._simulator import Simulator
+from qofab.testing._scenarios.faults import WallClocks
+from qofab.testing._simulator.actors import Adversary
+from qofab.testing._simulator.simulator import Simulator
 
 _SIZES = {1: 5, 2: 5, 3: 10, 4: 75, 5: 4.5, 7: 0.5}
 _PROTOCOLS = {"pbft": 7, "async": 1, "host": 2}

@@ -8,8 +8,8 @@ from qofab._kernel.judge import Check, Judge
 from qofab._kernel.judge import Rules as Validate
 from qofab.cluster import Cluster
 from qofab.errors import ConfigError
-from qofab.testing._clock import Clock
-from qofab.testing._processor import Processor
+from qofab.testing._simulator.host import Processor
+from qofab.testing._simulator.network import Clock
 
 
 class Rules:

@@ -1,0 +1,1 @@
+"""The runs of `qofab simulate`. Each follows from one seed."""

@@ -1,0 +1,1 @@
+"""The simulator: real replicas on a simulated network. `simulator` is what a test calls."""
