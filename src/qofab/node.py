@@ -25,9 +25,11 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Rules
 from qofab._kernel.misuse import check_ids, check_payloads
 from qofab._kernel.statistics import Approval, Statistics
+from qofab._proofs.attestation import CHALLENGE_SIZE, Attestation, Attester
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
+from qofab._proofs.tree import IdTree
 from qofab._sync.snapshot import Snapshot
 from qofab._system.groups import ungrouped
 from qofab.cluster import Cluster, NodeKey
@@ -45,8 +47,9 @@ __all__ = ["Node", "open_node"]
 class Node:
     """A running node, from `open_node`. Any number of tasks may use it at once."""
 
-    def __init__(self, driver: Driver) -> None:
+    def __init__(self, driver: Driver, key: NodeKey) -> None:
         self._driver = driver
+        self._attester = Attester(key)
         self._snapshots = Snapshots(driver.history, self._ask)
 
     async def submit(self, *payloads: bytes) -> None:
@@ -160,6 +163,27 @@ class Node:
         if type(since) is not int or since < 0:
             raise UsageError(f"since must be a generation, a whole number from 0, not {since!r}")
         return await self._driver.proofs.changes(since, self.cluster.generation)
+
+    async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes:
+        """Sign a client's 32 random bytes, to show that the cluster in force is still in force.
+
+        It waits while this node's epoch ends. With `gather`, it asks its peers to sign too.
+        """
+        if type(challenge) is not bytes or len(challenge) != CHALLENGE_SIZE:
+            raise UsageError(f"a challenge must be {CHALLENGE_SIZE} bytes")
+        await trio.lowlevel.checkpoint()
+        while True:
+            if self._driver.history.closed:
+                await self._raise_closed("attest")
+            cluster, statistics = self.cluster, self.statistics()
+            me = cluster.number_of(self._attester.public_key)
+            if me is not None and (statistics.standing, statistics.epoch) == (
+                "member",
+                cluster.epoch,
+            ):
+                signature = self._attester.sign(cluster, IdTree(challenge).root)
+                return bytes(Attestation.of(cluster, challenge, 0, {me: signature}))
+            await trio.sleep(0.05)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each id that is delivered by now. A payload's id is its SHA-256."""
@@ -291,5 +315,5 @@ async def open_node(
             nursery.start_soon(threads.run, driver.feed)
             if cluster.timestamps:
                 nursery.start_soon(watch_the_clock, driver.history.blocks, clock or time.time)
-            yield Node(driver)
+            yield Node(driver, key)
             nursery.cancel_scope.cancel()

@@ -6,6 +6,7 @@ import attrs
 import pytest
 
 import qofab
+from qofab._base.stream import ProtocolError
 from qofab._kernel.signing import Signer, Vote
 from qofab._ledger.sequencer import GENESIS
 from qofab._proofs.closing import Closing
@@ -14,7 +15,6 @@ from qofab._proofs.receipt import seals_of
 from qofab._proofs.signed import SignedHeader
 from qofab._proofs.tree import IdTree
 from qofab.client._clusters import Clusters
-from qofab.client._wire import ProtocolError
 from qofab.errors import FormatError
 from qofab.events import Deliver, Opened
 from qofab.sealing._envelope import Committee, committee_of, seal_with

@@ -26,6 +26,7 @@ class Node(Proxy[TrioNode]):
     block_receipts = awaited(TrioNode.block_receipts)
     proven_block = awaited(TrioNode.proven_block)
     changes = awaited(TrioNode.changes)
+    attest = awaited(TrioNode.attest)
     heights = awaited(TrioNode.heights)
     save_snapshot = awaited(TrioNode.save_snapshot)
     prune = awaited(TrioNode.prune)

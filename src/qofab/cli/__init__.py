@@ -39,6 +39,9 @@ _COMMANDS = {
     "bench": "measure rate, latency, CPU, bytes and memory of a cluster of local processes",
 }
 
+_SHARED = dict.fromkeys(["submit", "follow", "update"], "clients")
+"""Commands that share a module, which has `configure_NAME` and `execute_NAME`."""
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line `argv`, by default this process's own, and return the exit status."""
@@ -67,7 +70,8 @@ def _parser(chosen: str | None) -> argparse.ArgumentParser:
     for name, summary in _COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
         if name == chosen:
-            module = importlib.import_module(f"{__name__}._{name}")
-            module.configure(command)
-            command.set_defaults(execute=module.execute)
+            module = importlib.import_module(f"{__name__}._{_SHARED.get(name, name)}")
+            suffix = f"_{name}" if name in _SHARED else ""
+            getattr(module, f"configure{suffix}")(command)
+            command.set_defaults(execute=getattr(module, f"execute{suffix}"))
     return parser

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 from typing import overload
 
 from qofab._base.ids import ids_of
+from qofab._base.stream import ProtocolError
 from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
 from qofab.client._clusters import Clusters
 from qofab.client._signal import Signal
-from qofab.client._wire import ProtocolError
 from qofab.sealing._envelope import is_envelope
 
 

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from qofab._base.limits import MIB, Limits, frame_limit
+from qofab._base.stream import ProtocolError
 from qofab._proofs.closing import Closing, walk
 from qofab._proofs.signed import SignedHeader
-from qofab.client._wire import ProtocolError
 from qofab.cluster import Cluster
 
 _WIDEST = Limits(max_payload=256 * MIB, pending_bytes=256 * MIB)

@@ -10,12 +10,12 @@ from functools import partial
 
 import anyio
 
+from qofab._base import stream
+from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.proven import ProvenBlock
-from qofab.client import _wire
 from qofab.client._link import Link, Request
 from qofab.client._links import Links
 from qofab.client._pruned import Pruned
-from qofab.client._wire import Kind, ProtocolError
 from qofab.events import Block
 
 _BLOCKS_A_TURN = 8
@@ -92,7 +92,7 @@ class Follower:
 
     def _ask(self, link: Link) -> None:
         if link not in self._asked and link not in self._pruned.floors:
-            body = _wire.pack_range(self._next, _BLOCKS_A_TURN)
+            body = stream.pack_range(self._next, _BLOCKS_A_TURN)
             on_block = partial(self._on_block, self._next)
             self._asked[link] = Request(Kind.BLOCKS, body, on_block, self._on_pruned)
             link.ask(self._asked[link])
@@ -106,7 +106,7 @@ class Follower:
         self._pruned.note(link, floor)
 
     def _on_block(self, start: int, link: Link, body: bytes) -> bool:
-        more, height, proof = _wire.unpack_block(body)
+        more, height, proof = stream.unpack_block(body)
         if not start <= height < start + _BLOCKS_A_TURN:
             raise ProtocolError("it sent another block than was asked for")
         if height >= self._next and height not in self._ready:

@@ -10,15 +10,15 @@ import anyio
 import attrs
 from websockets.exceptions import ConnectionClosed
 
+from qofab._base import stream
+from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.closing import Closing
 from qofab._system.groups import first_error
 from qofab._system.log import RateLimitedLog
-from qofab.client import _wire
 from qofab.client._batches import Backlog, Batch
 from qofab.client._clusters import Clusters
 from qofab.client._signal import Signal
 from qofab.client._socket import Socket, open_socket, stream_url
-from qofab.client._wire import Kind, ProtocolError
 from qofab.errors import FormatError
 
 _BATCHES_IN_FLIGHT = 2
@@ -113,7 +113,7 @@ class Link:
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self._write, socket)
             while True:
-                self._read(*_wire.unpack(await socket.recv()))
+                self._read(*stream.unpack(await socket.recv()))
                 await anyio.lowlevel.checkpoint()
 
     def _on_closing(self, body: bytes) -> bool:
@@ -135,7 +135,7 @@ class Link:
         if isinstance(error, ConnectionClosed) and error.sent and error.sent.code == _TOO_LARGE:
             self.overran = largest
         self.connected = self.told_changes = False
-        self.other_chain = closing is not None and closing.code == _wire.OTHER_CHAIN
+        self.other_chain = closing is not None and closing.code == stream.OTHER_CHAIN
         words = str(error) or str(error.__cause__ or type(error).__name__)
         self.problem = (closing and closing.reason) or words
         _log.warning("gateway %s: %s", self.gateway, self.problem, about=self.gateway)
@@ -157,12 +157,12 @@ class Link:
     def _next_message(self) -> bytes | None:
         """Requests go first, so that one for the coming blocks is ahead of their payloads."""
         if self._withdrawn:
-            return _wire.pack(Kind.CANCEL, self._withdrawn.popleft())
-        if len(self._sent) < min(len(self._requests), _wire.OPEN_REQUESTS):
+            return stream.pack(Kind.CANCEL, self._withdrawn.popleft())
+        if len(self._sent) < min(len(self._requests), stream.OPEN_REQUESTS):
             request = next(each for each, number in self._requests.items() if number is None)
             number = self._requests[request] = next(self._numbers)
             self._sent[number] = request
-            return _wire.pack(request.kind, number, request.body)
+            return stream.pack(request.kind, number, request.body)
         while self.backlog and self.told_changes and len(self._batches) < _BATCHES_IN_FLIGHT:
             number, batch = next(self._numbers), self.backlog.take()
             if len(batch.payloads[0]) > self._clusters.largest_payload:  # So large, it is alone.
@@ -170,7 +170,7 @@ class Link:
                 call.refuse_as_too_large(at)
                 continue
             self._batches.append((number, self._sent_for, batch))
-            return _wire.pack(Kind.SUBMIT, number, _wire.pack_payloads(batch.payloads))
+            return stream.pack(Kind.SUBMIT, number, stream.pack_payloads(batch.payloads))
         return None
 
     def _read(self, kind: Kind, number: int, body: bytes) -> None:
@@ -178,14 +178,14 @@ class Link:
             if not self._batches or self._batches[0][0] != number:
                 raise ProtocolError("it answered a batch out of turn")
             _, generation, batch = self._batches.popleft()
-            refusals = _wire.unpack_refusals(body, len(batch.payloads))
+            refusals = stream.unpack_refusals(body, len(batch.payloads))
             if generation == self._clusters.newest.generation:  # Or it judged by ended rules.
                 batch.refused(self.gateway, refusals)
             self.wake()
         elif request := self._sent.get(number):  # Otherwise it was withdrawn meanwhile.
             try:
                 if kind == Kind.PRUNED:
-                    request.on_pruned(self, _wire.unpack_floor(body))
+                    request.on_pruned(self, stream.unpack_floor(body))
                 more = kind != Kind.PRUNED and request.on_answer(self, body)
             except FormatError as error:
                 raise ProtocolError(f"it sent a malformed proof: {error}") from None

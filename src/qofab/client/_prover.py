@@ -12,13 +12,13 @@ from itertools import islice
 
 import anyio
 
+from qofab._base import stream
+from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.receipt import BlockReceipts, Receipt
-from qofab.client import _wire
 from qofab.client._call import Call
 from qofab.client._link import Link, Request
 from qofab.client._links import Links
 from qofab.client._pruned import Pruned
-from qofab.client._wire import Kind, ProtocolError
 
 _FEW_CALLS = 16
 _SEARCHING_CALLS = 2
@@ -38,7 +38,7 @@ class Prover:
         self._calls: dict[Call, None] = {}
         self._on_feed: set[Call] = set()
         self._searchers: dict[Call, None] = {}
-        self._feed = Request(Kind.BLOCK_RECEIPTS, _wire.pack_range(0, 0), self._on_new_block)
+        self._feed = Request(Kind.BLOCK_RECEIPTS, stream.pack_range(0, 0), self._on_new_block)
         self._fed: dict[int, None] = {}
         """The latest heights that the feed has brought."""
         links.on_hopeless, links.clusters.on_change = self._wake_all, self._forget_refusals
@@ -134,12 +134,12 @@ class Prover:
         def on_block(_link: Link, body: bytes) -> bool:
             nonlocal taken
             if not taken:
-                self._take(height, _wire.unpack_block(body)[2])
+                self._take(height, stream.unpack_block(body)[2])
                 taken = True
                 call.changed.notify()
             return False
 
-        pruned, body = Pruned(self._links, call.changed.notify), _wire.pack_range(height, 1)
+        pruned, body = Pruned(self._links, call.changed.notify), stream.pack_range(height, 1)
         with self._links.asking(Request(Kind.BLOCK_RECEIPTS, body, on_block, pruned.note)):
             await self._until(call, lambda: taken, pruned)
 
@@ -153,7 +153,7 @@ class Prover:
                 await call.changed.wait()
 
     def _on_new_block(self, _link: Link, body: bytes) -> bool:
-        _, height, proof = _wire.unpack_block(body)
+        _, height, proof = stream.unpack_block(body)
         if height not in self._fed:  # Every gateway sends it, and the first is enough.
             self._take(height, proof)
             self._fed[height] = None

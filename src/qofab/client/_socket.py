@@ -12,8 +12,8 @@ import websockets.trio.client
 from websockets.exceptions import InvalidURI
 from websockets.uri import parse_uri
 
+from qofab._base import stream
 from qofab._base.address import split_address
-from qofab.client import _wire
 from qofab.errors import ConfigError
 
 _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
@@ -29,12 +29,12 @@ def stream_url(gateway: str) -> str:
     """From "host:port", or from the URL under which the gateway's paths lie."""
     if not isinstance(gateway, str) or "://" not in gateway:
         split_address(gateway)
-        return f"ws://{gateway}{_wire.PATH}"
+        return f"ws://{gateway}{stream.PATH}"
     try:
         parts = urlsplit(gateway)
         if parts.scheme not in _SCHEMES or parts.query or parts.fragment:
             raise ValueError("it must start with http:// or https://, and have no ? or #")
-        url = f"{_SCHEMES[parts.scheme]}://{parts.netloc}{parts.path.rstrip('/')}{_wire.PATH}"
+        url = f"{_SCHEMES[parts.scheme]}://{parts.netloc}{parts.path.rstrip('/')}{stream.PATH}"
         parse_uri(url)
     except (ValueError, InvalidURI) as error:
         raise ConfigError(f"the gateway {gateway!r} is not a usable URL: {error}") from None

@@ -9,8 +9,8 @@ from starlette.responses import JSONResponse, Response
 from starlette.routing import Route, WebSocketRoute
 from starlette.types import ASGIApp
 
+from qofab._base import stream
 from qofab._base.gateway_limits import GatewayLimits
-from qofab.client import _wire
 from qofab.errors import QofabError
 from qofab.gateway._http import Calls
 from qofab.gateway._quotas import Account
@@ -48,7 +48,7 @@ def build_app(service: Service) -> ASGIApp:
         route("GET", "/health", calls.health),
         route("GET", "/metrics", calls.metrics),
         route("GET", "/openapi.json", calls.openapi),
-        WebSocketRoute(_wire.PATH, partial(serve_stream, service)),
+        WebSocketRoute(stream.PATH, partial(serve_stream, service)),
     ]
 
     async def unknown(request: Request, error: Exception) -> Response:

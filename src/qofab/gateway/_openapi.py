@@ -3,7 +3,7 @@
 from typing import Any
 
 from qofab._base.limits import MAX_ITEMS
-from qofab.client._wire import REASONS
+from qofab._base.stream import REASONS
 from qofab.gateway._inputs import NUMBERS
 from qofab.gateway._refusal import STATUS
 

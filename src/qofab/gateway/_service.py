@@ -60,6 +60,8 @@ class ServedNode(Protocol):
 
     async def changes(self, since: int = 0) -> list[Closing]: ...
 
+    async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes: ...
+
 
 class Service:
     def __init__(self, node: ServedNode, limits: GatewayLimits | None) -> None:

@@ -8,9 +8,9 @@ from itertools import count
 import anyio
 from starlette.websockets import WebSocket, WebSocketDisconnect
 
+from qofab._base import stream
+from qofab._base.stream import Kind, ProtocolError
 from qofab._system.groups import first_error
-from qofab.client import _wire
-from qofab.client._wire import Kind, ProtocolError
 from qofab.errors import PrunedError, QofabError, RefusedError
 from qofab.gateway import _inputs
 from qofab.gateway._quotas import Account
@@ -35,14 +35,14 @@ async def _closing(service: Service, socket: WebSocket) -> tuple[int, str] | Non
     cluster = service.node.cluster
     serves = f"this gateway serves cluster {cluster.fingerprint}"
     if socket.query_params.get("chain", cluster.chain.hex()).lower() != cluster.chain.hex():
-        return _wire.OTHER_CHAIN, serves
+        return stream.OTHER_CHAIN, serves
     account = service.accounts.of(socket.client and socket.client.host)
     try:
         with account.opened("requests"):
             known = service.check_generation(int(_inputs.number(socket, "generation")))
             identity = socket.query_params.get("identity", "").lower()
             if identity and not await service.was_in_force(account, known, identity):
-                return _wire.OTHER_CHAIN, f"that cluster never took effect, and {serves}"
+                return stream.OTHER_CHAIN, f"that cluster never took effect, and {serves}"
             await _Stream(service, account, socket, known).run()
     except Exception as errors:
         error = first_error(errors)
@@ -79,7 +79,7 @@ class _Stream:
 
     async def _read(self) -> None:
         while (message := await self._socket.receive())["type"] == "websocket.receive":
-            kind, number, body = _wire.unpack(message.get("bytes"))
+            kind, number, body = stream.unpack(message.get("bytes"))
             if len(body) > (limit := self._service.body_limit):
                 raise Refusal("too large", f"a message may have {limit} bytes")
             await self._account.pay(requests=1, size=len(body))
@@ -88,29 +88,31 @@ class _Stream:
     async def _handle(self, kind: Kind, number: int, body: bytes) -> None:
         if kind == Kind.SUBMIT:
             async with self._account.holding(len(body), wait=True):
-                refusals = await self._service.submit(self._account, _wire.unpack_payloads(body))
-            await self._send(kind, number, _wire.pack_refusals(refusals))
+                refusals = await self._service.submit(self._account, stream.unpack_payloads(body))
+            await self._send(kind, number, stream.pack_refusals(refusals))
         elif kind == Kind.CANCEL:
             if scope := self._open.pop(number, None):
                 scope.cancel()
         elif kind == Kind.PRUNED:
             raise ProtocolError(f"there is no request of kind {kind}")
         elif kind == Kind.RECEIPT:
-            self._start(number, partial(self._receipt, number, _wire.unpack_id(body)))
+            self._start(number, partial(self._receipt, number, stream.unpack_id(body)))
+        elif kind == Kind.ATTEST:
+            self._start(number, partial(self._attest, number, *stream.unpack_challenge(body)))
         elif kind == Kind.CHANGES:
             if body:
                 raise ProtocolError("a request for the changes has no body")
             self._start(number, partial(self._changes, number))
         else:
-            start, most = _wire.unpack_range(body)
+            start, most = stream.unpack_range(body)
             start = start or self._service.height() + 1
             self._start(number, partial(self._blocks, kind, number, start, most))
 
     def _start(self, number: int, answer: Callable[[], Awaitable[None]]) -> None:
         if number in self._open:
             raise ProtocolError(f"request {number} is still open")
-        if len(self._open) >= _wire.OPEN_REQUESTS:
-            raise ProtocolError(f"a stream may have {_wire.OPEN_REQUESTS} requests open")
+        if len(self._open) >= stream.OPEN_REQUESTS:
+            raise ProtocolError(f"a stream may have {stream.OPEN_REQUESTS} requests open")
         scope = self._open[number] = anyio.CancelScope()
 
         async def run() -> None:
@@ -118,7 +120,7 @@ class _Stream:
                 try:
                     await answer()
                 except PrunedError as error:
-                    await self._send(Kind.PRUNED, number, _wire.pack_floor(error.floor), last=True)
+                    await self._send(Kind.PRUNED, number, stream.pack_floor(error.floor), last=True)
 
         self._tasks.start_soon(run)
 
@@ -135,6 +137,10 @@ class _Stream:
             except RefusedError:
                 await self._service.wait_for(height + 1)
                 await self._account.pay(requests=1)
+
+    async def _attest(self, number: int, challenge: bytes, gather: bool) -> None:
+        attestation = await self._service.node.attest(challenge, gather=gather)
+        await self._send(Kind.ATTEST, number, attestation, last=True)
 
     async def _changes(self, number: int) -> None:
         """An empty answer says that there are no more for now."""
@@ -157,7 +163,9 @@ class _Stream:
             async with self._one_block:
                 proof = await prove(self._account, self._known, height)
                 more = not most or height < min(start + most - 1, service.height())
-                await self._send(kind, number, _wire.pack_block(more, height, proof), last=not more)
+                await self._send(
+                    kind, number, stream.pack_block(more, height, proof), last=not more
+                )
                 del proof
             if not more:
                 return
@@ -165,7 +173,7 @@ class _Stream:
 
     async def _send(self, kind: Kind, number: int, body: bytes, *, last: bool = False) -> None:
         """Cancelling a request must not cut a message in half, so one task does all writing."""
-        await self._outbox.send((_wire.pack(kind, number, body), number if last else None))
+        await self._outbox.send((stream.pack(kind, number, body), number if last else None))
 
     async def _write(self) -> None:
         while True:

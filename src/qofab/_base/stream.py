@@ -16,13 +16,14 @@ OPEN_REQUESTS = 64
 OTHER_CHAIN = 4000
 """The code with which a gateway closes a stream that was meant for another chain."""
 
-REASONS = ("too large", "invalid", "not admitted")
+REASONS = ("too large", "invalid", "not admitted", "sealed", "repeat")
 """Why a node refuses a payload. A message gives the position in this tuple, counted from 1."""
 
 _HEAD = struct.Struct(">BI")
 _COUNT = struct.Struct(">I")
 _REFUSAL = struct.Struct(">IB")
 _RANGE = struct.Struct(">QI")
+_CHALLENGE = struct.Struct(">32s?")
 _BLOCK = struct.Struct(">?Q")
 
 
@@ -37,6 +38,7 @@ class Kind(IntEnum):
     CHANGES = 6
     PRUNED = 7
     """Only an answer. It ends a request of any kind, and holds the node's floor."""
+    ATTEST = 8
 
 
 class ProtocolError(Exception):
@@ -104,6 +106,19 @@ def unpack_id(body: bytes) -> bytes:
     if len(body) != ID_SIZE:
         raise ProtocolError(f"an id has {ID_SIZE} bytes, not {len(body)}")
     return body
+
+
+def pack_challenge(challenge: bytes, gather: bool) -> bytes:
+    return _CHALLENGE.pack(challenge, gather)
+
+
+def unpack_challenge(body: bytes) -> tuple[bytes, bool]:
+    if len(body) != _CHALLENGE.size:
+        raise ProtocolError(
+            f"a challenge and its flag have {_CHALLENGE.size} bytes, not {len(body)}"
+        )
+    challenge, gather = _CHALLENGE.unpack(body)
+    return challenge, gather
 
 
 def pack_range(start: int, count: int) -> bytes:
