@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PROGRAMS := tests/cli tests/test_docs.py tests/test_examples.py tests/test_fairness_benchmark.py \
-	tests/test_wallet.py tests/hiccups/test_upgrade.py tests/storage/test_sqlite_crashes.py
+	tests/test_wallet.py tests/node/test_upgrade.py tests/storage/test_sqlite_crashes.py
 
 .PHONY: demo test test-programs test-long lint wheel oldest
 

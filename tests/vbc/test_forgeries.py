@@ -82,7 +82,7 @@ def test_a_forged_certificate_is_refused_without_assert_statements(consensus):
         "print(bool(offer(net, net.certificate(STATEMENT, [1, 2, 3]))))"
     )
     here = Path(__file__).parent
-    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent]))}
+    env = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, [here, here.parent / "support"]))}
     output = subprocess.check_output([sys.executable, "-O", "-c", script], env=env, text=True)
     assert output.split() == ["False", "False", "True"]
 

@@ -94,7 +94,8 @@ def stolen_copies(victim: Envelope, random: Random) -> list[bytes]:
     head, body, signature = victim.head, victim.body, victim.signature
     signer, signing_key = sodium.crypto_sign_seed_keypair(random.randbytes(32))
     own_head = _replaced(head, sealed.SIGNER, signer)
-    larger_s = (int.from_bytes(signature[32:], "little") + ORDER).to_bytes(32, "little")
+    # The victim may be a cheat's, so its signature can be any 64 bytes.
+    larger_s = ((int.from_bytes(signature[32:], "little") + ORDER) % 2**256).to_bytes(32, "little")
     return [
         head + _flipped(body, random.randrange(len(body))) + signature,
         head + body + signature[:32] + larger_s,
