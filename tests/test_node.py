@@ -227,7 +227,9 @@ async def test_a_node_says_whom_it_waits_for(autojump_clock, caplog):
             await trio.sleep(60)
     ours = {message for message in caplog.messages if message.startswith("node 0")}
     assert ours == {
-        "node 0 lacks a quorum: it needs 3 of the 4 nodes, and is waiting for node 2, node 3"
+        "node 0 lacks a quorum: it needs 3 of the 4 nodes, and is waiting for node 2, node 3. "
+        "If those have moved or been replaced, start it with the cluster file that "
+        "`qofab update` saves"
     }
 
 

@@ -18,6 +18,7 @@ A payload's way through the package, and who owns what:
 from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
+from qofab._host.health import Health
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
 from qofab._proofs.closing import Closing
@@ -47,6 +48,7 @@ __all__ = [
     "BlockReceipts",
     "Closing",
     "Cluster",
+    "Health",
     "Limits",
     "Member",
     "Node",

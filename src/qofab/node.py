@@ -11,16 +11,16 @@ import trio
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
 from qofab._host.changes import Request
-from qofab._host.clock import watch_the_clock
 from qofab._host.driver import Driver
 from qofab._host.feed import Follower
+from qofab._host.health import Health
 from qofab._host.history import History, raise_closed
 from qofab._host.judges import make_judge
 from qofab._host.opening_threads import OpeningThreads
+from qofab._host.reports import Reports
 from qofab._host.runner import Runner
 from qofab._host.snapshots import Readable, Snapshots
 from qofab._host.submissions import Submissions, refusal_error, screen
-from qofab._host.watch import Watch, warn_of_a_wrong_curve_key
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Rules
 from qofab._kernel.misuse import check_ids, check_payloads
@@ -122,13 +122,13 @@ class Node:
     def deliveries(self, start: int = 1) -> AsyncIterator[Deliver]:
         """The deliveries from height `start`: stored ones, then live ones until the node closes."""
         check_height(start)
-        self._driver.watch.check_start(start, self._driver.history.deliveries.height)
+        self._driver.reports.check_start(start, self._driver.history.deliveries.height)
         return Follower(self._driver.history.deliveries, start)
 
     def blocks(self, start: int = 1) -> AsyncIterator[Block]:
         """Like `deliveries`, with each one's envelopes opened, and its time."""
         check_height(start)
-        self._driver.watch.check_start(start, self._driver.history.deliveries.height)
+        self._driver.reports.check_start(start, self._driver.history.deliveries.height)
         return Follower(self._driver.history.blocks, start)
 
     async def receipt(self, payload: bytes) -> Receipt:
@@ -214,6 +214,10 @@ class Node:
     def statistics(self) -> Statistics:
         return self._driver.runner.replica.statistics()
 
+    def health(self) -> Health:
+        """Whether this node can serve clients now, and if not, why."""
+        return self._driver.monitor.health(live=not self._driver.history.closed)
+
     async def _store(self, payloads: tuple[bytes, ...]) -> dict[bytes, Refused]:
         submissions, done = self._driver.runner.submissions, trio.Event()
         submission = submissions.add(payloads)
@@ -275,7 +279,8 @@ async def open_node(
         raise UsageError("qofab.open_node runs under trio: under asyncio, use qofab.aio.open_node")
     store = MemoryStore() if store is None else store
     me = Epoch.of(cluster, key, settings).me
-    judge = make_judge(validate, admit, validate_threads, cluster.n, trio.current_time)
+    now = trio.lowlevel.current_clock().current_time  # It can be read from outside a task too.
+    judge = make_judge(validate, admit, validate_threads, cluster.n, now)
     threads = OpeningThreads(opening_threads)
     replica = Replica(
         cluster, key, store, judge, settings=settings, probation=True, _workers=threads
@@ -290,15 +295,12 @@ async def open_node(
         raise UsageError(f"clock must be a function like time.time, not {clock!r}")
     if on_fault is not None and (not callable(on_fault) or iscoroutinefunction(on_fault)):
         raise UsageError(f"on_fault must be a plain function of a Fault, not {on_fault!r}")
-    warn_of_a_wrong_curve_key(cluster, key)
-    runner = Runner(
-        cluster, me, replica, judge, Submissions(), trio.current_time, clock or time.time
-    )
+    runner = Runner(cluster, me, replica, judge, Submissions(), now, clock or time.time)
     driver = Driver(
         cluster,
         runner,
         History(cluster, store),
-        Watch(cluster, me),
+        Reports(cluster, key),
         transport,
         consensus,
         on_list,
@@ -309,11 +311,7 @@ async def open_node(
         async with aclosing(driver.history), trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run, nursery)
-            nursery.start_soon(driver.watch.run, replica.statistics, driver.history, judge)
             nursery.start_soon(driver.proofs.find_delivered)
-            nursery.start_soon(driver.proofs.watch)
             nursery.start_soon(threads.run, driver.feed)
-            if cluster.timestamps:
-                nursery.start_soon(watch_the_clock, driver.history.blocks, clock or time.time)
             yield Node(driver, key)
             nursery.cancel_scope.cancel()

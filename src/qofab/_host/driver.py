@@ -1,7 +1,7 @@
 """The runner under trio: feed it, write what it asks, act on the rest, and wait."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
@@ -9,11 +9,12 @@ import attrs
 import trio
 
 from qofab._host.changes import check_transport
+from qofab._host.health import LOOK, Monitor, Trouble
 from qofab._host.history import History, on_a_thread
 from qofab._host.judges import Job
 from qofab._host.proofs import Proofs
+from qofab._host.reports import Reports
 from qofab._host.runner import Runner
-from qofab._host.watch import Watch
 from qofab.cluster import Cluster
 from qofab.errors import HaltedError
 from qofab.events import (
@@ -46,13 +47,15 @@ from qofab.transports import Transport
 from qofab.transports._network import NetworkTransport
 from qofab.vbc import HostConsensus
 
+_CLOCK_ERROR = 10.0
+
 
 @attrs.define
 class Driver:
     cluster: Cluster
     runner: Runner
     history: History
-    watch: Watch
+    reports: Reports
     _transport: Transport
     _consensus: HostConsensus | None
     _on_list: Callable[[tuple[bytes, ...]], object] | None
@@ -62,6 +65,10 @@ class Driver:
     _alarm: trio.CancelScope = attrs.Factory(trio.CancelScope)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
     proofs: Proofs = attrs.field(init=False)
+    monitor: Monitor = attrs.field(init=False)
+    _unsigned: set[int] = attrs.Factory(set)
+    _late_headers: set[int] = attrs.Factory(set)
+    _newest: Block | None = None
     _made_for: Cluster = attrs.field(init=False)
     _burst: AbstractContextManager[None] = attrs.field(init=False)
     retired: trio.Event = attrs.Factory(trio.Event)
@@ -95,7 +102,10 @@ class Driver:
             self.history.deliveries.height = stored.height
             self.history.blocks.height = stored.opened_height
             self.history.raise_floor(stored.floor)
+            clock = trio.lowlevel.current_clock().current_time
+            self.monitor = Monitor(self.runner, clock, self.history.present_wait, self._troubles)
             task_status.started()
+            jobs.start_soon(self._watch)
             jobs.start_soon(self._ring)
             while True:
                 while self.runner.judge.jobs:
@@ -126,6 +136,35 @@ class Driver:
             self._alarm = trio.CancelScope()
             self.wake()
 
+    async def _watch(self) -> None:
+        while True:
+            due = trio.current_time() + LOOK
+            await trio.sleep_until(due)
+            before, self._unsigned = self._unsigned, self.proofs.unsigned()
+            self._late_headers = before & self._unsigned
+            late = trio.current_time() - due
+            self.monitor.look(late=late, longest_store_wait=self.history.longest_wait())
+            self.wake()
+
+    def _troubles(self) -> Iterator[Trouble]:
+        if self._late_headers:
+            yield Trouble(
+                "receipts",
+                f"the receipts of block {min(self._late_headers)} wait for its header's "
+                "signatures: more than f nodes must be reachable, and have the block",
+                unready=False,
+            )
+        # A block that is older than the clock proves nothing: the cluster may have been idle.
+        block = self._newest
+        if block and block.time and (ahead := block.time - self.runner.wall_clock()) > _CLOCK_ERROR:
+            yield Trouble(
+                "clock",
+                f"the time of block {block.height} is {ahead:.0f} s ahead of this node's clock: "
+                "either that clock is slow, or others were fast and the blocks' time stands still "
+                "until it is reached",
+                unready=False,
+            )
+
     async def _validate(self, job: Job) -> None:
         self.runner.judge.finish(job, await on_a_thread(job.run, self._validate_threads))
         self.wake()
@@ -152,16 +191,17 @@ class Driver:
                 self.history.deliveries.publish(effect.height, effect)
             case Block():
                 self.history.blocks.publish(effect.height, effect)
+                self._newest = effect
             case Persist():
                 if effect.floors:
                     self.history.raise_floor(effect.floors.floor)
-                    self.watch.pruned(effect.floors.floor)
+                    self.reports.tell(effect)
                 self.proofs.stored(effect)
             case Stranded() | Fetched():
                 self.history.note(effect)
-                self.watch.history(effect)
-            case Diverged():
-                self.watch.history(effect)
+                self.reports.tell(effect)
+            case Diverged() | Paused() | Refused():
+                self.reports.tell(effect)
             case Proven():
                 self.proofs.proven(effect)
             case Listed():
@@ -170,10 +210,6 @@ class Driver:
                     self._on_list(effect.ids)
             case Fault():
                 self._report(effect)
-            case Paused():
-                self.watch.paused(effect)
-            case Refused(error=Exception() as error):
-                self.watch.raised("validate" if effect.reason == "invalid" else "admit", error)
             case Propose() if self._consensus is not None:
                 valid = partial(is_valid_proposal, self.cluster, effect.round)
                 decide = partial(self._decide_soon, effect.round)
@@ -182,11 +218,12 @@ class Driver:
                 self._transport.set_members(effect.members, effect.max_frame)
             case Entered():
                 self._enter(effect.cluster)
+                self.reports.tell(effect)
             case Dropped():
-                self.watch.dropped(effect)
+                self.reports.tell(effect)
                 self.proofs.dropped(effect)
             case Retired():
-                self.watch.retired()
+                self.reports.tell(effect)
                 self.proofs.close()  # No member signs a header for it any more.
                 self.retired.set()
                 for on_level in self.runner.level_waiters:
@@ -202,15 +239,14 @@ class Driver:
         if self.retired.is_set() and not self.runner.replica.has_left:
             self.retired = trio.Event()
         self.cluster = cluster
-        self.watch.entered(cluster)
 
     def _report(self, fault: Fault) -> None:
-        self.watch.fault(fault)
+        self.reports.tell(fault)
         try:
             if self._on_fault is not None:
                 self._on_fault(fault)
         except Exception as error:  # A peer chooses the fault, and must not stop the node.
-            self.watch.raised("on_fault", error)
+            self.reports.raised("on_fault", error)
 
     def _decide_soon(self, round: int, value: bytes) -> None:
         """The host may call this from any thread, also after the node has closed."""

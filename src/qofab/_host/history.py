@@ -67,6 +67,7 @@ class History:
         self._one_reader = trio.StrictFIFOLock()
         self.deliveries = Feed(self._stored_deliveries)
         self.blocks = Feed(self._stored_blocks)
+        self._clock = trio.lowlevel.current_clock().current_time
         self._longest_wait, self._waiting_since = 0.0, math.inf
         self.closed = False
         self.fetched = trio.Event()
@@ -119,7 +120,10 @@ class History:
     def longest_wait(self) -> float:
         """Of the calls to the store since this was last asked, and the one that is under way."""
         waited, self._longest_wait = self._longest_wait, 0.0
-        return max(waited, trio.current_time() - self._waiting_since)
+        return max(waited, self.present_wait())
+
+    def present_wait(self) -> float:
+        return self._clock() - self._waiting_since
 
     async def _call(self, action: Callable[[], T]) -> T:
         if not self._may_block:

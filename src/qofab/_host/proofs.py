@@ -18,15 +18,11 @@ from qofab._ledger.outline import digest_before
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
-from qofab._system.log import RateLimitedLog
 from qofab.errors import PrunedError, RefusedError
 from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Proven, Refused
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
-
-_PATIENCE = 5.0
-"""Seconds after which a header that lacks signatures shows in the log."""
 
 
 class Proofs:
@@ -135,18 +131,9 @@ class Proofs:
             for id in filter(self._dropped.__contains__, ids):
                 self._heights.answer(id, 0)
 
-    async def watch(self) -> None:
-        log, before = RateLimitedLog("qofab"), set[int]()
-        while True:
-            await trio.sleep(_PATIENCE)
-            now = {h for h in self._proofs.open if h <= self._history.blocks.height}
-            if late := now & before:
-                log.warning(
-                    "the receipts of block %d wait for its header's signatures: more than f nodes "
-                    "must be reachable, have the block, and run a qofab that gives receipts",
-                    min(late),
-                )
-            before = now
+    def unsigned(self) -> set[int]:
+        """The blocks that this node has, and whose header somebody waits for."""
+        return {height for height in self._proofs.open if height <= self._history.blocks.height}
 
     def _look_up(self, id: bytes) -> None:
         self._to_look_up[id] = None

@@ -57,18 +57,21 @@ class Runner:
         self.judge = judge
         self.submissions = submissions
         self._me: int | None = me
-        self._cluster = cluster
+        self.number = me
+        """In the last cluster that had this node."""
+        self.cluster = cluster
         self._key = cluster.members[me].public_key
         self.members: tuple[Member | None, ...] = cluster.members
         """By link number."""
         self.requests: deque[Request] = deque()
         self._request: Request | None = None
         self._clock = clock
-        self._wall_clock = wall_clock
+        self.wall_clock = wall_clock
         self._events: list[Event] = [Start()]
         self._inbox = {p: FrameQueue(cluster.max_frame) for p in range(cluster.n) if p != me}
         self._senders: set[int] = set()
         """Those whose frames wait in the inbox."""
+        self._heard_at: dict[int, float] = {}
         self._timers: dict[Hashable, float] = {}
         self._shunned_until: dict[int, float] = {}
         self._began = self._took = 0.0
@@ -83,13 +86,33 @@ class Runner:
         """
 
     def receive(self, sender: int, frame: bytes) -> None:
-        shunned = sender in self._shunned_until and self._clock() < self._shunned_until[sender]
-        if sender in self._inbox and not shunned:
+        now = self._clock()
+        if sender in self._inbox and now >= self._shunned_until.get(sender, now):
+            self._heard_at[sender] = now
             self._inbox[sender].put(frame)
             self._senders.add(sender)
 
     def feed(self, event: Event) -> None:
         self._events.append(event)
+
+    @property
+    def name(self) -> str:
+        return f"node {self.number}"
+
+    def silences(self) -> dict[int, float]:
+        """For each other member of the cluster, by number, the seconds since its last frame."""
+        links = {member.public_key: link for link in self._inbox if (member := self.members[link])}
+        return {
+            node: self._clock() - self._heard_at.get(links.get(member.public_key, -1), -math.inf)
+            for node, member in enumerate(self.cluster.members)
+            if member.public_key != self._key
+        }
+
+    def ask_peers(self) -> None:
+        """Draw a frame from each peer that is up. A check that somebody waits for does that too."""
+        if not self.level_waiters and not self.replica.has_left:
+            self._checking_level = True
+            self.feed(CheckLevel())
 
     def room(self) -> int:
         """How many more payloads the node would take without making their submitter wait."""
@@ -135,7 +158,7 @@ class Runner:
         for timer in [timer for timer, due in self._timers.items() if due <= now]:
             del self._timers[timer]
             events.append(TimerFired(timer))
-        unix_time = self._wall_clock()
+        unix_time = self.wall_clock()
         effects = self.replica.handle_all(events, now=now, unix_time=unix_time) if events else []
         self._took = self._clock() - now
         return effects
@@ -155,11 +178,12 @@ class Runner:
             elif isinstance(effect, Level):
                 self._on_level()
             elif isinstance(effect, Fault):
-                self._shun(self._cluster.members[effect.node].public_key)
+                self._shun(self.cluster.members[effect.node].public_key)
             elif isinstance(effect, Peers):
                 self._link(effect)
             elif isinstance(effect, Entered):
-                self._cluster, self._me = effect.cluster, effect.cluster.number_of(self._key)
+                self.cluster, self._me = effect.cluster, effect.cluster.number_of(self._key)
+                self.number = self.number if self._me is None else self._me
                 self._room_when_full = 0
         if request := self._request:
             self._request, request.stored = None, request.error is None
@@ -169,7 +193,7 @@ class Runner:
             self._most_to_offer = self.judge.appetite(self._me or 0) if slow else MAX_ITEMS
             full = not slow and any(each.reason == "full" for each in refusals)
             # Bytes come back to a share only with payloads, and an empty share takes any payload.
-            share = self._cluster.limits.pending_payloads
+            share = self.cluster.limits.pending_payloads
             self._room_when_full = min(self.replica.room(), share - 1) if full else 0
 
     def _checked(self, request: Request) -> list[Event]:

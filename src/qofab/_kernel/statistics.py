@@ -88,3 +88,5 @@ class Statistics:
     """While the host waits for a snapshot, the share of it that has come."""
     diverged_at: int | None = None
     """The last height at which this node's snapshot differed, until a later one agrees."""
+    pruning_waits_for: str | None = None
+    """What keeps the node from pruning as far as its host has asked, if anything."""

@@ -32,6 +32,7 @@ class Node(Proxy[TrioNode]):
     prune = awaited(TrioNode.prune)
     fetch_snapshot = awaited(TrioNode.fetch_snapshot)
     statistics = direct(TrioNode.statistics)
+    health = direct(TrioNode.health)
     room = direct(TrioNode.room)
     wait_level = awaited(TrioNode.wait_level)
     approve = awaited(TrioNode.approve)
