@@ -8,7 +8,7 @@ A payload's way from `Submit` to `Deliver` and beyond, and what each part owns:
 4. `_ledger.ledger` cuts the lists where the decision says, orders the entries by the cluster's
    rule, and gives their bodies in a `Deliver`. It owns the height and the rule's state.
 5. `sealing._opening` trades shares of the delivered envelopes. It owns their verdicts.
-6. `_ledger.blocks` makes a `Block` of each opened delivery. It owns the trail that chains headers.
+6. `_ledger.chain` makes a `Block` of each opened delivery. It owns the trail that chains headers.
 7. `_ledger.prover` gathers signatures on a block's header, when the host wants receipts.
 
 No part calls another: `_kernel.outputs` holds what they say, and `_kernel.shell` routes it. They
@@ -28,7 +28,7 @@ from qofab._kernel.judge import Judge, Rules
 from qofab._kernel.misuse import unix_milliseconds
 from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, Statistics
-from qofab._ledger.blocks import stored_blocks
+from qofab._ledger.chain import stored_blocks
 from qofab._ledger.outline import digest_before
 from qofab._membership.handover import Handover
 from qofab._membership.machines import EVENTS, Machines

@@ -10,7 +10,7 @@ from forgery import Member, footprint, sent
 
 import qofab
 from qofab._base.limits import PROOFS_IN_FLIGHT
-from qofab._ledger import blocks, prover
+from qofab._ledger import chain, prover
 from qofab._ledger.prover import HeaderVote
 from qofab._proofs.header import NO_TRAIL, next_trail
 from qofab.errors import UsageError
@@ -205,7 +205,7 @@ def test_a_bare_replica_gives_blocks_receipts_and_proven_blocks():
 
 def test_the_checker_catches_blocks_that_differ(monkeypatch):
     epochs = iter(range(99))
-    monkeypatch.setattr(blocks, "Block", lambda *fields: qofab.Block(*fields[:3], next(epochs)))
+    monkeypatch.setattr(chain, "Block", lambda *fields: qofab.Block(*fields[:3], next(epochs)))
     with pytest.raises(SimulationError, match="same blocks violated"):
         grow(Simulator(), 1)
 

@@ -9,7 +9,7 @@ from nacl import bindings as sodium
 import qofab
 from qofab.errors import RefusedError, UsageError
 from qofab.sealing import _envelope as sealed
-from qofab.sealing._opened import open_envelope
+from qofab.sealing._envelope import open_envelope
 
 VECTORS = json.loads((Path(__file__).parent / "vectors.json").read_text())
 CLUSTER, KEYS = qofab.generate_cluster(4, seed=1, limits=qofab.Limits(max_payload=70_000))

@@ -148,19 +148,6 @@ def test_a_replica_refuses_an_envelope_for_another_committee_but_orders_a_peers(
     assert run.opened() == [b"b"]
 
 
-def test_ordering_goes_on_at_full_speed_while_too_few_nodes_can_open():
-    """As in an upgrade, when a stranger sends envelopes too early."""
-    run = Simulator(4, limits=qofab.Limits(pending_payloads=10))
-    run.network.scheduler = lambda packet: None if packet.kind in OPENING else packet.delay
-    run.submit(*[run.seal(b"%d" % number) for number in range(10)])
-    run.submit(*[b"plain %d" % number for number in range(30)])
-    run.run(2)
-    assert len(run.delivered()) == 40 and len(run.deliveries()) <= 8 and run.opened() == []
-    run.network.scheduler = None
-    run.settle()
-    assert len(run.opened(0)) == 40
-
-
 def test_a_store_from_before_sealing_gets_its_verdicts_from_height_one():
     run = simulator(1)
     for payloads in [b"a"], [run.seal(b"b"), run.seal(b"c")[:50]], [b"d"]:

@@ -11,7 +11,7 @@ import trio
 from qofab._base.limits import PIECE_BYTES
 from qofab._host.feed import Feed
 from qofab._kernel.journal import Journal
-from qofab._ledger.blocks import read_block
+from qofab._ledger.chain import read_block
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Block, Deliver, Fetched, Persist, Stranded

@@ -4,7 +4,7 @@ The host's `Submit` reaches the channel, and `Propose` goes from the rounds to c
 whose name ends in `Wanted`, is answered at once or not at all, so its sender asks again later.
 
 An output that names a type of a higher layer stands beside the part that makes it: `Unsealed` in
-`sealing._opening`, `Built` in `_ledger.blocks`, and `Restored`, which only a lone channel needs.
+`sealing._opening`, `Built` in `_ledger.chain`, and `Restored`, which only a lone channel needs.
 """
 
 from collections.abc import Sequence

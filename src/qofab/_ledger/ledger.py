@@ -7,13 +7,18 @@ makes one empty delivery, and never calls that round finished, so that no other 
 
 from collections.abc import Iterator
 
+import attrs
+
+from qofab._base.limits import CLOSING_ROUNDS
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
+from qofab._kernel.journal import Journal
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
     Agreed,
     CutWanted,
     Delivered,
+    Ending,
     Entries,
     Finished,
     Payloads,
@@ -23,8 +28,9 @@ from qofab._kernel.outputs import (
     ValueWanted,
 )
 from qofab._kernel.shell import Outputs, Part
-from qofab._ledger.ending import End
+from qofab._ledger.chain import Chain
 from qofab._ledger.sequencer import Sequencer, StoredLedger
+from qofab.cluster import Cluster
 from qofab.ordering._cuts import next_cut, next_time, read_value
 
 
@@ -36,6 +42,7 @@ class Ledger(Part):
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
         self.sequencer = Sequencer(epoch.cluster)
+        self._chain = Chain(outbox.journal)
         self._agreed = 0
         self._next_cut: tuple[int, ...] | None = None
         self._successor = b""
@@ -69,10 +76,8 @@ class Ledger(Part):
             case Payloads():
                 delivery = sequencer.next_delivery(input.bodies)
                 ids = sequencer.deliver(delivery)
-                self._outbox.journal.deliver(delivery, ids)
-                if self._epoch.cluster.timestamps:
-                    key = keys.numbered(keys.TIME, delivery.height)
-                    self._outbox.journal.put(key, self._time_ms)
+                time_ms = self._time_ms if self._epoch.cluster.timestamps else None
+                self._chain.append_delivery(delivery, ids, time_ms)
                 self._outbox.emit(delivery)
                 return [Delivered(sequencer.round, delivery, ids)]
         return None
@@ -92,7 +97,7 @@ class Ledger(Part):
                 if self._next_cut is not None:
                     yield CutWanted(self._next_cut, sequencer.height)
         if reached != began:
-            self._outbox.journal.put(keys.LEDGER, sequencer.stored())
+            self._chain.save_ledger(sequencer.stored())
             yield from self._finished()
 
     def _finished(self) -> Iterator[object]:
@@ -100,3 +105,61 @@ class Ledger(Part):
         yield from self._end.outputs(done.round)
         if not (done.ordered or self._end.reached):
             yield Finished(done.round, done.cut, done.productive_cut)
+
+
+@attrs.frozen
+class _StoredEnd:
+    since: int
+    successor: bytes
+    height: int
+
+
+class End:
+    """Which round is an epoch's last. It follows from the decisions alone, so all nodes agree.
+
+    The end begins in the first round whose value holds a mandate, or that fills the epoch.
+
+    That round is never the last, since nodes may have started the next before they knew of the end.
+    """
+
+    def __init__(self, epoch: Epoch, journal: Journal) -> None:
+        self._epoch = epoch
+        self._journal = journal
+        self._state: _StoredEnd | None = None
+
+    def load(self) -> None:
+        self._state = self._journal.get(keys.ENDING, _StoredEnd)
+
+    @property
+    def reached(self) -> bool:
+        return bool(self._state and self._state.height)
+
+    def decided(self, round: int, successor: bytes) -> None:
+        """`successor` is that of the round's mandate, or empty."""
+        if successor and not (self._state and self._state.successor):
+            self._store(_StoredEnd(self._state.since if self._state else round, successor, 0))
+
+    def is_due(self, done: Sequencer) -> bool:
+        """Whether the round that `done` has just delivered in full is the last."""
+        epoch = self._epoch
+        if self._state is None and is_full(epoch.cluster, done.height - epoch.after_height):
+            self._store(_StoredEnd(done.round, b"", 0))
+        if self._state is None or self._state.height or done.round == self._state.since:
+            return False
+        return not done.open_set or done.round >= self._state.since + CLOSING_ROUNDS
+
+    def reach(self, height: int) -> None:
+        assert self._state
+        self._store(attrs.evolve(self._state, height=height))
+
+    def outputs(self, round: int) -> list[Ending]:
+        return [Ending(self._state.successor, round, self._state.height)] if self._state else []
+
+    def _store(self, state: _StoredEnd) -> None:
+        self._state = state
+        self._journal.put(keys.ENDING, state)
+
+
+def is_full(cluster: Cluster, heights: int) -> bool:
+    """Whether an epoch of so many heights lacks only its empty last one."""
+    return cluster.epoch_heights is not None and heights >= max(cluster.epoch_heights - 1, 1)

@@ -3,6 +3,10 @@
 Each function takes any cluster of the store's chain. Where that one is the answer it is returned,
 so that the addresses in a node's own file hold. Nothing here reads all the certificates.
 A node that joined from a snapshot lacks those before it, except the ones that change the cluster.
+
+An epoch's *window* is the first height of each epoch whose payloads still count as duplicates, the
+oldest first. It follows from the window before, so all nodes agree on it whatever they prune, and
+a larger `remember_epochs` never brings back what was forgotten.
 """
 
 from bisect import bisect_left
@@ -17,6 +21,7 @@ from qofab._proofs.closing import Closing
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, PrunedError, StoreError
 
+FOR_EVER: tuple[int, ...] = (1,)
 LONGEST_ADDRESS = 300
 """Bytes in an address that a peer gives. No longer one names a host, and a frame has room for n."""
 
@@ -129,3 +134,24 @@ def newest(journal: Journal, cluster: Cluster) -> Cluster:
 
 def _closed(journal: Journal, epoch: int) -> _Closed:
     return journal.require(numbered(keys.CLOSING, epoch), _Closed)
+
+
+@attrs.frozen
+class _Window:
+    starts: tuple[int, ...]
+
+
+def window_of(journal: Journal, epoch: int) -> tuple[int, ...]:
+    stored = journal.get(keys.numbered(keys.WINDOW, epoch), _Window) if epoch else None
+    return stored.starts if stored else FOR_EVER
+
+
+def put_window(journal: Journal, epoch: int, starts: tuple[int, ...]) -> None:
+    if starts != FOR_EVER:
+        journal.put(keys.numbered(keys.WINDOW, epoch), _Window(starts))
+
+
+def next_window(before: tuple[int, ...], cluster: Cluster, first_height: int) -> tuple[int, ...]:
+    """The window of `cluster.epoch`, which begins at `first_height`."""
+    kept = cluster.remember_epochs
+    return before[:1] if kept is None else (*before, first_height)[-kept - 1 :]

@@ -20,7 +20,7 @@ from qofab._kernel.outputs import Delivered, ProbationEnded
 from qofab._kernel.shell import Part
 from qofab._kernel.signing import Statement, certificate_of
 from qofab._kernel.wire import message
-from qofab._ledger.blocks import Built, block_height, read_block, trail_after
+from qofab._ledger.chain import Built, block_height, read_block, trail_after
 from qofab._ledger.lineage import changes, span_at
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import Header, header_statement

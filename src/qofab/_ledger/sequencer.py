@@ -31,13 +31,17 @@ class StoredLedger:
     ends: bytes
     """For each ordered id, 1 if a fair set ends after it, else 0."""
 
+    @classmethod
+    def at(cls, n: int, round: int = 0, height: int = 0, digest: bytes = GENESIS) -> "StoredLedger":
+        """With n empty lists, and nothing pending."""
+        return cls(round, (0,) * n, (0,) * n, height, digest, 0, (b"",) * n, b"", b"", b"")
+
 
 class Sequencer:
     """Runs the rule on one cut after another, and divides each result into deliveries."""
 
     def __init__(self, cluster: Cluster, stored: StoredLedger | None = None) -> None:
-        zeros, nothing = (0,) * cluster.n, (b"",) * cluster.n
-        stored = stored or StoredLedger(0, zeros, zeros, 0, GENESIS, 0, nothing, b"", b"", b"")
+        stored = stored or StoredLedger.at(cluster.n)
         pending, owed = list(map(split_ids, stored.pending)), split_ids(stored.owed)
         self.rule = make_rule(cluster.n, cluster.f, cluster.kappa, cluster.rule, pending, owed)
         self.round, self.cut = stored.round, stored.cut

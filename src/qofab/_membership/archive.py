@@ -7,14 +7,11 @@ import attrs
 
 from qofab._base.codec import Digest
 from qofab._base.ids import ids_of
-from qofab._base.limits import BLOCKS_A_PIECE, KIB, OPENING_SLICE, PIECE_BYTES
-from qofab._kernel import keys
-from qofab._kernel.keys import numbered
+from qofab._base.limits import BLOCKS_A_PIECE, KIB, PIECE_BYTES
 from qofab._kernel.wire import message, one_piece
+from qofab._ledger.chain import Outcome, Turn
 from qofab._membership.place import Place
 from qofab._membership.post import Post, Service
-from qofab._proofs.header import NO_TRAIL, bitmap, void_bits
-from qofab.sealing._verdicts import read_seeds, stored_seeds
 
 _BLOCK_COST = 4 * KIB
 """Finding and decoding a delivery takes about as long as sending this many bytes."""
@@ -36,16 +33,6 @@ class Step:
     previous: Digest
     ids: bytes
     set_ends: tuple[int, ...]
-
-
-@attrs.frozen
-class Turn:
-    """What a trail is the hash of. Blocks with no time and no void envelope leave it as it is."""
-
-    previous: Digest
-    height: int
-    time_ms: int | None
-    void: bytes
 
 
 @message(59)
@@ -79,12 +66,6 @@ class Content:
 class Contents:
     start: int
     contents: tuple[Content, ...]
-
-
-@attrs.frozen
-class Outcome:
-    time_ms: int | None
-    seeds: tuple[Digest | None, ...]
 
 
 @message(62)
@@ -148,11 +129,7 @@ class Archive(Service):
         height, known = want.top, self._trail(want.low - 1)
         while height > bottom and self._trail(height) != known:
             height = self._last_turn(want.low, height)
-            seeds = stored_seeds(self._journal, height)
-            has_void = seeds is not None and None in seeds.seeds
-            found = read_seeds(self._journal, self._journal.delivery(height)) if has_void else None
-            void = bitmap(void_bits(found or {}))
-            yield Turn(self._trail(height - 1), height, self._time(height), void)
+            yield self._place.chain.turn(height)
             height -= 1
 
     def _last_turn(self, low: int, height: int) -> int:
@@ -170,24 +147,18 @@ class Archive(Service):
         if contents:
             self._post.send([link], Contents(want.undelivered, contents))
         stop = min(want.undelivered + len(contents), want.top + 1, want.unopened + BLOCKS_A_PIECE)
-        outcomes = tuple(one_piece(map(self._outcome, range(want.unopened, stop)), work_of))
+        found = map(self._place.chain.outcome, range(want.unopened, stop))
+        outcomes = tuple(one_piece(found, work_of))
         self._post.charge(link, sum(KIB + 512 * len(each.seeds) for each in outcomes))
         self._post.send([link], Openings(want.unopened, outcomes))
 
-    def _outcome(self, height: int) -> Outcome:
-        seeds = stored_seeds(self._journal, height)
-        return Outcome(self._time(height), seeds.seeds if seeds else ())
-
-    def _time(self, height: int) -> int | None:
-        return self._journal.get(numbered(keys.TIME, height), int)
-
     def _trail(self, height: int) -> bytes:
-        return self._journal.get(numbered(keys.TRAIL, height), bytes) or NO_TRAIL
+        return self._place.chain.trail(height)
 
 
 def work_of(outcome: Outcome) -> int:
-    """Checking seeds is slow, so a few of them count as a whole piece."""
-    return len(outcome.seeds) * PIECE_BYTES // OPENING_SLICE
+    """Checking a seed takes about as long as sending this many bytes."""
+    return 2 * KIB * len(outcome.seeds)
 
 
 def _fitting(contents: Iterator[Content]) -> Iterator[Content]:

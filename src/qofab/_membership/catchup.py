@@ -8,39 +8,30 @@ block. Then it fetches the blocks upwards, and stores each one that fits its pai
 from collections.abc import Iterable
 from typing import NamedTuple
 
-import attrs
-
 from qofab._base.ids import ids_of
 from qofab._base.limits import BLOCKS_A_PIECE, MARKS
-from qofab._kernel import keys
-from qofab._kernel.keys import numbered
 from qofab._kernel.links import Backoff
 from qofab._kernel.timers import Timer
 from qofab._kernel.wire import one_piece
 from qofab._ledger import lineage
-from qofab._ledger.blocks import block_height
+from qofab._ledger.chain import block_height
 from qofab._membership.archive import (
     Contents,
     Openings,
-    Outcome,
     Steps,
-    Turn,
     WantBlocks,
     WantSteps,
     work_of,
 )
 from qofab._membership.backlog import Backlog
 from qofab._membership.news import News
-from qofab._membership.place import NO_LEDGER, Place
+from qofab._membership.place import Place
 from qofab._membership.post import Post, Service
-from qofab._proofs.header import NO_TRAIL, next_digest, next_trail, void_bits
+from qofab._proofs.header import next_digest
 from qofab._sync.pace import Pace
 from qofab._sync.retention import Retention
 from qofab.cluster import Cluster
-from qofab.events import Block, Deliver, Opened
-from qofab.sealing._envelope import committee_of, envelope_positions
-from qofab.sealing._opened import open_envelope
-from qofab.sealing._verdicts import store_verdicts
+from qofab.events import Deliver
 
 
 class _Mark(NamedTuple):
@@ -102,19 +93,16 @@ class _Fetch:
     ) -> None:
         self._post = post
         self._pace = pace
-        journal = self._journal = place.journal
+        journal, self._chain = place.journal, place.chain
         closing = lineage.closing_of(journal, cluster.epoch)
         self._cluster = cluster
-        self._committee = committee_of(cluster)
         self.closing, last = closing, closing.header
         self._ledger = place.ledger()
         self._opened = block_height(journal)
-        self._trail = journal.get(numbered(keys.TRAIL, self._opened), bytes) or NO_TRAIL
+        self._trail = self._chain.trail(self._opened)
         self._marks = {last.height: _Mark(last.digest, last.next_trail)}
         """Of the lowest `MARKS` heights, and of a few above from which to walk down again."""
         self._early: Openings | None = None
-        self._proven: dict[int, Opened] = {}
-        """Of the next block, by position, so that a liar cannot have good seeds checked again."""
         self._asking = _Asking(post, rests)
 
     @property
@@ -159,7 +147,7 @@ class _Fetch:
                 return
             # A trail that stays as it is must be proven too, by the turn that made it.
             if trail != self._trail:
-                if not turns or _trail_of(turns[-1]) != trail:
+                if not turns or turns[-1].trail != trail:
                     return
                 trail = turns.pop().previous if turns[-1].height == height else trail
             height -= 1
@@ -177,11 +165,8 @@ class _Fetch:
             if digest != self._marks[height].digest:
                 return
             delivery = Deliver(height, content.payloads, content.set_ends, digest)
-            self._ledger = attrs.evolve(
-                NO_LEDGER, round=self._ledger.round, height=height, digest=digest
-            )
-            self._journal.deliver(delivery, ids)
-            self._journal.put(keys.LEDGER, self._ledger)
+            self._chain.append_fetched_delivery(delivery, ids)
+            self._ledger = self._chain.ledger()
             self._post.effects.append(delivery)
 
     def _open(self, answer: Openings) -> None:
@@ -189,45 +174,16 @@ class _Fetch:
         for height, outcome in enumerate(outcomes, answer.start):
             if height != self._opened + 1 or height > self._ledger.height:
                 continue
-            if height not in self._marks or not (block := self._block(height, outcome)):
+            if not (mark := self._marks.get(height)):
                 return
-            trail = next_trail(self._trail, height, block.time_ms, void_bits(block.verdicts))
-            if trail != self._marks[height].trail:
+            if not (block := self._chain.append_fetched_block(self._cluster, outcome, mark.trail)):
                 return
             del self._marks[height]
-            self._opened, self._trail, self._proven = height, trail, {}
-            self._store(block)
-
-    def _block(self, height: int, outcome: Outcome) -> Block | None:
-        """None unless each seed opens its envelope. The trail proves the time and the void ones."""
-        delivery = self._journal.delivery(height)
-        positions = envelope_positions(delivery.payloads)
-        has_time = outcome.time_ms is not None
-        if len(outcome.seeds) != len(positions) or has_time != self._cluster.timestamps:
-            return None
-        verdicts: dict[int, Opened | None] = dict.fromkeys(positions)
-        for at, seed in zip(positions, outcome.seeds, strict=True):
-            if seed:
-                envelope, known = delivery.payloads[at], self._proven.get(at)
-                if not (opened := known or open_envelope(self._committee, envelope, seed)):
-                    return None
-                verdicts[at] = self._proven[at] = opened
-        return Block(
-            delivery, verdicts, outcome.time_ms, self._cluster.epoch, not delivery.payloads
-        )
-
-    def _store(self, block: Block) -> None:
-        journal, time_key = self._journal, numbered(keys.TIME, block.height)
-        journal.put(keys.OPENED, block.height)
-        if block.verdicts:
-            store_verdicts(journal, block.height, block.verdicts)
-        if block.time_ms is not None and journal.get(time_key, int) is None:
-            journal.put(time_key, block.time_ms)
-        if self._trail != NO_TRAIL:
-            journal.put(numbered(keys.TRAIL, block.height), self._trail)
-        self._post.effects.append(block)
-        payloads = block.delivery.payloads
-        self._pace.fetched(sum(map(len, payloads)) + 32 * len(payloads), ends_epoch=not payloads)
+            self._opened, self._trail = height, mark.trail
+            self._post.effects.append(block)
+            payloads = block.delivery.payloads
+            size = sum(map(len, payloads)) + 32 * len(payloads)
+            self._pace.fetched(size, ends_epoch=not payloads)
 
 
 class _Asking:
@@ -264,10 +220,3 @@ class _Asking:
         self._rests.pop(link, None)
         self.link = None
         self._timer.stop()
-
-
-def _trail_of(turn: Turn) -> bytes | None:
-    void = int.from_bytes(turn.void, "little")
-    if turn.time_ms is None and not void:
-        return None
-    return next_trail(turn.previous, turn.height, turn.time_ms, void)

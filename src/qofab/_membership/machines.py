@@ -12,7 +12,7 @@ from qofab._kernel.judge import Judge
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.shell import Router
 from qofab._kernel.statistics import PeerStatistics, Statistics
-from qofab._ledger.blocks import Blocks
+from qofab._ledger.chain import Blocks
 from qofab._ledger.ledger import Ledger
 from qofab._ledger.prover import Prover
 from qofab._membership.approvals import Approvals

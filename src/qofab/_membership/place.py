@@ -7,18 +7,14 @@ import attrs
 from qofab._base.limits import LEAVER_GENERATIONS
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
-from qofab._kernel.keys import numbered
 from qofab._kernel.migration import open_store
 from qofab._kernel.owner import claim
 from qofab._ledger import lineage
-from qofab._ledger.lineage import Span
-from qofab._ledger.sequencer import GENESIS, StoredLedger
-from qofab._ledger.window import next_window, put_window, window_of
+from qofab._ledger.chain import Chain
+from qofab._ledger.lineage import Span, window_of
+from qofab._ledger.sequencer import StoredLedger
 from qofab._proofs.closing import Closing
-from qofab._proofs.header import NO_TRAIL
 from qofab.cluster import Cluster, Member, NodeKey
-
-NO_LEDGER = StoredLedger(0, (), (), 0, GENESIS, 0, (), b"", b"", b"")
 
 
 @attrs.frozen
@@ -44,6 +40,7 @@ class Place:
 
     def __init__(self, journal: Journal, given: Cluster, key: NodeKey) -> None:
         self.journal = journal
+        self.chain = Chain(journal)
         self.key = key
         self.given = given
         self.me = given.members[given.index(key)]
@@ -110,7 +107,7 @@ class Place:
         return max(self._stored.max_frame, (self.newest or self.given).max_frame)
 
     def ledger(self) -> StoredLedger:
-        return self.journal.get(keys.LEDGER, StoredLedger) or NO_LEDGER
+        return self.chain.ledger()
 
     def claim(self, *, probation: bool) -> None:
         """The node starts. A new store becomes its own."""
@@ -143,26 +140,9 @@ class Place:
             self._find_leavers()
 
     def enter(self, closing: Closing, window: tuple[int, ...] | None = None) -> None:
-        """Begin the epoch after `closing`. This reads no block, batch or decision.
-
-        A node that skips epochs gives the window, which otherwise follows from the last one.
-        """
-        journal, last = self.journal, closing.header
-        self.span = lineage.span_of(journal, self.given, closing.epoch + 1)
-        before = window_of(journal, closing.epoch)
-        window = window or next_window(before, self.span.cluster, last.height + 1)
-        put_window(journal, closing.epoch + 1, window)
-        journal.window_start = window[0]
-        zeros, nothing = (0,) * self.span.cluster.n, (b"",) * self.span.cluster.n
-        position = closing.round, zeros, zeros, last.height, last.digest
-        journal.put(keys.LEDGER, StoredLedger(*position, 0, nothing, b"", b"", b""))
-        journal.put(keys.DECIDED, closing.round)
-        journal.put(keys.OPENED, last.height)
-        if self.span.cluster.timestamps:
-            journal.put(keys.ROUND_TIME, lineage.latest_time(journal, closing))
-        trail = last.next_trail
-        if trail != NO_TRAIL and not journal.get(key := numbered(keys.TRAIL, last.height), bytes):
-            journal.put(key, trail)
+        """Begin the epoch after `closing`. Only a node that skips epochs gives the window."""
+        self.span = lineage.span_of(self.journal, self.given, closing.epoch + 1)
+        self.chain.begin_epoch(closing, self.span.cluster, window)
         self._store(entered=closing.epoch + 1)
 
     def _load(self) -> None:

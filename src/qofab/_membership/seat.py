@@ -12,7 +12,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Judge
 from qofab._kernel.statistics import PeerStatistics, Statistics
-from qofab._ledger.blocks import block_height
+from qofab._ledger.chain import block_height
 from qofab._membership.approved import Approved
 from qofab._membership.backlog import Backlog
 from qofab._membership.machines import Machines, stored_channel

@@ -11,8 +11,7 @@ from qofab._proofs.signed import SignedHeader
 from qofab._proofs.tree import IdTree
 from qofab.cluster import Cluster
 from qofab.events import Block, Deliver, Opened
-from qofab.sealing._envelope import is_envelope
-from qofab.sealing._opened import open_envelope
+from qofab.sealing._envelope import is_envelope, open_envelope
 
 
 @attrs.frozen(repr=False)

@@ -13,8 +13,7 @@ from qofab._proofs.tree import IdTree, group_sizes, leads_to, leaf
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, UsageError
 from qofab.events import Block
-from qofab.sealing._envelope import is_envelope, seal_with
-from qofab.sealing._opened import open_envelope
+from qofab.sealing._envelope import is_envelope, open_envelope, seal_with
 
 
 @attrs.frozen

@@ -4,8 +4,7 @@ import attrs
 
 from qofab._base.limits import KIB, LAGGARD_SECONDS, SNAPSHOT_PIECE
 from qofab._kernel.signing import Signer, certificate_of, verify
-from qofab._ledger.lineage import span_at, span_of
-from qofab._ledger.window import window_of
+from qofab._ledger.lineage import span_at, span_of, window_of
 from qofab._sync.census import Census
 from qofab._sync.messages import Manifest, Piece
 from qofab._sync.port import Port

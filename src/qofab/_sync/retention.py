@@ -14,7 +14,7 @@ from typing import Any
 
 from qofab._kernel import keys
 from qofab._kernel.timers import Timer
-from qofab._ledger.blocks import block_height
+from qofab._ledger.chain import block_height
 from qofab._ledger.lineage import closing_of, span_of
 from qofab._sync import install
 from qofab._sync.census import Census

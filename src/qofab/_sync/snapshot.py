@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._kernel.journal import Journal
-from qofab._ledger.blocks import block_height
+from qofab._ledger.chain import block_height
 from qofab._sync.messages import Piece
 from qofab._sync.shelf import Kept, Shelf, piece_key
 from qofab.errors import PrunedError, UsageError

@@ -9,16 +9,21 @@ from itertools import takewhile
 
 from qofab._base.ids import ids_of
 from qofab._kernel.journal import Journal
-from qofab._ledger.blocks import block_height
+from qofab._ledger.chain import block_height
 from qofab._ledger.lineage import span_at
 from qofab.audit._evidence import FindingError, reading
 from qofab.audit._results import Sealing
 from qofab.cluster import Cluster
 from qofab.errors import StoreError
 from qofab.events import Deliver
-from qofab.sealing._envelope import Committee, committee_of, envelope_positions, is_envelope
-from qofab.sealing._opened import Verdicts, open_envelope
-from qofab.sealing._verdicts import read_seeds, read_verdicts
+from qofab.sealing._envelope import (
+    Committee,
+    committee_of,
+    envelope_positions,
+    is_envelope,
+    open_envelope,
+)
+from qofab.sealing._verdicts import Verdicts, read_seeds, read_verdicts
 
 
 class Envelopes:

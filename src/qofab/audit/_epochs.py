@@ -7,9 +7,9 @@ from typing import NamedTuple
 from qofab._base.ids import split_ids
 from qofab._kernel.journal import Journal
 from qofab._ledger import lineage
+from qofab._ledger.lineage import window_of
 from qofab._ledger.outline import outline_at
 from qofab._ledger.sequencer import Sequencer, StoredLedger
-from qofab._ledger.window import window_of
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import Header
 from qofab.audit._evidence import FindingError, reading
@@ -24,9 +24,9 @@ class Epoch(NamedTuple):
     def sequencer(self) -> Sequencer:
         if self.before is None:
             return Sequencer(self.cluster)
-        last, zeros, nothing = self.before.header, (0,) * self.cluster.n, (b"",) * self.cluster.n
-        position = self.before.round, zeros, zeros, last.height, last.digest
-        return Sequencer(self.cluster, StoredLedger(*position, 0, nothing, b"", b"", b""))
+        last = self.before.header
+        start = StoredLedger.at(self.cluster.n, self.before.round, last.height, last.digest)
+        return Sequencer(self.cluster, start)
 
     def closing(self, journal: Journal) -> Closing | None:
         """This epoch's own certificate, if it has ended."""

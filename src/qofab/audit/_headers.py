@@ -2,7 +2,7 @@
 
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
-from qofab._ledger.blocks import block_height, trail_after
+from qofab._ledger.chain import block_height, trail_after
 from qofab._ledger.lineage import latest_time
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import NO_TRAIL, Header, next_trail, void_bits

@@ -19,10 +19,9 @@ from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.migration import migrate
 from qofab._kernel.owner import Owner, check_owner
-from qofab._ledger.ending import is_full
-from qofab._ledger.lineage import closed_epochs, span_of
+from qofab._ledger.ledger import is_full
+from qofab._ledger.lineage import closed_epochs, next_window, span_of, window_of
 from qofab._ledger.sequencer import StoredLedger
-from qofab._ledger.window import next_window, window_of
 from qofab._proofs.closing import Closing
 from qofab.audit._deliveries import Deliveries
 from qofab.audit._envelopes import Envelopes

@@ -8,7 +8,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from qofab._base.limits import AUDIT_IDS, MAX_ITEMS
-from qofab._ledger.window import FOR_EVER
+from qofab._ledger.lineage import FOR_EVER
 from qofab.events import Deliver, Persist
 from qofab.storage import SqliteStore
 

@@ -23,6 +23,7 @@ from nacl.exceptions import CryptoError
 
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
+from qofab.events import Opened
 
 TAG = b"\x00qofab\x00\x01"
 _TAG_WORD = np.uint64(int.from_bytes(TAG, "little"))
@@ -165,12 +166,12 @@ def seal_with(committee: Committee, seed: bytes, payload: bytes, label: bytes = 
     return head + body + sign(signing_key, head, body)
 
 
-def split(committee: Committee, seed: bytes) -> list[bytes]:
+def split(committee: Committee, seed: bytes, count: int | None = None) -> list[bytes]:
     """Shamir's shares of the seed: node i gets the polynomial's value at i + 1."""
     terms = [hashed(b"term", seed, _short(power)) for power in range(committee.f, 0, -1)]
     coefficients = [int.from_bytes(term) for term in (*terms, seed)]
     shares = []
-    for x in range(1, len(committee.curve_keys) + 1):
+    for x in range(1, (count or len(committee.curve_keys)) + 1):
         y = 0
         for coefficient in coefficients:
             y = (y * x + coefficient) % PRIME
@@ -309,6 +310,26 @@ def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | 
         if head != envelope.head or signatures[at] != envelope.signature:
             payloads[at] = None
     return payloads
+
+
+def open_envelope(committee: Committee, data: bytes, seed: bytes) -> Opened | None:
+    """What the envelope holds, if this seed opens it. Any bytes at all may be given."""
+    if (envelope := parse(committee, data)) is None:
+        return None
+    [payload] = open_all(committee, [Attempt(envelope, seed)])
+    return None if payload is None else Opened(payload, envelope.label, seed)
+
+
+def peek(committee: Committee, data: bytes, seed: bytes) -> bytes | None:
+    """The payload of an envelope that is known to open, if this is its seed.
+
+    A client can make a body that decrypts under two keys, so the seed must also give a share
+    that the envelope commits to. That leaves one seed, at a small part of the cost of sealing.
+    """
+    envelope = parse(committee, data)
+    if envelope is None or (payload := decrypt(envelope, seed)) is None:
+        return None
+    return payload if is_share(envelope, 0, split(committee, seed, 1)[0]) else None
 
 
 # The parts that both directions share

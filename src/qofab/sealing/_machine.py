@@ -17,7 +17,7 @@ from qofab.errors import ConfigError, UsageError
 from qofab.events import Block, Deliver, Effect, Received, Start, TimerFired
 from qofab.sealing._envelope import committee_of, curve_secret
 from qofab.sealing._opening import Opening, Unsealed
-from qofab.sealing._verdicts import read_verdicts
+from qofab.sealing._verdicts import read_verdicts, store_verdicts
 from qofab.storage import Store
 
 
@@ -33,6 +33,7 @@ class _StandIn(Part):
 
     def take(self, input: Deliver | Unsealed) -> Iterator[Delivered]:
         if isinstance(input, Unsealed):
+            store_verdicts(self._outbox.journal, input.delivery.height, input.verdicts)
             self._outbox.emit(Block(input.delivery, input.verdicts))
         elif input.height > self.height:
             self.height, ids = input.height, tuple(ids_of(input.payloads))

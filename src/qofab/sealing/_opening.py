@@ -31,9 +31,8 @@ from qofab._kernel.timers import Timer
 from qofab._kernel.wire import message
 from qofab.events import Deliver, FaultKind
 from qofab.sealing._envelope import committee_of, curve_secret, envelope_positions
-from qofab.sealing._opened import Verdicts
 from qofab.sealing._unsealing import Step, Unsealing, Workers
-from qofab.sealing._verdicts import Seeds, store_verdicts, stored_seeds
+from qofab.sealing._verdicts import Seeds, Verdicts, stored_seeds
 
 _CLAIM_COST = 512
 """Reading and encoding one share or seed takes about as long as sending this many bytes."""
@@ -83,8 +82,6 @@ class Opening(Part):
         self._window_size = 0
         self._since_tick: dict[int, int] = {}
         self._early = _EarlyShares()
-        self._openers: set[int] = set()
-        """The peers that have shown that they open envelopes."""
         self._cleared = -1
         self._next_slice = Timer(outbox.timers, "opening")
 
@@ -104,7 +101,6 @@ class Opening(Part):
         yield from self._clear()
 
     def receive(self, sender: int, message: Shares | Seeds | WantShares) -> None:
-        self._openers.add(sender)
         if isinstance(message, WantShares):
             self._serve(sender, message.heights)
         elif message.height in self._window:
@@ -145,12 +141,8 @@ class Opening(Part):
         return len(self._window) < OPENING_DELIVERIES and self._window_size < OPENING_BYTES
 
     def _clear(self) -> Iterator[Cleared]:
-        """Hold the senders back only if enough members open that every verdict is sure to come.
-
-        Otherwise one envelope from a stranger could stop a cluster in the middle of its upgrade.
-        """
-        hold = self.height < self._last_sealed and len(self._openers) >= 2 * self._committee.f
-        if (height := self.height if hold else self._delivered) > self._cleared:
+        height = self.height if self.height < self._last_sealed else self._delivered
+        if height > self._cleared:
             self._cleared = height
             yield Cleared(height)
 
@@ -174,7 +166,7 @@ class Opening(Part):
     def _admit(self, delivery: Deliver, positions: list[int]) -> Iterator[Unsealed]:
         height, early = delivery.height, self._early.take(delivery.height)
         if not positions and not self._window:
-            yield self._store(delivery, {})
+            yield self._pass_on(delivery, {})
             return
         unsealing = Unsealing(self._committee, delivery, positions, self._epoch.me, self._secret)
         self._window[height] = unsealing
@@ -214,13 +206,10 @@ class Opening(Part):
         while (first := self._window.get(self.height + 1)) and first.done:
             del self._window[self.height + 1], self._since_tick[self.height + 1]
             self._window_size -= first.size
-            yield self._store(first.delivery, first.verdicts())
+            yield self._pass_on(first.delivery, first.verdicts())
 
-    def _store(self, delivery: Deliver, verdicts: Verdicts) -> Unsealed:
+    def _pass_on(self, delivery: Deliver, verdicts: Verdicts) -> Unsealed:
         self.height = delivery.height
-        self._outbox.journal.put(keys.OPENED, self.height)
-        if verdicts:
-            store_verdicts(self._outbox.journal, self.height, verdicts)
         return Unsealed(delivery, verdicts)
 
     def _hear(self, sender: int, message: Shares | Seeds) -> None:

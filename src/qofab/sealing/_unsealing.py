@@ -31,7 +31,7 @@ from qofab.sealing._envelope import (
     parse,
     unwrap_all,
 )
-from qofab.sealing._opened import Verdicts
+from qofab.sealing._verdicts import Verdicts
 
 Claims: TypeAlias = tuple[bytes | None, ...]
 """What a member says of each envelope of a delivery: a share or a seed, or None for "void"."""

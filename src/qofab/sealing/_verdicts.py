@@ -1,5 +1,8 @@
 """The stored verdicts of a delivery: a seed for each envelope that opened."""
 
+from collections.abc import Mapping, Sequence
+from typing import TypeAlias
+
 import attrs
 
 from qofab._base.codec import Digest
@@ -8,8 +11,10 @@ from qofab._kernel.journal import Journal
 from qofab._kernel.wire import message
 from qofab.errors import StoreError
 from qofab.events import Deliver, Opened
-from qofab.sealing._envelope import Committee, decrypt, envelope_positions, parse
-from qofab.sealing._opened import Verdicts
+from qofab.sealing._envelope import Committee, envelope_positions, parse, peek
+
+Verdicts: TypeAlias = Mapping[int, Opened | None]
+"""For each envelope's position in a delivery, what it held, or None if it is void."""
 
 
 @message(45)
@@ -25,8 +30,10 @@ class Seeds:
 
 
 def store_verdicts(journal: Journal, height: int, verdicts: Verdicts) -> None:
-    seeds = tuple([opened.seed if opened else None for opened in verdicts.values()])
-    journal.put(keys.numbered(keys.SEEDS, height), Seeds(height, seeds))
+    """This is the write that makes a delivery a block."""
+    journal.put(keys.OPENED, height)
+    if seeds := tuple([opened.seed if opened else None for opened in verdicts.values()]):
+        journal.put(keys.numbered(keys.SEEDS, height), Seeds(height, seeds))
 
 
 def stored_seeds(journal: Journal, height: int) -> Seeds | None:
@@ -45,15 +52,23 @@ def read_seeds(journal: Journal, delivery: Deliver) -> dict[int, bytes | None] |
 
 
 def read_verdicts(journal: Journal, committee: Committee, delivery: Deliver) -> Verdicts | None:
-    """The node checked each seed before it stored it, so this only decrypts."""
     if (seeds := read_seeds(journal, delivery)) is None:
         return None
+    if (verdicts := verdicts_from(committee, delivery.payloads, seeds)) is None:
+        raise _damaged(delivery)
+    return verdicts
+
+
+def verdicts_from(
+    committee: Committee, payloads: Sequence[bytes], seeds: Mapping[int, bytes | None]
+) -> Verdicts | None:
+    """None if a seed is wrong. The caller must know otherwise which of the envelopes open."""
     verdicts: dict[int, Opened | None] = dict.fromkeys(seeds)
     for position, seed in seeds.items():
         if seed:
-            envelope = parse(committee, delivery.payloads[position])
-            if envelope is None or (payload := decrypt(envelope, seed)) is None:
-                raise _damaged(delivery)
+            envelope = parse(committee, payloads[position])
+            if envelope is None or (payload := peek(committee, payloads[position], seed)) is None:
+                return None
             verdicts[position] = Opened(payload, envelope.label, seed)
     return verdicts
 

@@ -6,9 +6,10 @@ from typing import Any
 import attrs
 
 from qofab._kernel.mandate import Mandate
+from qofab._ledger.chain import Outcome
 from qofab._ledger.prover import HeaderVote
 from qofab._membership.approvals import Approves
-from qofab._membership.archive import Content, Contents, Openings, Outcome, Steps
+from qofab._membership.archive import Content, Contents, Openings, Steps
 from qofab._membership.closer import ClosingVote
 from qofab._membership.leaving import Bequest, Farewell, Inherited
 from qofab._membership.news import Closings, Position
