@@ -4,7 +4,7 @@
 //
 //     node wallet.mjs cluster.toml "alice buys 10, nonce 1" 127.0.0.1:840{0..3}
 //
-// It follows "The bytes" in docs/sealing.md, and the duties, calls and bytes in docs/clients.md.
+// It follows the duties and calls in docs/clients.md, and the bytes in docs/formats.md.
 
 import * as crypto from "node:crypto";
 import { readFileSync, realpathSync } from "node:fs";

@@ -75,6 +75,10 @@ def test_the_readme_links_to_every_page():
     assert [page for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
 
 
+def test_the_manual_stays_short():
+    assert sum(len(page.read_text().split()) for page in PAGES[1:]) <= 32_000
+
+
 def test_every_limit_and_setting_stands_with_its_value():
     units = {"": 1, "s": 1, "KiB": 2**10, "MiB": 2**20}
     rows = re.findall(r"^\| `(\w+)` \| ([\d,.]+) ?(\w*) \|", text_of("limits.md"), re.M)

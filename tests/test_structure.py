@@ -109,7 +109,8 @@ print(sorted({"trio", "zmq", "ssl", "sqlite3", "asyncio"} & set(sys.modules)))
 
 def test_the_public_names_are_those_in_the_manual():
     listed = defaultdict(set)
-    page = (Path(__file__).parent.parent / "docs" / "api.md").read_text()
+    page = (Path(__file__).parent.parent / "docs" / "embedding.md").read_text()
+    page = page.partition("## Public names")[2]
     for module, names in re.findall(r"^\| `([\w.]+)` \| (.*?) \|", page, re.M):
         listed[module].update(re.findall(r"`(\w+)`", names))
     public = [importlib.import_module(name) for name in MODULES if "._" not in name]

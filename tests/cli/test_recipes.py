@@ -1,4 +1,4 @@
-"""The recipes of docs/changing.md, line by line, on real processes that clients keep busy."""
+"""The recipes of docs/epochs.md, line by line, on real processes that clients keep busy."""
 
 import itertools
 import re
@@ -17,7 +17,7 @@ import qofab
 from qofab.cli import main
 from qofab.client import open_client
 
-PAGE = (Path(__file__).parents[2] / "docs" / "changing.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs" / "epochs.md").read_text()
 
 
 class Shell(Site):

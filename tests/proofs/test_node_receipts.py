@@ -1,7 +1,6 @@
 """Blocks and receipts from running nodes."""
 
 import json
-import re
 import shutil
 import subprocess
 import sys
@@ -20,8 +19,6 @@ from qofab.errors import RefusedError, UsageError
 from qofab.storage import SqliteStore
 from qofab.testing import Simulator
 from qofab.transports.memory import MemoryNetwork
-
-DOCS = Path(__file__).parents[2] / "docs"
 
 
 @asynccontextmanager
@@ -175,7 +172,7 @@ print(qofab.verify_receipt(cluster, b"a", receipt), "trio" in sys.modules)
 
 
 @pytest.mark.skipif(not shutil.which("node"), reason="needs Node.js")
-def test_the_manuals_javascript_checks_receipts():
+def test_javascript_checks_receipts_by_the_documented_bytes():
     simulator = Simulator(timestamps=True, clock=lambda node, now: 1.7e9 + now)
     envelope = qofab.seal(simulator.cluster, b"secret", b"label")
     void = envelope[:-1] + bytes([envelope[-1] ^ 1])
@@ -187,8 +184,7 @@ def test_the_manuals_javascript_checks_receipts():
     cases += [[b"299".hex(), each.hex()] for each in (*changed, good + b"\0")]
     cases.append([b"298".hex(), good.hex()])
     keys = [member.public_key.hex() for member in simulator.cluster.members]
-    page = (DOCS / "clients.md").read_text().partition("## The bytes of a receipt")[2]
-    script = re.search(r"^```js\n(.*?)^```", page, re.M | re.S)[1]
+    script = Path(__file__).with_name("check_receipt.js").read_text()
     script += f"""
 const identity = hex("{simulator.cluster.identity.hex()}");
 const cluster = {{ identity, f: 1, publicKeys: {keys}.map(hex) }};

@@ -1,4 +1,4 @@
-"""The messages of a gateway's stream, for both ends. docs/clients.md gives their bytes."""
+"""The messages of a gateway's stream, for both ends. docs/formats.md gives their bytes."""
 
 import struct
 from collections.abc import Sequence

@@ -3,7 +3,7 @@
 Everything in an envelope follows from its payload, its label and one seed. So whoever learns the
 seed can seal the payload again and compare. An envelope *opens* if some seed gives its very bytes,
 and is *void* otherwise. That depends on the envelope and the committee alone, which is why nodes
-need no consensus on it. docs/sealing.md gives the format.
+need no consensus on it. docs/formats.md gives the format.
 
 Nothing here keeps state, so any thread may call it. Unwrapping and opening take many envelopes
 at once, and do each kind of operation for all of them in one loop. That keeps its code in the

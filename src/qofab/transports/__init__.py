@@ -15,7 +15,7 @@ class Transport(Protocol):
     correct nodes gets through in the end. Frames may be lost, repeated and reordered.
 
     To follow a change of members it also needs `set_members(members, max_frame)`, and may have
-    `check_members(members)`. See docs/transports.md.
+    `check_members(members)`. See docs/components.md.
     """
 
     async def run(

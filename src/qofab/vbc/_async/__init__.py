@@ -18,7 +18,7 @@ Whose value wins. After a quorum of No, any value locked in that view has a tick
 its own if that is locked. It needs no trust in the peer that shows it the quorum: the ticket is the
 one that it would have made from the votes themselves.
 
-docs/consensus.md lists the departures from the paper, with the reason for each.
+docs/protocol.md lists the departures from the paper, with the reason for each.
 """
 
 from qofab.vbc._async._protocol import Smvba
