@@ -1,198 +1,316 @@
-"""One client's connection: hypercorn's HTTP/1.1 and WebSocket protocol, driven within our limits.
+"""One client's connection to our own server: HTTP/1.1 by h11, and WebSocket by websockets.
 
-Hypercorn's own server trusts its clients too far to share a process with a node. It takes any
-number of connections, waits for ever on one that does not read, inflates compressed messages
-before it measures them, goes on buffering a message that is too large, and stops as a whole if
-one connection raises. So the sockets are read and written here, and hypercorn does all parsing.
+Both libraries only parse. Each read and write is made here, so that it has a size and a deadline.
 """
 
+import logging
 import math
-from collections.abc import Awaitable, Callable, Iterator
-from functools import partial
-from typing import Any
+import socket
+import ssl
+import time
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from email.utils import formatdate
+from functools import lru_cache, partial
+from http import HTTPStatus
+from typing import TypeVar
+from urllib.parse import unquote, urlsplit
 
 import h11
 import trio
-from hypercorn.config import Config
-from hypercorn.events import Closed, Event, RawData, Updated
-from hypercorn.protocol.h11 import H11Protocol
-from hypercorn.protocol.ws_stream import WSStream
-from hypercorn.trio.worker_context import WorkerContext
-from hypercorn.typing import ConnectionState
-from starlette.types import ASGIApp, Message, Scope
+import websockets.http11
+from websockets.datastructures import Headers
+from websockets.exceptions import InvalidHandshake
+from websockets.frames import DATA_OPCODES, Frame, Opcode
+from websockets.protocol import State
+from websockets.server import ServerProtocol
 
-from qofab._base.limits import KIB, MIB
+from qofab._base.limits import KIB
 from qofab._system.log import RateLimitedLog
-from qofab.gateway._quotas import Account
+from qofab.gateway._http import STEP_BYTES, Refusal, Request, Response, join_headers
+from qofab.gateway._quotas import SMALL, Account, Claim
 
-_READ_BYTES = MIB
-"""The node takes a turn between two reads. If a batch took many, peers would list its payloads
-first, and the node would fetch from them what is already waiting in this socket."""
+_T = TypeVar("_T")
 
-_PARSED_BYTES = 64 * KIB
-
-_WRITE_BYTES = 256 * KIB
-"""A client that takes less than this within the timeout has stalled."""
+_HEAD_BYTES = 16 * KIB
+_PARSED_BYTES = 8 * KIB
+"""Of frames, at a time. Each can be as small as six bytes, and then becomes an object."""
 
 _FRAGMENTS = 256
-"""WebSocket frames in `_PARSED_BYTES` that end no message. They would be parsed without a pause."""
+"""A message may come in this many frames, and in one more for each so many bytes."""
 
-_REST = 0.25
-"""Seconds before the next request on a connection is served, after a refusal for load."""
+_LINGER_SECONDS, _LINGER_READS = 1.0, 256
 
 _log = RateLimitedLog("qofab.gateway")
+_silent = logging.Logger("silent", logging.CRITICAL)
 
 
-class _Protocol(H11Protocol):
-    """With no upgrade to HTTP/2, whose streams would evade the limits, and no compression."""
+class Socket:
+    """A socket, with or without TLS, that yields to other tasks only when it must wait.
 
-    async def _check_protocol(self, event: h11.Request) -> None:
-        pass
+    The node takes a turn at each yield. If a batch took many, peers would list its payloads first,
+    and the node would fetch from them what is already waiting here. Yields are also most of the
+    cost of a small request. All failures are `ConnectionError`s.
+    """
 
-    async def _create_stream(self, request: h11.Request) -> None:
-        headers = [each for each in request.headers if each[0] != b"sec-websocket-extensions"]
-        await super()._create_stream(
-            h11.Request(
-                method=request.method,
-                target=request.target,
-                headers=headers,
-                http_version=request.http_version,
-            )
-        )
+    def __init__(self, raw: socket.socket, timeout: float) -> None:
+        self._raw, self.timeout = raw, timeout
 
+    async def read(self, most: int, deadline: float = math.inf) -> bytes:
+        """Raises `TimeoutError` at the deadline."""
+        data = await self._retry(lambda: self._raw.recv(most), False, deadline)
+        if not data:
+            raise ConnectionError
+        return data
 
-class Connection:
-    def __init__(
-        self, app: ASGIApp, config: Config, account: Account, stream: trio.abc.Stream
-    ) -> None:
-        self._app = app
-        self._config = config
-        self._timeout = config.keep_alive_timeout
-        self._account = account
-        self._stream = stream
-        self._reading = trio.CancelScope(deadline=trio.current_time() + self._timeout)
-        self._writing = trio.StrictFIFOLock()
-        self._broken = False
-        self._caught_up = trio.lowlevel.ParkingLot()
-        self._unread: Callable[[], int] = int
-        self._served = trio.Event()
-        self._served.set()
-        self._rest_until = -math.inf
-        self._fragments = 0
-
-    async def run(self, client: tuple[str, int], server: tuple[str, int]) -> None:
-        tasks: Any = self  # It has the two methods that the protocol needs of a task group.
-        secure = isinstance(self._stream, trio.SSLStream)
-        context, state = WorkerContext(None), ConnectionState({})
-        self._protocol = _Protocol(
-            tasks, self._config, context, tasks, state, secure, client, server, self._act
-        )
-        async with trio.open_nursery() as self._nursery:
-            with self._reading:
-                await self._read()
-            self._nursery.cancel_scope.deadline = trio.current_time() + self._timeout
-            await self._protocol.handle(Closed())
-            await self._served.wait()
-            self._nursery.cancel_scope.cancel()
-
-    async def _read(self) -> None:
-        while data := await self._receive():
-            for start in range(0, len(data), _PARSED_BYTES):
-                await self._protocol.handle(RawData(bytes(data[start : start + _PARSED_BYTES])))
-                if not await self._may_go_on():
-                    return
-
-    async def _receive(self) -> bytes | bytearray:
-        pinged = isinstance(self._protocol.stream, WSStream)
-        with trio.move_on_after(6 * self._timeout if pinged else math.inf):
-            return await self._stream.receive_some(_READ_BYTES if pinged else _PARSED_BYTES)
-        return b""
-
-    async def _may_go_on(self) -> bool:
-        """Parse only as fast as the application takes it, so the rest waits with the client."""
-        stream = self._protocol.stream
-        if isinstance(stream, WSStream):
-            if stream.buffer.length > stream.buffer.max_length:
-                return False  # Hypercorn has told the client so.
-            fragments, self._fragments = self._fragments, 0
-            if fragments > 1:
-                await self._account.pay(requests=fragments - 1)
-        while self._unread() > 0:
-            await self._caught_up.park()
-        return True
-
-    async def _act(self, event: Event) -> None:
-        if isinstance(event, RawData):
-            await self._write(event.data)
-        elif isinstance(event, Updated):
-            self._reading.deadline = trio.current_time() + self._timeout if event.idle else math.inf
-        else:
-            self._reading.cancel()
-
-    async def _write(self, data: bytes) -> None:
-        async with self._writing:
-            for start in range(0, len(data), _WRITE_BYTES):
-                if self._broken:
-                    return
-                self._broken = True  # Unless this write is completed.
+    async def write(self, *parts: bytes) -> None:
+        """A write that is cancelled leaves the connection of no use."""
+        for part in parts:
+            rest = memoryview(part)
+            while rest:
+                deadline, piece = trio.current_time() + self.timeout, rest[:STEP_BYTES]
                 try:
-                    with trio.fail_after(self._timeout):
-                        await self._stream.send_all(memoryview(data)[start : start + _WRITE_BYTES])
-                    self._broken = False
-                except trio.TooSlowError:
+                    while piece:
+                        sent = await self._retry(partial(self._raw.send, piece), True, deadline)
+                        piece = piece[sent:]
+                except TimeoutError:
                     _log.info("closed a connection whose client did not read")
-                    self._nursery.cancel_scope.cancel()
-                except trio.BrokenResourceError:
-                    self._nursery.cancel_scope.cancel()
+                    raise ConnectionError from None
+                rest = rest[STEP_BYTES:]
 
-    def spawn(self, job: Callable[..., Awaitable[None]], *arguments: Any) -> None:
-        self._nursery.start_soon(job, *arguments)
+    async def _retry(self, call: Callable[[], _T], writes: bool, deadline: float) -> _T:
+        while True:
+            try:
+                return call()
+            except (BlockingIOError, ssl.SSLWantReadError, ssl.SSLWantWriteError) as error:
+                plain = isinstance(error, BlockingIOError)
+                needs_room = writes if plain else isinstance(error, ssl.SSLWantWriteError)
+            except OSError as error:
+                raise ConnectionError from error
+            wait = trio.lowlevel.wait_writable if needs_room else trio.lowlevel.wait_readable
+            with trio.CancelScope(deadline=deadline) as waiting:
+                await wait(self._raw)
+            if waiting.cancelled_caught:
+                raise TimeoutError
 
-    async def spawn_app(
-        self, _app: object, _config: object, scope: Scope, send: Callable[[Any], Awaitable[None]]
-    ) -> Callable[[Message], Awaitable[None]]:
-        """The channel needs no bound of its own: `_read` stops while anything waits in it."""
-        sender, receiver = trio.open_memory_channel[Message](math.inf)
-        spare = int(scope["type"] == "http")  # A handler need not read an empty body.
-        self._served = served = trio.Event()
-        self._unread = lambda: (
-            0 if served.is_set() else receiver.statistics().current_buffer_used - spare
-        )
-        self._nursery.start_soon(self._serve, scope, receiver, send, served)
-        return sender.send
+    async def linger(self) -> None:
+        """A socket that is closed with unread data resets, and the client may lose our answer."""
+        with suppress(OSError):
+            self._raw.shutdown(socket.SHUT_WR)
+            deadline = trio.current_time() + _LINGER_SECONDS
+            for _ in range(_LINGER_READS):
+                await self.read(STEP_BYTES, deadline)
+                await trio.lowlevel.checkpoint()
 
-    async def _serve(
-        self,
-        scope: Scope,
-        receiver: trio.MemoryReceiveChannel[Message],
-        send: Callable[[Any], Awaitable[None]],
-        served: trio.Event,
+
+@lru_cache(maxsize=1)
+def _date(second: int) -> str:
+    return formatdate(second, usegmt=True)
+
+
+def _head(status: int, headers: dict[str, str]) -> bytes:
+    lines = "".join([f"{name}: {value}\r\n" for name, value in headers.items()])
+    return (
+        f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\nDate: {_date(int(time.time()))}\r\n"
+        f"{lines}\r\n"
+    ).encode()
+
+
+class Exchange:
+    """One request and its answer. `leftover` is what the client has sent beyond the last one."""
+
+    def __init__(self, sock: Socket, leftover: bytes, *, last: bool, public: bool) -> None:
+        self._socket, self._public = sock, public
+        self._parser = h11.Connection(h11.SERVER, _HEAD_BYTES)
+        self._method = ""
+        self.last = last
+        """Whether the connection ends after the answer."""
+        self.status = 0
+        if leftover:
+            self._parser.receive_data(leftover)
+
+    @property
+    def leftover(self) -> bytes:
+        return self._parser.trailing_data[0]
+
+    @property
+    def is_read(self) -> bool:
+        """Whether all of the request has been read."""
+        return self._parser.their_state not in (h11.IDLE, h11.SEND_BODY, h11.ERROR)
+
+    async def request(self, peer: str, deadline: float) -> Request | None:
+        """None if it was malformed. The client has then had its answer."""
+        try:
+            head = await self._next_event(_HEAD_BYTES, deadline)
+            if not isinstance(head, h11.Request):
+                raise ConnectionError
+            self._method, headers = head.method.decode(), join_headers(head.headers)
+            path, query = self._split(head.target.decode())
+            if not head.http_version.startswith(b"1."):
+                raise h11.RemoteProtocolError("the version must be HTTP/1.1", 505)
+            if "transfer-encoding" in headers and "content-length" in headers:
+                raise h11.RemoteProtocolError("give Content-Length or Transfer-Encoding, not both")
+        except (h11.RemoteProtocolError, ValueError) as error:
+            response = Refusal("malformed", str(error)[:200]).response()
+            response.status, self.last = getattr(error, "error_status_hint", 400), True
+            await self.respond(response)
+            return None
+        if "transfer-encoding" not in headers and not int(headers.get("content-length", 0)):
+            self._parser.next_event()  # The end of a body that nobody need read.
+        return Request(self._method, path, query, headers, peer, self._read, self._wait_left)
+
+    def _split(self, target: str) -> tuple[str, str]:
+        """A proxy may send the whole URL."""
+        if target.startswith("/") or (self._method, target) == ("OPTIONS", "*"):
+            path, _, query = target.partition("?")
+        elif (url := urlsplit(target)).scheme in ("http", "https"):
+            path, query = url.path, url.query
+        else:
+            raise ValueError("the target must be a path or a URL")
+        return unquote(path), query
+
+    async def _next_event(self, most: int, deadline: float) -> object:
+        while (event := self._parser.next_event()) is h11.NEED_DATA:
+            self._parser.receive_data(await self._socket.read(most, deadline))
+        return event
+
+    async def _read(self) -> bytes:
+        if self.is_read:
+            return b""
+        if self._parser.they_are_waiting_for_100_continue:
+            go_on = h11.InformationalResponse(status_code=100, headers=[], reason="Continue")
+            await self._socket.write(self._parser.send(go_on))
+        try:
+            event = await self._next_event(SMALL, math.inf)
+        except h11.RemoteProtocolError as error:
+            raise Refusal("malformed", str(error)[:200]) from None
+        if not isinstance(event, h11.Data):
+            return b""
+        if event.chunk_end:  # A chunk may be of one byte, so a body may be much work.
+            await trio.lowlevel.checkpoint()
+        return bytes(event.data)
+
+    async def _wait_left(self) -> None:
+        with suppress(ConnectionError):
+            while len(self.leftover) < _HEAD_BYTES:
+                self._parser.receive_data(await self._socket.read(_HEAD_BYTES))
+            await trio.sleep_forever()
+
+    async def respond(self, response: Response) -> None:
+        self.status, headers = response.status, response.all_headers()
+        if self._public:  # Any page may call, as there are no cookies and no accounts.
+            headers["Access-Control-Allow-Origin"] = "*"
+        self.last |= not self.is_read or self._parser.their_state is h11.MUST_CLOSE
+        if self.last:
+            headers["Connection"] = ", ".join(filter(None, [headers.get("Connection"), "close"]))
+        head, body = _head(response.status, headers), response.body
+        if self._method == "HEAD":
+            body = b""
+        await self._socket.write(*([head + body] if len(body) <= SMALL else [head, body]))
+
+    async def upgrade(self, request: Request, account: Account, limit: int) -> "Frames | None":
+        """None if the handshake was malformed. Compression is never agreed."""
+        protocol = ServerProtocol(state=State.OPEN, max_size=limit, logger=_silent)
+        try:
+            if self._parser.their_http_version != b"1.1" or not self.is_read:
+                raise InvalidHandshake("a WebSocket starts with HTTP/1.1, and no body")
+            handshake = websockets.http11.Request(request.path, Headers(request.headers))
+            accept, _, _ = protocol.process_request(handshake)
+        except (InvalidHandshake, ValueError) as error:
+            await self.respond(Refusal("malformed", str(error)[:200]).response())
+            return None
+        headers = {"Upgrade": "websocket", "Connection": "Upgrade", "Sec-WebSocket-Accept": accept}
+        await self._socket.write(_head(101, headers))
+        return Frames(self._socket, protocol, self.leftover, account, limit)
+
+
+class Frames:
+    """A WebSocket, after its handshake."""
+
+    def __init__(
+        self, sock: Socket, protocol: ServerProtocol, leftover: bytes, account: Account, limit: int
     ) -> None:
-        async def receive() -> Message:
-            message = await receiver.receive()
-            self._caught_up.unpark()
-            return message
+        self._socket, self._protocol, self._account, self._limit = sock, protocol, account, limit
+        self._unparsed = leftover
+        self._frames = deque[Frame]()
+        self._writing = trio.StrictFIFOLock()
+        self._cut_off = False
 
-        async def answer(message: Message) -> None:
-            if message.get("status") in (429, 503):
-                self._rest_until = trio.current_time() + _REST
-            stream = self._protocol.stream
-            await send(message)
-            if message["type"] == "websocket.accept" and hasattr(stream, "connection"):
-                frames = stream.connection  # type: ignore[union-attr]
-                frames.events = partial(self._counted, frames.events)  # type: ignore[method-assign]
+    async def receive(self, memory: Claim) -> bytes | str:
+        """A message that turns out to be large first waits for room for the largest."""
+        parts: list[bytes | bytearray | memoryview] = []
+        timeout, is_text, size = self._socket.timeout, False, 0
+        pending, step, deadline = 0, 0, trio.current_time() + 6 * timeout
+        await trio.lowlevel.checkpoint()
+        while True:
+            while not self._frames:
+                if self._protocol.state is not State.OPEN:
+                    await self._flush()
+                    raise ConnectionError
+                if pending >= SMALL and pending >= step:
+                    await memory.resize(self._limit)
+                    step, deadline = pending + STEP_BYTES, trio.current_time() + timeout
+                pending += await self._parse(deadline)
+            frame = self._frames.popleft()
+            if frame.opcode in DATA_OPCODES:
+                parts.append(frame.data)
+                is_text, size = is_text or frame.opcode is Opcode.TEXT, size + len(frame.data)
+                if frame.fin:
+                    return "" if is_text else b"".join(parts)
+                if len(parts) > _FRAGMENTS + size // _FRAGMENTS:
+                    raise Refusal("malformed", "a message came in too many fragments")
+                self._account.spend(requests=0.02)
+            else:
+                await self._account.pay(requests=0.2)
+                await self._flush()  # A pong, or the answer to a close frame.
+                if not step:
+                    pending, deadline = size, trio.current_time() + 6 * timeout
 
-        await trio.sleep_until(self._rest_until)
-        if scope.get("method") == "OPTIONS":  # A CORS preflight is answered before it is counted.
-            await self._account.pay(requests=1)
-        await self._app(scope, receive, answer)
-        await send(None)
-        served.set()
-        self._caught_up.unpark()
+    async def _parse(self, deadline: float) -> int:
+        if not self._unparsed:
+            try:
+                self._unparsed = await self._socket.read(SMALL, deadline)
+            except TimeoutError:
+                raise Refusal("too slow", "nothing has come for too long") from None
+        piece, self._unparsed = self._unparsed[:_PARSED_BYTES], self._unparsed[_PARSED_BYTES:]
+        self._protocol.receive_data(piece)
+        self._frames.extend(e for e in self._protocol.events_received() if isinstance(e, Frame))
+        return len(piece)
 
-    def _counted(self, events: Callable[[], Iterator[Any]]) -> Iterator[Any]:
-        for event in events():
-            self._fragments += not getattr(event, "message_finished", False)
-            if self._fragments > _FRAGMENTS:
-                raise trio.BrokenResourceError("too many fragments")
-            yield event
+    async def send(self, message: bytes) -> None:
+        """In fragments, since each frame is a copy."""
+        view, write = memoryview(message), self._protocol.send_binary
+        for start in range(0, len(message), STEP_BYTES):
+            if self._protocol.state is not State.OPEN:
+                raise ConnectionError
+            write(view[start : start + STEP_BYTES], start + STEP_BYTES >= len(message))
+            write = self._protocol.send_continuation
+            await self._flush()
+
+    async def keep_alive(self) -> None:
+        """Pings go on while a full node reads nothing, so both ends know that the other lives."""
+        while True:
+            await trio.sleep(2 * self._socket.timeout)
+            if self._protocol.state is State.OPEN:
+                self._protocol.send_ping(b"")
+                await self._flush()
+
+    async def close(self, code: int, reason: str) -> None:
+        if self._protocol.state is State.OPEN:
+            self._protocol.send_close(code, reason)
+        await self._flush()
+
+    async def _flush(self) -> None:
+        try:
+            self._writing.acquire_nowait()
+        except trio.WouldBlock:
+            await self._writing.acquire()
+        try:
+            if self._cut_off:
+                raise ConnectionError
+            self._cut_off = True  # Unless this write is completed.
+            await self._socket.write(*self._protocol.data_to_send())
+            self._cut_off = False
+        finally:
+            self._writing.release()

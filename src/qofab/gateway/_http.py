@@ -1,160 +1,182 @@
-"""The HTTP calls. Each one raises `Refusal` for what it will not do."""
+"""Requests, answers and refusals. A request comes from a stranger, so each step is bounded."""
 
-import time
-from base64 import b64encode
-from collections.abc import Awaitable, Callable
-from functools import partial
+import json
+import re
+from collections.abc import Awaitable, Callable, Iterable
+from functools import cached_property
 from typing import TypeVar
+from urllib.parse import parse_qsl
 
 import anyio
 import attrs
-from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
-from starlette.requests import Request
-from starlette.responses import JSONResponse, Response
 
-from qofab._base.ids import ids_of
-from qofab._base.limits import MIB
-from qofab._proofs.fields import block_fields, receipt_fields
-from qofab.errors import RefusedError
-from qofab.gateway import _inputs
-from qofab.gateway._openapi import describe
-from qofab.gateway._quotas import Account
-from qofab.gateway._refusal import Refusal
-from qofab.gateway._service import Service
-from qofab.sealing._envelope import committee_of
+from qofab._base.limits import KIB
+from qofab._system.groups import ungrouped
 
 _T = TypeVar("_T")
 
+STATUS = {
+    "malformed": 400,
+    "not found": 404,
+    "not delivered": 404,
+    "wrong method": 405,
+    "too slow": 408,
+    "dropped": 410,
+    "pruned": 410,
+    "too large": 413,
+    "encoded": 415,
+    "expectation": 417,
+    "not a stream": 426,
+    "over limit": 429,
+    "busy": 503,
+}
+"""The HTTP status of each cause. "over limit" is this client's doing; "busy" is not."""
 
-class Calls:
-    def __init__(self, service: Service) -> None:
-        self._service = service
-        self._node = service.node
-        self._timeout = service.limits.timeout
-        self._waiting_since: tuple[int, float] | None = None
+NUMBERS = {
+    "wait": (0, 10, 60),
+    "start": (1, 1, 2**63),
+    "count": (1, 16, 256),
+    "generation": (0, 0, 2**32 - 1),
+    "gather": (0, 0, 1),
+}
+"""Each parameter's least value, default and greatest value."""
 
-    async def submit(self, request: Request, account: Account) -> Response:
-        self._known(request)  # A node that is behind would refuse by rules that have ended.
-        size = _inputs.declared_size(request, self._service.body_limit)
-        async with account.holding(size, wait=False):
-            body = await _inputs.read_body(request, self._service.body_limit, self._timeout)
-            account.spend(size=len(body))
-            payloads = _inputs.payloads(request, body)
-            submit = partial(self._service.submit, account, payloads)
-            refusals = await _within(self._timeout, request, submit)
-        if refusals is None:
-            raise Refusal("busy", "the node is full; it may have taken some, so send them again")
-        answer = {
-            "ids": [id.hex() for id in ids_of(payloads)],
-            "refused": [{"index": at, "reason": reason} for at, reason in refusals.items()],
-        }
-        return JSONResponse(answer, 422 if refusals else 200)
+STEP_BYTES = 128 * KIB
+"""A client has stalled if less than this of a large message passes within the timeout."""
 
-    async def receipt(self, request: Request, account: Account) -> Response:
-        id = _inputs.payload_id(request)
-        fetch = partial(self._service.receipt, account, self._known(request), id)
+_UNWATCHED = 1.0
+"""Seconds of a wait before the client is watched. Most waits are shorter, and save that task."""
+
+
+@attrs.define
+class Response:
+    status: int
+    body: bytes = b""
+    headers: dict[str, str] = attrs.Factory(dict)
+
+    @classmethod
+    def json(cls, value: object, status: int = 200) -> "Response":
+        """`value` may be JSON's bytes already."""
+        body = value if isinstance(value, bytes) else to_json(value)
+        return cls(status, body, {"Content-Type": "application/json"})
+
+    def all_headers(self) -> dict[str, str]:
+        """No answer may be cached: a 404 ends with the delivery, and a 410 with the next try."""
+        length = {} if self.status == 204 else {"Content-Length": str(len(self.body))}
+        return self.headers | length | {"Cache-Control": "no-store"}
+
+
+_encode = json.JSONEncoder(separators=(",", ":")).encode
+
+
+def to_json(value: object) -> bytes:
+    return _encode(value).encode()
+
+
+class Refusal(Exception):
+    """A request that the gateway turns down, with the cause."""
+
+    def __init__(self, cause: str, message: str, headers: dict[str, str] | None = None) -> None:
+        super().__init__(message)
+        self.cause = cause
+        self.fields: dict[str, object] = {"error": cause, "message": message}
+        self.for_load = cause in ("over limit", "busy")
+        retry = {"Retry-After": "1", "Access-Control-Expose-Headers": "Retry-After"}
+        self._headers = retry if self.for_load else headers or {}
+
+    def response(self) -> Response:
+        response = Response.json(self.fields, STATUS[self.cause])
+        response.headers |= self._headers
+        return response
+
+
+def join_headers(pairs: Iterable[tuple[bytes, bytes]]) -> dict[str, str]:
+    """The names come in lower case. Lines with one name are one list."""
+    headers: dict[str, str] = {}
+    for raw_name, raw_value in pairs:
+        name, value = raw_name.decode("latin-1"), raw_value.decode("latin-1")
+        headers[name] = f"{headers[name]}, {value}" if name in headers else value
+    return headers
+
+
+@attrs.define(slots=False)
+class Request:
+    method: str
+    path: str
+    query: str
+    headers: dict[str, str]
+    peer: str
+    read: Callable[[], Awaitable[bytes]]
+    """Gives the next piece of the body, or nothing at its end. Raises `ConnectionError`."""
+    wait_left: Callable[[], Awaitable[None]]
+    """Returns when the client has gone."""
+    root: str = ""
+    """The path at which the gateway is mounted."""
+
+    @cached_property
+    def parameters(self) -> dict[str, str]:
+        return dict(parse_qsl(self.query, keep_blank_values=True)) if self.query else {}
+
+    def number(self, name: str) -> int:
+        least, default, most = NUMBERS[name]
+        if (text := self.parameters.get(name)) is None:
+            return default
+        if re.fullmatch(r"[0-9]{1,19}", text) and least <= int(text) <= most:
+            return int(text)
+        raise Refusal("malformed", f"{name} must be a whole number from {least} to {most}")
+
+    def wait(self) -> float:
+        least, default, most = NUMBERS["wait"]
+        if (text := self.parameters.get("wait")) is None:
+            return default
+        if re.fullmatch(r"[0-9]{1,19}(\.[0-9]{1,19})?", text) and float(text) <= most:
+            return float(text)
+        raise Refusal("malformed", f"wait must be a number of seconds from {least} to {most}")
+
+    def largest_body(self, limit: int) -> int:
+        """The most that the body can turn out to be."""
+        if self.headers.get("content-encoding", "").lower() not in ("", "identity"):
+            raise Refusal("encoded", "send the body uncompressed", {"Accept-Encoding": "identity"})
+        if "transfer-encoding" in self.headers:
+            return limit
+        if not re.fullmatch(r"[0-9]{1,30}", text := self.headers.get("content-length", "")):
+            return limit  # HTTP/2, under a host's server, needs neither header.
+        if int(text) > limit:
+            raise Refusal("too large", f"a body may have {limit} bytes, not {text}")
+        return int(text)
+
+    async def body(self, limit: int, timeout: float) -> bytes:
+        body = bytearray()
         try:
-            receipt = await _within(_inputs.number(request, "wait"), request, fetch)
-        except RefusedError as error:
-            raise Refusal("dropped", str(error)) from None
-        if receipt is None:
-            if not await self._node.heights([id]):
-                raise Refusal("not delivered", "this node has not delivered that payload yet")
-            receipt = await self._proven(request, fetch)
-        return JSONResponse(receipt_fields(receipt))
+            with anyio.fail_after(timeout):
+                while piece := await self.read():
+                    body += piece
+                    if len(body) > limit:
+                        raise Refusal("too large", f"a body may have {limit} bytes")
+        except (TimeoutError, ConnectionError):
+            raise Refusal("too slow", f"the whole body must arrive in {timeout:g} s") from None
+        return bytes(body)
 
-    async def blocks(self, request: Request, account: Account) -> Response:
-        start, count = int(_inputs.number(request, "start")), int(_inputs.number(request, "count"))
-        wait, known = _inputs.number(request, "wait"), self._known(request)
-        await _within(wait, request, partial(self._service.wait_for, start))
-        blocks, size = [], 0
-        for height in range(start, min(start + count, self._service.height() + 1)):
-            prove = partial(self._service.proven_block, account, known, height)
-            proof = await self._proven(request, prove)
-            if (block := await anext(self._node.blocks(height), None)) is None:
-                raise Refusal("busy", "the node has stopped")
-            blocks.append(block_fields(block) | {"proof": b64encode(proof).decode()})
-            account.spend(requests=1, size=2 * len(proof))
-            if (size := size + len(proof)) >= MIB:
-                break
-        return JSONResponse({"blocks": blocks})
+    async def within(self, seconds: float, job: Callable[[], Awaitable[_T]]) -> _T | None:
+        """The job's result, or None if the time runs out or the client leaves. It may run twice."""
+        with anyio.move_on_after(min(seconds, _UNWATCHED)):
+            return await job()
 
-    async def changes(self, request: Request, account: Account) -> Response:
-        closings = await self._service.changes(account, self._known(request))
-        return JSONResponse({"changes": [b64encode(each).decode() for each in closings]})
+        async def watch() -> None:
+            await self.wait_left()
+            tasks.cancel_scope.cancel()
 
-    def _known(self, request: Request) -> int:
-        return self._service.check_generation(int(_inputs.number(request, "generation")))
-
-    async def _proven(self, request: Request, prove: Callable[[], Awaitable[_T]]) -> _T:
-        if (proof := await _within(self._timeout, request, prove)) is None:
-            raise Refusal("busy", "too few members have signed or opened that block so far")
-        return proof
-
-    async def cluster(self, _request: Request, _account: Account) -> Response:
-        cluster = self._node.cluster
-        members = [
-            {"public_key": member.public_key.hex(), "curve_key": member.curve_key.hex()}
-            for member in cluster.members
-        ]
-        return JSONResponse(
-            {
-                "chain": cluster.chain.hex(),
-                "identity": cluster.identity.hex(),
-                "generation": cluster.generation,
-                "fingerprint": cluster.fingerprint,
-                "committee": committee_of(cluster).identity.hex(),
-                "f": cluster.f,
-                "timestamps": cluster.timestamps,
-                "max_payload": cluster.limits.max_payload,
-                "members": members,
-            }
-        )
-
-    async def status(self, _request: Request, _account: Account) -> Response:
-        limits = attrs.asdict(self._service.limits) | {"body": self._service.body_limit}
-        statistics = self._node.statistics()
-        # The reason for a pause may quote a payload that is not delivered.
-        paused = [pause.node for pause in statistics.paused]
-        return JSONResponse(attrs.asdict(statistics) | {"paused": paused, "limits": limits})
-
-    async def health(self, _request: Request, _account: Account) -> Response:
-        """A node is stalled if its calls here have long seen payloads wait at one height."""
-        statistics, now = self._node.statistics(), time.monotonic()
-        if not statistics.pending:
-            self._waiting_since = None
-        elif self._waiting_since is None or self._waiting_since[0] != statistics.height:
-            self._waiting_since = statistics.height, now
-        stalled = self._waiting_since and now - self._waiting_since[1] > self._timeout
-        status = "stalled" if stalled else "ok"
-        if statistics.standing not in ("member", "ending"):
-            status = "absent"
-        answer = {"status": status, "height": statistics.height}
-        return JSONResponse(answer, 200 if status == "ok" else 503)
-
-    async def metrics(self, _request: Request, _account: Account) -> Response:
-        text = generate_latest(self._service.metrics.registry)
-        return Response(text, headers={"Content-Type": CONTENT_TYPE_LATEST})
-
-    async def openapi(self, request: Request, _account: Account) -> Response:
-        return JSONResponse(describe(request.scope.get("root_path") or "/"))
+        result = None
+        if seconds > _UNWATCHED:
+            with ungrouped(), anyio.move_on_after(seconds - _UNWATCHED):
+                async with anyio.create_task_group() as tasks:
+                    tasks.start_soon(watch)
+                    result = await job()
+                    tasks.cancel_scope.cancel()
+        return result
 
 
-async def _within(seconds: float, request: Request, job: Callable[[], Awaitable[_T]]) -> _T | None:
-    """The job's result, or None if the time runs out or the client leaves."""
-
-    async def watch() -> None:
-        while (await request.receive())["type"] != "http.disconnect":
-            pass
-        tasks.cancel_scope.cancel()
-
-    result = None
-    try:
-        with anyio.move_on_after(seconds):
-            async with anyio.create_task_group() as tasks:
-                tasks.start_soon(watch)
-                result = await job()
-                tasks.cancel_scope.cancel()
-    except ExceptionGroup as group:
-        raise group.exceptions[0] from None
-    return result
+def hash_of(text: str, what: str) -> bytes:
+    if not re.fullmatch(r"[0-9A-Fa-f]{64}", text):
+        raise Refusal("malformed", f"{what}, in 64 hexadecimal digits")
+    return bytes.fromhex(text)

@@ -1,48 +1,46 @@
 """The gateway's own server: it counts connections, and keeps their failures from the node."""
 
-import json
-import logging
-import os
 import socket
 import ssl
-from contextlib import AsyncExitStack, suppress
-from http import HTTPStatus
+from collections.abc import Iterable
+from contextlib import ExitStack, suppress
 
 import anyio
+import attrs
 import trio
-from hypercorn.config import Config
-from starlette.middleware.cors import CORSMiddleware
 
+from qofab._base import stream
 from qofab._base.address import split_address
-from qofab._base.gateway_limits import GatewayLimits
-from qofab._base.limits import READ_BYTES
+from qofab._base.limits import KIB
+from qofab._base.settings import GatewayLimits
 from qofab._system.log import RateLimitedLog
-from qofab.errors import ConfigError, TransportError, UsageError
-from qofab.gateway._app import build_app
-from qofab.gateway._connection import Connection
-from qofab.gateway._quotas import Account
-from qofab.gateway._refusal import Refusal
+from qofab.errors import TransportError, UsageError
+from qofab.gateway._calls import OPERATOR_ROUTES, ROUTES, answer
+from qofab.gateway._connection import Exchange, Socket
+from qofab.gateway._http import Refusal, Request
+from qofab.gateway._quotas import Account, Accounts
 from qofab.gateway._service import Service
+from qofab.gateway._stream import serve_stream
 from qofab.node import Node
 
-_LINGER_SECONDS, _LINGER_READS = 1.0, 256
-"""A socket that is closed with unread data resets, and the client may lose our last answer."""
+_ASIDE = GatewayLimits(
+    client_connections=8, connections=64, client_request_rate=200, request_rate=400
+)
+"""For the monitoring port. Connections that are over a limit have a second set of these."""
+
+_ASIDE_SECONDS = 1.0
+"""A connection that is over a limit has this long to send one request."""
+
+_TLS_COST = 4
+"""A handshake is the work of so many requests."""
+
+_ACCEPTS = 32
+"""Connections that are taken between two turns of the node."""
+
+_REST = 0.25
+"""Seconds before the next request on a connection is served, after a refusal for load."""
 
 _log = RateLimitedLog("qofab.gateway")
-
-
-def tls_context(certificate: str | os.PathLike[str], key: str | None) -> ssl.SSLContext:
-    """From PEM files. Without `key`, the certificate's file holds the key too."""
-    context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
-    try:
-        context.load_cert_chain(certificate, key, password="")
-    except OSError as error:
-        why = "not PEM, encrypted, or not a pair" if isinstance(error, ssl.SSLError) else None
-        raise ConfigError(
-            f"cannot use the certificate {certificate} with the key in {key or certificate}: "
-            f"{why or error.strerror}"
-        ) from None
-    return context
 
 
 async def serve_gateway(
@@ -51,11 +49,15 @@ async def serve_gateway(
     *,
     tls: ssl.SSLContext | None = None,
     limits: GatewayLimits | None = None,
+    proxies: Iterable[str] = (),
+    monitor: str | None = None,
     task_status: trio.TaskStatus[str] = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Serve clients on "host:port" until cancelled. `nursery.start` returns the gateway's URL.
 
     Port 0 takes any free port. `tls` is a server's context, with its certificate loaded.
+    `proxies` are the addresses or networks whose `X-Forwarded-For` names the client.
+    `monitor` is a second address, for the operator's health checks and metrics, in plain HTTP.
     """
     if not isinstance(node, Node):
         raise UsageError(
@@ -65,92 +67,129 @@ async def serve_gateway(
     if not isinstance(tls, ssl.SSLContext | None):
         raise UsageError(f"tls must be an ssl.SSLContext, not {type(tls).__name__}")
     await anyio.lowlevel.checkpoint()  # It loads its trio backend now, while files can be opened.
-    server = _Server(Service(node, limits), tls)
-    async with AsyncExitStack() as stack:
-        listeners = [await stack.enter_async_context(each) for each in await _listen(address)]
-        host, port = address.rpartition(":")[0], listeners[0].socket.getsockname()[1]
+    service = Service(node, limits, proxies)
+    with ExitStack() as stack:
+        public = _Port(service, service.accounts, tls, public=True)
+        ports = dict.fromkeys(await _listen(address, stack), public)
+        host, port = address.rpartition(":")[0], next(iter(ports)).getsockname()[1]
+        if monitor is not None:
+            private = _Port(service, Accounts(_ASIDE), None, public=False)
+            ports |= dict.fromkeys(await _listen(monitor, stack), private)
         async with trio.open_nursery() as nursery:
-            for listener in listeners:
-                nursery.start_soon(server.accept, listener, nursery)
+            for listener, its_port in ports.items():
+                nursery.start_soon(its_port.accept, listener, nursery)
             task_status.started(f"{'https' if tls else 'http'}://{host}:{port}")
 
 
-async def _listen(address: str) -> list[trio.SocketListener]:
+async def _listen(address: str, stack: ExitStack) -> list[socket.socket]:
     any_port = isinstance(address, str) and address.endswith(":0")
     host, port = split_address(address[:-1] + "1" if any_port else address)
     try:
-        return await trio.open_tcp_listeners(0 if any_port else port, host=host)
+        opened = await trio.open_tcp_listeners(0 if any_port else port, host=host)
     except OSError as error:
         cause = error.strerror or error
         raise TransportError(f"the gateway cannot listen on {address}: {cause}") from None
+    listeners = [stack.enter_context(socket.socket(fileno=each.socket.detach())) for each in opened]
+    for listener in listeners:  # Connections inherit the options.
+        listener.setblocking(False)
+        listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        with suppress(OSError, AttributeError):  # Or the kernel keeps megabytes for a slow reader.
+            listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NOTSENT_LOWAT, 64 * KIB)
+    return listeners
 
 
-class _Server:
-    def __init__(self, service: Service, tls: ssl.SSLContext | None) -> None:
-        self._service = service
-        self._tls = tls
-        # Any web page may call: there are no cookies, and nothing here is one visitor's secret.
-        self._app = CORSMiddleware(
-            build_app(service), allow_origins=["*"], allow_methods=["*"], allow_headers=["*"]
-        )
-        self._config = config = Config()
-        config.errorlog = logging.getLogger("qofab.gateway")
-        config.include_server_header = False
-        config.keep_alive_timeout = service.limits.timeout
-        config.websocket_ping_interval = 2 * service.limits.timeout
+@attrs.define
+class _Port:
+    _service: Service
+    _accounts: Accounts
+    _tls: ssl.SSLContext | None
+    _public: bool
+    _overflow: Accounts = attrs.Factory(lambda: Accounts(_ASIDE))
 
-    async def accept(self, listener: trio.SocketListener, nursery: trio.Nursery) -> None:
+    async def accept(self, listener: socket.socket, nursery: trio.Nursery) -> None:
         while True:
+            await trio.lowlevel.wait_readable(listener)
             try:
-                stream = await listener.accept()
+                with suppress(BlockingIOError, ConnectionError):
+                    for _ in range(_ACCEPTS):
+                        raw, address = listener.accept()
+                        nursery.start_soon(self._serve, raw, address[0])
             except OSError as error:  # Out of descriptors, most likely. That passes.
                 _log.warning("the gateway cannot accept a connection: %s", error)
                 await trio.sleep(0.1)
-            else:
-                nursery.start_soon(self._serve, stream)
 
-    async def _serve(self, stream: trio.SocketStream) -> None:
-        with stream.socket:
-            try:
-                client = stream.socket.getpeername()[:2]
-                account = self._service.accounts.of(client[0])
-                with account.opened("connections"):
-                    await account.pay(requests=1)
-                    await self._talk(stream, account, client)
-            except* Refusal as refusals:
-                await self._refuse(stream, refusals.exceptions[0])
-            except* (OSError, trio.BrokenResourceError):
-                pass
-            except* Exception as errors:
-                _log.warning("the gateway dropped a connection after %r", errors.exceptions[0])
+    async def _serve(self, raw: socket.socket, peer: str) -> None:
+        try:
+            with raw:
+                raw.setblocking(False)
+                await self._admit(raw, peer)
+        except* OSError:
+            pass
+        except* Exception as errors:
+            _log.warning("the gateway dropped a connection after %r", errors.exceptions[0])
 
-    async def _talk(
-        self, raw: trio.SocketStream, account: Account, client: tuple[str, int]
-    ) -> None:
-        stream: trio.abc.Stream = raw
-        if self._tls is not None:
-            stream = trio.SSLStream(raw, self._tls, server_side=True, https_compatible=True)
-        self._config.websocket_max_message_size = self._service.body_limit
-        connection = Connection(self._app, self._config, account, stream)
-        await connection.run(client, raw.socket.getsockname()[:2])
-        raw.socket.shutdown(socket.SHUT_WR)
-        with trio.move_on_after(_LINGER_SECONDS):
-            for _ in range(_LINGER_READS):
-                if not await raw.receive_some(READ_BYTES):
+    async def _admit(self, raw: socket.socket, peer: str) -> None:
+        """A connection over a limit may still make one request, since that may be a probe."""
+        account, cost = self._accounts.of_connection(peer), _TLS_COST if self._tls else 0.5
+        try:
+            with account.opened("connections"):
+                await account.pay(requests=cost)
+                return await self._talk(raw, peer, None)
+        except Refusal as error:
+            refusal = error
+        with suppress(Refusal), (account := self._overflow.of(peer)).opened("connections"):
+            await account.pay(requests=cost, patience=0)
+            return await self._talk(raw, peer, refusal)
+        response = self._service.refuse(refusal).response()
+        if self._tls is None:  # Under TLS it is only closed: a handshake costs too much to give.
+            with suppress(BlockingIOError):
+                raw.recv(16 * KIB)  # Closing with unread data would reset the connection.
+            await Exchange(Socket(raw, 0), b"", last=True, public=self._public).respond(response)
+
+    async def _talk(self, raw: socket.socket, peer: str, refusal: Refusal | None) -> None:
+        service, timeout, leftover = self._service, self._service.limits.timeout, b""
+        routes, account = ROUTES if self._public else OPERATOR_ROUTES, None
+        if refusal or not self._public:
+            account = (self._overflow if refusal else self._accounts).of(peer)
+        if self._tls:
+            raw = self._tls.wrap_socket(raw, server_side=True, do_handshake_on_connect=False)
+        with raw:
+            sock = Socket(raw, timeout)
+            while True:
+                exchange = Exchange(sock, leftover, last=bool(refusal), public=self._public)
+                deadline = trio.current_time() + (_ASIDE_SECONDS if refusal else timeout)
+                if (request := await exchange.request(peer, deadline)) is None:
                     break
+                if account is None and _asks_for_a_stream(request):
+                    await self._stream(exchange, request, service.account_of(request))
+                    break
+                respond = exchange.respond
+                await answer(service, routes, request, respond, account=account, refusal=refusal)
+                leftover = exchange.leftover
+                if exchange.last:
+                    if exchange.is_read and not leftover:
+                        return
+                    break
+                if exchange.status in (429, 503) and not self._accounts.is_proxy(peer):
+                    await trio.sleep(_REST)
+                await trio.lowlevel.checkpoint()
+            await sock.linger()
 
-    async def _refuse(self, stream: trio.SocketStream, refusal: BaseException) -> None:
-        """Under TLS the connection is only closed, since a handshake costs too much to give."""
-        if not isinstance(refusal, Refusal):
-            return
-        self._service.refused(refusal)
-        if self._tls is None:
-            body = json.dumps(refusal.body)
-            answer = (
-                f"HTTP/1.1 {refusal.status} {HTTPStatus(refusal.status).phrase}\r\n"
-                "Connection: close\r\nRetry-After: 1\r\nContent-Type: application/json\r\n"
-                f"Content-Length: {len(body)}\r\n\r\n{body}"
-            )
-            with suppress(trio.BrokenResourceError):
-                await stream.send_all(answer.encode())
-                await stream.send_eof()
+    async def _stream(self, exchange: Exchange, request: Request, account: Account) -> None:
+        if frames := await exchange.upgrade(request, account, self._service.body_limit):
+            try:
+                async with trio.open_nursery() as nursery:
+                    nursery.start_soon(frames.keep_alive)
+                    await serve_stream(self._service, request, frames)
+                    nursery.cancel_scope.cancel()
+            except* ConnectionError:
+                pass
+
+
+def _asks_for_a_stream(request: Request) -> bool:
+    headers = request.headers
+    return (
+        (request.method, request.path) == ("GET", stream.PATH)
+        and headers.get("upgrade", "").lower() == "websocket"
+        and headers.get("sec-websocket-version") == "13"
+    )

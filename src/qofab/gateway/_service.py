@@ -1,39 +1,58 @@
 """What HTTP and the stream both ask of the node, and what it costs the client who asks."""
 
-from collections.abc import AsyncIterator, Sequence
-from contextlib import AbstractAsyncContextManager, nullcontext
+import math
+import time
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
 from typing import Protocol, TypeVar
 
 import anyio
 import attrs
 
-from qofab._base.gateway_limits import GatewayLimits, body_limit
-from qofab._base.limits import KIB, RECENT_DELIVERIES
-from qofab._kernel.statistics import Statistics
+from qofab._base.ids import ids_of
+from qofab._base.limits import KIB, MAX_ITEMS, MIB, RECENT_DELIVERIES
+from qofab._base.settings import GatewayLimits
+from qofab._kernel.statistics import Health, Statistics
 from qofab._proofs.closing import Closing
-from qofab._proofs.header import Header
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, QofabError, RefusedError, UsageError
 from qofab.events import Block
-from qofab.gateway._metrics import Metrics
-from qofab.gateway._quotas import Account, Accounts
-from qofab.gateway._refusal import Refusal
+from qofab.gateway._http import Refusal, Request
+from qofab.gateway._monitor import Metrics
+from qofab.gateway._quotas import Account, Accounts, Claim, Pool
+from qofab.sealing._envelope import envelope_positions
 
-_PAYLOAD_COST = 128
-"""Bytes that each payload counts beyond its size, since tiny ones are work too."""
+# Work is charged in bytes, at about what a core takes for one byte of a large payload.
+_PAYLOAD_COST = 512
+"""For each payload that is submitted, and for each in an old block that is read and hashed."""
 
 _REFUSED_COST = 16 * KIB
 """A refused payload has had `validate` and `admit` run on it, and a full node never slows those."""
 
-_OLD_PAYLOAD_COST = 512
-"""A proof from an old block needs all of the block read and hashed. This is for each payload."""
+_ENVELOPE_COST, _SLOT_COST = 12 * KIB, 2560
+"""For opening an envelope: two verifications, and 0.4 of one for each member."""
 
+_UNOPENED_SECONDS = 0.25
+"""Envelopes wait at the door while those in the node cost this many seconds of the byte rate.
+
+Blocks come in order, so every payload waits until all envelopes before it are opened.
+"""
+
+_ENVELOPES_A_TURN = 128
+
+_QUEUED_PAYLOADS = 2 * MAX_ITEMS
+"""One client's payloads in the node's queue. That is in order, so all clients take turns."""
+
+_OLD_BLOCKS, _CLIENT_OLD_BLOCKS = 8, 2
+"""Old blocks that are read and proven at once."""
+
+_FIRST_TURN_SECONDS = 1.0
+_SWEEP_SECONDS = 0.02
 _CHANGE_POLL_SECONDS = 0.1
 
-_Proof = TypeVar("_Proof", Receipt, BlockReceipts, ProvenBlock)
+_T = TypeVar("_T")
 
 _log = RateLimitedLog("qofab.gateway")
 
@@ -50,6 +69,8 @@ class ServedNode(Protocol):
 
     def statistics(self) -> Statistics: ...
 
+    def health(self) -> Health: ...
+
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]: ...
 
     async def receipt_by_id(self, id: bytes) -> Receipt: ...
@@ -63,21 +84,65 @@ class ServedNode(Protocol):
     async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes: ...
 
 
+@attrs.define
+class _Lookup:
+    ids: set[bytes] = attrs.Factory(set)
+    heights: dict[bytes, int] | None = None
+
+
+@attrs.define(eq=False)
+class _Unopened:
+    """Envelopes that have gone to the node. They expire, since a change may drop them."""
+
+    claim: Claim
+    ids: list[bytes]
+    expiry: float
+
+
 class Service:
-    def __init__(self, node: ServedNode, limits: GatewayLimits | None) -> None:
+    def __init__(
+        self, node: ServedNode, limits: GatewayLimits | None, proxies: Iterable[str] = ()
+    ) -> None:
         if not hasattr(node, "proven_block"):
             raise UsageError(f"a gateway needs the node that open_node gives, not {node!r}")
         if not isinstance(limits, GatewayLimits | None):
             raise UsageError(f"limits must be a GatewayLimits, not {type(limits).__name__}")
         self.node = node
         self.limits = limits or GatewayLimits()
+        self.accounts = Accounts(self.limits, proxies)
+        self.metrics = Metrics(node.statistics, node.health, self.accounts)
+        self._queued = Pool(_QUEUED_PAYLOADS, math.inf)
+        self._old_blocks = Pool(_CLIENT_OLD_BLOCKS, _OLD_BLOCKS)
+        self._opening = Pool(math.inf, _UNOPENED_SECONDS * self.limits.byte_rate)
+        self._unopened: set[_Unopened] = set()
+        self._next_sweep = -math.inf
+        self._lookup = _Lookup()
+        self._looked_up: anyio.Event | None = None
         self._watching = anyio.Lock()
-        self.accounts = Accounts(self.limits)
-        self.metrics = Metrics(node.statistics, self.accounts)
 
     @property
     def body_limit(self) -> int:
-        return body_limit(self.node.cluster.limits)
+        """The largest body or message. It holds the largest payload in base64, or a full batch."""
+        return max(self.node.cluster.limits.max_payload, MIB) * 4 // 3 + 64 * KIB
+
+    def account_of(self, request: Request) -> Account:
+        return self.accounts.of(request.peer, request.headers.get("x-forwarded-for", ""))
+
+    def refuse(self, error: Refusal | QofabError) -> Refusal:
+        """Count a refusal. The node's own words may name its files, so they go to the log alone."""
+        if isinstance(error, PrunedError):
+            refusal = Refusal("pruned", str(error))
+            refusal.fields["floor"] = error.floor
+        elif isinstance(error, QofabError):
+            _log.warning("the gateway cannot serve: %s", error)
+            refusal = Refusal("busy", "the node has stopped, or cannot read its store")
+        elif (refusal := error).for_load:
+            _log.info("the gateway refused a client: %s", refusal, about=refusal.cause)
+        self.metrics.refusals[refusal.cause] += 1
+        return refusal
+
+    def height(self) -> int:
+        return self.node.statistics().height
 
     def check_standing(self) -> None:
         """A node outside the rounds can prove nothing, and may not know of the latest change."""
@@ -116,29 +181,28 @@ class Service:
                 while known >= self.node.cluster.generation:
                     await anyio.sleep(_CHANGE_POLL_SECONDS)
 
-    def height(self) -> int:
-        return self.node.statistics().height
-
-    def refused(self, refusal: Refusal) -> None:
-        self.metrics.refusals.labels(refusal.cause).inc()
-        if refusal.for_load:
-            _log.info("the gateway refused a client: %s", refusal, about=refusal.cause)
-
-    def failed(self, error: QofabError) -> Refusal:
-        """The node's own words may name its files, so they go to the log alone."""
-        if isinstance(error, PrunedError):
-            refusal = Refusal("pruned", str(error))
-            refusal.body["floor"] = error.floor
-            return refusal
-        _log.warning("the gateway cannot serve: %s", error)
-        return Refusal("busy", "the node has stopped, or cannot read its store")
-
     async def submit(self, account: Account, payloads: Sequence[bytes]) -> dict[int, str]:
         """Returns the reasons for refusals, by position, once the others are stored."""
         account.spend(size=_PAYLOAD_COST * len(payloads))
+        if not (sealed := envelope_positions(payloads)):
+            return await self._store(account, payloads)
+        refusals, start = {}, 0
+        for first in range(0, len(sealed), _ENVELOPES_A_TURN):
+            turn = sealed[first : first + _ENVELOPES_A_TURN]
+            end = len(payloads) if turn[-1] == sealed[-1] else turn[-1] + 1
+            unopened = await self._let_in(account, [payloads[at] for at in turn])
+            for at, reason in (await self._store(account, payloads[start:end])).items():
+                refusals[start + at] = reason
+            if refusals:
+                unopened.ids = ids_of([payloads[at] for at in turn if at not in refusals])
+            start = end
+        return refusals
+
+    async def _store(self, account: Account, payloads: Sequence[bytes]) -> dict[int, str]:
         refusals: dict[int, str] = {}
         try:
-            async with account.submitting:
+            with Claim(self._queued, account) as queued:
+                await queued.resize(len(payloads) + sum(map(len, payloads)) // _PAYLOAD_COST)
                 await self.node.submit(*payloads)
         except RefusedError as error:
             if "left" in error.reasons:
@@ -146,50 +210,101 @@ class Service:
             account.spend(size=_REFUSED_COST * len(error.payloads))
             reasons = dict(zip(error.payloads, error.reasons, strict=True))
             refusals = {at: reasons[each] for at, each in enumerate(payloads) if each in reasons}
-        self.metrics.count_payloads(len(payloads), refusals.values())
+            self.metrics.payloads.update(refusals.values())
+        self.metrics.payloads["taken"] += len(payloads) - len(refusals)
         return refusals
 
+    async def _let_in(self, account: Account, envelopes: list[bytes]) -> _Unopened:
+        """Charge for the work of opening, and wait for this client's turn."""
+        cost = len(envelopes) * (_ENVELOPE_COST + _SLOT_COST * self.node.cluster.n)
+        await account.pay(size=cost)
+        claim = Claim(self._opening, account)
+        try:
+            await claim.resize(cost, poll=self._forget_the_opened)
+        except BaseException:
+            claim.release()
+            raise
+        unopened = _Unopened(claim, ids_of(envelopes), time.monotonic() + self.limits.timeout)
+        self._unopened.add(unopened)
+        return unopened
+
+    async def _forget_the_opened(self) -> None:
+        """Those who wait for room do this, as a mounted gateway has no task of its own."""
+        if (began := time.monotonic()) < self._next_sweep:
+            return
+        self._next_sweep, entries = math.inf, list(self._unopened)
+        try:
+            heights = await self.node.heights([id for each in entries for id in each.ids])
+        finally:
+            self._next_sweep = time.monotonic() + _SWEEP_SECONDS
+        opened = self.node.statistics().opened_height
+        for each in entries:
+            if each.expiry < began or all(heights.get(id, math.inf) <= opened for id in each.ids):
+                self._unopened.remove(each)
+                each.claim.release()
+
+    async def height_of(self, id: bytes) -> int | None:
+        """Each read of the store waits for a write, so all who ask meanwhile share the next."""
+        lookup = self._lookup
+        lookup.ids.add(id)
+        while lookup.heights is None:
+            if self._looked_up:
+                await self._looked_up.wait()
+                continue
+            done = self._looked_up = anyio.Event()
+            if lookup is self._lookup:
+                self._lookup = _Lookup()
+            try:
+                lookup.heights = await self.node.heights(list(lookup.ids))
+            finally:
+                self._looked_up = None
+                done.set()
+        return lookup.heights.get(id)
+
     async def wait_for(self, height: int) -> None:
-        """Unlike readers of deliveries, those who wait for a proof are not woken by each block."""
+        """Unlike readers of blocks, those who wait for a proof are not woken by each block."""
         if height > self.height():
             await self.node.block_receipts(height)
 
     async def receipt(self, account: Account, known: int, id: bytes) -> Receipt:
-        async with self._turn(account, (await self.node.heights([id])).get(id)):
+        if (height := await self.height_of(id)) is None:
             receipt = await self.node.receipt_by_id(id)
-        receipt = _since(known, receipt)
-        self._charge(
-            account, receipt.signed.header, sum(len(bytes(c)) for c in receipt.signed.changes)
-        )
+        else:
+            receipt = await self.in_turn(account, height, lambda _: self.node.receipt_by_id(id))
+            self._charge_if_old(account, receipt)
+        if known:
+            receipt = attrs.evolve(receipt, signed=receipt.signed.since(known))
+        if changes := receipt.signed.changes:
+            account.spend(size=sum(len(bytes(each)) for each in changes))
         return receipt
 
-    async def block_receipts(self, account: Account, known: int, height: int) -> bytes:
+    async def in_turn(
+        self, account: Account, height: int, prove: Callable[[int], Awaitable[_T]]
+    ) -> _T:
+        """Old blocks are slow to prove and take memory, so clients take turns at them.
+
+        One that gets no signatures gives up its turn, and has twice as long at the next.
+        """
         await account.pay()
-        async with self._turn(account, height):
-            receipts = await self.node.block_receipts(height)
-        proof = bytes(_since(known, receipts))
-        self._charge(account, receipts.signed.header, len(proof))
-        return proof
+        if not self._is_old(height):
+            return await prove(height)
+        seconds = _FIRST_TURN_SECONDS
+        while True:
+            with Claim(self._old_blocks, account) as turn:
+                await turn.resize(1)
+                with anyio.move_on_after(seconds):
+                    return await prove(height)
+            seconds = min(2 * seconds, max(self.limits.timeout, seconds))
 
-    async def proven_block(self, account: Account, known: int, height: int) -> bytes:
-        await account.pay()
-        async with self._turn(account, height):
-            block = await self.node.proven_block(height)
-        proof = bytes(_since(known, block))
-        self._charge(account, block.signed.header, len(proof))
-        return proof
+    def encode(self, account: Account, known: int, proof: BlockReceipts | ProvenBlock) -> bytes:
+        data = bytes(attrs.evolve(proof, signed=proof.signed.since(known)) if known else proof)
+        account.spend(size=len(data))
+        self._charge_if_old(account, proof)
+        return data
 
-    def _turn(self, account: Account, height: int | None) -> AbstractAsyncContextManager[object]:
-        """The node proves old blocks slowly and in order, so one client may queue only a few."""
-        return account.reading if height and self._is_old(height) else nullcontext()
-
-    def _charge(self, account: Account, header: Header, size: int) -> None:
-        account.spend(size=size + self._is_old(header.height) * header.count * _OLD_PAYLOAD_COST)
+    def _charge_if_old(self, account: Account, proof: Receipt | BlockReceipts | ProvenBlock) -> None:
+        if self._is_old(proof.height):
+            account.spend(size=proof.signed.header.count * _PAYLOAD_COST)
 
     def _is_old(self, height: int) -> bool:
         return height + RECENT_DELIVERIES <= self.height()
-
-
-def _since(known: int, proof: _Proof) -> _Proof:
-    """Without the changes that a client of this generation knows."""
-    return attrs.evolve(proof, signed=proof.signed.since(known)) if known else proof
