@@ -4,6 +4,7 @@ import math
 
 import attrs
 
+from qofab._base.limits import MIB
 from qofab.errors import ConfigError
 
 
@@ -27,8 +28,34 @@ class Settings:
     """How long "pbft" waits for a leader, at the least."""
 
     def __attrs_post_init__(self) -> None:
-        for name, value in attrs.asdict(self).items():
-            whole = name == "round_threshold"
-            if type(value) not in ((int,) if whole else (int, float)) or not 0 < value < math.inf:
-                kind = "whole number" if whole else "number of seconds"
-                raise ConfigError(f"{name} must be a positive {kind}, not {value!r}")
+        _check_numbers(self, "")
+
+
+@attrs.frozen(kw_only=True)
+class GatewayLimits:
+    """A client is an IPv4 address or an IPv6 /64. Limits without `client_` are for all together."""
+
+    client_connections: int = 64
+    connections: int = 512
+    client_request_rate: int = 1000
+    """HTTP requests and stream messages a second. Other work counts as parts of one."""
+    request_rate: int = 4000
+    client_byte_rate: int = 64 * MIB
+    """Bytes a second, of payloads taken and of proofs given. Work on them counts as bytes too."""
+    byte_rate: int = 128 * MIB
+    client_waiting_bytes: int = 16 * MIB
+    """Submissions that are being read or wait for the node, and answers that wait to be read."""
+    waiting_bytes: int = 128 * MIB
+    timeout: float = 10.0
+    """Seconds for a client to send a request or to read on, and for a full node to take it."""
+
+    def __attrs_post_init__(self) -> None:
+        _check_numbers(self, "the gateway's ")
+
+
+def _check_numbers(settings: Settings | GatewayLimits, owner: str) -> None:
+    for field in attrs.fields(type(settings)):
+        value, whole = getattr(settings, field.name), field.type is int
+        if type(value) not in ((int,) if whole else (int, float)) or not 0 < value < math.inf:
+            kind = "whole number" if whole else "number of seconds"
+            raise ConfigError(f"{owner}{field.name} must be a positive {kind}, not {value!r}")

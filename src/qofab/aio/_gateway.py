@@ -7,7 +7,7 @@ from functools import partial
 
 import trio
 
-from qofab._base.gateway_limits import GatewayLimits
+from qofab._base.settings import GatewayLimits
 from qofab._system.groups import ungrouped
 from qofab.aio._block import Block
 from qofab.aio._proxy import Proxy

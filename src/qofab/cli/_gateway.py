@@ -8,7 +8,7 @@ from functools import partial
 import trio
 
 from qofab._base.address import split_address
-from qofab._base.gateway_limits import GatewayLimits
+from qofab._base.settings import GatewayLimits
 from qofab.cli import _options
 from qofab.errors import ConfigError
 from qofab.node import Node

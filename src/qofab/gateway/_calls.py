@@ -270,7 +270,6 @@ async def _no_upgrade(call: _Call) -> Response:
 
 PROBES: Routes = {
     "/health": ("GET", _health),
-    "/health/ready": ("GET", _health),
     "/health/live": ("GET", partial(_health, needs="live")),
     "/metrics": ("GET", _metrics),
 }

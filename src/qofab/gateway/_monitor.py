@@ -8,7 +8,8 @@ import attrs
 from prometheus_client import generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 
-from qofab._kernel.statistics import Health, PeerStatistics, Standing, Statistics
+from qofab._host.health import Health
+from qofab._kernel.statistics import PeerStatistics, Standing, Statistics
 from qofab.gateway._quotas import Accounts
 
 _PEER_COUNTERS = ("frames_", "bytes_", "faults", "unknown_frames")

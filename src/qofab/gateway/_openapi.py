@@ -4,8 +4,10 @@ from typing import Any
 
 from qofab._base.limits import MAX_ITEMS
 from qofab._base.stream import REASONS
-from qofab.gateway._inputs import NUMBERS
-from qofab.gateway._refusal import STATUS
+from qofab.gateway._http import NUMBERS, STATUS
+
+WAITING_PAYLOADS = 16
+"""The most in a submission that waits for its receipts."""
 
 _Json = dict[str, Any]
 
@@ -19,6 +21,10 @@ _TIME = {"type": ["number", "null"], "description": "Agreed Unix seconds, with t
 
 def _object(**properties: _Json) -> _Json:
     return {"type": "object", "properties": properties, "required": list(properties)}
+
+
+def _optional(schema: _Json, **properties: _Json) -> _Json:
+    return schema | {"properties": schema["properties"] | properties}
 
 
 def _list(items: _Json) -> _Json:
@@ -36,34 +42,12 @@ def _query(name: str, description: str) -> _Json:
 
 
 def _call(name: str, summary: str, answers: _Json, **more: object) -> _Json:
-    refusal = _answer("A refusal", _object(error={"enum": list(STATUS)}, message=_TEXT))
-    responses = answers | {"default": refusal}
+    fields = _optional(_object(error={"enum": list(STATUS)}, message=_TEXT), floor=_INTEGER)
+    responses = answers | {"default": _answer('A refusal. "pruned" comes with `floor`', fields)}
     return {"operationId": name, "summary": summary, "responses": responses, **more}
 
 
 _GENERATION = _query("generation", "Of your cluster file. The changes up to it are left out")
-
-_SUBMITTED = _object(
-    ids=_list(_HASH), refused=_list(_object(index=_INTEGER, reason={"enum": list(REASONS)}))
-)
-_SUBMIT = _call(
-    "submit",
-    "Give payloads to this node, in order. Send them to all nodes at once.",
-    {
-        "200": _answer("All are stored, and will be delivered", _SUBMITTED),
-        "422": _answer("This node refuses some, and has stored the others", _SUBMITTED),
-    },
-    parameters=[_query("generation", "The newest that you know. A node behind it answers 503")],
-    requestBody={
-        "required": True,
-        "content": {
-            "application/json": {
-                "schema": _object(payloads=_list(_BASE64) | {"maxItems": MAX_ITEMS})
-            },
-            "application/octet-stream": {},
-        },
-    },
-)
 
 _RECEIPT_FIELDS = _object(
     id=_HASH,
@@ -73,6 +57,40 @@ _RECEIPT_FIELDS = _object(
     void=_FLAG,
     receipt=_BASE64,
 )
+_SUBMITTED = _optional(
+    _object(
+        ids=_list(_HASH), refused=_list(_object(index=_INTEGER, reason={"enum": list(REASONS)}))
+    ),
+    receipts=_list({"oneOf": [_RECEIPT_FIELDS, {"type": "null"}]}),
+)
+_SUBMIT = _call(
+    "submit",
+    "Give payloads to this node, in order. Send them to all nodes at once.",
+    {
+        "200": _answer("All are stored, and will be delivered", _SUBMITTED),
+        "422": _answer("This node refuses some, and has stored the others", _SUBMITTED),
+    },
+    parameters=[
+        _query("generation", "The newest that you know. A node behind it answers 503"),
+        {
+            "name": "wait",
+            "in": "query",
+            "description": f"Seconds to wait for the receipts, of up to {WAITING_PAYLOADS} payloads",
+            "schema": {"type": "number", "minimum": 0, "maximum": NUMBERS["wait"][2]},
+        },
+    ],
+    requestBody={
+        "required": True,
+        "content": {
+            "application/json": {
+                "schema": _object(payloads=_list(_BASE64) | {"maxItems": MAX_ITEMS})
+                | {"additionalProperties": False}
+            },
+            "application/octet-stream": {},
+        },
+    },
+)
+
 _RECEIPT = _call(
     "receipt",
     "The receipt of the payload, or envelope, with this SHA-256.",
@@ -137,17 +155,28 @@ _STATUS = _call(
     {"200": _answer("Further fields are as in qofab.Statistics", _STATUS_FIELDS)},
 )
 
-_HEALTH_FIELDS = _object(status={"enum": ["ok", "stalled", "absent"]}, height=_INTEGER)
-_HEALTH = _call(
-    "health",
-    "Whether the node delivers what it holds.",
-    {
-        "200": _answer("It is idle, or makes progress", _HEALTH_FIELDS),
-        "503": _answer(
-            "Payloads have long waited at one height, or it is in no epoch", _HEALTH_FIELDS
-        ),
-    },
+_ATTESTATION = _call(
+    "attestation",
+    "Members' signatures on your challenge and on the generation of the cluster in force.",
+    {"200": _answer("Check it before you seal", _object(attestation=_BASE64))},
+    parameters=[
+        {"name": "challenge", "in": "query", "required": True, "schema": _HASH},
+        _query("gather", "1 for the signatures of n - f members, and 0 for this one's"),
+        _query("wait", "Seconds to wait for them"),
+        _GENERATION,
+    ],
 )
+
+_HEALTH_FIELDS = _object(
+    status={"enum": ["ok", "not ready", "failed"]},
+    live=_FLAG,
+    ready=_FLAG,
+    causes=_list(_TEXT),
+    links=_INTEGER,
+    quorum=_FLAG,
+    height=_INTEGER,
+)
+_HEALTH = {"200": _answer("Yes", _HEALTH_FIELDS), "503": _answer("No", _HEALTH_FIELDS)}
 
 _METRICS = _call("metrics", "For Prometheus.", {"200": _answer("Metrics", _TEXT, "text/plain")})
 
@@ -168,8 +197,10 @@ def describe(root: str) -> _Json:
             "/v1/blocks": {"get": _BLOCKS},
             "/v1/cluster": {"get": _CLUSTER},
             "/v1/changes": {"get": _CHANGES},
+            "/v1/attestation": {"get": _ATTESTATION},
             "/v1/status": {"get": _STATUS},
-            "/health": {"get": _HEALTH},
+            "/health": {"get": _call("ready", "Whether the node can serve clients.", _HEALTH)},
+            "/health/live": {"get": _call("live", "Whether the node runs.", _HEALTH)},
             "/metrics": {"get": _METRICS},
         },
     }

@@ -11,7 +11,8 @@ import attrs
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, MAX_ITEMS, MIB, RECENT_DELIVERIES
 from qofab._base.settings import GatewayLimits
-from qofab._kernel.statistics import Health, Statistics
+from qofab._host.health import Health
+from qofab._kernel.statistics import Statistics
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
