@@ -7,6 +7,7 @@ import ipaddress
 import json
 import shutil
 import signal
+import ssl
 import subprocess
 import sys
 from functools import partial
@@ -17,7 +18,7 @@ from cli_processes import PATIENCE, QOFAB, lines
 from cryptography import x509
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
-from gateways import LIES, open_site, start_liar
+from gateways import LIES, open_site, port_of, start_liar
 from nodes import until
 
 import qofab
@@ -133,6 +134,24 @@ def test_a_gateway_with_a_certificate_serves_only_those_who_trust_it(site):
     assert json.loads(command(*words, "--ca", certificate).stdout)["height"] == 1
 
 
+def test_a_hangup_loads_a_renewed_certificate_and_a_bad_one_changes_nothing(site):
+    certificate, key = make_certificate(site.folder)
+    _, [gateway], [node] = start(
+        site, 1, "--gateway-certificate", certificate, "--gateway-key", key
+    )
+    served = partial(ssl.get_server_certificate, ("127.0.0.1", port_of(gateway)))
+    first = served()
+    make_certificate(site.folder)
+    node.popen.send_signal(signal.SIGHUP)
+    node.logs("has loaded its certificate again")
+    assert served() == certificate.read_text() != first
+    key.write_text("half written")
+    node.popen.send_signal(signal.SIGHUP)
+    node.logs("keeps the one that it had")
+    assert served() == certificate.read_text()
+    assert node.popen.poll() is None
+
+
 @pytest.mark.skipif(not shutil.which("curl"), reason="needs curl")
 def test_curl_submits_and_its_receipt_verifies(site):
     cluster, [gateway], _ = start(site, 1)
@@ -195,7 +214,7 @@ def test_a_bad_gateway_flag_is_named_before_anything_is_opened(flags, cause, cap
 def test_without_the_extra_the_error_says_how_to_get_it_and_the_rest_works():
     script = """
 import sys
-sys.modules.update(dict.fromkeys(["anyio", "hypercorn", "starlette", "websockets"]))
+sys.modules.update(dict.fromkeys(["anyio", "h11", "websockets"]))
 import qofab.aio, qofab.cli
 for words in "submit c g", "follow c g", "run c k --gateway 127.0.0.1:0", "run c k", "verify c r":
     qofab.cli.main(words.split())

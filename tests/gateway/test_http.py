@@ -1,6 +1,7 @@
 import base64
 import hashlib
 import json
+import re
 
 import pytest
 import trio
@@ -74,21 +75,48 @@ async def test_blocks_come_from_any_height_and_a_call_waits_for_the_next(caplog)
         assert (await site.http.get("/v1/blocks?start=4")).json()["blocks"][0]["height"] == 4
 
 
-async def test_nothing_reveals_a_payload_that_waits_and_health_shows_the_stall():
-    async with open_site(running=1, limits={"timeout": 0.3}) as site:
-        assert (await site.http.get("/health")).json() == {"status": "ok", "height": 0}
-        await site.nodes[0].submit(b"secret")
+async def test_nothing_reveals_a_payload_that_waits_or_its_size():
+    async with open_site(monitor=True) as site:
+        await site.nodes[0].wait_level()
+        site.cut_off()
+        await site.nodes[0].submit(b"secret".ljust(54321))
         waiting, unknown = [
             await site.http.get(f"/v1/receipts/{id_of(payload)}?wait=0")
-            for payload in (b"secret", b"never sent")
+            for payload in (b"secret".ljust(54321), b"never sent")
         ]
         assert (waiting.status_code, waiting.json()) == (404, unknown.json())
         for path in "/v1/blocks?wait=0", "/v1/status", "/v1/cluster", "/metrics", "/health":
             text = (await site.http.get(path)).text
-            assert not any(each in text for each in ("secret", "c2VjcmV0", id_of(b"secret")))
-        await trio.sleep(0.35)
-        answer = await site.http.get("/health")
-        assert (answer.status_code, answer.json()["status"]) == (503, "stalled")
+            assert not any(each in text for each in ("secret", "c2VjcmV0", "54321"))
+            assert not re.search(r"pending_bytes|bytes_(sent|re)|gateway_waiting_bytes", text)
+        assert (await site.monitor.get("/v1/status")).json()["pending_bytes"] == 54321
+        assert (await site.monitor.post("/v1/submit")).status_code == 404
+
+
+async def test_a_node_without_a_quorum_is_live_and_not_ready_and_says_why():
+    async with open_site(running=1) as alone, open_site(1) as whole:
+        answer = await alone.http.get("/health")
+        assert (answer.status_code, answer.json()["status"]) == (503, "not ready")
+        assert any("lacks a quorum" in cause for cause in answer.json()["causes"])
+        assert (await alone.http.get("/health/live")).status_code == 200
+        gauges = (await alone.http.get("/metrics")).text.splitlines()
+        expected = "qofab_links 0.0", "qofab_quorum 0.0", 'qofab_standing{standing="member"} 1.0'
+        assert set(expected) <= set(gauges)
+        assert (await whole.http.get("/health")).json()["status"] == "ok"
+
+
+async def test_one_request_submits_and_waits_for_the_receipts():
+    async with open_site(each=lambda node: {"admit": lambda each: each != b"spam"}) as site:
+        answer = await site.http.post("/v1/submit?wait=30", json=body_of(b"a", b"spam", b"b"))
+        first, refused, last = answer.json()["receipts"]
+        assert (answer.status_code, refused) == (422, None)
+        for payload, fields in (b"a", first), (b"b", last):
+            assert qofab.verify_receipt(site.cluster, payload, base64.b64decode(fields["receipt"]))
+        many = await site.http.post("/v1/submit?wait=1", json=body_of(*[b"c"] * 17))
+        assert many.status_code == 413
+        site.cut_off()
+        late = await site.http.post("/v1/submit?wait=0.05", json=body_of(b"d"))
+        assert (late.status_code, late.json()["receipts"]) == (200, [None])
 
 
 async def test_the_status_names_a_paused_list_and_not_its_payload():
@@ -143,10 +171,16 @@ async def test_the_description_is_valid_and_names_the_fields_that_each_call_retu
     async with open_site(1) as site:
         description = (await site.http.get("/openapi.json")).json()
         OpenAPI.model_validate(description)
+        submit = description["paths"]["/v1/submit"]["post"]
+        body = submit["requestBody"]["content"]["application/json"]["schema"]
+        refusal = submit["responses"]["default"]["content"]["application/json"]["schema"]
+        assert body["additionalProperties"] is False and "floor" in refusal["properties"]
         for path, calls in description["paths"].items():
             [(method, call)] = calls.items()
             body = body_of(b"a") if method == "post" else None
-            answer = await site.http.request(method, path.format(id=id_of(b"a")), json=body)
+            answer = await site.http.request(
+                method, path.format(id=id_of(b"a")), json=body, params={"challenge": "0" * 64}
+            )
             [(media_type, content)] = call["responses"]["200"]["content"].items()
             assert answer.status_code == 200
             assert answer.headers["content-type"].startswith(media_type)
@@ -155,11 +189,11 @@ async def test_the_description_is_valid_and_names_the_fields_that_each_call_retu
 
 
 async def test_metrics_count_the_node_and_the_gateway():
-    async with open_site() as site:
+    async with open_site(monitor=True) as site:
         await site.http.post("/v1/submit", json=body_of(b"a", b"b"))
         await site.nodes[0].receipt(b"b")
         await site.http.get("/nowhere")
-        families = text_string_to_metric_families((await site.http.get("/metrics")).text)
+        families = text_string_to_metric_families((await site.monitor.get("/metrics")).text)
         values = {(s.name, *s.labels.values()): s.value for each in families for s in each.samples}
         assert values["qofab_height",] == site.nodes[0].statistics().height > 0
         assert values["qofab_peer_bytes_sent_total", "3"] > 0
@@ -185,5 +219,7 @@ async def test_a_hosts_mistakes_are_named():
             await serve_gateway(site.nodes[0], "127.0.0.1:0", tls="cert.pem")
         with pytest.raises(UsageError, match="open_node"):
             make_app(site.cluster)
+        with pytest.raises(ConfigError, match="a proxy is an IP address"):
+            make_app(site.nodes[0], proxies=["proxy.example"])
         with pytest.raises(ConfigError, match="connections"):
             GatewayLimits(connections=0)

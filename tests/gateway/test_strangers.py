@@ -3,10 +3,9 @@
 import json
 import socket
 import struct
-import sys
 import tracemalloc
 from base64 import b64encode
-from contextlib import AsyncExitStack, suppress
+from contextlib import AsyncExitStack
 from itertools import count
 
 import pytest
@@ -24,49 +23,13 @@ from gateways import (
     submission,
 )
 from nodes import until
+from strangers import ONCE, OTHER, RAW, UPGRADE, all_of, dial, frame, gauge, needs_many_addresses
 from websockets.exceptions import ConnectionClosed
 
 import qofab
 from qofab.client import open_client
 
-OTHER = "127.0.0.2"
-RAW = {"content-type": "application/octet-stream"}
-UPGRADE = (
-    b"GET /v1/stream HTTP/1.1\r\nHost: x\r\nConnection: Upgrade\r\nUpgrade: websocket\r\n"
-    b"Sec-WebSocket-Version: 13\r\nSec-WebSocket-Key: AAAAAAAAAAAAAAAAAAAAAA==\r\n\r\n"
-)
-
-pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs all of 127.0.0.0/8")
-
-
-async def dial(url, source=OTHER):
-    return await trio.open_tcp_stream("127.0.0.1", port_of(url), local_address=source)
-
-
-async def all_of(connection):
-    data = b""
-    with suppress(trio.BrokenResourceError):
-        async for chunk in connection:
-            data += chunk
-    return data
-
-
-ONCE = {"connection": "close"}
-"""A kept connection could be used again just as the gateway closes it for being idle."""
-
-
-async def gauge(site, name):
-    lines = (await site.http.get("/metrics", headers=ONCE)).text.splitlines()
-    return next(
-        float(line.split()[1]) for line in lines if line.startswith(f"qofab_gateway_{name} ")
-    )
-
-
-def frame(opcode, data, length=None):
-    """With a mask of zeros."""
-    size = len(data) if length is None else length
-    head = bytes([0x80 | size]) if size < 126 else b"\xff" + size.to_bytes(8)
-    return bytes([opcode]) + head + bytes(4) + data
+pytestmark = needs_many_addresses
 
 
 async def test_connections_are_limited_for_one_client_and_in_all():
@@ -75,7 +38,7 @@ async def test_connections_are_limited_for_one_client_and_in_all():
 
         async def hold(source):
             connection = await stack.enter_async_context(await dial(site.urls[0], source))
-            await connection.send_all(b"GET /health HTTP/1.1\r\nHost: x\r\n\r\n")
+            await connection.send_all(b"GET /v1/cluster HTTP/1.1\r\nHost: x\r\n\r\n")
             return await connection.receive_some()
 
         assert [(await hold(OTHER))[9:12] for _ in range(2)] == [b"200"] * 2
@@ -117,7 +80,7 @@ async def test_a_stream_over_its_rate_is_slowed_and_loses_nothing():
 async def test_waiting_work_is_limited_and_a_full_node_says_so():
     share = {"limits": qofab.Limits(pending_payloads=1)}
     limits = {"client_waiting_bytes": 1500, "timeout": 1}
-    async with open_site(running=1, cluster=share, limits=limits) as site:
+    async with open_site(running=1, cluster=share, limits=limits, monitor=True) as site:
         await site.nodes[0].submit(b"fills the share")
         answers = []
 
@@ -138,7 +101,8 @@ async def test_waiting_work_is_limited_and_a_full_node_says_so():
 
 async def test_a_flood_neither_starves_another_client_nor_piles_up():
     share = {"limits": qofab.Limits(pending_payloads=200)}
-    async with open_site(cluster=share, limits={"client_waiting_bytes": 15_000}) as site:
+    limits = {"client_waiting_bytes": 15_000}
+    async with open_site(cluster=share, limits=limits, monitor=True) as site:
         numbers = count()
 
         async def flood(url):
@@ -159,7 +123,7 @@ async def test_a_flood_neither_starves_another_client_nor_piles_up():
 
 
 async def test_a_client_that_does_not_read_is_dropped_and_holds_only_a_block_meanwhile():
-    async with open_site(1, limits={"timeout": 1}) as site:
+    async with open_site(1, limits={"timeout": 1}, monitor=True) as site:
         payloads = [bytes([number]) * 2**20 for number in range(40)]
         await site.nodes[0].submit(*payloads)
         await site.nodes[0].receipt(payloads[-1])
@@ -171,9 +135,9 @@ async def test_a_client_that_does_not_read_is_dropped_and_holds_only_a_block_mea
                 for number in range(30):
                     request = message(BLOCKS, number, struct.pack(">QI", 1, 0))
                     await stalled.send_all(frame(0x82, request))
-                assert await gauge(site, "connections") == 2
-                assert (await site.http.post("/v1/submit", headers=RAW)).status_code == 200
-                while await gauge(site, "connections") == 2:
+                assert await gauge(site, "connections") == 1
+                assert (await site.http.post("/v1/submit", headers=RAW | ONCE)).status_code == 200
+                while await gauge(site, "connections"):
                     await trio.sleep(0.1)
             assert tracemalloc.get_traced_memory()[1] < 12 * 2**20
         finally:
@@ -283,11 +247,11 @@ async def test_each_bad_message_closes_the_stream_with_its_cause():
 
 
 async def test_a_call_that_waits_ends_when_its_client_leaves():
-    async with open_site(1, limits={"timeout": 600}) as site:
+    async with open_site(1, limits={"timeout": 600}, monitor=True) as site:
         async with await dial(site.urls[0]) as connection:
             await connection.send_all(b"GET /v1/blocks?wait=60 HTTP/1.1\r\nHost: x\r\n\r\n")
-            while await gauge(site, "requests") < 2:
+            while not await gauge(site, "requests"):
                 pass
         with trio.fail_after(30):
-            while await gauge(site, "connections") > 1:
+            while await gauge(site, "connections"):
                 pass

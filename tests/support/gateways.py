@@ -23,27 +23,42 @@ SUBMIT, RECEIPT, BLOCKS, BLOCK_RECEIPTS, CANCEL, CHANGES = range(1, 7)
 
 
 @asynccontextmanager
-async def open_site(n=4, *, running=None, cluster=(), limits=(), tls=None, each=lambda node: {}):
-    """`each` gives the keywords of `open_node` for a node's number."""
+async def open_site(n=4, *, running=None, cluster=(), limits=(), each=lambda node: {}, **serving):
+    """`each` gives the keywords of `open_node` for a node's number.
+
+    `serving` goes to `serve_gateway`. With `monitor=True`, `site.monitor` asks node 0's.
+    """
     cluster, keys = qofab.generate_cluster(n, **dict(cluster))
     network = MemoryNetwork(cluster)
     site = SimpleNamespace(cluster=cluster, nodes=[], urls=[], scopes=[])
+    monitors = []
+    transports = [network.transport(key) for key in keys[:running]]
+
+    def cut_off():
+        transports[0].send = lambda to, frame: None
+
+    site.cut_off = cut_off
 
     async def gateway(node, address, task_status):
         with trio.CancelScope() as scope:
             site.scopes.append(scope)
-            options = {"limits": GatewayLimits(**dict(limits)), "tls": tls}
+            options = {"limits": GatewayLimits(**dict(limits))} | serving
+            if serving.get("monitor"):
+                [options["monitor"]] = free_addresses(1)
+                monitors.append(f"http://{options['monitor']}")
             await serve_gateway(node, address, **options, task_status=task_status)
 
     with trio.fail_after(PATIENCE):
         async with AsyncExitStack() as stack:
             for number, key in enumerate(keys[:running]):
-                opening = qofab.open_node(cluster, key, network.transport(key), **each(number))
+                opening = qofab.open_node(cluster, key, transports[number], **each(number))
                 site.nodes.append(await stack.enter_async_context(opening))
             site.nursery = await stack.enter_async_context(trio.open_nursery())
             site.start_gateway = partial(site.nursery.start, gateway)
             site.urls = [await site.start_gateway(node, "127.0.0.1:0") for node in site.nodes]
             site.http = await stack.enter_async_context(http(site.urls[0]))
+            if monitors:
+                site.monitor = await stack.enter_async_context(http(monitors[0]))
             yield site
             site.nursery.cancel_scope.cancel()
 

@@ -1,7 +1,7 @@
 """The gateway's own server, which is written for trio, beside a node under asyncio."""
 
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
 from contextlib import asynccontextmanager
 from functools import partial
 
@@ -22,10 +22,12 @@ async def open_gateway(
     *,
     tls: ssl.SSLContext | None = None,
     limits: GatewayLimits | None = None,
+    proxies: Iterable[str] = (),
+    monitor: str | None = None,
 ) -> AsyncIterator[str]:
     """Serve clients on "host:port" for the length of the block, which gets the gateway's URL.
 
-    Port 0 takes any free port. `tls` is a server's context, with its certificate loaded.
+    The arguments are those of `qofab.gateway.serve_gateway`.
     """
     from qofab.gateway import serve_gateway  # On demand, since it needs the extra.
 
@@ -35,7 +37,8 @@ async def open_gateway(
             "under trio, use qofab.gateway.serve_gateway"
         )
     node._block.check()
-    block = Block(_started(partial(serve_gateway, node._target, address, tls=tls, limits=limits)))
+    serve = partial(serve_gateway, tls=tls, limits=limits, proxies=proxies, monitor=monitor)
+    block = Block(_started(partial(serve, node._target, address)))
     async with block.open():
         yield block.target
 

@@ -53,12 +53,13 @@ class _Application:
         )
         with suppress(ConnectionError):
             if scope["type"] == "http":
-                return await answer(self._service, ROUTES, request, exchange.respond)
-            await receive()
-            if request.path != stream.PATH:
-                return await exchange.close(1008, "there is no such path")
-            await exchange.tell(type="websocket.accept")
-            await serve_stream(self._service, request, exchange)
+                await answer(self._service, ROUTES, request, exchange.respond)
+            elif request.path != stream.PATH:
+                await exchange.close(1008, "there is no such path")
+            else:
+                await receive()
+                await exchange.tell(type="websocket.accept")
+                await serve_stream(self._service, request, exchange)
 
 
 class _Exchange:

@@ -156,6 +156,7 @@ class Exchange:
             response.status, self.last = getattr(error, "error_status_hint", 400), True
             await self.respond(response)
             return None
+        self.last |= head.http_version == b"1.0" or "close" in headers.get("connection", "").lower()
         if "transfer-encoding" not in headers and not int(headers.get("content-length", 0)):
             self._parser.next_event()  # The end of a body that nobody need read.
         return Request(self._method, path, query, headers, peer, self._read, self._wait_left)
@@ -201,7 +202,7 @@ class Exchange:
         self.status, headers = response.status, response.all_headers()
         if self._public:  # Any page may call, as there are no cookies and no accounts.
             headers["Access-Control-Allow-Origin"] = "*"
-        self.last |= not self.is_read or self._parser.their_state is h11.MUST_CLOSE
+        self.last |= not self.is_read
         if self.last:
             headers["Connection"] = ", ".join(filter(None, [headers.get("Connection"), "close"]))
         head, body = _head(response.status, headers), response.body
@@ -280,12 +281,12 @@ class Frames:
 
     async def send(self, message: bytes) -> None:
         """In fragments, since each frame is a copy."""
-        view, write = memoryview(message), self._protocol.send_binary
+        view, protocol = memoryview(message), self._protocol
         for start in range(0, len(message), STEP_BYTES):
-            if self._protocol.state is not State.OPEN:
+            if protocol.state is not State.OPEN:
                 raise ConnectionError
+            write = protocol.send_continuation if start else protocol.send_binary
             write(view[start : start + STEP_BYTES], start + STEP_BYTES >= len(message))
-            write = self._protocol.send_continuation
             await self._flush()
 
     async def keep_alive(self) -> None:

@@ -75,7 +75,7 @@ _SUBMIT = _call(
         {
             "name": "wait",
             "in": "query",
-            "description": f"Seconds to wait for the receipts, of up to {WAITING_PAYLOADS} payloads",
+            "description": f"Seconds to wait for the receipts of up to {WAITING_PAYLOADS} payloads",
             "schema": {"type": "number", "minimum": 0, "maximum": NUMBERS["wait"][2]},
         },
     ],

@@ -29,7 +29,7 @@ _ASIDE = GatewayLimits(
 """For the monitoring port. Connections that are over a limit have a second set of these."""
 
 _ASIDE_SECONDS = 1.0
-"""A connection that is over a limit has this long to send one request."""
+"""A connection may wait this long for a rate. If refused, it has as long to send one request."""
 
 _TLS_COST = 4
 """A handshake is the work of so many requests."""
@@ -133,13 +133,15 @@ class _Port:
         account, cost = self._accounts.of_connection(peer), _TLS_COST if self._tls else 0.5
         try:
             with account.opened("connections"):
-                await account.pay(requests=cost)
-                return await self._talk(raw, peer, None)
+                await account.pay(requests=cost, patience=_ASIDE_SECONDS)
+                await self._talk(raw, peer, None)
+                return
         except Refusal as error:
             refusal = error
         with suppress(Refusal), (account := self._overflow.of(peer)).opened("connections"):
             await account.pay(requests=cost, patience=0)
-            return await self._talk(raw, peer, refusal)
+            await self._talk(raw, peer, refusal)
+            return
         response = self._service.refuse(refusal).response()
         if self._tls is None:  # Under TLS it is only closed: a handshake costs too much to give.
             with suppress(BlockingIOError):

@@ -303,7 +303,9 @@ class Service:
         self._charge_if_old(account, proof)
         return data
 
-    def _charge_if_old(self, account: Account, proof: Receipt | BlockReceipts | ProvenBlock) -> None:
+    def _charge_if_old(
+        self, account: Account, proof: Receipt | BlockReceipts | ProvenBlock
+    ) -> None:
         if self._is_old(proof.height):
             account.spend(size=proof.signed.header.count * _PAYLOAD_COST)
 
