@@ -197,7 +197,7 @@ async def test_the_gateways_of_a_leaver_and_of_a_waiting_newcomer_turn_clients_a
                 await chain.nodes[chain.keys[0]].receipt(b"pay")
         for url in chain.urls[0], chain.urls[4]:
             async with http(url) as web:
-                assert (await web.get("/health")).json()["status"] == "absent"
+                assert (await web.get("/health")).json()["status"] == "not ready"
                 assert (await web.get("/v1/changes")).status_code == 503
 
 
