@@ -13,6 +13,7 @@ import qofab
 from qofab.audit import audit, explain
 from qofab.cli import main
 from qofab.errors import StoreError, UsageError
+from qofab.testing import Simulator
 from qofab.transports.memory import MemoryNetwork
 
 STAYER, LEAVER, NEWCOMER = 1, 0, 4
@@ -171,3 +172,24 @@ def test_the_commands_name_the_epochs(chain, tmp_path, capsys):
     assert "epoch      2\nfetched    2 deliveries" in printed
     assert "Epoch 1 delivered A, and ended before B" in printed
     assert "node 4: only A" in printed
+
+
+@pytest.mark.parametrize("slept", [False, True])
+def test_a_retired_nodes_store_is_complete_however_many_epochs_ended_since(slept, tmp_path, capsys):
+    run, stayers = Simulator(5, epoch_heights=2, store=lambda node: recorded()), range(4)
+    if slept:
+        run.crash(4)
+    run.operators.approve(run.operators.successor(stayers), stayers)
+    for number in range(4):
+        run.submit(b"%d" % number, to=stayers)
+        run.run(1)
+    run.restart(4)
+    run.run_until(lambda: run.statistics(4).standing == "retired")
+    result = audit(run.cluster, run.store(4))
+    assert (result.finding, result.behind, result.retired) == (None, 0, True)
+    assert 0 < result.height == len(run.blocks(4)) < len(run.blocks())
+    assert not audit(run.cluster, run.store(0)).retired
+
+    qofab.save_cluster(run.cluster, file := tmp_path / "cluster.toml")
+    assert main(["audit", str(file), str(Forgery(run.store(4).writes).save(tmp_path / "db"))]) == 0
+    assert "the store is complete" in capsys.readouterr().out

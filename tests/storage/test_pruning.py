@@ -10,11 +10,12 @@ from pathlib import Path
 
 import attrs
 import pytest
-from store_samples import effect, fill, pruning_effect, stored_height
+from store_samples import effect, pruning_effect, stored_height
 
 from qofab.errors import PrunedError, UsageError
 from qofab.events import Deliver, Floors, Persist
-from qofab.storage import MemoryStore, SqliteStore, _index
+from qofab.storage import MemoryStore, SqliteStore
+from qofab.storage._sqlite import index as _index
 from qofab.testing import PRUNING_CHECKS
 
 FIXTURES = Path(__file__).parent.parent / "fixtures"
@@ -133,13 +134,16 @@ def test_a_long_history_goes_in_bounded_steps_that_survive_a_restart(path):
     assert left == [788, 276, 1]
 
 
-def test_only_pruning_changes_the_format(path):
-    fill(path, 3)
+def test_a_file_of_format_1_is_upgraded_by_its_first_write_and_not_before(path):
+    path.write_bytes(lzma.decompress((FIXTURES / "1" / "indexed.db.xz").read_bytes()))
     with SqliteStore(path) as store:
-        store.write(Persist(((b"h/round/0001", None),), floors=Floors()))
+        with pytest.raises(UsageError):
+            store.write(Persist(floors=Floors(2, 3)))
         assert ask(path, "PRAGMA user_version") == 1
-        store.write(Persist(floors=Floors(2, 1)))
+        store.write(Persist())
         assert ask(path, "PRAGMA user_version") == 2
+    with SqliteStore(path) as store:
+        assert store.heights([bytes(32)]) == {bytes(32): 1}
 
 
 def test_a_pruner_that_is_killed_leaves_whole_writes(path):
@@ -151,7 +155,7 @@ def test_a_pruner_that_is_killed_leaves_whole_writes(path):
     )
     chance, height = random.Random(0), 0
     for _ in range(3):
-        command, folder = [sys.executable, "-c", script, path], FIXTURES.parent
+        command, folder = [sys.executable, "-c", script, path], FIXTURES.parent / "support"
         with subprocess.Popen(command, stdout=subprocess.PIPE, cwd=folder) as process:
             while int(process.stdout.readline()) < height + 19:
                 pass

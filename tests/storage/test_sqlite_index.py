@@ -7,7 +7,8 @@ import pytest
 from sweeps import long
 
 from qofab.events import Deliver, Persist
-from qofab.storage import SqliteStore, _index
+from qofab.storage import SqliteStore
+from qofab.storage._sqlite import index as _index
 
 
 def random_ids(chance, count):

@@ -11,6 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from nodes import until
 
 import qofab
+from qofab._kernel.wire import VERSION
 
 PATIENCE = 30
 
@@ -102,7 +103,7 @@ async def tls_client(key, port, folder):
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
     context.check_hostname, context.verify_mode = False, ssl.CERT_NONE
     context.load_cert_chain(path)
-    context.set_alpn_protocols(["qofab/1"])
+    context.set_alpn_protocols([f"qofab/{VERSION}"])
     async with await trio.open_tcp_stream("127.0.0.1", port) as stream:
         yield TlsClient(trio.SSLStream(stream, context))
 
@@ -132,7 +133,7 @@ def zmq_client(key, port, server, routing_id=None):
         with dealer.get_monitor_socket(zmq.EVENT_DISCONNECTED) as monitor:
             dealer.connect(f"tcp://127.0.0.1:{port}")
             with suppress(zmq.Again):
-                dealer.send(b"qofab/1", zmq.NOBLOCK)
+                dealer.send(b"qofab/%d" % VERSION, zmq.NOBLOCK)
             try:
                 yield ZmqClient(dealer, monitor)
             finally:

@@ -11,6 +11,7 @@ from nodes import until
 from transport_tools import PATIENCE, Relay, port_of
 
 import qofab
+from qofab._kernel import wire
 from qofab.errors import ConfigError, TransportError
 from qofab.testing._conformance.transports import Endpoint, Rig
 from qofab.transports._choice import free_ports
@@ -184,3 +185,25 @@ async def test_clusters_that_differ_only_in_parameters_connect(rig):
     async with rig.running(one, other):
         await rig.exchange(one, other, b"for the replica to judge")
     assert (1, b"for the replica to judge") in one.received
+
+
+async def test_nodes_of_different_wire_versions_refuse_each_other_and_name_both(
+    rig, monkeypatch, caplog
+):
+    ours, older = wire.VERSION, rig.endpoint(0)
+    monkeypatch.setattr(wire, "VERSION", ours + 1)
+    newer = rig.endpoint(1)
+    said = {
+        f"no link with node 1: it speaks wire version {ours + 1}, and this node speaks "
+        f"version {ours}. Upgrade qofab on this node",
+        f"no link with node 0: it speaks wire version {ours}, and this node speaks "
+        f"version {ours + 1}. Upgrade qofab on that node",
+    }
+    async with rig.running(newer):
+        async with rig.running(older):
+            older.transport.send(1, b"old")
+            newer.transport.send(0, b"new")
+            await until(lambda: said <= set(caplog.messages))
+        assert older.received == newer.received == []
+        async with rig.running(upgraded := rig.endpoint(0)):
+            await rig.exchange(upgraded, newer, b"hello")

@@ -1,11 +1,20 @@
-"""A store's records, each handed out only once its signatures hold."""
+"""A store's epochs, decisions and batches, each handed out only once its signatures hold."""
 
 from bisect import bisect_left
+from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
+from qofab._base.ids import split_ids
 from qofab._base.limits import BATCHES_AHEAD, DECISIONS_A_PIECE
 from qofab._kernel.journal import Journal
+from qofab._ledger import lineage
+from qofab._ledger.lineage import window_of
+from qofab._ledger.outline import outline_at
+from qofab._ledger.sequencer import Sequencer, StoredLedger
+from qofab._proofs.closing import Closing
+from qofab._proofs.header import Header
 from qofab.audit._results import Record
 from qofab.bcch._lane import proof_key
 from qofab.bcch._messages import NO_BATCH, Batch, Proof, proves
@@ -114,3 +123,90 @@ class Evidence:
             return self._journal.store.get(key) is not None
         except StoreError:
             return True
+
+
+class StoredEpoch(NamedTuple):
+    cluster: Cluster
+    before: Closing | None
+    """The certificate of the epoch before. It says where this one starts."""
+
+    def sequencer(self) -> Sequencer:
+        if self.before is None:
+            return Sequencer(self.cluster)
+        last = self.before.header
+        start = StoredLedger.at(self.cluster.n, self.before.round, last.height, last.digest)
+        return Sequencer(self.cluster, start)
+
+    def closing(self, journal: Journal) -> Closing | None:
+        """This epoch's own certificate, if it has ended."""
+        name = f"the closing certificate of epoch {self.cluster.epoch}"
+        with reading("closing", name):
+            if lineage.closed_epochs(journal) <= self.cluster.epoch:
+                return None
+            closing = lineage.closing_of(journal, self.cluster.epoch)
+        if closing.epoch != self.cluster.epoch or not closing.verify(self.cluster):
+            raise FindingError("closing", f"{name} is not what a quorum signed")
+        return closing
+
+
+def first_whole_epoch(journal: Journal, trusted: Cluster) -> int:
+    """An epoch cannot be replayed without the ids that it remembered, so those must be held too."""
+    if (floor := journal.floor) == 1:
+        return 0
+    with reading("closing", "the closing certificate at the floor"):
+        span = lineage.span_at(journal, trusted, floor)
+    epoch = span.cluster.epoch + (span.height + 1 < floor)
+    with reading("closing", "the window of duplicates"):
+        last = lineage.closed_epochs(journal)
+        while epoch < last and window_of(journal, epoch)[0] < journal.floors.id_floor:
+            epoch += 1
+    return epoch
+
+
+def remembered(journal: Journal, start: int, last: Header) -> Iterator[tuple[int, list[bytes]]]:
+    """The ids of the heights from `start` to `last`, whose digest proves them in the end."""
+    digest = None
+    for height in range(start, last.height + 1):
+        with reading("delivery", f"the list of the ids of height {height}"):
+            outline = outline_at(journal, height)
+        digest = outline.digest(height) if digest in (None, outline.before) else b""
+        yield height, split_ids(outline.ids)
+    if digest not in (None, last.digest):
+        raise FindingError("delivery", "the remembered ids do not lead to the closing certificate")
+
+
+def epochs(journal: Journal, trusted: Cluster) -> Iterator[StoredEpoch]:
+    """`trusted` may be of any generation, since it names the hash of the first."""
+    with reading("closing", "the chain's first cluster"):
+        epoch = StoredEpoch(lineage.cluster_of(journal, trusted, 0).in_epoch(0), None)
+    first = first_whole_epoch(journal, trusted)
+    with reading("closing", "the certificates that changed the cluster"):
+        changes = deque(each.epoch for each in lineage.changes(journal)) if first else deque()
+    while True:
+        if epoch.cluster.epoch >= first:
+            yield epoch
+        else:  # Of the pruned epochs, only those that lead to the first whole one are needed.
+            number = min(changes.popleft(), first - 1) if changes else first - 1
+            epoch = StoredEpoch(epoch.cluster.in_epoch(number), None)
+        if (closing := epoch.closing(journal)) is None:
+            return
+        epoch = StoredEpoch(cluster := closing.next_cluster(epoch.cluster), closing)
+        if cluster.generation == trusted.generation and cluster.identity != trusted.identity:
+            raise FindingError(
+                "closing",
+                f"epoch {closing.epoch} was closed for cluster {cluster.fingerprint}, not for "
+                f"the cluster file's {trusted.fingerprint}",
+            )
+
+
+def has_left(journal: Journal, trusted: Cluster, public_key: bytes | None, epoch: int) -> bool:
+    """Whether the key was a member before `epoch`, and is none in any known epoch from it on."""
+    with reading("closing", "the certificates that changed the cluster"):
+        cluster, changes = lineage.cluster_of(journal, trusted, 0), lineage.changes(journal)
+    last_epoch = None
+    for change in changes:
+        if cluster.number_of(public_key or b"") is not None:
+            last_epoch = change.epoch
+        cluster = change.next_cluster(cluster)
+    is_member = cluster.number_of(public_key or b"") is not None
+    return not is_member and last_epoch is not None and last_epoch < epoch

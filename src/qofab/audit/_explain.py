@@ -1,11 +1,18 @@
 """Why one payload came before another: an audit that watches the two."""
 
 from bisect import bisect_right
+from collections import deque
+from collections.abc import Sequence
+from itertools import chain, pairwise
+
+import networkx as nx
+import numpy as np
+from numpy.typing import NDArray
 
 from qofab._base.ids import ID_SIZE, ids_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads
-from qofab.audit._envelopes import Envelopes
+from qofab.audit._blocks import Envelopes
 from qofab.audit._replay import OnProgress, Watcher, check_arguments, replay
 from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster
@@ -124,7 +131,7 @@ class _Pair(Watcher):
 
 
 def _explanation(cluster: Cluster, store: Store, pair: _Pair) -> Explanation:
-    from qofab.audit._graph import Precedence  # networkx is slow to import
+    from qofab.audit._explain import Precedence  # networkx is slow to import
 
     earlier, later = pair.placements.values()
     first, second = pair.positions[earlier.id], pair.positions[later.id]
@@ -153,3 +160,63 @@ def _payload(store: Store, id: bytes) -> bytes | None:
     delivery = next(store.deliveries(height), None) if height >= Journal(store).floor else None
     payloads = delivery.payloads if delivery else ()
     return dict(zip(ids_of(payloads), payloads, strict=True)).get(id)
+
+
+_Numbers = NDArray[np.intp]
+
+
+class Precedence:
+    """Edges are computed as a search needs them, since there can be a square number of them."""
+
+    def __init__(self, cluster: Cluster, lists: Sequence[Sequence[bytes]], *extra: bytes) -> None:
+        self._cluster = cluster
+        self._ids = list(dict.fromkeys(chain(*lists, extra)))
+        self._numbers = {id: number for number, id in enumerate(self._ids)}
+        self._positions = np.full((cluster.n, len(self._ids)), len(self._ids), np.int32)
+        for row, ids in zip(self._positions, lists, strict=True):
+            numbers = [self._numbers[id] for id in dict.fromkeys(ids)]
+            row[numbers] = np.arange(len(numbers))
+
+    def cycle(self, a: bytes, b: bytes) -> tuple[bytes, ...]:
+        """A shortest way from `a` to `b` and back, without the closing `a`. Empty if none."""
+        back = self._path(self._numbers[b], self._numbers[a])
+        there = back and self._path(self._numbers[a], self._numbers[b])
+        return tuple(self._ids[number] for number in there[:-1] + back[:-1]) if there else ()
+
+    def graph(self, a: bytes, b: bytes, cycle: tuple[bytes, ...]) -> nx.DiGraph:
+        """The cycle's edges, and those between the pair."""
+        graph = nx.DiGraph()
+        graph.add_nodes_from([a, b])
+        for source, target in [(a, b), (b, a), *pairwise(cycle + cycle[:1])]:
+            votes, against = self._votes(self._numbers[source], np.array([self._numbers[target]]))
+            if self._is_edge(votes, against)[0]:
+                graph.add_edge(source, target, votes=votes.item(), against=against.item())
+        return graph
+
+    def _path(self, start: int, goal: int) -> list[int]:
+        parents, queue = {start: start}, deque([start])
+        unreached = np.delete(np.arange(len(self._ids)), start)
+        while queue and goal not in parents:
+            source = queue.popleft()
+            reached = self._is_edge(*self._votes(source, unreached))
+            targets, unreached = unreached[reached].tolist(), unreached[~reached]
+            parents.update(dict.fromkeys(targets, source))
+            queue += targets
+        path = [goal] if goal in parents else []
+        while path and path[-1] != start:
+            path.append(parents[path[-1]])
+        return path[::-1]
+
+    def _votes(self, source: int, targets: _Numbers) -> tuple[_Numbers, _Numbers]:
+        own, others = self._positions[:, source, None], self._positions.take(targets, axis=1)
+        return (own < others).sum(axis=0), (others < own).sum(axis=0)
+
+    def _is_edge(self, votes: _Numbers, against: _Numbers) -> NDArray[np.bool_]:
+        """Algorithm 2's edge under "paper". Under "stream", the source blocks the target.
+
+        That rule never compares two ids unless n - f lists hold one or the other.
+        """
+        n, f, kappa = self._cluster.n, self._cluster.f, self._cluster.kappa
+        if self._cluster.rule == "paper":
+            return np.maximum(votes, n - f - against) > against - f + kappa
+        return (2 * against < n - f) & (votes + against >= n - f)

@@ -23,13 +23,20 @@ from qofab._ledger.ledger import is_full
 from qofab._ledger.lineage import closed_epochs, next_window, span_of, window_of
 from qofab._ledger.sequencer import StoredLedger
 from qofab._proofs.closing import Closing
-from qofab.audit._deliveries import Deliveries
-from qofab.audit._envelopes import Envelopes
-from qofab.audit._epochs import Epoch, epochs, remembered
-from qofab.audit._evidence import Evidence, FindingError, batch_name, decision_name, reading
-from qofab.audit._headers import Headers
+from qofab.audit._blocks import Envelopes, Headers
+from qofab.audit._deliveries import Deliveries, Seen
+from qofab.audit._evidence import (
+    Evidence,
+    FindingError,
+    StoredEpoch,
+    batch_name,
+    decision_name,
+    epochs,
+    has_left,
+    reading,
+    remembered,
+)
 from qofab.audit._results import Audit, Finding, Record
-from qofab.audit._seen import Seen
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
@@ -40,7 +47,7 @@ from qofab.storage import Store
 
 OnProgress: TypeAlias = Callable[[int, int], object]
 
-_NO_LAST_ROUND = 2**62
+_NO_END = 2**62
 
 
 def audit(cluster: Cluster, store: Store, *, progress: OnProgress | None = None) -> Audit:
@@ -92,20 +99,21 @@ class _Replay:
         self._seen = seen
         self._deliveries = Deliveries(store, self._journal.floor)
         self._start = 1
+        self._retired = False
         self._headers = Headers(cluster, self._journal)
         self._envelopes = Envelopes(cluster, self._journal)
         self._public_key: bytes | None = None
         self._last_number: int | None = None
         self._rounds = self._batches = self._fetched = 0
-        self._begin(Epoch(cluster.in_epoch(0), None))
+        self._begin(StoredEpoch(cluster.in_epoch(0), None))
 
-    def _begin(self, epoch: Epoch) -> None:
+    def _begin(self, epoch: StoredEpoch) -> None:
         self._cluster, self._committee = epoch.cluster, committee_of(epoch.cluster)
         self._sequencer = epoch.sequencer()
         self._after_height = self._sequencer.height
         self._headers.begin_epoch(epoch.cluster, epoch.before)
         self._closing: Closing | None = None
-        self._evidence = self._evidence_until(_NO_LAST_ROUND)
+        self._evidence = self._evidence_until(_NO_END)
         self._node = epoch.cluster.number_of(self._public_key or b"")
         self._submitted: set[bytes] = set()
         """Undelivered ids whose bodies the node has signed that it holds."""
@@ -135,10 +143,13 @@ class _Replay:
             epoch=self._cluster.epoch,
             fetched=self._fetched,
             start=self._start,
+            retired=self._retired,
         )
 
     def _check_epochs(self, progress: OnProgress | None) -> None:
         self._check_owner()
+        if self._journal.store.get(keys.RETIRED):
+            self._retired = has_left(self._journal, self._trusted, self._public_key, _NO_END)
         total = self._estimate_last_round()
         for count, epoch in enumerate(epochs(self._journal, self._trusted)):
             self._begin(epoch)
@@ -149,6 +160,9 @@ class _Replay:
                 self._start_after(epoch.before)
             self._last_number = self._last_number if self._node is None else self._node
             self._watcher.began(epoch.cluster)
+            if self._node is None and self._has_left(epoch.cluster.epoch):
+                self._check_end()
+                return
             if closing := epoch.closing(self._journal):
                 self._closing, self._evidence = closing, self._evidence_until(closing.round)
             while (value := self._evidence.next_value()) is not None:
@@ -162,6 +176,12 @@ class _Replay:
                 self._check_end()
             elif not self._reaches(closing):
                 return
+
+    def _has_left(self, epoch: int) -> bool:
+        """A leaver learns of the epochs that ended after it left, but owes none of their blocks."""
+        return not self._deliveries.peek() and has_left(
+            self._journal, self._trusted, self._public_key, epoch
+        )
 
     def _start_after(self, closing: Closing) -> None:
         """A false window would give another order than the one that the cluster signed."""
@@ -181,7 +201,7 @@ class _Replay:
             span = span_of(self._journal, self._trusted, closed_epochs(self._journal))
         except StoreError:  # The audit names the damage when it comes to it.
             return 0
-        rounds = range(span.round + 1, _NO_LAST_ROUND)
+        rounds = range(span.round + 1, _NO_END)
         return Evidence(span.cluster, self._journal, rounds).estimate_last_round()
 
     def _check_owner(self) -> None:

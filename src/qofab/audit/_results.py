@@ -54,6 +54,8 @@ class Audit:
     """Deliveries that only a closing certificate proves, since the node lacks their rounds."""
     start: int = 1
     """The first height that was checked. In a pruned store, that of the first whole epoch."""
+    retired: bool = False
+    """Whether a change has removed the node and it has stopped, so the store will not grow."""
 
 
 @attrs.frozen

@@ -43,7 +43,11 @@ def execute(args: argparse.Namespace) -> int:
         print(f"FAILED {result.finding}")
         return 1
     print("passed: every delivery follows from what the cluster signed")
-    if result.behind:
+    if result.retired and result.behind:
+        print("retired: it lacks its last blocks, as when its peers had pruned them")
+    elif result.retired:
+        print("retired: the store is complete, up to the change that removed its node")
+    elif result.behind:
         print(
             f"behind: the deliveries stop short of the last {result.behind} of its decisions, as "
             "on a node that waits for its peers. Audit it again later, or compare another store."

@@ -23,7 +23,7 @@ from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, QofabError, StoreError
 from qofab.events import Approve, Withdraw
 from qofab.node import Node
-from qofab.storage._file import beside
+from qofab.storage._sqlite.files import beside
 from qofab.transports._descriptors import withheld_from_children
 
 _VERSION = 1

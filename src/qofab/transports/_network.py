@@ -21,18 +21,26 @@ import trio
 
 from qofab._base.address import split_address
 from qofab._base.queue import FrameQueue
+from qofab._kernel import wire
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
-from qofab.transports._framing import CredentialsError, LinkError, pack
-from qofab.transports._incoming import PINGS_PER_TIMEOUT, Incoming, Watch
+from qofab.transports._links import (
+    PINGS_PER_TIMEOUT,
+    CredentialsError,
+    Incoming,
+    LinkError,
+    VersionError,
+    Watch,
+    pack,
+)
 
 _FIRST_REDIAL = 0.05
 _LONGEST_REDIAL = 1.0
 
 
-class Link(Protocol):
+class Writer(Protocol):
     def write(self, data: bytes) -> bool:
         """Take `data` without waiting or raising. False if `drain` must finish the job."""
 
@@ -40,12 +48,12 @@ class Link(Protocol):
         """Wait until all that was written is on its way."""
 
 
-class Outbox(FrameQueue):
+class SendQueue(FrameQueue):
     """The frames for one peer, which outlast any one link to it."""
 
     def __init__(self, max_frame: int) -> None:
         super().__init__(max_frame)
-        self._idle_link: Link | None = None
+        self._idle_link: Writer | None = None
         self._server = trio.lowlevel.ParkingLot()
 
     def flush(self) -> None:
@@ -55,7 +63,7 @@ class Outbox(FrameQueue):
             self._idle_link = None
             self._server.unpark()
 
-    async def serve(self, link: Link) -> None:
+    async def serve(self, link: Writer) -> None:
         while True:
             await link.drain()
             if self.frames:
@@ -75,12 +83,12 @@ class Burst:
     """
 
     def __init__(self) -> None:
-        self._unflushed: set[Outbox] = set()
+        self._unflushed: set[SendQueue] = set()
         self._flusher = trio.lowlevel.ParkingLot()
         self._in_block = False
 
-    def add(self, outbox: Outbox) -> None:
-        self._unflushed.add(outbox)
+    def add(self, queue: SendQueue) -> None:
+        self._unflushed.add(queue)
         if not self._in_block and self._flusher:
             self._flusher.unpark()
 
@@ -104,7 +112,7 @@ class Burst:
 @attrs.define(eq=False)
 class Peer:
     member: Member
-    outbox: Outbox
+    queue: SendQueue
     number: int = 0
     addresses: list[str] = attrs.Factory(list)
     dialling: trio.CancelScope = attrs.Factory(trio.CancelScope)
@@ -124,6 +132,7 @@ class NetworkTransport(ABC):
         split_address(self._address if listen is None else listen)
         if type(timeout) not in (int, float) or not 0 < timeout < math.inf:
             raise ConfigError(f"link_timeout must be a positive number of seconds, not {timeout!r}")
+        self._version = wire.VERSION
         self._timeout = timeout
         self._ping_interval = timeout / PINGS_PER_TIMEOUT
         self._log = RateLimitedLog(type(self).__module__)
@@ -141,8 +150,8 @@ class NetworkTransport(ABC):
         """Queue `frame` for node `to`, or drop it if that queue is full."""
         peer = self._by_number.get(to)
         if peer is not None:
-            peer.outbox.put(frame)
-            self._burst.add(peer.outbox)
+            peer.queue.put(frame)
+            self._burst.add(peer.queue)
 
     def check_members(self, members: Sequence[Member]) -> None:
         """Raise `TransportError` or `ConfigError` if there can be no link with one of these."""
@@ -166,8 +175,8 @@ class NetworkTransport(ABC):
             if member.public_key not in self._peers:
                 peer = before.get(member.public_key)
                 if peer is None or self._credential(peer.member) != self._credential(member):
-                    peer = Peer(member, Outbox(max_frame))
-                peer.number, peer.addresses, peer.outbox.max_frame = number, [], max_frame
+                    peer = Peer(member, SendQueue(max_frame))
+                peer.number, peer.addresses, peer.queue.max_frame = number, [], max_frame
                 self._peers[member.public_key] = peer
             peer = self._by_number[number] = self._peers[member.public_key]
             if member.address is not None and member.address not in peer.addresses:
@@ -230,11 +239,11 @@ class NetworkTransport(ABC):
                 self._log.warning("this node's address has changed, but %s", error)
                 await trio.sleep(_LONGEST_REDIAL)
 
-    async def _serve(self, peer: Peer, link: Link) -> None:
+    async def _serve(self, peer: Peer, link: Writer) -> None:
         """Send on a link that the peer has accepted."""
         self._log.info("the link to node %d is up", peer.number, about=peer.number)
         peer.reached = True
-        await peer.outbox.serve(link)
+        await peer.queue.serve(link)
 
     async def _keep_dialling(self, peer: Peer) -> None:
         pause = _FIRST_REDIAL
@@ -258,7 +267,13 @@ class NetworkTransport(ABC):
         numeric = [_numeric_host(found) for _, found in await resolve(name, port)]
         for host in self._hosts_to_dial(name, numeric):
             with self._logging_failure(peer, address):
-                await self._dial(peer, host, port)
+                try:
+                    await self._dial(peer, host, port)
+                except VersionError as error:
+                    self._warn_of_version(peer, error)
+                    # A call is returned at once, so without a pause the two ends would spin.
+                    await trio.sleep(_LONGEST_REDIAL)
+                    return
                 raise LinkError("it does not answer")
             if peer.reached:
                 return
@@ -287,6 +302,9 @@ class NetworkTransport(ABC):
         if admitted:
             peer.redial.set()
         return admitted
+
+    def _warn_of_version(self, peer: Peer, error: VersionError) -> None:
+        self._log.warning("no link with node %d: %s", peer.number, error, about=peer.number)
 
     def _warn_of_stranger(self, host: str) -> None:
         self._log.warning(

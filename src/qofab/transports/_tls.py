@@ -20,9 +20,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from qofab._base.limits import KIB, READ_BYTES
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
-from qofab.transports._framing import VERSION, CredentialsError, LinkError
+from qofab.transports._links import CredentialsError, LinkError, protocol_name, version_named
 
 _RECORD_BYTES = 16 * KIB
+_LATER_VERSIONS = 16
 _REFUSALS = ("ALERT_UNKNOWN_CA", "ALERT_BAD_CERTIFICATE", "ALERT_DECRYPT_ERROR")
 _NO_CHECK_TIME = 0x200000
 """OpenSSL's X509_V_FLAG_NO_CHECK_TIME, for which the ssl module has no name.
@@ -31,7 +32,9 @@ A certificate is pinned by the cluster file, so its dates add nothing but a need
 """
 
 
-def make_contexts(cluster: Cluster, key: NodeKey) -> tuple[ssl.SSLContext, ssl.SSLContext]:
+def make_contexts(
+    cluster: Cluster, key: NodeKey, version: int
+) -> tuple[ssl.SSLContext, ssl.SSLContext]:
     """The client's and the server's context. They trust nobody until `trust` is called."""
     node = cluster.index(key)
     contexts = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
@@ -59,7 +62,9 @@ def make_contexts(cluster: Cluster, key: NodeKey) -> tuple[ssl.SSLContext, ssl.S
         context.check_hostname = False
         context.verify_mode = ssl.CERT_REQUIRED
         context.verify_flags |= _NO_CHECK_TIME
-        context.set_alpn_protocols([VERSION])
+    # A listener takes only its own version. A caller offers many, and so learns which that is.
+    contexts[0].set_alpn_protocols(list(map(protocol_name, range(1, version + _LATER_VERSIONS))))
+    contexts[1].set_alpn_protocols([protocol_name(version)])
     return contexts
 
 
@@ -113,9 +118,12 @@ class TlsConnection:
             await trio.lowlevel.wait_readable(self.socket)
             self._fill()
         await self.drain()
-        if self._tls.selected_alpn_protocol() != VERSION:
-            raise LinkError(f"it does not speak {VERSION}")
         return self._tls.getpeercert(binary_form=True) or b""
+
+    @property
+    def version(self) -> int | None:
+        """The listener's wire version, if the caller has offered it."""
+        return version_named(self._tls.selected_alpn_protocol())
 
     async def read(self) -> bytes:
         """Wait for the socket, and `read_now`."""

@@ -4,26 +4,58 @@ Both ends of a link ping, and close it when the other falls silent. The listenin
 as soon as it knows the caller; until then the caller keeps its frames, so a refusal loses none.
 """
 
+import selectors
 import socket
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack, closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 
 import attrs
 import trio
 
 from qofab.cluster import Cluster, Member, NodeKey
-from qofab.errors import ConfigError
+from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
-from qofab.transports._framing import PING, CredentialsError, LinkError, Unpacker
-from qofab.transports._incoming import Watch
+from qofab.transports._links import PING, CredentialsError, LinkError, Unpacker, VersionError, Watch
 from qofab.transports._network import NetworkTransport, Peer
-from qofab.transports._readers import Readers
 from qofab.transports._tls import TlsConnection, check_certificate, make_contexts, trust
 
 __all__ = ["TcpTransport"]
 
 _ACCEPT_PAUSE = 0.05
+
+
+class _Readers:
+    """One task that reads from many sockets.
+
+    With a task for each socket, every frame costs a switch of tasks, and a system call with which
+    trio watches the socket again. Here the sockets stay registered, and all that are ready share
+    one switch.
+    """
+
+    def __init__(self) -> None:
+        try:
+            self._selector = selectors.DefaultSelector()
+        except OSError as error:
+            raise TransportError(f"the transport cannot watch its sockets: {error}") from error
+
+    def close(self) -> None:
+        self._selector.close()
+
+    @contextmanager
+    def calling(self, read: Callable[[], None], sock: socket.socket) -> Iterator[None]:
+        """During the block, call `read` whenever the socket has something, or has ended."""
+        self._selector.register(sock, selectors.EVENT_READ, read)
+        try:
+            yield
+        finally:
+            self._selector.unregister(sock)
+
+    async def run(self) -> None:
+        while True:
+            await trio.lowlevel.wait_readable(self._selector.fileno())
+            for key, _ in self._selector.select(0):
+                key.data()
 
 
 @attrs.frozen
@@ -44,7 +76,7 @@ class TcpTransport(NetworkTransport):
     """
 
     _nursery: trio.Nursery
-    _readers: Readers
+    _readers: _Readers
     _receive: Callable[[int, bytes], None]
 
     def __init__(
@@ -56,7 +88,7 @@ class TcpTransport(NetworkTransport):
         link_timeout: float = 10.0,
     ) -> None:
         super().__init__(cluster, key, listen, link_timeout)
-        self._client, self._server = make_contexts(cluster, key)
+        self._client, self._server = make_contexts(cluster, key, self._version)
         self._trusted: set[bytes] = set()
         self.set_members(cluster.members, cluster.max_frame)
 
@@ -87,7 +119,7 @@ class TcpTransport(NetworkTransport):
         task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
     ) -> None:
         """Listen, or raise `TransportError`; then carry frames until cancelled."""
-        with closing(Readers()) as readers, ExitStack() as ports:
+        with closing(_Readers()) as readers, ExitStack() as ports:
             listeners = await self._begin(ports)
             self._receive, self._readers = receive, readers
             async with trio.open_nursery() as self._nursery:
@@ -131,9 +163,12 @@ class TcpTransport(NetworkTransport):
                 connection = TlsConnection(sock, self._server)
                 certificate = await connection.handshake()
                 peer = self._by_credential.get(certificate)
-                if peer is not None:
+                if peer is None:
+                    self._warn_of_stranger(host)
+                elif connection.version is None:  # Our own call to it will name its version.
+                    raise LinkError(f"node {peer.number} speaks another wire version")
+                else:
                     return connection, peer
-                self._warn_of_stranger(host)
         except CredentialsError:
             self._warn_of_stranger(host)
         except (LinkError, OSError) as error:
@@ -181,6 +216,8 @@ class TcpTransport(NetworkTransport):
             connection = TlsConnection(sock, self._client)
             if await connection.handshake() != peer.member.certificate:
                 raise CredentialsError("it shows the certificate of another member")
+            if connection.version != self._version:
+                raise VersionError(connection.version, self._version)
             while not await connection.read():
                 pass
             opening.deadline = float("inf")

@@ -2,7 +2,7 @@
 
 A node receives on one ROUTER and sends on a DEALER for each peer. A DEALER serves for one
 connection only, since libzmq loses messages silently when it reconnects. Its first message names
-the format, and the others carry the same stream of frames and pings as a TCP link.
+the wire version, and the others carry the same stream of frames and pings as a TCP link.
 """
 
 import secrets
@@ -18,10 +18,17 @@ from qofab._base.limits import KIB, READ_BYTES
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
-from qofab.transports._framing import PING, VERSION, CredentialsError, LinkError, Unpacker
-from qofab.transports._incoming import Watch
+from qofab.transports._links import (
+    PING,
+    CredentialsError,
+    LinkError,
+    Unpacker,
+    VersionError,
+    Watch,
+    protocol_name,
+    version_named,
+)
 from qofab.transports._network import NetworkTransport, Peer
-from qofab.transports._zmq_accepted import Accepted
 
 try:
     import zmq
@@ -34,8 +41,9 @@ except ImportError as error:
         "the ZeroMQ transport needs pyzmq: install it with `pip install 'qofab[zmq]'`"
     ) from error
 
-from qofab.transports._zmq_sockets import (
+from qofab.transports._zmq import (
     NOBLOCK,
+    Accepted,
     Context,
     DealerLink,
     Socket,
@@ -47,7 +55,6 @@ from qofab.transports._zmq_sockets import (
 
 __all__ = ["ZmqTransport"]
 
-_HELLO = VERSION.encode()
 _ROUTER_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
 _DEALER_EVENTS = (
     zmq.EVENT_CONNECTED
@@ -210,8 +217,11 @@ class ZmqTransport(NetworkTransport):
     def _unpack(self, route: bytes, peer: Peer, message: zmq.Frame) -> list[bytes]:
         caller = self._callers.get(peer)
         if caller is None or caller.route != route:
-            if message.bytes == _HELLO:
+            version = version_named(message.bytes[:16].decode(errors="replace"))
+            if version == self._version:
                 self._greet(route, peer, message)
+            elif version is not None:
+                self._warn_of_version(peer, VersionError(version, self._version))
             return []
         try:
             if message.more:
@@ -275,7 +285,7 @@ class ZmqTransport(NetworkTransport):
         return False
 
     async def _use(self, link: DealerLink, monitor: Socket, peer: Peer) -> None:
-        link.write(_HELLO)
+        link.write(protocol_name(self._version).encode())
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._serve, peer, link)
             nursery.start_soon(self._ping, link, Watch(nursery.cancel_scope.cancel))

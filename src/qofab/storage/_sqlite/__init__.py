@@ -15,12 +15,10 @@ from qofab._base.ids import ID_SIZE
 from qofab._base.limits import MAX_ITEMS
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver, Floors, Persist
-from qofab.storage import _file, _forks
 from qofab.storage._contract import check_floors, check_height
-from qofab.storage._generations import Forgetting, Generations
-from qofab.storage._index import Progress
-from qofab.storage._records import Records
-from qofab.storage._tables import DamageError, Database, Table, lay_out
+from qofab.storage._sqlite import files
+from qofab.storage._sqlite.index import Forgetting, Generations, Progress
+from qofab.storage._sqlite.tables import DamageError, Database, Records, Table, lay_out
 
 T = TypeVar("T")
 
@@ -31,8 +29,8 @@ _FAILURES = (sqlite3.Error, OSError, DamageError, *_UNDECODABLE)
 
 
 @attrs.frozen
-class _Head:
-    """The one row from which follows what all other tables but the history must hold."""
+class _FirstHead:
+    """The head in format 1."""
 
     salt: Digest
     writes: int = 0
@@ -42,8 +40,8 @@ class _Head:
 
 
 @attrs.frozen
-class _PrunedHead(_Head):
-    """The head in format 2."""
+class _Head(_FirstHead):
+    """The one row from which follows what all other tables but the history must hold."""
 
     floor: int = 1
     forgetting: Forgetting = attrs.Factory(Forgetting)
@@ -57,16 +55,15 @@ class _Contents:
         self._deliveries: Table[int] = Table(database, "deliveries")
         self._head_row = self._heads.require(0)
         self._database = database
-        self.head = head = decode(_PrunedHead if database.format() > 1 else _Head, self._head_row)
-        pruned = head if isinstance(head, _PrunedHead) else _PrunedHead(head.salt)
-        self.floor = pruned.floor
+        self._is_format_1 = database.format() == 1
+        stored = decode(_FirstHead if self._is_format_1 else _Head, self._head_row)
+        self.head = head = _Head(*attrs.astuple(stored, recurse=False))
+        self.floor = head.floor
         self._swept_to = 1
         """No delivery below this height is left. The rest below the floor go with later writes."""
         try:
             self.records = Records(database, head.state_digest)
-            self.index = Generations(
-                database, head.salt, head.index, head.height, pruned.forgetting
-            )
+            self.index = Generations(database, head.salt, head.index, head.height, head.forgetting)
         except ValueError as error:  # A forged row has the right checksum and any size.
             raise MalformedError from error
 
@@ -76,6 +73,9 @@ class _Contents:
 
     def write(self, effect: Persist) -> None:
         head, height = self.head, self.head.height
+        if self._is_format_1:
+            self._database.upgrade()
+            self._is_format_1 = False
         if effect.floors:
             height = self._raise_floors(effect.floors)
         for key, value in effect.records:
@@ -88,8 +88,7 @@ class _Contents:
         if self._swept_to < self.floor and self._deliveries.sweep(0, self.floor - 1):
             self._swept_to = self.floor
         row = head.salt, head.writes + 1, height, self.records.digest, self.index.current.progress
-        is_pruned = self.floor > 1
-        self.head = _PrunedHead(*row, self.floor, self.index.state) if is_pruned else _Head(*row)
+        self.head = _Head(*row, self.floor, self.index.state)
         self._head_row = encode(self.head)
         self._heads.put(0, self._head_row)
 
@@ -98,8 +97,6 @@ class _Contents:
 
     def _raise_floors(self, floors: Floors) -> int:
         """Returns the store's new height."""
-        if self.floor == 1 < floors.floor:
-            self._database.upgrade()
         self.floor = floors.floor
         self.index.forget(floors.id_floor, self.head.height)
         for height, ids in enumerate(floors.ids, floors.floor - len(floors.ids)):
@@ -132,12 +129,12 @@ class SqliteStore:
         if path in ("", ":memory:"):
             raise UsageError(f"path must name a file, not {path!r}: for none, use MemoryStore()")
         self._mutex = threading.RLock()
-        self._lock: _file.WriterLock | None = None
+        self._lock: files.WriterLock | None = None
         self._database: Database | None = None
         self._contents: _Contents | None = None
-        self._files: _file.OpenFiles | None = None
+        self._files: files.OpenFiles | None = None
         self._why_closed = "it is closed"
-        _forks.guard(self)
+        files.guard(self)
         try:
             with self._mutex:
                 self._open(read_only, create)
@@ -186,13 +183,13 @@ class SqliteStore:
         self.close()
 
     def _open(self, read_only: bool, create: bool) -> None:
-        _forks.close_inherited()
-        _file.check_path(self._path, must_exist=read_only or not create)
+        files.close_inherited()
+        files.check_path(self._path, must_exist=read_only or not create)
         if not read_only:
-            self._lock = _file.WriterLock(self._path)
+            self._lock = files.WriterLock(self._path)
             if create and not self._path.exists():
                 first = encode(_Head(salt=os.urandom(ID_SIZE)))
-                _file.create(self._path, partial(lay_out, head=first))
+                files.create(self._path, partial(lay_out, head=first))
         self._database = Database(self._path)
         self._database.check()
         self._contents = _Contents(self._database)
@@ -204,7 +201,7 @@ class SqliteStore:
                     "damaged, or an older copy was put in its place"
                 )
             self._database.allow_writes()
-            self._files = _file.OpenFiles(self._path)
+            self._files = files.OpenFiles(self._path)
             self._files.warn_if_exposed()
 
     def _disown(self) -> Callable[[], None]:
@@ -217,8 +214,8 @@ class SqliteStore:
 
     def _check_in_place(self) -> None:
         """For a host that wants to hear of lost files before the next write."""
-        if files := self._files:
-            self._call("find", lambda _: files.check_in_place())
+        if opened := self._files:
+            self._call("find", lambda _: opened.check_in_place())
 
     def _commit(self, contents: _Contents, effect: Persist) -> None:
         if not (self._database and self._lock and self._files):

@@ -3,12 +3,13 @@
 import sqlite3
 from collections.abc import Iterable
 from contextlib import closing
+from hashlib import blake2b
 from pathlib import Path
 from typing import Generic, TypeVar
 from zlib import crc32
 
 from qofab._base.limits import KIB, MIB
-from qofab.storage import _file
+from qofab.storage._sqlite import files
 
 Key = TypeVar("Key", int, bytes)
 
@@ -42,11 +43,11 @@ class DamageError(Exception):
 
 def lay_out(connection: sqlite3.Connection, head: bytes) -> None:
     """Turn an empty database into a store that holds nothing but `head`."""
-    connection.execute(f"PRAGMA page_size = {_file.PAGE_SIZE}")
+    connection.execute(f"PRAGMA page_size = {files.PAGE_SIZE}")
     connection.execute("PRAGMA auto_vacuum = NONE")
     connection.execute("BEGIN")
-    connection.execute(f"PRAGMA application_id = {_file.APPLICATION_ID}")
-    connection.execute(f"PRAGMA user_version = {_file.FIRST_FORMAT}")
+    connection.execute(f"PRAGMA application_id = {files.APPLICATION_ID}")
+    connection.execute(f"PRAGMA user_version = {files.FORMAT}")
     for statement in _SCHEMA:
         connection.execute(statement)
     connection.execute("INSERT INTO head VALUES (0, ?, ?)", (_checksum("head", 0, head), head))
@@ -58,29 +59,29 @@ class Database:
 
     def __init__(self, path: Path) -> None:
         self._path = path
-        self.connection = self._reader = _file.connect(path, "mode=ro")
+        self.connection = self._reader = files.connect(path, "mode=ro")
 
     def check(self) -> None:
         """Take the snapshot, and see that it has this format's tables and no others."""
         self.connection.execute("BEGIN")
-        _file.check_format(self._path, self.connection)
+        files.check_format(self._path, self.connection)
         (page_size,) = self.connection.execute("PRAGMA page_size").fetchone()
-        if self._path.stat().st_size % page_size and not _file.has_log(self._path):
+        if self._path.stat().st_size % page_size and not files.has_log(self._path):
             raise DamageError("it ends inside a page, so it has been truncated")
         schema = self.connection.execute(_READ_SCHEMA)
         if {sql for (sql,) in schema} != {statement.encode() for statement in _SCHEMA}:
             raise DamageError("its tables are not those of a store")
 
     def format(self) -> int:
-        return _file.check_format(self._path, self.connection)
+        return files.check_format(self._path, self.connection)
 
     def upgrade(self) -> None:
         """Part of the open transaction."""
-        self.connection.execute(f"PRAGMA user_version = {_file.FORMAT}")
+        self.connection.execute(f"PRAGMA user_version = {files.FORMAT}")
 
     def allow_writes(self) -> None:
         self._reader.close()
-        self.connection = _file.connect(self._path, "mode=rw")
+        self.connection = files.connect(self._path, "mode=rw")
         for setting in (
             "journal_mode = WAL",
             "synchronous = FULL",
@@ -88,13 +89,13 @@ class Database:
             "secure_delete = OFF",
             "temp_store = MEMORY",  # A temporary file would need a descriptor in mid-write.
             f"cache_size = -{_CACHE_BYTES // KIB}",
-            f"wal_autocheckpoint = {_LOG_BYTES // _file.PAGE_SIZE}",
+            f"wal_autocheckpoint = {_LOG_BYTES // files.PAGE_SIZE}",
             f"journal_size_limit = {2 * _LOG_BYTES}",
         ):
             self.connection.execute(f"PRAGMA {setting}")
-        self._reader = _file.connect(self._path, "mode=ro")  # Idle; see `close_inherited`.
+        self._reader = files.connect(self._path, "mode=ro")  # Idle; see `close_inherited`.
         for connection in (self.connection, self._reader):
-            _file.check_format(self._path, connection)  # The first read opens the log.
+            files.check_format(self._path, connection)  # The first read opens the log.
         self._settle()
 
     def close(self) -> None:
@@ -115,8 +116,8 @@ class Database:
 
         After a failed sync the system may skip those pages, so they are copied to the database.
         """
-        if _file.has_log(self._path):
-            _file.sync(_file.beside(self._path, "wal"))
+        if files.has_log(self._path):
+            files.sync(files.beside(self._path, "wal"))
             self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
@@ -207,3 +208,68 @@ class Table(Generic[Key]):
 def _checksum(table: str, key: int | bytes, value: bytes) -> int:
     name = b"%d" % key if isinstance(key, int) else key
     return crc32(value, crc32(b"%b %d %b" % (table.encode(), len(name), name)))
+
+
+_HISTORY = b"h/"
+_TINY_BYTES = 16
+"""Working state up to this size is remembered as it is written. Each turn reads such a record."""
+
+
+class Records:
+    """`digest` sums up the keys and checksums of the working state. The head keeps it."""
+
+    def __init__(self, database: Database, digest: int) -> None:
+        self._state: Table[bytes] = Table(database, "state")
+        self._history: Table[bytes] = Table(database, "history")
+        self._history_keys: Table[bytes] = Table(database, "history_keys")
+        self._checksums = self._state.checksums()
+        self._tiny: dict[bytes, bytes] = {}
+        self.digest = 0
+        for key, checksum in self._checksums.items():
+            self._toggle(key, checksum)
+        if self.digest != digest:
+            raise DamageError("a record of its working state is missing or out of date")
+
+    def write(self, key: bytes, value: bytes | None) -> None:
+        if key.startswith(_HISTORY):
+            if value is None:
+                self._history.delete(key, key)
+                self._history_keys.delete(key, key)
+            else:
+                self._history.put(key, value)
+                self._history_keys.put(key, b"")
+            return
+        if key in self._checksums:
+            self._toggle(key, self._checksums.pop(key))
+            self._tiny.pop(key, None)
+            if value is None:
+                self._state.delete(key, key)
+        if value is not None:
+            self._checksums[key] = self._state.put(key, value)
+            self._toggle(key, self._checksums[key])
+            if len(value) <= _TINY_BYTES:
+                self._tiny[key] = value
+
+    def get(self, key: bytes) -> bytes | None:
+        if key.startswith(_HISTORY):
+            return self._get_history(key)
+        if key in self._tiny:
+            return self._tiny[key]
+        return self._state.require(key, self._checksums[key]) if key in self._checksums else None
+
+    def scan(self, prefix: bytes) -> list[tuple[bytes, bytes]]:
+        keys = sorted(key for key in self._checksums if key.startswith(prefix))
+        return [(key, self._state.require(key, self._checksums[key])) for key in keys]
+
+    def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
+        return self._history_keys.keys(start, stop, limit)
+
+    def _get_history(self, key: bytes) -> bytes | None:
+        """A miss counts only if the second list of keys, on other pages of the file, agrees."""
+        value = self._history.get(key)
+        if value is None and self._history_keys.get(key) is not None:
+            raise DamageError(f"the record {key!r} is missing")
+        return value
+
+    def _toggle(self, key: bytes, checksum: int) -> None:
+        self.digest ^= int.from_bytes(blake2b(checksum.to_bytes(4) + key, digest_size=8).digest())
