@@ -26,7 +26,7 @@ FIXTURE = Path(__file__).parent.parent / "fixtures" / "2" / "joined.db.xz"
 async def test_an_audit_starts_at_the_floor_and_knows_the_window(
     autojump_clock, monkeypatch, ids_in_memory
 ):
-    monkeypatch.setattr("qofab.audit._seen.AUDIT_IDS", ids_in_memory)
+    monkeypatch.setattr("qofab.audit._deliveries.AUDIT_IDS", ids_in_memory)
     async with open_chain(start=False, remember_epochs=1, timestamps=True) as chain:
         await chain.start(0, prunes=False)
         await chain.start(1, 2, 3)

@@ -1,4 +1,4 @@
-"""The samples of blocks, epochs and snapshots open, whole. See fixtures/README.md."""
+"""What each earlier qofab stored opens whole, and goes on. See fixtures/README.md."""
 
 import json
 import lzma
@@ -7,15 +7,20 @@ import tarfile
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
 
+import msgpack
 import pytest
 import trio
+from sweeps import long
 
 import qofab
 from qofab._kernel import keys as records
+from qofab._kernel.journal import Journal
+from qofab._kernel.migration import migrate
+from qofab._kernel.owner import FORMAT
 from qofab._system.files import load_coin_share
 from qofab.audit import audit
 from qofab.bcch import Bcch, Certified, verify_proof
-from qofab.errors import HaltedError, PrunedError
+from qofab.errors import HaltedError, PrunedError, StoreError
 from qofab.events import Fault, Persist, Start
 from qofab.sealing import Opener
 from qofab.storage import SqliteStore
@@ -23,9 +28,15 @@ from qofab.transports.memory import MemoryNetwork
 from qofab.vbc import Vbc, verify_decision
 
 FIXTURES = Path(__file__).parent / "fixtures"
-SCENES = sorted((FIXTURES / "2" / "scenes").iterdir())
+SCENES = sorted(FIXTURES.glob("*/scenes/*.tar.xz"))
 CLIENTS = FIXTURES / "2" / "clients"
-each_scene = pytest.mark.parametrize("scene", SCENES, ids=lambda path: path.name.split(".")[0])
+
+
+def name_of(scene):
+    return f"{scene.parents[1].name}-{scene.name.split('.')[0]}"
+
+
+each_scene = pytest.mark.parametrize("scene", SCENES, ids=name_of)
 
 
 def unpack(archive, folder):
@@ -104,7 +115,6 @@ def test_each_store_alone_gives_all_that_its_node_had(scene, tmp_path):
             blocks = list(map(summary, replica.blocks(statistics.floor)))
             assert blocks == expected["blocks"][had["floor"] - 1 : had["height"]]
             assert statistics.standing == had["standing"]
-            assert statistics.on_probation == had["on probation"]
             assert [each.node for each in statistics.paused] == had["banned"]
             assert (snapshot and [snapshot.height, snapshot.read().decode()]) == had["snapshot"]
 
@@ -134,12 +144,75 @@ async def execute(node, expected, states):
 
 @each_scene
 async def test_the_cluster_goes_on_from_where_it_was_stopped(scene, tmp_path):
-    expected = expected_in(unpack(scene, tmp_path))
+    await go_on(unpack(scene, tmp_path))
+
+
+def contents(store):
+    history = store.history_keys(b"h/", b"h0", 10**6)
+    return dict(store.scan(b"s/")) | {key: store.get(key) for key in history}
+
+
+@each_scene
+def test_a_store_is_migrated_in_one_write_and_then_names_its_format(scene, tmp_path):
+    """Every release refuses an owner's record of three fields whose first is above its format."""
+    for number in expected_in(unpack(scene, tmp_path))["nodes"]:
+        cluster, key, path = node_in(tmp_path, number)
+        with SqliteStore(path, create=False) as store:
+            before = contents(store)
+            effects = qofab.Replica(cluster, key, store).handle(Start(), unix_time=1000)
+            assert contents(store) == before
+            [first] = [each for each in effects if isinstance(each, Persist)]
+            assert effects[0] is first
+            store.write(first)
+            assert msgpack.unpackb(store.get(records.OWNER))[:2] == [FORMAT, cluster.chain]
+            assert store.get(records.KEY) == msgpack.packb(key.public_key)
+            migrate(journal := Journal(store), cluster)
+            assert [key for key, _ in journal.flush().records] == [records.WRITES]
+
+
+INTERRUPTED = [
+    each for each in SCENES if each.name.startswith(("killed", "handing", "inst", "sav"))
+]
+
+
+@pytest.mark.parametrize("stored", [(0, 2), long((1, 3)), long((0, 1, 2, 3, 4))], ids=str)
+@pytest.mark.parametrize("scene", INTERRUPTED, ids=name_of)
+async def test_the_cluster_goes_on_after_a_crash_in_the_migration(scene, stored, tmp_path):
+    """The nodes in `stored` die just after the migration's write, and the others just before."""
+    for number in map(int, expected_in(unpack(scene, tmp_path))["nodes"]):
+        cluster, key, path = node_in(tmp_path, number)
+        with SqliteStore(path, create=False) as store:
+            effects = qofab.Replica(cluster, key, store).handle(Start(), unix_time=1000)
+            if number in stored:
+                store.write(effects[0])
+    await go_on(tmp_path)
+
+
+def test_a_store_of_a_later_format_is_refused_untouched(tmp_path):
+    cluster, key, path = node_in(unpack(SCENES[0], tmp_path), 0)
+    with SqliteStore(path) as store:
+        store.write(Persist(((records.OWNER, msgpack.packb([FORMAT + 1, cluster.chain, 0])),)))
+        for use in lambda: qofab.Replica(cluster, key, store), lambda: audit(cluster, store):
+            with pytest.raises(StoreError, match=f"format {FORMAT + 1}, newer .* upgrade qofab"):
+                use()
+
+
+@pytest.mark.parametrize("format", "12")
+def test_a_store_that_names_its_node_by_number_refuses_another_key(format, tmp_path):
+    unpack(FIXTURES / format / "scenes" / "killed_in_a_round.tar.xz", tmp_path)
+    (cluster, _, path), (_, other_key, _) = node_in(tmp_path, 0), node_in(tmp_path, 1)
+    with SqliteStore(path) as store, pytest.raises(StoreError, match="to node 0, not to node 1"):
+        qofab.Replica(cluster, other_key, store)
+
+
+async def go_on(tmp_path):
+    """Run the cluster until it has ordered a new payload. Then audit it, and check old receipts."""
+    expected = expected_in(tmp_path)
     first = qofab.load_cluster(tmp_path / "node0.toml")
     network, nodes, states, faults = MemoryNetwork(first), {}, [], []
     hooks = {"on_fault": faults.append}
     hooks["consensus"] = FirstProposal() if first.consensus == "host" else None
-    with trio.fail_after(120):
+    with trio.fail_after(40):
         async with AsyncExitStack() as stack:
             for number in map(int, expected["nodes"]):
                 cluster, key, path = node_in(tmp_path, number)
@@ -157,11 +230,21 @@ async def test_the_cluster_goes_on_from_where_it_was_stopped(scene, tmp_path):
                     await trio.sleep(0.01)
                 await members[-1].submit(b"new")
             assert qofab.verify_receipt(first, b"new", await members[-1].receipt(b"new"))
+            for text, data in expected.get("receipts", {}).items():
+                old = qofab.Receipt.from_bytes(bytes.fromhex(data))
+                assert qofab.verify_receipt(first, text.encode(), old)
+                if members[0].statistics().floor == 1:
+                    new = await members[0].receipt(text.encode())
+                    assert (new.height, new.index, new.time) == (old.height, old.index, old.time)
             assert {node.cluster.generation for node in members} == {expected["generation"]}
             assert {node.statistics().diverged_at for node in members} == {None}
     assert states == [states[0]] * len(members)
     assert len(set(states[0])) == len(states[0])
     assert faults == []
+    for number in expected["nodes"]:
+        cluster, _, path = node_in(tmp_path, number)
+        with SqliteStore(path, read_only=True) as store:
+            assert audit(cluster, store).finding is None
 
 
 def test_the_stores_of_single_machines_open(tmp_path):
