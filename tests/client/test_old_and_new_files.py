@@ -76,7 +76,7 @@ async def test_the_liars_that_a_grown_cluster_tolerates_cannot_call_a_block_prun
     def pruned(request):
         return bytes([PRUNED]) + request[1:5] + (100).to_bytes(8)
 
-    monkeypatch.setattr("qofab.client._pruned._PATIENCE", 0.1)
+    monkeypatch.setattr("qofab.client._gateways._PRUNED_PATIENCE", 0.1)
     async with grown_to_ten_with_three_liars(pruned) as (client, _):
         assert (await anext(client.blocks())).ends_epoch
 

@@ -7,14 +7,17 @@ import logging
 import os
 import signal
 import ssl
+import sys
 from collections.abc import Iterator
 from contextlib import AbstractAsyncContextManager
+from itertools import count
 from pathlib import Path
 
 import trio
 
 from qofab._base.limits import CLIENT_FILE_BYTES
 from qofab._proofs.fields import receipt_fields
+from qofab._proofs.receipt import Receipt
 from qofab._system.disk import read_bytes
 from qofab._system.files import load_cluster, save_cluster
 from qofab.cli import _lines, _stdio
@@ -22,8 +25,7 @@ from qofab.cli._changes import differences
 from qofab.cli._tasks import until_signal
 from qofab.client import Client, open_client
 from qofab.cluster import Cluster
-from qofab.errors import ConfigError, QofabError, RefusedError
-from qofab.sealing._seal import seal
+from qofab.errors import ConfigError, QofabError
 
 _log = logging.getLogger("qofab.submit")
 
@@ -41,9 +43,10 @@ def configure_submit(parser: argparse.ArgumentParser) -> None:
     )
     source.add_argument("--payload-file", metavar="PATH", help="one payload: all of this file")
     _lines.add_flag(source)
-    parser.add_argument(
-        "--seal", action="store_true", help="hide each payload until its place is final"
-    )
+    sealing = parser.add_mutually_exclusive_group()
+    help = "hide each payload until its place is final (the default)"
+    sealing.add_argument("--seal", action="store_true", help=help)
+    sealing.add_argument("--plain", action="store_true", help="let the nodes read each payload")
     parser.add_argument("--label", metavar="TEXT", default="", help="each envelope's open label")
     _add_timeout(parser, "receipts take")
 
@@ -51,14 +54,15 @@ def configure_submit(parser: argparse.ArgumentParser) -> None:
 def execute_submit(args: argparse.Namespace) -> int:
     async def main() -> None:
         async with _connect(args) as client:
-            batches = _batches(args, client)
+            batches, done = _batches(args, client), 0
             while (batch := await _stdio.next_batch(batches)) is not None:
                 for start in range(0, len(batch), _AT_ONCE):
-                    await _submit(args, client, batch[start : start + _AT_ONCE])
+                    await _submit(args, client, batch[start : start + _AT_ONCE], done + start + 1)
+                done += len(batch)
 
     _check_timeout(args.timeout)
-    if args.label and not args.seal:
-        raise ConfigError("--label needs --seal: only an envelope has a label")
+    if args.label and args.plain:
+        raise ConfigError("--label cannot go with --plain: only an envelope has a label")
     with _stdio.streams("WARNING") as log:
         stopped_by = until_signal(main)
     return 128 + stopped_by if isinstance(stopped_by, signal.Signals) else int(log.errors > 0)
@@ -73,39 +77,23 @@ def _batches(args: argparse.Namespace, client: Client) -> Iterator[list[bytes]]:
         yield from _lines.FORMATS[args.format](_stdio.input_chunks(), lambda: client.cluster)
 
 
-async def _submit(args: argparse.Namespace, client: Client, payloads: list[bytes]) -> None:
-    """Sealing is done here, so that the same envelopes can be asked for after a refusal."""
-    if args.seal:  # For each batch, since the gateways may have been out of reach meanwhile.
-        await _newest_cluster(client, args.timeout)
-    sending: list[tuple[bytes, bytes]] = []
-    for payload in payloads:
-        try:
-            sent = seal(client.cluster, payload, os.fsencode(args.label)) if args.seal else payload
-            sending.append((payload, sent))
-        except RefusedError as error:
-            _log.error("%r was refused: %s", payload[:40], error)
-        await trio.lowlevel.checkpoint()
-    with trio.move_on_after(args.timeout) as waiting:
-        while True:
-            try:
-                receipts = await client.submit_many([sent for _, sent in sending])
-                break
-            except RefusedError as error:
-                reasons = dict(zip(error.payloads, error.reasons, strict=True))
-            for payload, sent in sending:
-                if sent in reasons:
-                    _log.error("%r was refused: %s", payload[:40], reasons[sent])
-            sending = [pair for pair in sending if pair[1] not in reasons]
-    if waiting.cancelled_caught:
-        raise QofabError(
-            f"no receipt in {args.timeout:g} s for {sending[0][0][:40]!r} or what went with it, "
-            f"which may still be delivered{_problems(client)}"
-        )
-    lines = [
-        json.dumps({"payload": base64.b64encode(payload).decode()} | receipt_fields(receipt)) + "\n"
-        for (payload, _), receipt in zip(sending, receipts, strict=True)
-    ]
+async def _submit(
+    args: argparse.Namespace, client: Client, payloads: list[bytes], first: int
+) -> None:
+    """Print each payload's receipt, or log why it has none. A timeout ends the command."""
+    outcomes = await client.submit_each(
+        payloads, seal=args.seal, label=os.fsencode(args.label), timeout=args.timeout
+    )
+    lines = []
+    for number, payload, outcome in zip(count(first), payloads, outcomes):
+        if isinstance(outcome, Receipt):
+            fields = {"payload": base64.b64encode(payload).decode()} | receipt_fields(outcome)
+            lines.append(json.dumps(fields) + "\n")
+        else:
+            _log.error("payload %d, %r, has no receipt: %s", number, payload[:40], outcome)
     await _stdio.write_output("".join(lines).encode())
+    if any(isinstance(outcome, TimeoutError) for outcome in outcomes):
+        raise QofabError(f"gave up. It is safe to run this again{_problems(client)}")
 
 
 def configure_follow(parser: argparse.ArgumentParser) -> None:
@@ -144,16 +132,31 @@ def configure_update(parser: argparse.ArgumentParser) -> None:
 def execute_update(args: argparse.Namespace) -> int:
     async def main() -> Cluster:
         async with _connect(args) as client:
-            return await _newest_cluster(client, args.timeout)
+            doubt = (
+                f"too few members said within {args.timeout:g} s whether the cluster has changed"
+            )
+            try:
+                with trio.move_on_after(args.timeout):
+                    return await client.newest_cluster()
+            except ConfigError:
+                raise
+            except QofabError as error:
+                doubt = str(error)
+            if client.cluster.generation == given.generation:
+                raise QofabError(doubt + _problems(client))
+            # A node that slept through changes needs this file, and the quorum may need that node.
+            print(f"qofab update: there may be a later cluster: {doubt}", file=sys.stderr)
+            return client.cluster
 
     _check_timeout(args.timeout)
-    given, newest = load_cluster(args.cluster), until_signal(main)
+    given = load_cluster(args.cluster)
+    newest = until_signal(main)
     if isinstance(newest, signal.Signals):
         return 128 + newest
     if args.save is not None:
         save_cluster(newest, args.save)
     if newest.generation == given.generation:
-        print(f"The gateways know of no cluster after {given.fingerprint}.")
+        print(f"Its members have signed that cluster {given.fingerprint} is in force.")
     else:
         print(f"Verified: generation {newest.generation} is {newest.fingerprint}.")
         print(*differences(given, newest), sep="\n")
@@ -191,15 +194,6 @@ def _connect(args: argparse.Namespace) -> AbstractAsyncContextManager[Client]:
             why = "it holds no PEM certificate" if isinstance(error, ssl.SSLError) else None
             raise ConfigError(f"--ca {args.ca}: {why or error.strerror}") from None
     return open_client(cluster, args.gateways, tls=tls)
-
-
-async def _newest_cluster(client: Client, timeout: float) -> Cluster:
-    with trio.move_on_after(timeout):
-        return await client.newest_cluster()
-    raise QofabError(
-        f"too few gateways said within {timeout:g} s whether the cluster has changed"
-        f"{_problems(client)}"
-    )
 
 
 def _problems(client: Client) -> str:

@@ -1,8 +1,11 @@
 """The client's public face."""
 
-from collections.abc import AsyncIterator, Callable, Sequence
+import math
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, closing
 from ssl import SSLContext
+from typing import TypeAlias
 
 import anyio
 
@@ -10,15 +13,19 @@ from qofab._kernel.misuse import check_payloads
 from qofab._proofs.receipt import Receipt
 from qofab._system.groups import ungrouped
 from qofab._system.log import RateLimitedLog
-from qofab.client._call import Call
-from qofab.client._follower import Follower
-from qofab.client._links import Links
-from qofab.client._prover import Prover
+from qofab.client._calls import Call, Failure, Proof, Receipts
+from qofab.client._follower import BlockReader
+from qofab.client._gateways import Gateways
+from qofab.client._sealer import SECRET_SIZE, Attestations
+from qofab.client._tracker import ReceiptTracker
 from qofab.cluster import Cluster
-from qofab.errors import RefusedError, UsageError
+from qofab.errors import PrunedError, RefusedError, UsageError
 from qofab.events import Block
+from qofab.sealing._envelope import committee_of, is_envelope
 from qofab.sealing._seal import seal as seal_payload
 from qofab.storage._contract import check_height
+
+Label: TypeAlias = bytes | Callable[[bytes], bytes]
 
 _CONNECTING_SECONDS = 1.0
 """How long `open_client` waits for the gateways, so that the first payload reaches all at once."""
@@ -26,13 +33,40 @@ _CONNECTING_SECONDS = 1.0
 _SEALS_A_TURN = 32
 
 _EXPLANATIONS = {
+    "too large": "too large: the limit is {limit} bytes, any envelope included",
     "invalid": "invalid: the nodes' validate does not accept it, or it is an envelope for members "
     "who are not the present ones",
     "not admitted": "not admitted by the nodes",
+    "sealed": "sealed, and this chain takes no envelopes. To send it in the open, pass seal=False, "
+    "or --plain to `qofab submit`",
+    "repeat": "a repeat: another envelope with its signer is in the blocks",
     "void": "void: its envelope was ordered, but did not open",
 }
 
 _log = RateLimitedLog("qofab.client")
+
+
+class _Outcomes:
+    """What has become of each payload so far. One that was sealed again took part in two calls."""
+
+    def __init__(self, payloads: Sequence[bytes]) -> None:
+        check_payloads(payloads)
+        self.payloads = tuple(payloads)
+        self.ids = [b""] * len(payloads)
+        self.proofs: dict[bytes, Proof] = {}
+        self.failures: dict[int, Failure] = {}
+
+    def add(self, positions: Sequence[int], call: Call) -> None:
+        if len(positions) == len(self.ids):
+            self.ids, self.proofs = call.ids, call.proofs
+        else:
+            self.proofs |= call.proofs
+            for at, id in zip(positions, call.ids, strict=True):
+                self.ids[at] = id
+        if failed := call.refused | call.failed:
+            self.failures |= {
+                at: failed[self.ids[at]] for at in positions if self.ids[at] in failed
+            }
 
 
 class Client:
@@ -41,148 +75,245 @@ class Client:
     No call has a time limit of its own: it waits, and reconnects, until it is cancelled.
     """
 
-    def __init__(self, links: Links, prover: Prover) -> None:
-        self._links = links
-        self._prover = prover
+    def __init__(self, gateways: Gateways, tracker: ReceiptTracker, secret: bytes | None) -> None:
+        self._gateways = gateways
+        self._tracker = tracker
+        self._secret = secret
+        self._attestations = Attestations(gateways)
         self._in_order = anyio.Lock(fast_acquire=True)
 
     @property
     def cluster(self) -> Cluster:
         """The newest cluster that this client has verified."""
-        return self._links.cluster
+        return self._gateways.cluster
 
     async def newest_cluster(self) -> Cluster:
-        """`cluster`, once n - f gateways have told of their changes. Seal for this one."""
+        """`cluster`, once n - f of its members have signed that it is in force. Seal for this one.
+
+        Raises `QofabError` if the gateways answer, but cannot bring those signatures.
+        """
         await anyio.lowlevel.checkpoint()
-        await self._links.hear_of_changes()
+        await self._attestations.wait()
         return self.cluster
 
-    async def submit(
-        self, payload: bytes, *, seal: bool = False, label: bytes | Callable[[bytes], bytes] = b""
-    ) -> Receipt:
-        """Send a payload to all nodes, and return its verified receipt.
+    async def submit(self, payload: bytes, *, seal: bool = False, label: Label = b"") -> Receipt:
+        """Seal a payload, send it to all nodes, and return its verified receipt.
 
-        With `seal`, no node can read it until its place is final; `label` is as for `qofab.seal`.
-        Raises `RefusedError` if the cluster refuses it. After a cancelled call it may still be
-        delivered. Sending a plain payload again is harmless, but one that is sealed again is new.
+        No node can read it until its place is final; `label` is as for `qofab.seal`. An envelope
+        is sent as it is. Raises `RefusedError` if the cluster refuses it. After a cancelled call
+        it may still be delivered. Submitting it again is harmless, and gives its first receipt.
         """
         return (await self.submit_many([payload], seal=seal, label=label))[0]
 
     async def submit_many(
-        self,
-        payloads: Sequence[bytes],
-        *,
-        seal: bool = False,
-        label: bytes | Callable[[bytes], bytes] = b"",
+        self, payloads: Sequence[bytes], *, seal: bool = False, label: Label = b""
     ) -> Sequence[Receipt]:
         """`submit` for many payloads, in order, at a fraction of the cost for each.
 
         If some are refused, `RefusedError` names them once the others are delivered.
         """
-        check_payloads(payloads)
-        if type(seal) is not bool or (label and not seal):
-            raise UsageError("seal must be True or False, and only a sealed payload has a label")
-        self._links.check()
-        payloads = tuple(payloads)
-        async with self._in_order:  # Sealing many lets other tasks run, which must not overtake.
-            if seal or max(map(len, payloads), default=0) > self.cluster.limits.max_payload:
-                await self._links.hear_of_changes()
-            sent = await self._sealed(payloads, label) if seal else self._fitting(payloads)
-        if len(self._links.all) < self.cluster.n:
-            _log.warning(
-                "sending to %d of the %d nodes only: the order is fair to payloads that reach all",
-                *(len(self._links.all), self.cluster.n),
-            )
-        fitting = [payload for payload in sent if payload is not None]
-        call = Call(self._links.clusters, fitting, len(self._links.all))
-        await self._send(call)
-        if len(fitting) < len(sent) or call.refused or call.void:
-            raise self._refusal(payloads, sent, call)
-        return call.receipts()
+        await self._submit(outcomes := _Outcomes(payloads), seal, label)
+        return self._receipts(outcomes)
 
-    async def receipt(self, payload: bytes) -> Receipt:
-        """Wait for the receipt of a payload, or of an envelope, without sending it."""
-        check_payloads([payload])
-        call = Call(self._links.clusters, [payload], len(self._links.all))
-        await self._prover.settle(call)
-        if call.void:
-            raise self._refusal((payload,), (payload,), call)
-        return call.receipts()[0]
+    async def submit_each(
+        self,
+        payloads: Sequence[bytes],
+        *,
+        seal: bool = False,
+        label: Label = b"",
+        timeout: float = math.inf,
+    ) -> list[Receipt | RefusedError | PrunedError | TimeoutError]:
+        """`submit_many`, with an outcome for each payload: its receipt, or why there is none."""
+        outcomes = _Outcomes(payloads)
+        with anyio.move_on_after(timeout):
+            await self._submit(outcomes, seal, label)
+        receipts = Receipts(outcomes.ids, outcomes.proofs)
+        return [
+            receipts[at]
+            if id in outcomes.proofs
+            else self._error(outcomes, {at: outcomes.failures[at]})
+            if at in outcomes.failures
+            else TimeoutError(f"no receipt in {timeout:g} s, but it may still be delivered")
+            for at, id in enumerate(outcomes.ids)
+        ]
+
+    async def receipt(self, payload: bytes, *, seal: bool = False, label: Label = b"") -> Receipt:
+        """Wait for the receipt that `submit` would give with these arguments, and send nothing.
+
+        It asks by the envelope. With `seal=False` it asks by the payload's hash, which finds the
+        payload whoever sent it, but lets a gateway test guesses at it.
+        """
+        _check_sealing(seal, label)
+        outcomes = _Outcomes([payload])
+        if seal and not is_envelope(payload):
+            await self._gateways.hear_out()
+            positions, call = await self._call(outcomes, [0], seal, label, {})
+        else:  # No size is too large to ask for: it may have come before the limit fell.
+            positions, call = (
+                [0],
+                Call(self._gateways.clusters, len(self._gateways.all), [payload], {}),
+            )
+        for id in call.ids:
+            call.ask_by_signer_too(id)
+        await self._tracker.settle(call)
+        outcomes.add(positions, call)
+        return self._receipts(outcomes)[0]
 
     def blocks(self, start: int = 1) -> AsyncIterator[Block]:
         """The blocks from height `start`, each one verified, until the client closes."""
         check_height(start)
-        return Follower(self._links, start)
+        return BlockReader(self._gateways, start)
 
     def problems(self) -> dict[str, str]:
         """For each gateway that is not connected now, the reason."""
-        down = [link for link in self._links.all if not link.connected]
-        return {link.gateway: link.problem or "no answer yet" for link in down}
+        down = [connection for connection in self._gateways.all if not connection.connected]
+        return {connection.gateway: connection.problem or "no answer yet" for connection in down}
 
-    async def _send(self, call: Call) -> None:
-        if not call.ids:
-            return await anyio.lowlevel.checkpoint()
-        for link in self._links.all:
-            link.backlog.add(call)
-            link.wake()
-        try:
-            await self._prover.settle(call)
-        finally:
-            for link in self._links.all:
-                link.backlog.remove(call)
-
-    def _fitting(self, payloads: Sequence[bytes]) -> list[bytes | None]:
-        """With None for each one that is too large."""
-        limit = self._links.clusters.largest_payload
-        return [payload if len(payload) <= limit else None for payload in payloads]
-
-    async def _sealed(
-        self, payloads: Sequence[bytes], label: bytes | Callable[[bytes], bytes]
-    ) -> list[bytes | None]:
-        """With None for each one that would be too large."""
-        envelopes: list[bytes | None] = []
-        for count, payload in enumerate(payloads, 1):
+    async def _submit(self, outcomes: _Outcomes, seal: bool, label: Label) -> None:
+        _check_sealing(seal, label)
+        self._gateways.check()
+        if len(self._gateways.all) < self.cluster.n:
+            _log.warning(
+                "sending to %d of the %d nodes only: the order is fair to payloads that reach all",
+                *(len(self._gateways.all), self.cluster.n),
+            )
+        payloads, attempts = outcomes.payloads, Counter[int]()
+        seal = seal and not all(map(is_envelope, payloads))
+        positions: Sequence[int] = range(len(payloads))
+        if not positions:
+            await anyio.lowlevel.checkpoint()
+        while positions:
+            async with (
+                self._in_order
+            ):  # Sealing many lets other tasks run, which must not overtake.
+                if seal or max(map(len, payloads)) > self.cluster.limits.max_payload:
+                    await self._attestations.wait()
+                sealed_for = self.cluster
+                positions, call = await self._call(outcomes, positions, seal, label, attempts)
+            for connection in self._gateways.all if positions else ():
+                connection.backlog.add(call)
+                connection.wake()
             try:
-                envelopes.append(seal_payload(self.cluster, payload, label))
-            except RefusedError:
-                envelopes.append(None)
+                await self._tracker.settle(call)
+            finally:
+                outcomes.add(positions, call)
+                for connection in self._gateways.all:
+                    connection.backlog.remove(call)
+            positions = await self._to_seal_again(outcomes, sealed_for, attempts) if seal else ()
+
+    async def _to_seal_again(
+        self, outcomes: _Outcomes, sealed_for: Cluster, attempts: Counter[int]
+    ) -> list[int]:
+        """The payloads whose envelopes have missed their committee. Nobody has opened those."""
+        missed = {
+            at: why
+            for at, why in outcomes.failures.items()
+            if why in ("invalid", "void") and not is_envelope(outcomes.payloads[at])
+        }
+        if not missed:
+            return []
+        for at in missed:
+            del outcomes.failures[at]
+        if self.cluster is sealed_for:  # A refusal may come before the news of its cause.
+            self._attestations.expire()
+        await self._attestations.wait()
+        if committee_of(self.cluster) != committee_of(sealed_for):
+            return sorted(missed)
+        # An envelope that was void while its committee was away is spent. Coming back takes two
+        # changes, so this cannot go on for ever.
+        most = self.cluster.generation // 2
+        again = sorted(at for at, why in missed.items() if why == "void" and attempts[at] < most)
+        attempts.update(again)
+        outcomes.failures |= {at: missed[at] for at in missed.keys() - again}
+        return again
+
+    async def _call(
+        self,
+        outcomes: _Outcomes,
+        positions: Sequence[int],
+        seal: bool,
+        label: Label,
+        attempts: Mapping[int, int],
+    ) -> tuple[Sequence[int], Call]:
+        """The call for the payloads at `positions`, and the positions of those that fit."""
+        cluster, clusters, n = self.cluster, self._gateways.clusters, len(self._gateways.all)
+        if not seal and max(map(len, outcomes.payloads)) <= clusters.largest_payload:
+            return positions, Call(clusters, n, outcomes.payloads, {})
+        sent: dict[int, bytes] = {}
+        contents: dict[bytes, bytes] = {}
+        for count, at in enumerate(positions, 1):
+            payload = outcomes.payloads[at]
+            if seal and not is_envelope(payload):
+                try:
+                    sent[at] = seal_payload(cluster, payload, label)
+                    contents[sent[at]] = payload
+                except RefusedError:
+                    outcomes.failures[at] = "too large"
+            elif len(payload) <= clusters.largest_payload:
+                sent[at] = payload
+            else:
+                outcomes.failures[at] = "too large"
             if count % _SEALS_A_TURN == 0:
                 await anyio.lowlevel.checkpoint()
-        return envelopes
+        return list(sent), Call(clusters, n, list(sent.values()), contents)
 
-    def _refusal(
-        self, payloads: Sequence[bytes], sent: Sequence[bytes | None], call: Call
-    ) -> RefusedError:
-        limit, ids = self.cluster.limits.max_payload, iter(call.ids)
-        by_id = call.refused | dict.fromkeys(call.void, "void")
-        reasons = ["too large" if each is None else by_id.get(next(ids)) for each in sent]
-        refused = [(payload, why) for payload, why in zip(payloads, reasons, strict=True) if why]
-        texts = _EXPLANATIONS | {
-            "too large": f"too large: the limit is {limit} bytes, any envelope included"
-        }
-        causes = dict.fromkeys(texts[why] for _, why in refused)
+    def _receipts(self, outcomes: _Outcomes) -> Receipts:
+        if outcomes.failures:
+            raise self._error(outcomes, outcomes.failures)
+        return Receipts(outcomes.ids, outcomes.proofs)
+
+    def _error(
+        self, outcomes: _Outcomes, failures: Mapping[int, Failure]
+    ) -> RefusedError | PrunedError:
+        reasons = {at: why for at, why in sorted(failures.items()) if isinstance(why, str)}
+        if not reasons:
+            return next(why for why in failures.values() if isinstance(why, PrunedError))
+        causes = "; another is ".join(map(_EXPLANATIONS.__getitem__, Counter(reasons.values())))
         return RefusedError(
-            f"a payload is {'; another is '.join(causes)}",
-            tuple(payload for payload, _ in refused),
-            tuple(why for _, why in refused),
+            "a payload is " + causes.format(limit=self.cluster.limits.max_payload),
+            tuple(outcomes.payloads[at] for at in reasons),
+            tuple(reasons.values()),
         )
+
+
+def _check_sealing(seal: bool, label: Label) -> None:
+    if type(seal) is not bool or (label and not seal):
+        raise UsageError("seal must be True or False, and only a sealed payload has a label")
 
 
 @asynccontextmanager
 async def open_client(
-    cluster: Cluster, gateways: Sequence[str], *, tls: SSLContext | None = None
+    cluster: Cluster,
+    gateways: Sequence[str],
+    *,
+    tls: SSLContext | None = None,
+    secret: bytes | None = None,
 ) -> AsyncIterator[Client]:
     """Connect to the nodes' gateways for the length of the block, under trio or asyncio.
 
-    Each gateway is "host:port" or a URL. `tls` replaces the system's trust for https:// ones.
+    Each gateway is "host:port" or a URL. With `tls`, all are reached by TLS, with that trust.
+    Envelopes derive from `secret`, 32 random bytes, so that a retry is the same envelope. By
+    default it is kept in the file qofab/client.secret, under $XDG_STATE_HOME or ~/.local/state.
     """
-    links = Links(cluster, gateways, tls)
-    prover = Prover(links)
-    with closing(links), ungrouped():
+    if secret is not None and (type(secret) is not bytes or len(secret) != SECRET_SIZE):
+        raise UsageError(f"secret must be {SECRET_SIZE} random bytes")
+    connected = Gateways(cluster, gateways, tls)
+    tracker = ReceiptTracker(connected)
+    with closing(connected), ungrouped():
         async with anyio.create_task_group() as tasks:
-            tasks.start_soon(links.run, running := anyio.CancelScope())
+            tasks.start_soon(_run, connected, tracker, running := anyio.CancelScope())
             with anyio.move_on_after(_CONNECTING_SECONDS):
-                while not all(link.told_changes or link.problem for link in links.all):
-                    await links.changed.wait()
-            yield Client(links, prover)
+                while not all(
+                    connection.told_changes or connection.problem for connection in connected.all
+                ):
+                    await connected.changed.wait()
+            yield Client(connected, tracker, secret)
             running.cancel()  # The group's own scope could swallow asyncio's cancellation too.
+
+
+async def _run(gateways: Gateways, tracker: ReceiptTracker, scope: anyio.CancelScope) -> None:
+    with scope:
+        async with anyio.create_task_group() as tasks:
+            tasks.start_soon(tracker.run)
+            for connection in gateways.all:
+                tasks.start_soon(connection.run)

@@ -1,7 +1,10 @@
 """A gateway's address, and a WebSocket to it under whichever event loop is running."""
 
+import logging
+import re
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
+from inspect import isawaitable
 from ssl import SSLContext
 from typing import Any, Protocol
 from urllib.parse import urlsplit
@@ -9,7 +12,8 @@ from urllib.parse import urlsplit
 import sniffio
 import websockets.asyncio.client
 import websockets.trio.client
-from websockets.exceptions import InvalidURI
+from websockets.exceptions import InvalidProxy, InvalidURI
+from websockets.proxy import get_proxy, parse_proxy
 from websockets.uri import parse_uri
 
 from qofab._base import stream
@@ -18,27 +22,66 @@ from qofab.errors import ConfigError
 
 _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
 
+_QUIET = logging.Logger("qofab.client.socket", logging.CRITICAL + 1)
+"""The library would log tracebacks, and at the level DEBUG passwords and payloads."""
+
 
 class Socket(Protocol):
     async def send(self, message: bytes, /) -> None: ...
 
     async def recv(self) -> str | bytes: ...
 
+    async def ping(self) -> Any: ...
 
-def stream_url(gateway: str) -> str:
+
+def shown(gateway: str) -> str:
+    """A gateway's name in logs and errors: without a user, a password or a query."""
+    return re.sub(r"(?s)^(\w+://)?(?:.*@)?([^?#]*).*", r"\1\2", gateway)
+
+
+def stream_url(gateway: str, tls: bool) -> str:
     """From "host:port", or from the URL under which the gateway's paths lie."""
-    if not isinstance(gateway, str) or "://" not in gateway:
+    if not isinstance(gateway, str):
+        raise ConfigError(f'a gateway is "host:port" or a URL, not {type(gateway).__name__}')
+    if shown(gateway) == gateway and "://" not in gateway:
         split_address(gateway)
-        return f"ws://{gateway}{stream.PATH}"
+        return f"{'wss' if tls else 'ws'}://{gateway}{stream.PATH}"
     try:
         parts = urlsplit(gateway)
-        if parts.scheme not in _SCHEMES or parts.query or parts.fragment:
-            raise ValueError("it must start with http:// or https://, and have no ? or #")
+        if parts.query or parts.fragment or "@" in parts.path:
+            raise ValueError
         url = f"{_SCHEMES[parts.scheme]}://{parts.netloc}{parts.path.rstrip('/')}{stream.PATH}"
-        parse_uri(url)
-    except (ValueError, InvalidURI) as error:
-        raise ConfigError(f"the gateway {gateway!r} is not a usable URL: {error}") from None
+        secure = parse_uri(url).secure
+    except (KeyError, ValueError, InvalidURI):  # Their words may quote the password.
+        raise ConfigError(
+            f"the gateway {shown(gateway)!r} is not a usable URL: write it as "
+            "http[s]://[user:password@]host[:port][/path], with any other / ? # or @ escaped"
+        ) from None
+    if tls and not secure:
+        raise ConfigError(
+            f"TLS was asked for, but the gateway {shown(gateway)!r} would be reached without it: "
+            "write it with https://"
+        )
     return url
+
+
+def proxy_for(url: str) -> str | None:
+    """As HTTPS_PROXY, NO_PROXY and their like say."""
+    try:
+        if proxy := get_proxy(parse_uri(url)):
+            parse_proxy(proxy := proxy if "://" in proxy else f"http://{proxy}")
+    except (ValueError, InvalidProxy):
+        raise ConfigError(
+            f"the environment's proxy {shown(proxy or '')!r} is not a usable URL: write it as "
+            "http://[user:password@]host:port"
+        ) from None
+    return proxy
+
+
+async def ping(socket: Socket) -> None:
+    """Wait for the answer to a ping."""
+    pong = await socket.ping()
+    await (pong if isawaitable(pong) else pong.wait())
 
 
 class _NoRedirects:
@@ -57,11 +100,13 @@ class _AsyncioConnect(_NoRedirects, websockets.asyncio.client.connect):
 
 
 @asynccontextmanager
-async def open_socket(url: str, ssl: SSLContext | None, largest: int) -> AsyncIterator[Socket]:
-    """Pings find a gateway that has gone silently. No more than a few messages wait unread."""
-    options: dict[str, Any] = {"compression": None, "proxy": None, "close_timeout": 1}
-    options |= {"max_size": largest, "max_queue": 4}
-    if ssl is not None and url.startswith("wss:"):
+async def open_socket(
+    url: str, proxy: str | None, ssl: SSLContext | None, largest: int
+) -> AsyncIterator[Socket]:
+    """No more than a few messages wait unread."""
+    options: dict[str, Any] = {"compression": None, "proxy": proxy, "close_timeout": 1}
+    options |= {"max_size": largest, "max_queue": 4, "ping_interval": None, "logger": _QUIET}
+    if ssl is not None:
         options["ssl"] = ssl
     if sniffio.current_async_library() == "trio":
         async with _TrioConnect(url, **options) as trio_socket:

@@ -15,14 +15,17 @@ from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.closing import Closing
 from qofab._system.groups import first_error
 from qofab._system.log import RateLimitedLog
-from qofab.client._batches import Backlog, Batch
+from qofab.client._calls import Backlog, Batch, Signal
 from qofab.client._clusters import Clusters
-from qofab.client._signal import Signal
-from qofab.client._socket import Socket, open_socket, stream_url
+from qofab.client._socket import Socket, open_socket, ping, proxy_for, shown, stream_url
 from qofab.errors import FormatError
 
 _BATCHES_IN_FLIGHT = 2
 """While these await their answers, new payloads gather into the next batch."""
+
+_PING_SECONDS = 20.0
+_PONG_WHILE_FULL = 600.0
+"""The gateway of a full node may read nothing, so while a batch waits a pong may take this long."""
 
 _TOO_LARGE = 1009
 _FIRST_RETRY, _LAST_RETRY = 0.05, 2.0
@@ -31,17 +34,17 @@ _log = RateLimitedLog("qofab.client")
 
 @attrs.frozen(eq=False)
 class Request:
-    """A request for a receipt or for blocks. The same one may be open on several links."""
+    """A request for a receipt or for blocks. The same one may be open on several gateways."""
 
     kind: Kind
     body: bytes
-    on_answer: Callable[["Link", bytes], bool]
+    on_answer: Callable[["Connection", bytes], bool]
     """Returns whether more answers are due. It raises `ProtocolError` at a lie."""
-    on_pruned: Callable[["Link", int], None] = lambda link, floor: None
+    on_pruned: Callable[["Connection", int], None] = lambda connection, floor: None
     """Gets the floor of a gateway that has ended the request, since its node has pruned."""
 
 
-class Link:
+class Connection:
     def __init__(
         self,
         clusters: Clusters,
@@ -49,10 +52,11 @@ class Link:
         ssl: SSLContext | None,
         on_change: Callable[[], None],
     ) -> None:
-        self.gateway = gateway
-        given = clusters.given
-        self.url = (
-            f"{stream_url(gateway)}?chain={given.chain.hex()}&generation={given.generation}"
+        url, given = stream_url(gateway, ssl is not None), clusters.given
+        self.gateway, self.address = shown(gateway), shown(url)
+        self._proxy = proxy_for(url)
+        self._url = (
+            f"{url}?chain={given.chain.hex()}&generation={given.generation}"
             f"&identity={given.identity.hex()}"
         )
         self.connected = False
@@ -78,7 +82,11 @@ class Link:
         """Each unanswered batch, after its number and the node's generation when it was sent."""
         self._generation = self._sent_for = clusters.given.generation
         """The node's, as far as it has told, and the one in which it was last sent everything."""
-        self.ask(Request(Kind.CHANGES, b"", Link._on_closing))
+        self.ask(Request(Kind.CHANGES, b"", Connection._on_closing))
+
+    @property
+    def is_submitting(self) -> bool:
+        return bool(self._batches)
 
     def ask(self, request: Request) -> None:
         self._requests.setdefault(request, None)
@@ -96,7 +104,7 @@ class Link:
             began = anyio.current_time()
             largest = self._clusters.largest_proof
             try:
-                async with open_socket(self.url, self._ssl, largest) as socket:
+                async with open_socket(self._url, self._proxy, self._ssl, largest) as socket:
                     await self._talk(socket)
             # Nothing that one gateway does may end the client. If that is closing just now, the
             # error comes in one group with a cancellation, which a plain `except` would let pass.
@@ -112,9 +120,19 @@ class Link:
         self._on_change()
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(self._write, socket)
+            tasks.start_soon(self._keep_alive, socket)
             while True:
                 self._read(*stream.unpack(await socket.recv()))
                 await anyio.lowlevel.checkpoint()
+
+    async def _keep_alive(self, socket: Socket) -> None:
+        """Find a gateway that has gone silently."""
+        while True:
+            await anyio.sleep(_PING_SECONDS)
+            with anyio.move_on_after(_PONG_WHILE_FULL if self._batches else _PING_SECONDS) as wait:
+                await ping(socket)
+            if wait.cancelled_caught:
+                raise TimeoutError("it answers no ping")
 
     def _on_closing(self, body: bytes) -> bool:
         if body:
@@ -189,6 +207,6 @@ class Link:
                 more = kind != Kind.PRUNED and request.on_answer(self, body)
             except FormatError as error:
                 raise ProtocolError(f"it sent a malformed proof: {error}") from None
-            if not more:
+            if not more and number in self._sent:  # Its answer may have withdrawn it.
                 del self._sent[number], self._requests[request]
                 self.wake()

@@ -1,0 +1,144 @@
+"""The connections to all gateways, and what enough of them together can be believed to say."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from ssl import SSLContext
+
+import anyio
+
+from qofab.client._calls import Signal
+from qofab.client._clusters import Clusters
+from qofab.client._connection import Connection, Request
+from qofab.cluster import Cluster
+from qofab.errors import ConfigError, PrunedError, UsageError
+
+_PRUNED_PATIENCE = 5.0
+"""Seconds that the other connected gateways get to answer, once more than f have pruned."""
+
+
+class Gateways:
+    def __init__(self, cluster: Cluster, gateways: Sequence[str], ssl: SSLContext | None) -> None:
+        if not isinstance(cluster, Cluster):
+            raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
+        if isinstance(gateways, str | bytes) or not isinstance(gateways, Sequence):
+            kind = type(gateways).__name__
+            raise UsageError(f'gateways must be a list like ["host:port", ...], not {kind}')
+        if not isinstance(ssl, SSLContext | None):
+            raise UsageError(f"tls must be an ssl.SSLContext, not {type(ssl).__name__}")
+        if not gateways:
+            raise ConfigError(f"give one gateway for each of the {cluster.n} nodes, not 0")
+        self.clusters = Clusters(cluster)
+        self.changed = Signal()
+        self.closed = False
+        self.on_hopeless: Callable[[], None] = lambda: None
+        """Called when `check` may have begun to raise."""
+        self.all = [
+            Connection(self.clusters, gateway, ssl, self._on_change) for gateway in gateways
+        ]
+        addresses = [connection.address for connection in self.all]
+        if twice := [
+            connection.gateway for connection in self.all if addresses.count(connection.address) > 1
+        ]:
+            raise ConfigError(f"the gateway {twice[0]} is given twice")
+
+    @property
+    def cluster(self) -> Cluster:
+        return self.clusters.newest
+
+    @property
+    def f(self) -> int:
+        """How many gateways may be faulty. They may be those of a cluster that has grown."""
+        return max(self.cluster.f, (len(self.all) - 1) // 3)
+
+    @property
+    def have_most_answered(self) -> bool:
+        """One that has failed is among the faulty, so a leaver's gateway holds nothing up."""
+        answered = sum(
+            connection.told_changes or bool(connection.problem) for connection in self.all
+        )
+        return answered >= len(self.all) - self.f
+
+    async def hear_out(self) -> None:
+        """Wait until all but f gateways have told of their changes, or have failed."""
+        while not self.have_most_answered:
+            self.check()
+            await self.changed.wait()
+
+    def close(self) -> None:
+        self.closed = True
+        self._on_change()
+
+    def _on_change(self) -> None:
+        overran = sum(connection.overran == self.clusters.largest_proof for connection in self.all)
+        if overran >= min(len(self.all), self.f + 1):
+            self.clusters.allow_larger_proofs()
+        self.changed.notify()
+        if self.closed or self._serve_another_chain():
+            self.on_hopeless()
+
+    def _serve_another_chain(self) -> bool:
+        others = sum(connection.other_chain for connection in self.all)
+        return others >= min(len(self.all), max(self.cluster.n - self.cluster.f, self.f + 1))
+
+    def ask(self, request: Request) -> None:
+        for connection in self.all:
+            connection.ask(request)
+
+    def withdraw(self, request: Request) -> None:
+        for connection in self.all:
+            connection.withdraw(request)
+
+    @contextmanager
+    def asking(self, request: Request) -> Iterator[None]:
+        self.ask(request)
+        try:
+            yield
+        finally:
+            self.withdraw(request)
+
+    def check(self) -> None:
+        """Raise if waiting is of no use."""
+        if self.closed:
+            raise UsageError("the client is closed: use it inside `async with open_client(...)`")
+        if self._serve_another_chain():
+            connection = next(connection for connection in self.all if connection.other_chain)
+            raise ConfigError(
+                f"the gateways do not serve cluster {self.cluster.fingerprint}: "
+                f"{connection.gateway} says {connection.problem!r}"
+            )
+
+
+class Floors:
+    """When to believe that history is gone. One gateway that still has it is enough."""
+
+    def __init__(self, gateways: Gateways, wake: Callable[[], None]) -> None:
+        self._gateways = gateways
+        self._wake = wake
+        self.floors: dict[Connection, int] = {}
+        self._deadline = math.inf
+
+    def note(self, connection: Connection, floor: int) -> None:
+        self.floors[connection] = floor
+        self._wake()
+
+    def passed(self, height: int) -> None:
+        """The question has moved on to `height`."""
+        self.floors = {
+            connection: floor for connection, floor in self.floors.items() if floor > height
+        }
+        self._deadline = math.inf
+
+    def check(self, what: str) -> float:
+        """Raise if waiting is of no use. Returns how many seconds it may be of use."""
+        connections, f = self._gateways.all, self._gateways.f
+        if len(self.floors) < min(f + 1, len(connections)):
+            return math.inf
+        now = anyio.current_time()
+        self._deadline = min(self._deadline, now + _PRUNED_PATIENCE)
+        if now < self._deadline and any(not (k.problem or k in self.floors) for k in connections):
+            return self._deadline - now
+        floor = sorted(self.floors.values(), reverse=True)[: f + 1][-1]
+        raise PrunedError(
+            f"{what} is pruned: the gateways' history starts at height {floor}", floor
+        )
