@@ -94,30 +94,22 @@ def _rows(path: str | os.PathLike[str]) -> list[tuple[int, list[str]]]:
     except UnicodeDecodeError as error:
         number = len(data[: error.start + 1].splitlines())
         raise ConfigError(f"{path}, line {number}: it is not UTF-8; save it as UTF-8") from None
-    lines = [
-        (number, line)
-        for number, line in enumerate(text.splitlines(), 1)
-        if line.strip(" \t,;") and not line.lstrip().lower().startswith(("#", "sep="))
-    ]
-    # A title may stand above the header.
-    del lines[: next((i for i, (_, line) in enumerate(lines) if _HEADER.search(line)), 0)]
-    delimiter = max(",;\t", key=lines[0][1].count) if lines else ","
-
-    def cells(number: int, line: str) -> list[str]:
-        try:
-            row = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
-        except csv.Error as error:
-            raise ConfigError(f"{path}, line {number}: {error}") from None
-        return [cell.strip().lower() for cell in row]
-
-    header = [name.replace(" ", "_") for name in cells(*lines[0])] if lines else []
+    lines = ["" if line.lstrip().startswith("#") else line for line in text.splitlines()]
+    title = next((number for number, line in enumerate(lines) if _HEADER.search(line)), None)
+    if title is None:
+        raise ConfigError(f"{path} has no column named src")
+    try:
+        delimiter = csv.Sniffer().sniff(lines[title], ",;\t").delimiter
+        reader = csv.reader(lines[title:], delimiter=delimiter, skipinitialspace=True)
+        rows = [(title + reader.line_num, [cell.strip().lower() for cell in row]) for row in reader]
+    except csv.Error as error:
+        raise ConfigError(f"{path} is not a table in CSV: {error}") from None
+    header = [name.replace(" ", "_") for name in rows.pop(0)[1]]
     if missing := [name for name in _COLUMNS if name not in header]:
         raise ConfigError(f"{path} has no column named {missing[0]}")
-    rows = []
-    for number, line in lines[1:]:
-        row = cells(number, line)
+    for number, row in rows:
         if any(row[len(header) :]):
             raise ConfigError(f"{path}, line {number}: it has more cells than the header")
         row += [""] * len(header)
-        rows.append((number, [row[header.index(name)] for name in _COLUMNS]))
-    return rows
+    columns = list(map(header.index, _COLUMNS))
+    return [(number, [row[column] for column in columns]) for number, row in rows if any(row)]
