@@ -106,8 +106,8 @@ def test_an_altered_payload_is_found_with_or_without_its_round(chain, node, heig
 
 def test_dropping_an_epochs_rounds_hides_no_forgery(chain):
     forgery = forgery_of(chain, STAYER)
-    for key in [key for key in forgery.records if key.startswith(b"h/batches/")]:
-        if int.from_bytes(key[10:18]) == 1:
+    for key in [key for key in forgery.records if key.startswith(b"h/list/")]:
+        if int.from_bytes(key[7:15]) == 1:
             del forgery.records[key]
     result = audit(chain.clusters[0], forgery.store())
     assert (result.finding, result.fetched) == (None, 2)

@@ -28,7 +28,7 @@ def test_every_record_of_every_node_is_checked(rule, consensus):
     for node in range(4):
         result, keys = assert_passes_in_full(run, node), Forgery(run.store(node).writes).records
         assert result.rounds == sum(key.startswith(b"h/decision/") for key in keys)
-        assert result.batches == sum(key.startswith(b"h/batch/") for key in keys)
+        assert result.batches == sum(key.startswith(b"h/list/") for key in keys)
 
 
 @pytest.mark.parametrize(("n", "kappa"), [(1, 0), (2, 1), (7, 2)])
@@ -41,7 +41,7 @@ def test_faulty_peers_do_not_spoil_a_correct_nodes_store(adversary):
     assert_passes_in_full(busy_run(bursts=2, adversaries={3: adversary()}), 1)
 
 
-@pytest.mark.parametrize("slow", [{"Bodies"}, {"Offer", "Final", "Resend"}])
+@pytest.mark.parametrize("slow", [{"Bodies"}, {"Offer", "Echoes", "Resend"}])
 def test_a_node_that_lags_is_behind_and_never_accused(slow):
     run = simulator(scheduler=lambda p: 1.0 if p.to == 0 and p.kind in slow else p.delay)
     for index in range(6):

@@ -14,7 +14,8 @@ from qofab.events import Propose, Start
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.vbc import Vbc
 
-SIGNED = (b"h/batch/", b"h/decision/")
+SIGNED = (b"h/list/", b"h/decision/")
+KINDS = {b"list": "batch", b"decision": "decision"}
 BURSTS = 6
 
 
@@ -32,6 +33,10 @@ def run(request):
 @pytest.fixture
 def forgery(run):
     return Forgery(run.store(0).writes)
+
+
+def set_key(serial):
+    return b"h/echoes/" + bytes(8) + serial.to_bytes(8)
 
 
 def assert_found(run, store, height, record, words):
@@ -93,7 +98,7 @@ def test_every_dropped_batch_and_decision_is_found(run):
     keys = [key for key in Forgery(run.store(0).writes).records if key.startswith(SIGNED)]
     assert len(keys) == 5 * BURSTS
     for key in keys:
-        forgery, record = Forgery(run.store(0).writes), key.split(b"/")[1].decode()
+        forgery, record = Forgery(run.store(0).writes), KINDS[key.split(b"/")[1]]
         del forgery.records[key]
         forgery.mend()
         assert_found(run, forgery.store(), key[-1] + (record == "batch"), record, "is missing")
@@ -103,10 +108,19 @@ def test_a_flipped_bit_in_any_batch_or_decision_is_found(run):
     random = Random(1)
     for key, value in Forgery(run.store(0).writes).records.items():
         for _ in range(4 * key.startswith(SIGNED)):
-            forgery, record = Forgery(run.store(0).writes), key.split(b"/")[1].decode()
+            forgery, record = Forgery(run.store(0).writes), KINDS[key.split(b"/")[1]]
             flipped = int.from_bytes(value) ^ 1 << random.randrange(8 * len(value))
             forgery.records[key] = flipped.to_bytes(len(value))
             assert_found(run, forgery.store(), key[-1] + (record == "batch"), record, "")
+
+
+def test_a_dropped_or_changed_set_of_echoes_is_found(run):
+    for serial in msgpack.unpackb(run.store(0).get(batch_key(1, 2)))[1]:
+        dropped, changed = Forgery(run.store(0).writes), Forgery(run.store(0).writes)
+        del dropped.records[set_key(serial)]
+        assert_found(run, dropped.store(), 3, "batch", "is missing")
+        changed.edit(set_key(serial), [1], lambda echoes: echoes + echoes[:48])
+        assert_found(run, changed.store(), 3, "batch", "a quorum signed")
 
 
 @pytest.mark.parametrize(
@@ -134,7 +148,10 @@ def test_a_certificate_without_a_quorum_is_found(run, forgery, key, record, chan
 
 def test_a_certified_batch_from_another_run_breaks_the_chain(run, forgery):
     other = busy_run(bursts=2, rule=run.cluster.rule, consensus=run.cluster.consensus)
-    forgery.records[batch_key(2, 1)] = other.store(0).get(batch_key(2, 1))
+    batch, serials = msgpack.unpackb(other.store(0).get(batch_key(2, 1)))
+    for serial in serials:
+        forgery.records[set_key(1000 + serial)] = other.store(0).get(set_key(serial))
+    forgery.records[batch_key(2, 1)] = msgpack.packb([batch, [1000 + each for each in serials]])
     assert_found(run, forgery.store(), 2, "batch", "does not follow")
 
 

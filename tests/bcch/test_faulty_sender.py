@@ -9,7 +9,8 @@ from forgery import Member, sent
 
 import qofab
 from qofab import Limits
-from qofab.bcch._messages import RELAYED, Bodies, Echo, Final, Missing, Proof, Resend, Want
+from qofab._kernel.signing import ECHO
+from qofab.bcch._messages import RELAYED, Bodies, Echoes, Missing, Proof, Resend, Want
 from qofab.events import Fault, Submit
 from qofab.vbc._log import Behind, Decisions
 
@@ -21,7 +22,9 @@ def cluster_with_faulty_node(**arguments):
 
 
 def echoes(ring):
-    return [echo for echo in sent(ring.cluster, ring.effects[0], Echo) if echo.sender == 3]
+    """The labels of node 3's batches that node 0 has echoed."""
+    joined = b"".join(each.echoes for each in sent(ring.cluster, ring.effects[0], Echoes))
+    return [label for sender, label, _ in dict.fromkeys(ECHO.iter_unpack(joined)) if sender == 3]
 
 
 def test_a_batch_is_echoed_once_its_bodies_are_here():
@@ -93,10 +96,10 @@ def test_past_its_share_a_sender_gets_no_echo_and_no_request():
     first = faulty.offer(b"a", b"b")
     ring.feed(0, faulty.says(first))
     ring.feed(0, faulty.says(Bodies((b"a", b"b"))))
-    second = faulty.offer(b"c", label=1, previous=first.batch.statement().digest)
+    second = faulty.offer(b"c", label=1, previous=first.batch.digest())
     assert not sent(ring.cluster, ring.feed(0, faulty.says(second)), Want)
     ring.submit(b"c")
-    assert [echo.label for echo in echoes(ring)] == [0]
+    assert echoes(ring) == [0]
 
 
 def test_a_relay_is_echoed_only_once_it_is_seen_in_a_certified_batch():
@@ -142,26 +145,27 @@ def test_two_batches_for_one_label_are_evidence_and_get_one_echo(restart):
 def test_certificates_need_a_quorum_of_distinct_signers_on_that_batch():
     ring, faulty = cluster_with_faulty_node()
     offer, other = faulty.offer(b"a"), faulty.offer(b"b")
-    statement = offer.batch.statement()
-    one, two, own = (Member(ring.cluster, ring.keys[node]).vote(statement) for node in (1, 2, 3))
-    ring.feed(0, faulty.says(offer))
-    for certificate in [(own, own, own), (one, own), (one, own, own), (one, one, two)]:
-        ring.feed(0, faulty.says(Final(0, statement.digest, certificate)))
-    ring.feed(0, faulty.says(Resend((Proof(other.batch, (one, two, own)),))))
-    assert ring.of(0, Fault) == [Fault(3, "bad certificate")] * 5
+    one, two, own = (
+        Member(ring.cluster, key).echo_set(offer.batch.echo()) for key in ring.keys[1:]
+    )
+    zero = Member(ring.cluster, ring.keys[0]).echo_set(offer.batch.echo())
+    for sets in [(own, own, own), (one, own), (one, own, own), (one, one, two), (zero, one, two)]:
+        ring.feed(0, faulty.says(Resend(Proof((offer.batch,), sets))))
+    ring.feed(0, faulty.says(Resend(Proof((other.batch,), (one, two, own)))))
+    assert ring.of(0, Fault) == [Fault(3, "bad certificate")] * 6
     assert ring.machines[0].statistics().pending == 0
-    ring.feed(0, faulty.says(Final(0, statement.digest, (one, two, own))))
+    ring.feed(0, faulty.says(Resend(Proof((offer.batch,), (one, two, own)))))
     assert ring.machines[0].statistics().pending == 1
 
 
 def certify(ring, faulty, offer):
-    statement = offer.batch.statement()
-    votes = tuple(Member(ring.cluster, key).vote(statement) for key in ring.keys[1:])
-    for message in (offer, Final(offer.batch.label, statement.digest, votes)):
+    """As if the faulty node had the keys of nodes 1 and 2."""
+    sets = tuple(Member(ring.cluster, key).echo_set(offer.batch.echo()) for key in ring.keys[1:])
+    for message in (offer, Resend(Proof((offer.batch,), sets))):
         for node in range(3):
             ring.feed(node, faulty.says(message))
     ring.flow()
-    return statement.digest
+    return offer.batch.digest()
 
 
 def test_a_list_cannot_grow_by_repeating_ids():

@@ -8,7 +8,8 @@ from sweeps import first, long, spread
 
 import qofab
 from qofab import Limits
-from qofab.bcch._messages import Bodies, Clock, Echo, Final, Offer, Resend
+from qofab._kernel.signing import ECHO
+from qofab.bcch._messages import Bodies, Clock, Echoes, Offer, Resend
 from qofab.events import Fault, Received, Submit
 from qofab.ordering._cuts import Status
 from qofab.testing import Adversary, Simulator, adversaries
@@ -94,6 +95,7 @@ def test_thousands_of_messages_from_the_future_leave_no_trace(steps):
             faulty.signed(Commit(step + 2, 0, bytes(32), b"")),
             faulty.signed(ViewChange(1, step + 1, None, b"")),
             faulty.offer(b"%d" % step, label=step + 1),
+            faulty.echoes(*[ECHO.pack(node, step + 1, bytes(32)) for node in range(3)]),
         ):
             ring.feed(0, faulty.says(message))
         if step in (min(1_000, steps // 4), steps - 1):
@@ -240,12 +242,12 @@ def test_a_flooder_takes_only_its_share_and_delays_clients_little(flood, consens
 
 @pytest.mark.parametrize("delay", [0.001, 0.02, 0.3])
 @pytest.mark.parametrize("n", [4, 7])
-def test_an_idle_cluster_delivers_in_seven_message_delays(n, delay):
+def test_an_idle_cluster_delivers_in_six_message_delays(n, delay):
     sim = Simulator(n, delay=delay)
     sim.run(5)
     sim.submit(b"a")
     sim.settle()
-    assert sim.latency(b"a") == pytest.approx(7 * delay)
+    assert sim.latency(b"a") == pytest.approx(6 * delay)
 
 
 def test_the_largest_messages_fit_a_frame():
@@ -273,13 +275,19 @@ class Dribbler(Forger):
     def send(self, to, frame):
         content = self._read(frame)
         if to == 2 and isinstance(content, Resend | Bodies):
-            first = type(content)(attrs.astuple(content, recurse=False)[0][:1])
+            if isinstance(content, Resend):
+                batch = content.proof.batches[0]
+                first = Resend(
+                    self._host.replica._machines.channel.store.proof(batch.sender, batch.label)
+                )
+            else:
+                first = Bodies(content.bodies[:1])
             self.after(0.24, lambda: self._write(to, first))
-        elif not isinstance(content, Echo) and not (to == 2 and isinstance(content, self.hidden)):
+        elif not isinstance(content, Echoes) and not (to == 2 and isinstance(content, self.hidden)):
             self.transmit(to, frame)
 
 
-@pytest.mark.parametrize("hidden", [Offer, Offer | Final | Clock], ids=["bodies", "lists"])
+@pytest.mark.parametrize("hidden", [Offer, Offer | Clock], ids=["bodies", "lists"])
 def test_a_peer_that_answers_slowly_delays_clients_little(hidden):
     sim = Simulator(adversaries={3: Dribbler(hidden)})
     payloads = steady_client(sim, 30, rate=7, spread=0, to=range(3))

@@ -6,8 +6,8 @@ import pstats
 import attrs
 import pytest
 
-from qofab._kernel.wire import Probe
-from qofab.bcch._messages import Bodies, Resend
+from qofab._kernel.wire import Probe, to_frame
+from qofab.bcch._messages import Bodies, Missing
 from qofab.bcch._sender import Sender
 from qofab.testing import Simulator
 from qofab.testing.adversaries._forger import Forger
@@ -63,10 +63,17 @@ def test_a_peer_that_has_made_its_link_look_slow_buys_no_time():
     assert len(sim.delivered(VICTIM)) == 2
 
 
+class AskedForOneBatch(Source):
+    def receive(self, sender, frame):
+        if isinstance(asked := self._read(frame), Missing):
+            frame = to_frame(self._cluster, Missing(asked.sender, asked.start, asked.start + 1))
+        super().receive(sender, frame)
+
+
 def one_item(message):
     if isinstance(message, Decisions):
         return Decisions(message.decisions[:1])
-    return Resend(message.proofs[:1]) if isinstance(message, Resend) else message
+    return message
 
 
 def one_body_and_padding(message):
@@ -77,7 +84,7 @@ def one_body_and_padding(message):
     ("change", "rounds", "each"), [(one_item, 14, 1), (one_body_and_padding, 1, 14)]
 )
 def test_a_peer_that_answers_item_by_item_does_not_slow_a_catch_up(change, rounds, each):
-    sim = Simulator(delay=0.05, adversaries={FAULTY: Source(change)})
+    sim = Simulator(delay=0.05, adversaries={FAULTY: AskedForOneBatch(change)})
     sim.crash(VICTIM)
     for round in range(rounds):
         sim.submit(*[b"%d %d" % (round, number) for number in range(each)], to=[0, 1, FAULTY])

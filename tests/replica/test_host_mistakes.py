@@ -48,6 +48,8 @@ def test_a_machine_refuses_the_store_of_another_kind(owner, named):
     if not named:
         format_1 = msgpack.packb([1, ring.cluster.identity, 0])
         records = (b"s/machine", None), (b"s/key", None), (b"s/owner", format_1)
+        for key, lane in ring.stores[0].scan(b"s/lane/"):
+            records += ((key, msgpack.packb([*msgpack.unpackb(lane), False])),)
         ring.stores[0].write(Persist(records))
     for other in set(MACHINES) - {owner}:
         with pytest.raises(StoreError, match=f"belongs to a {owner.__name__}\\b"):

@@ -1,4 +1,4 @@
-"""On a distant network, a node starts each round as it commits in the one before."""
+"""A node starts each round as it commits in the one before, and sends a batch on each beat."""
 
 from collections import defaultdict
 
@@ -38,45 +38,38 @@ class Watched:
 
 
 @pytest.mark.parametrize("delay", [0.01, 0.15])
-def test_under_load_a_payload_waits_at_most_a_round_of_three_delays(delay):
-    run = Watched(delay)
+@pytest.mark.parametrize("timestamps", [False, True])
+def test_under_load_a_payload_waits_at_most_a_round_of_three_delays(delay, timestamps):
+    run = Watched(delay, timestamps=timestamps)
     payloads = run.load(24, delay)
     run.sim.settle()
-    assert max(map(run.sim.latency, payloads[28:-12])) < 10.01 * delay
+    assert max(map(run.sim.latency, payloads[28:-12])) < 9.51 * delay
+
+
+@pytest.mark.parametrize("timestamps", [False, True])
+def test_a_node_starts_one_round_ahead_and_no_more(timestamps):
+    run = Watched(timestamps=timestamps)
+    run.drop = lambda packet, content: packet.kind == "Commit"
+    run.load(12)
+    run.sim.run(0.5)
+    assert run.started[0] == {1, 2}
 
 
 @pytest.mark.parametrize(
-    ("delay", "options", "overlaps"),
-    [(DELAY, {}, True), (0.001, {}, False), (DELAY, {"timestamps": True}, False)],
+    ("delay", "cpu", "batches_a_round"),
+    [(DELAY, None, 3), (0.001, None, 1), (0.001, 0.03, 1)],
+    ids=["distant", "near", "busy processors are not distance"],
 )
-def test_rounds_overlap_only_where_that_pays_and_cannot_age_the_time(delay, options, overlaps):
-    run = Watched(delay, **options)
-    run.drop = lambda packet, content: packet.kind == "Commit"
-    run.load(12, delay)
-    run.sim.run(0.5)
-    assert run.started[0] == ({1, 2} if overlaps else {1})
-
-
-@pytest.mark.parametrize(("late", "waited"), [(0.2, 0.2), (50, 0.5)])
-def test_a_round_lingers_for_the_last_certificate_but_only_half_a_delay(late, waited):
-    def schedule(packet):
-        return DELAY * (1 + late * (packet.kind == "Final" and packet.sender == 3))
-
-    sim = Simulator(delay=DELAY, scheduler=schedule)
-    sim.run(1)
-    sim.submit(b"a")
-    sim.run_until(lambda: sim.deliveries(0))
-    assert sim.latency(b"a") == pytest.approx((7 + waited) * DELAY)
-
-
-def test_busy_processors_are_not_taken_for_distance():
-    run = Watched(0.001, cpu=0.03)
-    run.load(100)
-    run.sim.run(1.5)
-    assert min(peer.round_trip for peer in run.sim.statistics(0).peers) > 0.008
-    run.drop = lambda packet, content: packet.kind == "Commit"
-    run.sim.run(0.4)
-    assert max(run.started[0]) == run.sim.statistics(0).round
+def test_a_batch_goes_on_each_beat_only_where_the_network_sets_the_pace(
+    delay, cpu, batches_a_round
+):
+    run, offers = Watched(delay, cpu=cpu), []
+    run.load(60, DELAY if cpu else delay)
+    run.drop = lambda packet, content: (
+        (packet.kind, packet.sender, packet.to) == ("Offer", 0, 1) and offers.append(packet)
+    )
+    run.sim.settle()
+    assert round(len(offers) / max(run.started[0])) == batches_a_round
 
 
 def test_the_rounds_end_with_the_load():
@@ -123,22 +116,27 @@ def test_a_node_that_waits_long_for_commits_says_how_far_it_has_really_decided()
     assert 2 in run.started[0] and set(told) == {(0,)}
 
 
-def test_nodes_that_started_a_needless_round_fall_silent_and_later_take_part():
+@pytest.mark.parametrize("early", [[0], [0, 1, 2, 3]], ids=str)
+def test_a_needless_round_runs_soon_so_that_no_old_time_is_left_for_a_later_block(early):
     """The second batches hold only what the first round delivers through the other lists."""
-    run = Watched()
+    run = Watched(timestamps=True)
     sim, payloads = run.sim, [b"%d" % node for node in range(4)]
+    run.drop = lambda packet, content: (
+        packet.kind == "Echoes" and bool(run.started) and packet.to not in early
+    )
     for node in range(4):
         sim.submit(*payloads[:node], *payloads[node + 1 :], to=[node])
-    run.drop = lambda packet, content: packet.kind == "Status" and content.round == 2
-    sim.settle()
+    sim.run_until(sim.deliveries)
+    assert [node for node in range(4) if 2 in run.started[node]] == early
+    run.drop = lambda packet, content: False
     sim.run(2)
-    assert (run.started[0], len(sim.deliveries())) == ({1, 2}, 1)
+    assert (run.started[0], sim.statistics(0).round, len(sim.deliveries())) == ({1, 2}, 3, 1)
     frames = run.frames()
     sim.run(30)
     assert run.frames() == frames
-    run.drop = lambda packet, content: False
     sim.submit(b"later")
     sim.settle()
+    assert sim.now - sim.blocks(0)[-1].time < 1
 
 
 @pytest.mark.parametrize("phase", first(2, range(6)))

@@ -5,7 +5,9 @@ from by_hand import Ring
 
 from qofab import Settings
 from qofab._base.limits import BATCH_ENTRIES
+from qofab._kernel.signing import ECHO
 from qofab._kernel.wire import from_frame
+from qofab.bcch._messages import Echoes
 from qofab.events import Deliver, TimerFired
 from qofab.testing import Simulator
 
@@ -33,6 +35,13 @@ def hold(ring, kind, senders=range(4), to=range(4)):
 
     ring.blocked = blocked
     return let_go
+
+
+def shows_another_list(cluster, sender, to, frame):
+    """Whether it has an echo for the list of node 2 or 3 that its owner neither sends nor gets."""
+    content = from_frame(cluster, frame)
+    echoes = ECHO.iter_unpack(content.echoes) if isinstance(content, Echoes) else ()
+    return any(owner >= 2 and owner not in (sender, to) for owner, _, _ in echoes)
 
 
 def stop_lingering(ring):
@@ -93,7 +102,7 @@ def test_a_long_run_fills_up_the_batch_that_waited(ring, to):
 
 
 def test_a_node_whose_waiting_entries_were_delivered_relays_at_once(ring):
-    let_go = hold(ring, "Echo", to=[3])
+    let_go = hold(ring, "Echoes", to=[3])
     ring.submit(b"a")
     stop_lingering(ring)
     ring.submit(b"b", to=[0, 1, 2])
@@ -126,7 +135,7 @@ def test_rounds_that_cannot_move_the_cut_wait_and_go_on_once_the_lists_are_repai
 
     def blocked(sender, to, frame):
         assert ring.machines[0].statistics().round <= 4, "empty rounds spin"
-        return kind_of(ring, frame) == "Final" and sender >= 2
+        return shows_another_list(ring.cluster, sender, to, frame)
 
     ring.blocked = blocked
     ring.submit(b"a", to=[2, 3])
@@ -137,16 +146,19 @@ def test_rounds_that_cannot_move_the_cut_wait_and_go_on_once_the_lists_are_repai
     assert deliveries(ring) == [(b"a",)]
 
 
-@pytest.mark.parametrize("delay", [0.001, 0.005], ids=["near", "overlapping"])
+@pytest.mark.parametrize("delay", [0.001, 0.005], ids=["near", "distant"])
 def test_empty_rounds_slow_down_to_one_a_tick(delay):
     def hide_two_lists(packet):
-        hidden = packet.kind == "Resend" or (packet.kind == "Final" and packet.sender >= 2)
+        hidden = packet.kind == "Resend" or shows_another_list(
+            sim.cluster, packet.sender, packet.to, packet.frame
+        )
         return None if hidden else packet.delay
 
     sim = Simulator(delay=delay, scheduler=hide_two_lists, settings=Settings(resend_interval=1))
-    sim.run(1)
-    sim.submit(b"a")
-    sim.run(2.2)
+    for to in [2], [3], [0, 1]:
+        sim.run(1)
+        sim.submit(b"a", to=to)
+    sim.run(2.4)
     before = sim.statistics(0).round
     sim.run(3)
     assert sim.statistics(0).round - before in (2, 3) and not sim.delivered()

@@ -11,24 +11,24 @@ from qofab.events import Persist, Received, Send, SetTimer, Submit, TimerFired
 from qofab.vbc._decision import Decision, decision_key
 from qofab.vbc._log import Decisions
 
-FIRST_BATCH = b"h/batch/" + bytes(16)
+FIRST_BATCH = b"h/list/" + bytes(24)
 
 
 @pytest.fixture
 def ring():
-    """Node 3 has listed a payload, and has just got the certificate of node 0's batch."""
+    """Node 3 has echoed the batch of node 0, and has just got the set that makes a quorum."""
     ring, held = Ring(), []
 
     def blocked(sender, to, frame):
         kind = type(from_frame(ring.cluster, frame)).__name__
-        if (sender, to, kind) == (0, 3, "Final"):
+        if (sender, to, kind) == (1, 3, "Echoes"):
             held.append(frame)
-        return kind == "Final"
+        return kind == "Echoes" or (kind == "Offer" and sender != 0)
 
     ring.blocked = blocked
     ring.submit(b"payload")
     ring.blocked = lambda sender, to, frame: False
-    ring.last = ring.feed(3, Received(0, *held))
+    ring.last = ring.feed(3, Received(1, *held))
     return ring
 
 

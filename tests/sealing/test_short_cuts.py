@@ -83,7 +83,7 @@ def voided_by_a_change():
     run.network.partition([0])
     run.submit(run.seal(b"for the old committee"), to=[0])
     run.operators.approve(run.operators.successor([0, 1, 2, 3, 4]))
-    run.at(1, run.network.heal)
+    run.at(2, run.network.heal)
     run.settle()
     assert len(run.delivered()) == 1 and run.opened() == []
 

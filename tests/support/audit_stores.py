@@ -55,7 +55,7 @@ def id_of(payload):
 
 
 def batch_key(sender, label):
-    return b"h/batch/" + sender.to_bytes(8) + label.to_bytes(8)
+    return b"h/list/" + bytes(8) + sender.to_bytes(8) + label.to_bytes(8)
 
 
 def decision_key(round):

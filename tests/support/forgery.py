@@ -9,7 +9,7 @@ import attrs
 
 from qofab._kernel.signing import Signer, Vote
 from qofab._kernel.wire import from_frame, to_frame
-from qofab.bcch._messages import NO_BATCH, OWN, Batch, Offer
+from qofab.bcch._messages import NO_BATCH, OWN, Batch, Echoes, EchoSet, Offer
 from qofab.cluster import Cluster
 from qofab.events import Received, Send
 from qofab.storage import MemoryStore
@@ -28,6 +28,12 @@ class Member:
 
     def vote(self, statement):
         return Vote(self.node, self.sign(statement))
+
+    def echoes(self, *echoes):
+        return self.signed(Echoes(b"".join(echoes), b""))
+
+    def echo_set(self, *echoes):
+        return EchoSet(self.node, b"".join(echoes), self.echoes(*echoes).signature)
 
     def offer(self, *payloads, label=0, previous=NO_BATCH, mark=OWN, size=None):
         ids = b"".join(sha256(payload).digest() for payload in payloads)

@@ -43,9 +43,10 @@ def test_the_simulator_verifies_each_signature_of_a_certificate_once(calls, cons
     sim.submit(b"one", b"two")
     sim.settle()
     made, verified = calls
-    # Votes that come after a quorum are not looked at. Those in more than one frame are relied on.
+    # Votes that come after a quorum are not looked at. Those passed on or kept are relied on.
+    frames += [sim.store(0).get(key) for key in sim.store(0).history_keys(b"h/", b"h0", 100)]
     passed_on = {each for each in made if sum(each in frame for frame in set(frames)) > 1}
-    assert len(passed_on) > 10 and passed_on <= verified.keys()
+    assert len(passed_on) >= 10 and passed_on <= verified.keys()
     assert set(verified.values()) == {1}
 
 

@@ -67,7 +67,8 @@ def test_delays_come_from_a_table_of_round_trips(tmp_path):
     sim = Simulator(2, delay=table)
     sim.submit(b"a")
     sim.settle()
-    assert sim.latency(b"a") == pytest.approx(0.7, rel=0.03)
+    # Of two nodes, each certifies the other's batch at once, and waits `round_delay` for its own.
+    assert sim.latency(b"a") == pytest.approx(5 * 0.1 + 0.05, rel=0.03)
 
 
 def test_a_users_own_adversary_runs_a_faulty_node():

@@ -24,7 +24,10 @@ BATCHES_IN_FLIGHT = 8
 """Batches of one sender that await their certificates."""
 
 BATCHES_AHEAD = 32
-"""Batches of one sender that a node holds beyond the last cut that it has ordered."""
+"""Batches of one sender that a node holds beyond the last cut that it has ordered.
+
+A fetched piece is taken whole, so it can reach up to as far again.
+"""
 
 DECISIONS_A_PIECE = 128
 """Decisions in one answer to a node that is behind."""
@@ -197,4 +200,5 @@ def value_limit(n: int) -> int:
 
 def frame_limit(n: int, limits: Limits) -> int:
     """A full piece, the largest item that can end one, and room for headers and signatures."""
-    return PIECE_BYTES + max(limits.max_payload, value_limit(n)) + 64 * KIB + 512 * n
+    proven_batch = 128 * KIB + n * (96 * n + 80)  # A set has up to 2n echoes of 48 bytes.
+    return PIECE_BYTES + max(limits.max_payload, value_limit(n), proven_batch) + 64 * KIB + 512 * n

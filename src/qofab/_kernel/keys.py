@@ -12,8 +12,11 @@ MACHINE = b"s/machine"
 PROBATION = b"s/probation"
 
 # The broadcast channel.
-BATCH = b"h/batch/"
-LATER_BATCH = b"h/batches/"
+LIST = b"h/list/"
+ECHO_SET = b"h/echoes/"
+OLD_BATCH = b"h/batch/"
+OLD_LATER_BATCH = b"h/batches/"
+ECHO_SETS = b"s/echo-sets"
 LANE = b"s/lane/"
 ECHO = b"s/echo/"
 QUEUE = b"s/queue/"
@@ -67,7 +70,7 @@ FORGONE = b"s/forgone"
 RETIRED = b"s/retired"
 
 OF_AN_EPOCH = (
-    *(LANE, ECHO, QUEUE, PACK, BAN, CERTIFIED, STATUS, PBFT, LEADERS, ASYNC, ATTESTED),
+    *(LANE, ECHO, ECHO_SETS, QUEUE, PACK, BAN, CERTIFIED, STATUS, PBFT, LEADERS, ASYNC, ATTESTED),
     *(APPROVALS, MANDATE, ENDING),
 )
 """The prefixes of the working state that is deleted when its epoch ends."""

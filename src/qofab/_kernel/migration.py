@@ -110,5 +110,20 @@ def _name_the_machine(journal: Journal, machine: str) -> None:
     journal.rewrite(keys.MACHINE, name.encode())
 
 
-_TO_FORMAT_3: tuple[Callable[[Journal, Cluster], None], ...] = ()
+@attrs.frozen
+class _Lane:
+    first_open: int
+    length: int
+    entries: int
+    tip: bytes
+    banned: bool
+
+
+def _drop_the_ban_flag(journal: Journal, cluster: Cluster) -> None:
+    """Format 1 also set it for faults that had no evidence. A ban has a record of its own."""
+    for key, lane in list(journal.scan(keys.LANE, _Lane)):
+        journal.rewrite(key, attrs.astuple(lane)[:-1])
+
+
+_TO_FORMAT_3: tuple[Callable[[Journal, Cluster], None], ...] = (_drop_the_ban_flag,)
 """Each step reads with `journal.get` and `journal.scan`, and writes with `journal.rewrite`."""

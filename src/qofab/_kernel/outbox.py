@@ -4,7 +4,7 @@ The outbox is the only signer, and `drain` puts the call's one `Persist` before 
 So nothing signed can leave before it is stored.
 """
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import attrs
@@ -14,7 +14,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.links import Link
-from qofab._kernel.signing import Certificate, Signer, Statement, verify
+from qofab._kernel.signing import Signer, Statement, verify
 from qofab._kernel.timers import Timers
 from qofab._kernel.wire import Probe, to_frame
 from qofab.events import Fault, FaultKind, Halt, Send
@@ -68,13 +68,13 @@ class Outbox:
         self.blame(sender, FaultKind.BAD_SIGNATURE)
         return False
 
-    def halt_if_signer(self, certificate: Certificate, what: str) -> bool:
-        """Look for this node's signature in a good certificate for something that it never backed.
+    def halt_if_signer(self, signers: Collection[int], what: str) -> bool:
+        """Look for this node among the signers of a good proof of something that it never backed.
 
         If it is there, the store is not the one that the node signed with, so the node stops.
         """
         me = self._epoch.me
-        if all(vote.signer != me for vote in certificate):
+        if me not in signers:
             return False
         self.halt(
             f"node {me} signed {what}, but its store has no record of that: the store was "

@@ -31,6 +31,8 @@ class Lists(NamedTuple):
     """The undelivered entries that wait for a cut."""
     full: Sequence[int]
     """The nodes whose lists cannot grow until the cut moves."""
+    delay: float = 0
+    """The time that a frame takes from this node to a quorum."""
 
 
 class ProbationEnded(NamedTuple):
@@ -42,12 +44,6 @@ class Reached(NamedTuple):
 
     peer: int
     round: int
-
-
-class Overlapping(NamedTuple):
-    """From the rounds: this node has started one, and means to start the next before it ends."""
-
-    round_trip: float
 
 
 class Locked(NamedTuple):

@@ -3,11 +3,13 @@
 Everything that a node signs is a `Statement`: for this purpose, in this slot, I back the content
 with this digest. A correct node signs one digest a slot, so any two that differ are evidence
 against their signer, whichever protocol they come from. The slot `()` is the exception: it is
-shared by all heights, so two statements in it prove nothing.
+shared by all heights, so two statements in it prove nothing. A set of echoes has that slot too, and
+stands for the statements of its echoes.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from hashlib import sha256
+from struct import Struct
 from typing import TypeAlias
 
 import attrs
@@ -20,6 +22,9 @@ from qofab.cluster import Cluster, NodeKey
 from qofab.events import Fault, FaultKind
 
 _REMEMBERED = 8192
+
+ECHO = Struct(">QQ32s")
+"""The sender, the label and the digest of a batch. A set of echoes has them end to end."""
 
 
 @attrs.frozen
@@ -78,11 +83,22 @@ def certificate_of(signatures: Mapping[int, bytes]) -> Certificate:
     return tuple(Vote(signer, signatures[signer]) for signer in sorted(signatures))
 
 
-def equivocation(node: int, *signed: tuple[Statement, bytes]) -> Fault:
-    """The fault of having signed two statements for one slot."""
-    return Fault(
-        node, FaultKind.EQUIVOCATION, tuple(encode(_Exhibit(VERSION, *each)) for each in signed)
-    )
+def split_echoes(echoes: bytes) -> list[bytes]:
+    return [echoes[at : at + ECHO.size] for at in range(0, len(echoes), ECHO.size)]
+
+
+def echo_statement(echoes: bytes) -> Statement:
+    """What the signature of a set of echoes covers. A lone echo is signed in its own slot."""
+    if len(echoes) != ECHO.size:
+        return Statement(b"echoes", (), sha256(echoes).digest())
+    sender, label, digest = ECHO.unpack(echoes)
+    return Statement(b"echo", (sender, label), digest)
+
+
+def equivocation(node: int, *signed: tuple[Statement, bytes], sets: Sequence[bytes] = ()) -> Fault:
+    """The fault of having signed twice for one slot. `sets` are the echoes that were signed."""
+    exhibits = [encode(_Exhibit(VERSION, *each)) for each in signed]
+    return Fault(node, FaultKind.EQUIVOCATION, (*exhibits, *sets))
 
 
 def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
@@ -92,16 +108,24 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
     """
     try:
         cluster = cluster.in_epoch(fault.epoch)
-        first, second = (decode(_Exhibit, each) for each in fault.evidence)
+        first, second = (decode(_Exhibit, each) for each in fault.evidence[:2])
+        sets = {echo_statement(each): each for each in fault.evidence[2:]}
     except (MalformedError, TypeError, ValueError):
         return False
+
+    def backed(statement: Statement) -> list[Statement]:
+        echoes = split_echoes(sets.get(statement, b""))
+        return list(map(echo_statement, echoes)) or [statement]
+
+    said = {(each.purpose, each.slot): each.digest for each in backed(first.statement) if each.slot}
     return (
         fault.kind == FaultKind.EQUIVOCATION
         and type(fault.node) is int
         and first.version == second.version == VERSION
-        and first.statement.purpose == second.statement.purpose
-        and first.statement.slot == second.statement.slot != ()
-        and first.statement.digest != second.statement.digest
+        and any(
+            said.get((each.purpose, each.slot), each.digest) != each.digest
+            for each in backed(second.statement)
+        )
         and all(verify(cluster, e.statement, fault.node, e.signature) for e in (first, second))
     )
 

@@ -21,6 +21,7 @@ from qofab._kernel.outputs import (
     Ending,
     Entries,
     Finished,
+    Lists,
     Payloads,
     PayloadsWanted,
     Resumed,
@@ -37,7 +38,7 @@ from qofab.ordering._cuts import next_cut, next_time, read_value
 class Ledger(Part):
     """It never `sleeps`: any frame for the channel may bring what its last request lacked."""
 
-    inputs = (Agreed, Value, Entries, Payloads)
+    inputs = (Agreed, Value, Entries, Payloads, Lists)
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)

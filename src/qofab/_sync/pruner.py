@@ -79,8 +79,10 @@ class Pruner:
         span = span_at(self._journal, self._cluster, floors.floor + 1)
         epoch = span.cluster.epoch
         first_kept = {
-            keys.BATCH: 2**63 if epoch else 0,
-            keys.LATER_BATCH: epoch,
+            keys.LIST: epoch,
+            keys.ECHO_SET: epoch,
+            keys.OLD_BATCH: 2**63 if epoch else 0,
+            keys.OLD_LATER_BATCH: epoch,
             keys.DECISION: span.round + 1,
             # The next epoch's window follows from this one, even if only its empty block is left.
             keys.WINDOW: span_at(self._journal, self._cluster, floors.floor).cluster.epoch,

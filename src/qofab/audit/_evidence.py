@@ -16,8 +16,8 @@ from qofab._ledger.sequencer import Sequencer, StoredLedger
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import Header
 from qofab.audit._results import Record
-from qofab.bcch._lane import proof_key
-from qofab.bcch._messages import NO_BATCH, Batch, Proof, proves
+from qofab.bcch._history import ListStore
+from qofab.bcch._messages import NO_BATCH, Batch
 from qofab.cluster import Cluster
 from qofab.errors import StoreError
 from qofab.ordering._cuts import is_valid_proposal, read_value
@@ -62,6 +62,9 @@ class Evidence:
         self.clocks = [(0,) * cluster.n] * cluster.n
         """The last vector clock that each node signed in a decision."""
         self._tips = [NO_BATCH] * cluster.n
+        self._lists = ListStore(journal, cluster.epoch)
+        self._proven: list[list[tuple[Batch, bytes]]] = [[] for _ in range(cluster.n)]
+        """Each list's next batches and their digests, as far as the last proof that was read."""
 
     def next_value(self) -> bytes | None:
         """The value of the next round, if the store has one."""
@@ -90,24 +93,25 @@ class Evidence:
 
     def next_batch(self, sender: int) -> Batch | None:
         """The next batch of a list, if the store has one."""
-        label, epoch = self.lengths[sender], self._cluster.epoch
+        label, proven = self.lengths[sender], self._proven[sender]
         name = batch_name(sender, label)
-        with reading("batch", name):
-            proof = self._journal.get(proof_key(sender, label, epoch), Proof)
-        if proof is None:
-            later = (proof_key(sender, label + i, epoch) for i in range(1, BATCHES_AHEAD))
-            if any(map(self._holds, later)):
-                raise FindingError("batch", f"{name} is missing, but a later one is there")
-            return None
-        batch, statement = proof.batch, proof.batch.statement()
-        if (batch.sender, batch.label) != (sender, label):
-            other = batch_name(batch.sender, batch.label)
-            raise FindingError("batch", f"{name} is replaced by {other}")
-        if not batch.well_formed() or not proves(self._cluster, statement, proof.certificate):
-            raise FindingError("batch", f"{name} is not what its sender and a quorum signed")
+        if not proven:
+            if not self._holds_batch(sender, label):
+                if any(self._holds_batch(sender, label + i) for i in range(1, BATCHES_AHEAD)):
+                    raise FindingError("batch", f"{name} is missing, but a later one is there")
+                return None
+            with reading("batch", name):
+                proof = self._lists.proof(sender, label)
+            if ((first := proof.batches[0]).sender, first.label) != (sender, label):
+                other = batch_name(first.sender, first.label)
+                raise FindingError("batch", f"{name} is replaced by {other}")
+            if (digests := proof.digests(self._cluster)) is None:
+                raise FindingError("batch", f"{name} is not what its sender and a quorum signed")
+            proven += zip(proof.batches, digests, strict=True)
+        batch, digest = proven.pop(0)
         if batch.previous != self._tips[sender]:
             raise FindingError("batch", f"{name} does not follow from the batch before it")
-        self.lengths[sender], self._tips[sender] = label + 1, statement.digest
+        self.lengths[sender], self._tips[sender] = label + 1, digest
         return batch
 
     def estimate_last_round(self) -> int:
@@ -117,6 +121,9 @@ class Evidence:
 
     def holds_decision(self, round: int) -> bool:
         return self._holds(decision_key(round))
+
+    def _holds_batch(self, sender: int, label: int) -> bool:
+        return any(map(self._holds, self._lists.keys_of(sender, label)))
 
     def _holds(self, key: bytes) -> bool:
         try:

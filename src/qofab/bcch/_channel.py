@@ -20,36 +20,35 @@ from qofab._kernel.outputs import (
     Delivered,
     Entries,
     Lists,
-    Overlapping,
     Payloads,
     PayloadsWanted,
     ProbationEnded,
     Resumed,
 )
 from qofab._kernel.shell import Outputs, Part
-from qofab._kernel.signing import Statement
-from qofab.bcch._echoer import OFFER_WINDOW, Echoer
+from qofab.bcch._echoer import Echoer
+from qofab.bcch._echoes import EchoTally, OwnEchoes
 from qofab.bcch._exchange import Exchange
+from qofab.bcch._history import ListStore
 from qofab.bcch._intake import Intake
-from qofab.bcch._lane import Lane
+from qofab.bcch._lane import OFFER_WINDOW, Candidate, Lane
 from qofab.bcch._messages import (
+    Batch,
     Bodies,
     Clock,
-    Echo,
-    Final,
+    Echoes,
+    EchoSet,
     Missing,
     Offer,
     Proof,
     Resend,
     Want,
-    proves,
 )
-from qofab.bcch._pacing import BatchPacer
+from qofab.bcch._pacing import Rhythm
 from qofab.bcch._pool import Pool
 from qofab.bcch._register import UNKNOWN, Register
 from qofab.bcch._repair import Repair
 from qofab.bcch._sender import Sender
-from qofab.bcch._server import Server
 from qofab.events import FaultKind, Paused, Submit
 from qofab.sealing._envelope import Committee
 
@@ -67,12 +66,12 @@ class Channel(Part):
     """Owns the lanes (one for each node's list), the register of ids and the pool of bodies.
 
     It lends them to its helpers. In a payload's order: `Intake` takes it, `Sender` lists it and
-    offers the batch, each peer's `Echoer` signs that, and `Sender` announces the certificate.
-    `Exchange` fetches lacking bodies, `Repair` lacking batches, and `Server` answers both.
+    offers the batch, each peer's `Echoer` checks that, `OwnEchoes` signs, and every node's
+    `EchoTally` finds the quorum. `Exchange` fetches and serves bodies, and `Repair` batches.
     """
 
-    messages = (Offer, Echo, Final, Missing, Resend, Want, Bodies, Clock)
-    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared, Carried, Overlapping)
+    messages = (Offer, Echoes, Missing, Resend, Want, Bodies, Clock)
+    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared, Carried)
     sleeps = True
 
     def __init__(
@@ -86,21 +85,33 @@ class Channel(Part):
     ) -> None:
         super().__init__(epoch, outbox)
         n = epoch.cluster.n
-        self.lanes = [Lane(outbox.journal, sender, epoch.cluster.epoch) for sender in range(n)]
+        self.store = ListStore(outbox.journal, epoch.cluster.epoch)
+        self.lanes = [Lane(outbox.journal, self.store, sender) for sender in range(n)]
         self.register = Register()
         self.pool = Pool(outbox.journal, self.register)
-        self._pacer = BatchPacer(epoch.settings, outbox.timers, paced)
-        self.sender = Sender(epoch, outbox, self.lanes[epoch.me], self.register, self._pacer)
+        self._rhythm = Rhythm(epoch, outbox, self.lanes, paced)
+        self._tally = EchoTally(epoch, outbox, self.lanes)
+        self._echoes = OwnEchoes(epoch, outbox, self._tally)
+        self.sender = Sender(
+            epoch,
+            outbox,
+            self.lanes[epoch.me],
+            self.register,
+            self._rhythm,
+            self._tally,
+            self._echoes,
+        )
         self._gossip = Gossip(epoch, outbox, Clock, n)
         self._exchange = Exchange(epoch, outbox, self.pool)
-        self._server = Server(outbox, self.lanes, self.pool)
-        self._repair = Repair(epoch, outbox, self.lanes, self._gossip)
+        self._repair = Repair(epoch, outbox, self.lanes, self.store, self._gossip)
         self._intake = Intake(
             epoch, outbox, self.register, self.pool, self._exchange, self.sender, judge, committee
         )
         self._told: Lists | None = None
         self._echoers = {
-            peer: Echoer(epoch, outbox, self.lanes[peer], self.register, self._exchange, judge)
+            peer: Echoer(
+                epoch, outbox, self.lanes[peer], self.register, self._exchange, judge, self._echoes
+            )
             for peer in epoch.peers
         }
 
@@ -108,6 +119,10 @@ class Channel(Part):
         journal, register = self._outbox.journal, self.register
         for lane in self.lanes:
             lane.load(register)
+            for candidate in lane.candidates.values():
+                self._tally.add(candidate.senders_set())
+                if lane.sender != self._epoch.me:
+                    self._echoes.add(candidate)
         batches = [batch for lane in self.lanes for batch in lane.open.values()]
         for batch in batches:
             register.certified[batch.numbers] = True
@@ -127,19 +142,15 @@ class Channel(Part):
     def receive(self, sender: int, message: object) -> None:
         match message:
             case Offer():
-                self._echoers[sender].on_offer(message)
-                if (label := message.batch.label) >= self.lanes[sender].length + OFFER_WINDOW:
-                    self._gossip.hint(sender, sender, label - BATCHES_IN_FLIGHT)
-            case Echo():
-                self.sender.on_echo(sender, message)
-            case Final():
-                self._on_final(sender, message)
+                self._on_offer(sender, message)
+            case Echoes():
+                self._on_echoes(EchoSet(sender, message.echoes, message.signature))
             case Missing():
-                self._server.on_missing(sender, message)
+                self._repair.on_missing(sender, message)
             case Resend():
                 self._on_resend(sender, message)
             case Want():
-                self._server.on_want(sender, message)
+                self._exchange.on_want(sender, message)
             case Bodies():
                 self._exchange.on_bodies(sender, message)
             case Clock():
@@ -152,8 +163,6 @@ class Channel(Part):
             case Carried():
                 settled = self._intake.carry(input.bodies)
                 return [settled] if settled.payloads else None
-            case Overlapping():
-                self._pacer.round_started(input.round_trip)
             case CutWanted():
                 return self._cut(input.cut, input.height)
             case PayloadsWanted():
@@ -163,7 +172,7 @@ class Channel(Part):
                 self._release(input.ids, input.delivery.height)
             case Cleared():
                 for lane in self.lanes:
-                    lane.backlog.clear(input.height)
+                    lane.unopened.clear(input.height)
             case Resumed():
                 for lane, count in zip(self.lanes, input.cut, strict=True):
                     lane.cut = count
@@ -179,22 +188,40 @@ class Channel(Part):
         ):
             outbox.end_probation()
             yield ProbationEnded()
-        if not outbox.on_probation:
-            self._offer_and_echo()
+        self._count_echoes()
+        while not outbox.on_probation and self._offer_and_echo():
+            self._count_echoes()
         self._exchange.advance()
         self._repair.advance()
         if (lists := self._lists()) != self._told:
             self._told = lists
             yield lists
 
-    def _offer_and_echo(self) -> None:
+    def _offer_and_echo(self) -> bool:
+        """True if this node's own echoes may have completed a quorum."""
         self.sender.offer_batches()
-        while finished := self.sender.finish():
-            self._append(*finished)
-            self.sender.offer_batches()
         for peer, echoer in self._echoers.items():
             if echoer.advance():
                 self._gossip.ask((peer,), self.clock())
+        senders = self._echoes.senders
+        if senders and self._rhythm.may_echo(senders, has_queue=self.sender.has_queue):
+            self._echoes.send()
+        return bool(self._tally.due)
+
+    def _count_echoes(self) -> None:
+        tally, on_probation = self._tally, self._outbox.on_probation
+        while tally.due:
+            tally.due.remove(sender := min(tally.due))
+            lane = self.lanes[sender]
+            while certified := tally.certified(lane):
+                run, sets = certified
+                for each in run:
+                    if lane.echoed == lane.length and not (lane.banned or on_probation):
+                        self._echoes.add(each)  # Faulty nodes may have sent their sets only here.
+                    proving = sets if each is run[-1] else ()
+                    self._append(each.offer.batch, each.digest, proving, each.numbers)
+            if sender != self._epoch.me and (length := tally.claimed_length(sender)):
+                self._gossip.hint(sender, sender, length)
 
     def resend(self) -> bool:
         busy = self.sender.resend() | self._gossip.resend(self.clock())
@@ -236,9 +263,9 @@ class Channel(Part):
                 beyond_cut += sum(map(len, lane.entries(lane.length)))
                 if lane.length >= lane.horizon:
                     full.append(lane.sender)
-        if self._pacer.lingering or self.lanes[self._epoch.me].about_to_grow:
+        if self._rhythm.lingering or self.lanes[self._epoch.me].about_to_grow:
             ready = 0
-        return Lists(self.clock(), open, ready, growing, beyond_cut, full)
+        return Lists(self.clock(), open, ready, growing, beyond_cut, full, self._rhythm.delay)
 
     def _cut(self, cut: tuple[int, ...], height: int) -> Outputs:
         if any(lane.length < count for lane, count in zip(self.lanes, cut, strict=True)):
@@ -247,6 +274,8 @@ class Channel(Part):
         lists = []
         for lane, count in zip(self.lanes, cut, strict=True):
             lists.append(join_arrays(lane.entries(count)))
+            if lane.length >= lane.horizon:
+                self._tally.due.add(lane.sender)
             lane.move_cut(count, height)
         self.sender.cut_moved()
         return [Entries(cut, Numbered(self.register.ids, lists))]
@@ -258,60 +287,93 @@ class Channel(Part):
         for lane in self.lanes:
             lane.close_delivered(self.register, height)
 
-    def _on_final(self, sender: int, final: Final) -> None:
-        lane = self.lanes[sender]
-        candidate = lane.candidates.get(final.label)
-        if candidate and candidate.statement.digest == final.digest:
-            proof = Proof(candidate.offer.batch, final.certificate)
-            if final.label == lane.length < lane.horizon:
-                self._accept(sender, proof, candidate.statement)
-        self._gossip.hint(sender, sender, final.label + 1)
+    def _on_offer(self, sender: int, offer: Offer) -> None:
+        """The link shows who sent it, so its signature is checked only if it has to count."""
+        lane, label = self.lanes[sender], offer.batch.label
+        if offer.batch.sender != sender or not offer.batch.well_formed():
+            self._outbox.blame(sender, FaultKind.MALFORMED)
+        elif label < lane.length:
+            self._compare_with_stored(offer)
+        elif label >= lane.length + OFFER_WINDOW:
+            self._gossip.hint(sender, sender, label - BATCHES_IN_FLIGHT)
+        elif not lane.banned:
+            new = Candidate.of(offer)
+            self._tally.add(new.senders_set())
+            kept = lane.candidates.setdefault(label, new)
+            if kept.digest == new.digest and label < lane.echoed:
+                self._echoes.add(kept)  # The sender has not heard this node's set.
+
+    def _compare_with_stored(self, offer: Offer) -> None:
+        sender, link = offer.batch.sender, self._outbox.links[offer.batch.sender]
+        if not link.may_serve():
+            return
+        stored = self.store.batch(sender, offer.batch.label)
+        link.charge(stored.wire_size())
+        if stored != offer.batch:
+            proof = self.store.proof(sender, stored.label)
+            link.charge(proof.wire_size(), len(proof.batches) + len(proof.sets))
+            if len(proof.batches) == 1:
+                signed = next(each for each in proof.sets if each.signer == sender)
+                self._tally.equivocated(signed, Candidate.of(offer).senders_set(), sender)
+
+    def _on_echoes(self, echo_set: EchoSet) -> None:
+        if echo_set.well_formed(len(self.lanes)):
+            self._tally.add(echo_set)
+        else:
+            self._outbox.blame(echo_set.signer, FaultKind.MALFORMED)
 
     def _on_resend(self, peer: int, resend: Resend) -> None:
-        before = self.clock()
-        for proof in resend.proofs:
-            batch = proof.batch
-            if batch.sender >= len(self.lanes) or not batch.well_formed():
-                self._outbox.blame(peer, FaultKind.MALFORMED)
+        proof = resend.proof
+        if not proof.well_formed(len(self.lanes)):
+            self._outbox.blame(peer, FaultKind.MALFORMED)
+            return
+        first, last = proof.batches[0], proof.batches[-1]
+        lane = self.lanes[first.sender]
+        useful = first.label <= lane.length <= last.label and lane.length < lane.horizon
+        if useful:
+            if (digests := proof.digests(self._epoch.cluster)) is None:
+                self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
                 return
-            lane = self.lanes[batch.sender]
-            is_next = batch.label == lane.length < lane.horizon
-            if is_next and not self._accept(peer, proof, batch.statement()):
-                return
-        if resend.proofs:
-            sender = resend.proofs[0].batch.sender
-            self._repair.answered(peer, sender, useful=self.lanes[sender].length > before[sender])
+            self._accept(lane, proof, digests)
+        self._repair.answered(peer, lane.sender, useful=useful)
 
-    def _accept(self, peer: int, proof: Proof, statement: Statement) -> bool:
-        """Take the next batch of a list, if its certificate holds."""
-        lane = self.lanes[proof.batch.sender]
-        if not proves(self._epoch.cluster, statement, proof.certificate):
-            self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
-            return False
-        label, candidate = lane.length, lane.candidates.get(lane.length)
-        same = candidate is not None and candidate.statement == statement
-        echoed = same and label < lane.echoed
-        if not echoed and self._outbox.halt_if_signer(
-            proof.certificate, f"batch {label} of node {lane.sender}"
+    def _accept(self, lane: Lane, proof: Proof, digests: list[bytes]) -> None:
+        """Take the batches of a good proof that lie beyond the end of the list."""
+        last = proof.batches[-1]
+        held = lane.candidates.get(last.label) if last.label < lane.echoed else None
+        if not (held and held.digest == digests[-1]) and self._outbox.halt_if_signer(
+            proof.signers(), f"batch {last.label} of node {lane.sender}"
         ):
-            return False
-        if candidate and not same and lane.sender in self._echoers:
-            offered = candidate.statement, candidate.offer.signature
-            self._echoers[lane.sender].equivocated(offered, (statement, proof.own_signature()))
-        self._append(proof, statement)
-        return True
+            return
+        for each in proof.sets:
+            self._tally.add(each, checked=True)
+        for batch, digest in zip(proof.batches, digests, strict=True):
+            offered = lane.candidates.get(batch.label)
+            if offered and offered.digest != digest and not lane.banned:
+                # The sender has equivocated, though no two of its signatures here show that.
+                self._outbox.blame(lane.sender, FaultKind.BROKEN_CHAIN)
+                lane.ban(())
+            if batch.label == lane.length:
+                self._append(batch, digest, proof.sets if batch is last else (), None)
+        self._tally.due.add(lane.sender)
 
-    def _append(self, proof: Proof, statement: Statement) -> None:
+    def _append(
+        self, batch: Batch, digest: bytes, sets: Sequence[EchoSet], numbers: Ints | None
+    ) -> None:
         """The paper's bcch-deliver, and relay of what this node has not listed yet."""
-        register, numbers = self.register, self._undelivered(proof.batch.ids)
-        self.lanes[proof.batch.sender].append(proof, statement.digest, numbers)
+        register = self.register
+        numbers = self._undelivered(batch.ids) if numbers is None else numbers
+        self.lanes[batch.sender].append(batch, digest, sets, numbers)
+        self._tally.forget(batch.sender, batch.label)
+        if batch.sender == self._epoch.me:
+            self.sender.certified(batch)
         if not len(fresh := numbers[~register.certified.take(numbers)]):
             return
         register.certify(fresh)
         self._outbox.journal.put(keys.CERTIFIED, register.ever_certified)
         if len(unlisted := fresh[~register.listed.take(fresh)]):
             self.sender.append(list(dict.fromkeys(register.ids_of(unlisted))), own=False)
-            self._exchange.certified(self._lacking(unlisted), proof.batch.mean_size())
+            self._exchange.certified(self._lacking(unlisted), batch.mean_size())
         for echoer in self._echoers.values():
             echoer.seen(fresh)
 

@@ -16,20 +16,18 @@ from itertools import filterfalse
 import numpy as np
 
 from qofab._base.ids import IdArray, Ints, id_array
-from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Judge
 from qofab._kernel.links import backoff
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.signing import Statement, equivocation
 from qofab._kernel.timers import Timer
+from qofab.bcch._echoes import OwnEchoes
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._lane import Candidate, Lane
-from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Offer
+from qofab.bcch._messages import OWN, RELAYED, Batch
 from qofab.bcch._register import Register
 from qofab.events import FaultKind, Paused
 
-OFFER_WINDOW = 2 * BATCHES_IN_FLIGHT
 _NO_IDS = id_array(b"")
 
 
@@ -44,7 +42,9 @@ class Echoer:
         register: Register,
         exchange: Exchange,
         judge: Judge,
+        echoes: OwnEchoes,
     ) -> None:
+        self._echoes = echoes
         self._epoch = epoch
         self._outbox = outbox
         self._lane = lane
@@ -68,20 +68,6 @@ class Echoer:
             Paused(self._lane.sender, FaultKind.EQUIVOCATION) if self._lane.banned else self._pause
         )
 
-    def equivocated(self, *signed: tuple[Statement, bytes]) -> None:
-        fault = equivocation(self._lane.sender, *signed)
-        self._outbox.report(fault)
-        self._lane.ban(fault.evidence)
-
-    def on_offer(self, offer: Offer) -> None:
-        lane, label = self._lane, offer.batch.label
-        if offer.batch.sender != lane.sender or not offer.batch.well_formed():
-            self._outbox.blame(lane.sender, FaultKind.MALFORMED)
-        elif label < lane.length:
-            self._compare_with_stored(offer)
-        elif label < lane.length + OFFER_WINDOW and not lane.banned:
-            self._consider(Candidate.of(offer))
-
     def seen(self, numbers: Ints) -> None:
         """These ids have just turned up in a certified batch."""
         if self._unseen:
@@ -99,33 +85,7 @@ class Echoer:
             if candidate is None or not self._ready(candidate):
                 return self._needs_clock
             lane.record_echo()
-            self._echo(candidate)
-
-    def _consider(self, new: Candidate) -> None:
-        lane, label = self._lane, new.offer.batch.label
-        old = lane.candidates.get(label)
-        if old and old.statement == new.statement:
-            if label < lane.echoed:
-                self._echo(old)
-        elif not self._outbox.authentic(lane.sender, new.statement, new.offer.signature):
-            pass
-        elif old:
-            self.equivocated(*[(each.statement, each.offer.signature) for each in (old, new)])
-        else:
-            lane.candidates[label] = new
-
-    def _compare_with_stored(self, offer: Offer) -> None:
-        sender = self._lane.sender
-        if not self._outbox.links[sender].may_serve():
-            return
-        proof = self._lane.proof(offer.batch.label)
-        self._outbox.links[sender].charge(len(proof.batch.ids))
-        if proof.batch == offer.batch:
-            return
-        signed = offer.batch.statement(), offer.signature
-        if self._outbox.authentic(sender, *signed):
-            certified = proof.batch.statement(), proof.own_signature()
-            self.equivocated(certified, signed)
+            self._echoes.add(candidate)
 
     def _ready(self, candidate: Candidate) -> bool:
         lane, batch = self._lane, candidate.offer.batch
@@ -186,7 +146,7 @@ class Echoer:
         return (
             count <= limits.pending_payloads
             # The second share is for a sender that opens its envelopes sooner than this node.
-            and count + self._lane.backlog.count <= 2 * limits.pending_payloads
+            and count + self._lane.unopened.count <= 2 * limits.pending_payloads
             and size + batch.size <= limits.pending_bytes
         )
 
@@ -195,6 +155,8 @@ class Echoer:
         batch, register = candidate.offer.batch, self._register
         own, unseen, lacking = id_array(batch.ids), [], []
         numbers = register.find(own)
+        if np.count_nonzero(numbers) == len(numbers):  # None is UNKNOWN, which is 0.
+            candidate.numbers = numbers
         if RELAYED in batch.marks:
             is_own = np.frombuffer(batch.marks, bool)
             unseen = own[~(is_own | register.certified.take(numbers))].tolist()
@@ -230,9 +192,3 @@ class Echoer:
         self._pause = None
         self._retries.reset()
         self._retry.stop()
-
-    def _echo(self, candidate: Candidate) -> None:
-        sender, statement = self._lane.sender, candidate.statement
-        signature = self._outbox.sign(statement)
-        label = candidate.offer.batch.label
-        self._outbox.send((sender,), Echo(sender, label, statement.digest, signature))

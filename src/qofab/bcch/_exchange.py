@@ -1,4 +1,4 @@
-"""Fetches lacking bodies. They cross between nodes only on request, and only wanted ones are kept.
+"""Bodies cross between nodes only on request, and only wanted ones are kept.
 
 A body is wanted for one of two reasons. To echo a batch, it is asked of that batch's sender, and
 waits outside the pool until it proves valid. Once its id is certified, correct nodes hold it and
@@ -6,22 +6,27 @@ have found it valid, so it is asked of any peer, of several side by side if ther
 """
 
 import math
-from collections import OrderedDict
-from collections.abc import Collection, Iterable, Sequence
+from collections import OrderedDict, deque
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from itertools import filterfalse
 from typing import NamedTuple
 
 import attrs
 
-from qofab._base.ids import ID_SIZE, ids_of
+from qofab._base.ids import ID_SIZE, ids_of, split_ids
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.fetch import Question, QuestionState, Sources, answer_size, has_room
+from qofab._kernel.links import Link
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer
+from qofab._kernel.wire import one_piece
 from qofab.bcch._messages import Bodies, Want
-from qofab.bcch._patience import Patience
 from qofab.bcch._pool import Pool
+from qofab.events import FaultKind
+
+_ENOUGH = 16
+_MOST = 2 * _ENOUGH
 
 
 class _Need(NamedTuple):
@@ -69,6 +74,39 @@ class _Asked:
     late: bool = False
 
 
+class Patience:
+    """Whether to ask for a lacking body at once, or first to wait for a client to bring it.
+
+    Asking at once is right until it has often proved needless. Then waiting pays.
+
+    Each request costs a point, and wins two if a client then brings what it asked for.
+    A request's first id stands for all of it. Several may go out before the host next submits, so
+    each of the latest is judged, not only the last.
+    """
+
+    def __init__(self, wait: float) -> None:
+        self._wait = wait
+        self._points = 0
+        self._unjudged: deque[bytes] = deque(maxlen=_MOST)
+        self._counted_at = 0.0
+
+    @property
+    def wait(self) -> float:
+        """How long after a peer has listed a body it may be asked for."""
+        return self._wait if self._points >= _ENOUGH else 0
+
+    def asked(self, first_id: bytes, now: float) -> None:
+        """Requests within one wait count as one, since the client cannot have caught up."""
+        if not self.wait or now >= self._counted_at + self.wait:
+            self._points, self._counted_at = max(self._points - 1, 0), now
+            self._unjudged.append(first_id)
+
+    def submitted(self, ids: Collection[bytes]) -> None:
+        for id in list(filter(ids.__contains__, self._unjudged)):
+            self._unjudged.remove(id)
+            self._points = min(self._points + 2, _MOST)
+
+
 class Exchange:
     def __init__(self, epoch: Epoch, outbox: Outbox, pool: Pool) -> None:
         self._epoch = epoch
@@ -86,6 +124,8 @@ class Exchange:
         self._asked: list[_Asked] = []
         self._awaited: dict[bytes, _Asked] = {}
         """The ids in requests that are not late. Nobody else is asked for them."""
+        self._read: deque[dict[bytes, bytes]] = deque(maxlen=2)
+        """The deliveries last read, by id. A laggard asks for each in several pieces."""
 
     def submitted(self, ids: Collection[bytes]) -> None:
         """A client brought these."""
@@ -242,3 +282,32 @@ class Exchange:
         """Beyond n shares, a node that is behind fetches only what its next delivery needs."""
         cluster = self._epoch.cluster
         return self._pool.size < cluster.n * cluster.limits.pending_bytes
+
+    # Answering, within each peer's allowance.
+
+    def on_want(self, asker: int, want: Want) -> None:
+        link = self._outbox.links[asker]
+        if len(want.ids) % ID_SIZE or len(want.ids) > MAX_ITEMS * ID_SIZE:
+            self._outbox.blame(asker, FaultKind.MALFORMED)
+        elif link.may_serve():
+            bodies = tuple(one_piece(self._find(link, split_ids(want.ids)), len))
+            link.charge(len(want.ids) + sum(map(len, bodies)), records=3)
+            if bodies:
+                self._outbox.send((asker,), Bodies(bodies), may_repeat=False)
+
+    def _find(self, link: Link, ids: list[bytes]) -> Iterator[bytes]:
+        """Bodies from the pool, and from stored deliveries until one is not found there."""
+        journal, places, may_read = self._outbox.journal, [self._pool.bodies, *self._read], True
+        for id in ids:
+            body = next((place[id] for place in places if id in place), None)
+            if body is None and may_read:
+                found = journal.heights([id]) if link.may_serve() else {}
+                may_read = found.get(id, 0) >= journal.floor
+                if may_read:
+                    payloads = journal.delivery(found[id]).payloads
+                    link.charge(sum(map(len, payloads)), 4 + len(payloads) // 64)
+                    self._read.append(dict(zip(ids_of(payloads), payloads, strict=True)))
+                    places.insert(1, self._read[-1])
+                    body = self._read[-1].get(id)
+            if body is not None:
+                yield body

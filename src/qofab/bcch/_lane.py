@@ -1,37 +1,70 @@
 """One sender's list, as far as this node holds it."""
 
+import math
+from collections import deque
+from collections.abc import Sequence
 from itertools import filterfalse
 
 import attrs
 
 from qofab._base.codec import Digest
 from qofab._base.ids import Ints, split_ids
-from qofab._base.limits import BATCHES_AHEAD
+from qofab._base.limits import BATCHES_AHEAD, BATCHES_IN_FLIGHT
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
-from qofab._kernel.signing import Statement
-from qofab.bcch._backlog import Backlog
-from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, Offer, Proof
+from qofab._kernel.signing import ECHO
+from qofab.bcch._history import ListStore
+from qofab.bcch._messages import NO_BATCH, OWN, RELAYED, Batch, EchoSet, Offer
 from qofab.bcch._register import Register
 
-
-def proof_key(sender: int, label: int, epoch: int = 0) -> bytes:
-    if epoch:
-        return numbered(keys.LATER_BATCH, epoch, sender, label)
-    return numbered(keys.BATCH, sender, label)
+OFFER_WINDOW = 2 * BATCHES_IN_FLIGHT
+"""Offers and echoes are kept for so many labels beyond the end of a list."""
 
 
-@attrs.define
+@attrs.define(eq=False)
 class Candidate:
-    """A batch that its sender has signed, and that has no certificate here yet."""
+    """A batch that its sender has offered, and that has no certificate here yet."""
 
     offer: Offer
-    statement: Statement
+    digest: bytes
+    numbers: Ints | None = None
+    """Of its entries, if all were registered when it was echoed, until the next delivery."""
 
     @classmethod
     def of(cls, offer: Offer) -> "Candidate":
-        return cls(offer, offer.batch.statement())
+        return cls(offer, offer.batch.digest())
+
+    @property
+    def echo(self) -> bytes:
+        return ECHO.pack(self.offer.batch.sender, self.offer.batch.label, self.digest)
+
+    def senders_set(self) -> EchoSet:
+        return EchoSet(self.offer.batch.sender, self.echo, self.offer.signature)
+
+
+class Unopened:
+    """A sender's own entries that are delivered, but wait for envelopes to be opened.
+
+    Opening is much slower than ordering. If a share were free again at delivery, any sender could
+    put the blocks ever further behind the deliveries.
+    """
+
+    def __init__(self) -> None:
+        self.count = 0
+        self._cleared: float = math.inf
+        """Without a part that opens envelopes, nothing ever waits."""
+        self._batches: deque[tuple[int, int]] = deque()
+
+    def add(self, height: int, count: int) -> None:
+        if count and height > self._cleared:
+            self._batches.append((height, count))
+            self.count += count
+
+    def clear(self, height: int) -> None:
+        self._cleared = height
+        while self._batches and self._batches[0][0] <= height:
+            self.count -= self._batches.popleft()[1]
 
 
 @attrs.define
@@ -54,8 +87,6 @@ class _Stored:
     length: int
     entries: int
     tip: Digest
-    banned: bool
-    """Not read: stores of format 1 also set it for faults that had no evidence."""
 
 
 @attrs.frozen
@@ -64,8 +95,8 @@ class _Ban:
 
 
 class Lane:
-    def __init__(self, journal: Journal, sender: int, epoch: int = 0) -> None:
-        self._epoch = epoch
+    def __init__(self, journal: Journal, store: ListStore, sender: int) -> None:
+        self._store = store
         self._journal = journal
         self._key = numbered(keys.LANE, sender)
         self.sender = sender
@@ -85,14 +116,14 @@ class Lane:
         """
         self.banned = False
         self.last_size = 1024
-        """The bytes in the proof of the last batch."""
+        """The bytes in the last batch."""
         self.candidates: dict[int, Candidate] = {}
         self.open: dict[int, OpenBatch] = {}
-        self.backlog = Backlog()
+        self.unopened = Unopened()
 
     @property
     def horizon(self) -> int:
-        """No batch with this label or a later one is made, echoed or kept until the cut moves."""
+        """From this label on, no batch is made, echoed or asked for until the cut moves."""
         return self.cut + BATCHES_AHEAD
 
     @property
@@ -100,7 +131,7 @@ class Lane:
         """The digest that the next batch must name as the one before it."""
         if self.echoed == self.length:
             return self.tip
-        return self.candidates[self.echoed - 1].statement.digest
+        return self.candidates[self.echoed - 1].digest
 
     @property
     def about_to_grow(self) -> bool:
@@ -108,14 +139,14 @@ class Lane:
         return bool(self.candidates) and self.length == self.length_at_cut
 
     def load(self, register: Register) -> None:
-        stored = self._journal.get(self._key, _Stored) or _Stored(0, 0, 0, NO_BATCH, False)
+        stored = self._journal.get(self._key, _Stored) or _Stored(0, 0, 0, NO_BATCH)
         self.length, self.tip, self._entries = stored.length, stored.tip, stored.entries
         self.banned = self._journal.get(numbered(keys.BAN, self.sender), _Ban) is not None
         for _, offer in self._journal.scan(numbered(keys.ECHO, self.sender), Offer):
             self.candidates[offer.batch.label] = Candidate.of(offer)
         self.echoed = self.length + len(self.candidates)
         for label in range(stored.first_open, self.length):
-            batch = self.proof(label).batch
+            batch = self._store.batch(self.sender, label)
             ids = split_ids(batch.ids)
             if ids := list(filterfalse(self._journal.heights(ids).__contains__, ids)):
                 register.add(list(dict.fromkeys(ids)))
@@ -129,14 +160,13 @@ class Lane:
         return split_ids(b"".join([each.offer.batch.ids for each in self.candidates.values()]))
 
     def close_delivered(self, register: Register, height: int) -> None:
+        for candidate in self.candidates.values():
+            candidate.numbers = None
         for label, batch in list(self.open.items()):
             batch.numbers = batch.numbers[register.certified.take(batch.numbers)]
             if not len(batch.numbers):
                 del self.open[label]
-                self.backlog.add(height, batch.own_count)
-
-    def proof(self, label: int) -> Proof:
-        return self._journal.require(proof_key(self.sender, label, self._epoch), Proof)
+                self.unopened.add(height, batch.own_count)
 
     def share_used(self) -> tuple[int, int]:
         """The sender's own entries, and their bytes, in its open and its echoed batches."""
@@ -155,7 +185,9 @@ class Lane:
 
     def move_cut(self, cut: int, height: int) -> None:
         """Like every node, the sender takes this cut only once it has delivered `height`."""
-        self.heights |= dict.fromkeys(range(self.horizon, cut + BATCHES_AHEAD), height)
+        self.heights |= dict.fromkeys(
+            range(max(self.horizon, self.length), cut + BATCHES_AHEAD), height
+        )
         self.cut, self.length_at_cut = cut, self.length
 
     def record_echo(self) -> None:
@@ -164,29 +196,25 @@ class Lane:
         self._journal.put(key, self.candidates[self.echoed].offer)
         self.echoed += 1
 
-    def append(self, proof: Proof, digest: bytes, undelivered: Ints) -> None:
+    def append(
+        self, batch: Batch, digest: bytes, sets: Sequence[EchoSet], undelivered: Ints
+    ) -> None:
         label = self.length
-        self._journal.put(proof_key(self.sender, label, self._epoch), proof)
+        self._store.put(batch, sets)
         if label < self.echoed:
             self._journal.delete(numbered(keys.ECHO, self.sender, label))
         self.candidates.pop(label, None)
         self.heights.pop(label, None)
-        self._entries += len(proof.batch.marks)
-        self.last_size = proof.size()
+        self._entries += len(batch.marks)
+        self.last_size = batch.wire_size()
         if len(undelivered):
-            self.open[label] = OpenBatch.of(proof.batch, undelivered)
+            self.open[label] = OpenBatch.of(batch, undelivered)
         self.length, self.tip, self.echoed = label + 1, digest, max(self.echoed, label + 1)
-        self._save()
+        first_open = next(iter(self.open), self.length)
+        self._journal.put(self._key, _Stored(first_open, self.length, self._entries, self.tip))
 
     def ban(self, evidence: tuple[bytes, ...]) -> None:
         """Echo nothing more of an equivocator: each batch that it drops leaves bodies behind."""
         if not self.banned:
             self.banned = True
             self._journal.put(numbered(keys.BAN, self.sender), _Ban(evidence))
-            self._save()
-
-    def _save(self) -> None:
-        first_open = next(iter(self.open), self.length)
-        self._journal.put(
-            self._key, _Stored(first_open, self.length, self._entries, self.tip, self.banned)
-        )

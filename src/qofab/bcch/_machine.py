@@ -24,14 +24,16 @@ from qofab._kernel.outputs import (
     Resumed,
 )
 from qofab._kernel.shell import Part, Shell
-from qofab._kernel.wire import VERSION
 from qofab.bcch._channel import Channel, Restored
-from qofab.bcch._lane import proof_key
-from qofab.bcch._messages import Proof, proves
+from qofab.bcch._history import ListStore, OldBatch
+from qofab.bcch._messages import Batch, Proof
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Deliver, Effect, Received, Start, Submit, TimerFired
 from qofab.storage import Store
+
+_PROOF, _OLD_PROOF = b"\2", b"\1"
+"""The first byte of a proof that is a `Proof`, and of one that is an `OldBatch`."""
 
 
 @attrs.frozen
@@ -64,6 +66,7 @@ class _StandIn(Part):
         super().__init__(epoch, outbox)
         self._clock = self._cut = (0,) * epoch.cluster.n
         self._unfetched: dict[bytes, None] = {}
+        self._store = ListStore(outbox.journal, epoch.cluster.epoch)
 
     def take(self, input: object) -> Iterator[object]:
         match input:
@@ -96,13 +99,7 @@ class _StandIn(Part):
     def _announce(self, batches: list[tuple[int, int]], *undelivered: list[bytes]) -> None:
         self._unfetched.update(dict.fromkeys(chain(*undelivered)))
         for batch in batches:
-            self._outbox.emit(
-                _certified(
-                    self._outbox.journal.require(
-                        proof_key(*batch, self._epoch.cluster.epoch), Proof
-                    )
-                )
-            )
+            self._outbox.emit(_certified(self._store.batch(*batch)))
 
     def _forget(self, ids: Sequence[bytes]) -> None:
         for id in ids:
@@ -149,7 +146,7 @@ class Bcch:
         lanes = self._channel.lanes
         if sender not in range(len(lanes)) or label not in range(lanes[sender].length):
             raise UsageError(f"batch {label!r} of node {sender!r} is not certified here")
-        return bytes([VERSION]) + encode(lanes[sender].proof(label))
+        return _PROOF + encode(self._channel.store.proof(sender, label))
 
     def _release(self, release: Release) -> list[Delivered]:
         held, register = self._channel.pool.bodies, self._channel.register
@@ -166,13 +163,13 @@ class Bcch:
 def verify_proof(cluster: Cluster, proof: bytes) -> Certified | None:
     """The batch that `proof` shows to be part of a list of `cluster`, if it does."""
     try:
-        content = decode(Proof, proof[1:])
+        is_old = proof.startswith(_OLD_PROOF)
+        content = decode(OldBatch, proof, 1).proof() if is_old else decode(Proof, proof, 1)
     except MalformedError:
         return None
-    batch = content.batch
-    good = batch.well_formed() and proves(cluster, batch.statement(), content.certificate)
-    return _certified(content) if good and proof[0] == VERSION else None
+    good = (is_old or proof.startswith(_PROOF)) and content.digests(cluster)
+    return _certified(content.batches[0]) if good else None
 
 
-def _certified(proof: Proof) -> Certified:
-    return Certified(proof.batch.sender, proof.batch.label, tuple(split_ids(proof.batch.ids)))
+def _certified(batch: Batch) -> Certified:
+    return Certified(batch.sender, batch.label, tuple(split_ids(batch.ids)))

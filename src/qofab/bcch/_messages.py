@@ -6,18 +6,14 @@ import attrs
 
 from qofab._base.codec import Digest, Signature, encode
 from qofab._base.ids import ID_SIZE
-from qofab._base.limits import BATCH_ENTRIES
+from qofab._base.limits import BATCH_ENTRIES, BATCHES_AHEAD, PIECE_BYTES
 from qofab._kernel.gossip import Announcement
-from qofab._kernel.signing import Certificate, Statement, certifies
+from qofab._kernel.signing import ECHO, Statement, echo_statement, split_echoes, verify
 from qofab._kernel.wire import message
 from qofab.cluster import Cluster
 
 NO_BATCH = bytes(32)
 OWN, RELAYED = b"\1", b"\0"
-
-
-def echo_statement(sender: int, label: int, digest: bytes) -> Statement:
-    return Statement(b"echo", (sender, label), digest)
 
 
 @attrs.frozen
@@ -33,8 +29,14 @@ class Batch:
     size: int
     """The bytes in the bodies of the sender's own entries."""
 
-    def statement(self) -> Statement:
-        return echo_statement(self.sender, self.label, sha256(encode(self)).digest())
+    def digest(self) -> bytes:
+        return sha256(encode(self)).digest()
+
+    def echo(self) -> bytes:
+        return ECHO.pack(self.sender, self.label, self.digest())
+
+    def wire_size(self) -> int:
+        return len(self.ids) + len(self.marks) + 96
 
     def mean_size(self) -> int:
         return self.size // max(self.marks.count(OWN), 1)
@@ -45,25 +47,64 @@ class Batch:
 
 
 @attrs.frozen
+class EchoSet:
+    """The echoes that one node signed together."""
+
+    signer: int
+    echoes: bytes
+    signature: Signature
+
+    def well_formed(self, n: int) -> bool:
+        return 0 < len(self.echoes) <= 2 * n * ECHO.size and not len(self.echoes) % ECHO.size
+
+    def holds(self, cluster: Cluster) -> bool:
+        return verify(cluster, echo_statement(self.echoes), self.signer, self.signature)
+
+
+@attrs.frozen
 class Proof:
-    batch: Batch
-    certificate: Certificate
+    """Batches of one list in a row, and the sets in which a quorum echoed the last of them.
 
-    def size(self) -> int:
-        """About how many bytes it takes on the wire."""
-        return len(self.batch.ids) + len(self.batch.marks) + 72 * len(self.certificate) + 96
+    That one names the hash of the one before, and so on, so it proves them all.
+    """
 
-    def own_signature(self) -> bytes:
-        """The signature of the batch's sender, in a proof that holds."""
-        return next(vote.signature for vote in self.certificate if vote.signer == self.batch.sender)
+    batches: tuple[Batch, ...]
+    sets: tuple[EchoSet, ...]
 
+    def wire_size(self) -> int:
+        sets = sum(len(each.echoes) + 72 for each in self.sets)
+        return sum(map(Batch.wire_size, self.batches)) + sets
 
-def proves(cluster: Cluster, statement: Statement, certificate: Certificate) -> bool:
-    """Whether a quorum echoed the batch. Its sender must be among them, to answer for it."""
-    sender = statement.slot[0]
-    return any(vote.signer == sender for vote in certificate) and certifies(
-        cluster, statement, certificate
-    )
+    def well_formed(self, n: int) -> bool:
+        """It must not exceed a piece, or a node that took it could not pass it on."""
+        batches = self.batches
+        return (
+            0 < len(batches) <= BATCHES_AHEAD
+            and batches[0].sender < n
+            and sum(map(Batch.wire_size, batches[:-1])) < PIECE_BYTES
+            and all(
+                batch.well_formed() and (batch.sender, batch.label) == (batches[0].sender, label)
+                for label, batch in enumerate(batches, batches[0].label)
+            )
+            and all(each.well_formed(n) for each in self.sets)
+        )
+
+    def digests(self, cluster: Cluster) -> list[bytes] | None:
+        """Those of the batches, if it holds. Their sender must have signed, to answer for them."""
+        if not self.well_formed(cluster.n):
+            return None
+        digests, last = [batch.digest() for batch in self.batches], self.batches[-1]
+        echo, signers = ECHO.pack(last.sender, last.label, digests[-1]), self.signers()
+        holds = (
+            [batch.previous for batch in self.batches[1:]] == digests[:-1]
+            and cluster.quorum <= len(signers) == len(self.sets)
+            and last.sender in signers
+            and all(echo in split_echoes(each.echoes) and each.holds(cluster) for each in self.sets)
+        )
+        return digests if holds else None
+
+    def signers(self) -> set[int]:
+        return {each.signer for each in self.sets}
 
 
 @message(1)
@@ -75,29 +116,19 @@ class Offer:
     signature: Signature
 
     def statement(self, sender: int) -> Statement:
-        return self.batch.statement()
+        return echo_statement(self.batch.echo())
 
 
 @message(2)
 @attrs.frozen
-class Echo:
-    sender: int
-    label: int
-    digest: Digest
+class Echoes:
+    """A set of echoes, from its signer to all."""
+
+    echoes: bytes
     signature: Signature
 
     def statement(self, sender: int) -> Statement:
-        return echo_statement(self.sender, self.label, self.digest)
-
-
-@message(3)
-@attrs.frozen
-class Final:
-    """From a batch's sender: the certificate for the batch that it offered."""
-
-    label: int
-    digest: Digest
-    certificate: Certificate
+        return echo_statement(self.echoes)
 
 
 @message(4)
@@ -111,7 +142,7 @@ class Missing:
 @message(5)
 @attrs.frozen
 class Resend:
-    proofs: tuple[Proof, ...]
+    proof: Proof
 
 
 @message(6)

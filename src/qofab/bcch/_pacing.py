@@ -1,113 +1,136 @@
-"""When this node's next batch goes, and how large it is. This affects speed, never safety.
+"""When this node's batches and echoes go, and how large a batch is. It affects speed, never safety.
 
-An idle node sends at once, and so does one with a large batch. A small batch waits for the last
-one's certificate, and briefly for the next cut: on a fast network, more than one batch a round
-would only use up processor time. On a distant network that wait would be long, so there a second
-small batch may follow when the first is about half-way to its certificate.
+An idle node offers a batch at once, and so does one with a large batch. Otherwise the next goes
+after one *beat*, the delay from this node to a quorum, or after the next cut if that comes first.
+A set of echoes goes when n - f lists have news, or after a quarter of a beat.
 
-On a busy node these waits stretch with its turns, or they would end before anything could come.
-Where rounds overlap (see `ordering._pacing`), a small batch goes as each round starts instead.
+Where the processors need longer for a batch of each list than the network does, there is no beat:
+more than one batch a round would only use up their time. The waits then stretch with a node's
+turns, or on a busy node they would end before anything could come.
 """
 
-from enum import Enum, auto
+from collections.abc import Collection, Sequence
 
 from qofab._base.limits import BATCH_BYTES, KIB
-from qofab._base.settings import Settings
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.links import typical
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.timers import Timer, Timers
+from qofab._kernel.timers import Timer
 from qofab.bcch._lane import Lane
 
-_BATCH_SECONDS = 0.1
-_LEAST_BYTES = 16 * KIB
+_SECONDS_A_LIST = 0.001
+"""The shortest beat, for each member. A node spends about a third of that on a batch's frames."""
+_SMALL_BATCHES_IN_FLIGHT = 3
 _TURNS_A_ROUND = 10
 _LONGEST_WAIT = 10
 """In batch delays."""
+_BATCH_SECONDS = 0.1
+_LEAST_BYTES = 16 * KIB
 
 
-class State(Enum):
-    FREE = auto()
-    AWAITING_CUT = auto()
-    """A batch has just gone. The next waits for a cut, for up to `batch_delay`."""
-    LINGERING = auto()
-    """The cut has come, and the batch waits up to `linger` for the host's next submission.
-
-    The host cannot submit during the long call that orders and delivers a cut. What it got
-    meanwhile would just miss this batch, and wait a whole round for the next.
-    """
-    LINGERED = auto()
-    """A batch lingers only once, or a node that takes a cut in every call would never offer it."""
-    DUE = auto()
-    """Rounds overlap, and one has just started. A batch that goes now is in time for the next."""
-    AWAITING_ROUND = auto()
-    """That batch has gone. The next waits for another round to start, or a cut that holds it."""
-
-
-class BatchPacer:
-    def __init__(self, settings: Settings, timers: Timers, has_rounds: bool) -> None:
-        self._settings = settings
-        self._timers = timers
-        self._timer = Timer(timers, "batch")
-        self._half_way = Timer(timers, "half-way")
+class Rhythm:
+    def __init__(
+        self, epoch: Epoch, outbox: Outbox, lanes: Sequence[Lane], has_rounds: bool
+    ) -> None:
+        self._cluster, self._settings = epoch.cluster, epoch.settings
+        self._outbox, self._timers = outbox, outbox.timers
+        self._lanes, self._own = lanes, lanes[epoch.me]
         self._has_rounds = has_rounds
-        self._state = State.FREE
-        self._round_time = 0.0
+        self._batch_timer = Timer(outbox.timers, "batch")
+        self._echo_timer = Timer(outbox.timers, "echoes")
+        self.delay = self._beat = 0.0
+        self._after_cut = False
+        """Whether a cut has come while the next batch waited."""
+        self._holding = False
+        self._milestone = 0
+        """The lists with news since the last cut, when the last set went: 0, n - f or n."""
+
+    # Batches.
 
     @property
     def lingering(self) -> bool:
-        return self._state is State.LINGERING and self._timer.running
+        """Whether the batch waits, after a cut, for the host's next submission.
 
-    def may_offer(self, large: bool, lane: Lane) -> bool:
-        waits = self._state is State.AWAITING_CUT or (
-            self._state is State.AWAITING_ROUND and lane.echoed > lane.cut
+        The host cannot submit during the long call that orders and delivers a cut. What it got
+        meanwhile would just miss this batch, and wait a whole round for the next.
+        """
+        return self._after_cut and self._batch_timer.running
+
+    def may_offer(self, *, large: bool) -> bool:
+        own = self._own
+        if own.echoed - own.length >= (_SMALL_BATCHES_IN_FLIGHT if self._beat else 1):
+            return large
+        is_idle = not (own.open or own.candidates or self._after_cut)
+        return large or is_idle or not self._batch_timer.running
+
+    def offered(self) -> None:
+        self._measure()
+        self._after_cut = False
+        self._batch_timer.start(
+            self._beat or max(self._settings.batch_delay, self._turns(_TURNS_A_ROUND))
         )
-        awaits_round = waits and self._timer.running and bool(lane.open)
-        in_flight = lane.echoed - lane.length
-        awaits_certificate = in_flight > (1 if self._half_way.expired else 0)
-        return large or not (awaits_certificate or awaits_round or self.lingering)
-
-    def offered(self, usual_time: float) -> None:
-        """`usual_time` is how long the network alone takes to certify a batch."""
-        delay = self._settings.batch_delay
-        if self._state is State.DUE:
-            self._enter(State.AWAITING_ROUND, max(delay, self._round_time))
-        else:
-            self._enter(State.AWAITING_CUT, max(delay, self._turns(_TURNS_A_ROUND)))
-        if usual_time / 2 >= delay and self._timers.is_distant(usual_time / 2):
-            self._half_way.start(usual_time / 2)
-        else:
-            self._half_way.stop()
-
-    def round_started(self, round_trip: float) -> None:
-        self._round_time = 2 * round_trip  # Three delays, and one to spare.
-        self._enter(State.DUE)
 
     def cut_moved(self, *, waiting: bool) -> None:
-        if self._state in (State.FREE, State.AWAITING_CUT):
-            if waiting:
-                self._enter(State.LINGERING, max(self._settings.linger, self._turns(2)))
-            else:
-                self._enter(State.FREE)
+        """A batch lingers only once, or a node with a cut in every call would never send it."""
+        self._milestone = 0
+        if self._after_cut or self._beat:
+            return
+        if waiting and self._has_rounds:
+            self._after_cut = True
+            self._batch_timer.start(max(self._settings.linger, self._turns(2)))
+        else:
+            self._batch_timer.stop()
 
     def submitted(self) -> None:
-        if self._state is State.LINGERING:
-            self._enter(State.LINGERED)
+        if self._after_cut:
+            self._batch_timer.stop()
 
     def emptied(self) -> None:
         """All that waited for the batch has been delivered through other lists."""
-        if self._state in (State.LINGERING, State.LINGERED):
-            self._enter(State.FREE)
+        self.submitted()
+        self._after_cut = False
+
+    # Echoes.
+
+    def may_echo(self, senders: Collection[int], *, has_queue: bool) -> bool:
+        """Whether to sign the echoes that are ready, which are for the batches of `senders`.
+
+        A node that has no batch of its own to send has no reason to expect the others'. It signs at
+        once, and only its next set waits.
+        """
+        n, f, timer = self._cluster.n, self._cluster.f, self._echo_timer
+        news = sum([lane.echoed > lane.length_at_cut for lane in self._lanes])
+        milestone = n if news == n else n - f if news >= n - f else 0
+        expects_more = has_queue or bool(self._own.candidates)
+        if milestone <= self._milestone and len(senders) + 1 < n - f:
+            if timer.running:
+                return False
+            if expects_more and not (self._holding or not self._echo_wait()):
+                self._holding = True
+                timer.start(self._echo_wait())
+                return False
+        self._milestone, self._holding = milestone, False
+        if not expects_more and (wait := self._echo_wait()):
+            timer.start(wait)
+        else:
+            timer.stop()
+        return True
+
+    def _echo_wait(self) -> float:
+        """It is 0 where no time passes, as between machines that a test joins by hand."""
+        self._measure()
+        shortest = _SECONDS_A_LIST * self._cluster.n
+        wait = self._beat / 4 or min(shortest / 4 + self._turns(2), self._settings.round_delay)
+        return wait if self.delay else 0
+
+    def _measure(self) -> None:
+        trip = typical((link.distance for link in self._outbox.links.values()), self._cluster.f)
+        self.delay = trip / 2
+        pays = self.delay >= _SECONDS_A_LIST * self._cluster.n and self._timers.is_distant(trip)
+        self._beat = self.delay if pays else 0
 
     def _turns(self, count: int) -> float:
         return min(count * self._timers.lateness, _LONGEST_WAIT * self._settings.batch_delay)
-
-    def _enter(self, state: State, wait: float | None = None) -> None:
-        self._state = state
-        if wait and self._has_rounds:
-            self._timer.start(wait)
-        else:
-            self._timer.stop()
 
 
 class BatchSizer:
@@ -124,8 +147,6 @@ class BatchSizer:
         self.most: float = BATCH_BYTES
         self.began = 0.0
         """When the oldest batch in flight became the oldest."""
-        self.usual_time = 0.0
-        """The round trips of the last batch: one, and another if its bodies had to be fetched."""
         self._sent_before = 0
 
     def begin(self) -> None:
@@ -135,7 +156,6 @@ class BatchSizer:
         trip = typical((link.least_round_trip for link in self._links), self._cluster.f)
         target, took = 4 * trip + _BATCH_SECONDS, self._timers.now - self.began - 2 * trip
         crossed = self._sent() - self._sent_before >= size * (self._cluster.quorum - 1) / 2
-        self.usual_time = trip * (2 if crossed and size else 1)
         fitting = size * (min(target / max(took, 1e-4), 4) if crossed and self._timers.exact else 4)
         # A batch that was not full shows nothing about larger ones, unless it was slow already.
         slow = fitting < size and size >= _LEAST_BYTES / 2

@@ -1,21 +1,22 @@
-"""This node's own list: its receive order, cut into batches, and the echoes that they gather."""
+"""This node's own list: its receive order, cut into batches that it offers to all."""
 
 from collections import deque
 
 import attrs
 import numpy as np
 
-from qofab._base.ids import Ints, id_array, split_ids
+from qofab._base.ids import Ints, id_array, join_arrays, split_ids
 from qofab._base.limits import BATCH_ENTRIES, BATCHES_IN_FLIGHT, PIECE_BYTES
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.keys import numbered
 from qofab._kernel.links import LARGE_FRAME
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.signing import Statement, certificate_of
+from qofab._kernel.signing import ECHO, echo_statement
+from qofab.bcch._echoes import EchoTally, OwnEchoes
 from qofab.bcch._lane import Candidate, Lane
-from qofab.bcch._messages import OWN, RELAYED, Batch, Echo, Final, Offer, Proof
-from qofab.bcch._pacing import BatchPacer, BatchSizer
+from qofab.bcch._messages import OWN, RELAYED, Batch, Offer
+from qofab.bcch._pacing import BatchSizer, Rhythm
 from qofab.bcch._register import Register
 from qofab.events import Listed
 
@@ -42,7 +43,14 @@ class _Run:
 
 class Sender:
     def __init__(
-        self, epoch: Epoch, outbox: Outbox, lane: Lane, register: Register, pacer: BatchPacer
+        self,
+        epoch: Epoch,
+        outbox: Outbox,
+        lane: Lane,
+        register: Register,
+        rhythm: Rhythm,
+        tally: EchoTally,
+        echoes: OwnEchoes,
     ) -> None:
         self._epoch = epoch
         self._outbox = outbox
@@ -51,15 +59,20 @@ class Sender:
         self._queue: deque[_Run] = deque()
         self._next_run = 0
         self._queued = self._queued_own = self._queued_size = 0
-        self._echoes: dict[int, dict[int, bytes]] = {}
+        self._tally = tally
+        self._echoes = echoes
         self._overdue_below = 0
         self._sizer = BatchSizer(epoch, outbox)
-        self._pacer = pacer
+        self._rhythm = rhythm
 
     @property
     def listed(self) -> int:
         """How many ids in this node's receive order are undelivered."""
         return int(np.count_nonzero(self._register.listed))
+
+    @property
+    def has_queue(self) -> bool:
+        return bool(self._queue)
 
     def load_listed(self) -> None:
         """This needs the certified ids."""
@@ -76,8 +89,6 @@ class Sender:
         for key, run in self._outbox.journal.scan(keys.QUEUE, _StoredRun):
             self._enqueue(key, self._register.find(id_array(run.ids)), run.own)
             self._next_run = int.from_bytes(key.removeprefix(keys.QUEUE)) + 1
-        for label, candidate in self._lane.candidates.items():
-            self._echoes[label] = {self._epoch.me: candidate.offer.signature}
         self._drop_delivered()
         self._overdue_below = self._lane.echoed
         self._sizer.begin()
@@ -87,13 +98,13 @@ class Sender:
         limits, (count, size) = self._epoch.cluster.limits, self._lane.share_used()
         count += self._queued_own
         # One payload always fits an unused share, so that "full" is always followed by a delivery.
-        free = max(limits.pending_payloads - count - self._lane.backlog.count, 0 if count else 1)
+        free = max(limits.pending_payloads - count - self._lane.unopened.count, 0 if count else 1)
         return free, limits.pending_bytes - size - self._queued_size
 
     def append(self, ids: list[bytes], *, own: bool) -> None:
         """Add distinct ids, neither listed nor delivered, to the receive order."""
         if own:
-            self._pacer.submitted()
+            self._rhythm.submitted()
         numbers = self._register.add(ids)
         self._register.listed[numbers] = True
         self._outbox.emit(Listed(tuple(ids)))
@@ -110,13 +121,13 @@ class Sender:
     def forget_delivered(self) -> None:
         self._drop_delivered()
         if not self._queue:
-            self._pacer.emptied()
+            self._rhythm.emptied()
 
     def offer_batches(self) -> None:
         lane = self._lane
         while self._queue and lane.echoed < min(lane.horizon, lane.length + BATCHES_IN_FLIGHT):
             large = self._queued >= BATCH_ENTRIES // 2 or self._queued_size >= self._sizer.most
-            if not self._pacer.may_offer(large, lane):
+            if not self._rhythm.may_offer(large=large):
                 return
             if lane.echoed > lane.length and not self._links_have_room():
                 return
@@ -127,23 +138,14 @@ class Sender:
         timers, links = self._outbox.timers, self._outbox.links
         if timers.now - self._sizer.began < _TICKS_TO_WORRY * self._epoch.settings.resend_interval:
             return []
-        echoes = self._echoes.get(self._lane.length, links)
+        echoes = self._tally.signers(self._epoch.me, self._lane.length) or links
         return [p for p, link in links.items() if p not in echoes and link.in_flight <= LARGE_FRAME]
 
     def cut_moved(self) -> None:
-        self._pacer.cut_moved(waiting=bool(self._queue))
+        self._rhythm.cut_moved(waiting=bool(self._queue))
 
-    def finish(self) -> tuple[Proof, Statement] | None:
-        """Announce the oldest batch in flight if a quorum has echoed it, and return it."""
-        label = self._lane.length
-        self._echoes.pop(label - 1, None)
-        if len(self._echoes.get(label, ())) < self._epoch.cluster.quorum:
-            return None
-        candidate, certificate = self._lane.candidates[label], certificate_of(self._echoes[label])
-        self._sizer.certified(candidate.offer.batch.size)
-        final = Final(label, candidate.statement.digest, certificate)
-        self._outbox.send(self._epoch.peers, final)
-        return Proof(candidate.offer.batch, certificate), candidate.statement
+    def certified(self, batch: Batch) -> None:
+        self._sizer.certified(batch.size)
 
     def _links_have_room(self) -> bool:
         """Whether a quorum could get another batch without a long queue."""
@@ -191,45 +193,35 @@ class Sender:
 
     def _offer(self) -> None:
         lane = self._lane
-        ids, marks, size = list[bytes](), bytearray(), 0
+        numbers, marks, size = list[Ints](), bytearray(), 0
         while self._queue and size < self._sizer.most and len(marks) < BATCH_ENTRIES:
             run = self._take_run(self._sizer.most - size, BATCH_ENTRIES - len(marks))
-            ids.append(self._register.joined(run.numbers))
+            numbers.append(run.numbers)
             marks += (OWN if run.own else RELAYED) * len(run.numbers)
             size += run.size
-        batch = Batch(
-            self._epoch.me, lane.echoed, lane.last_echoed, b"".join(ids), bytes(marks), size
-        )
-        statement = batch.statement()
-        offer = Offer(batch, self._outbox.sign(statement))
+        ids = self._register.joined(join_arrays(numbers))
+        batch = Batch(self._epoch.me, lane.echoed, lane.last_echoed, ids, bytes(marks), size)
+        digest = batch.digest()
+        echo = ECHO.pack(batch.sender, batch.label, digest)
+        offer = Offer(batch, self._outbox.sign(echo_statement(echo)))
         if not lane.candidates:
             self._sizer.begin()
-        lane.candidates[batch.label] = Candidate(offer, statement)
+        lane.candidates[batch.label] = candidate = Candidate(offer, digest, join_arrays(numbers))
         lane.record_echo()
-        self._echoes[batch.label] = {self._epoch.me: offer.signature}
+        self._echoes.offered(candidate)
         # A peer whose link cannot keep up fetches the batch later, at its own pace.
         links = self._outbox.links.items()
         keeping_up = [
             p for p, link in links if link.in_flight < link.outward.size + 2 * PIECE_BYTES
         ]
         self._outbox.send(keeping_up, offer)
-        self._pacer.offered(self._sizer.usual_time)
-
-    def on_echo(self, sender: int, echo: Echo) -> None:
-        candidate, echoes = self._lane.candidates.get(echo.label), self._echoes.get(echo.label, {})
-        if (
-            candidate
-            and candidate.statement == echo.statement(sender)
-            and sender not in echoes
-            and len(echoes) < self._epoch.cluster.quorum
-            and self._outbox.authentic(sender, candidate.statement, echo.signature)
-        ):
-            echoes[sender] = echo.signature
+        self._rhythm.offered()
 
     def resend(self) -> bool:
         lane = self._lane
         for label in range(lane.length, self._overdue_below):
-            silent = [peer for peer in self._epoch.peers if peer not in self._echoes[label]]
+            heard = self._tally.signers(self._epoch.me, label)
+            silent = [peer for peer in self._epoch.peers if peer not in heard]
             self._outbox.send(silent, lane.candidates[label].offer)
         self._overdue_below = lane.echoed
         return lane.length < lane.echoed

@@ -1,16 +1,20 @@
 """The part that starts rounds and proposes in them: the STATUS step of Algorithm 1.
 
-A node starts a round only if it can deliver something, or joins one that f + 1 others started.
-So an idle cluster runs no rounds, and faulty nodes cannot make it run empty ones for ever.
-Only a quorum's mandate, or the end of the epoch, starts rounds whatever the lists hold.
+A node starts a round if it can deliver something, or joins one that f + 1 others started. Only a
+quorum's mandate, or the end of the epoch, starts rounds whatever the lists hold.
 
-Where rounds overlap, a node starts the next one as it commits, if n - f lists reach beyond the
-cut that it commits to. It signs no status for the open round after that, and none is needed: a
-quorum has prepared, so f + 1 correct nodes watch the leader, and this node can lead with its lock.
+Rounds overlap: a node starts the next one as it commits, if n - f lists reach beyond the cut that
+it commits to. It signs no status for the open round after that, and none is needed: a quorum has
+prepared, so f + 1 correct nodes watch the leader, and this node can lead with its lock.
+
+A status carries its signer's time, so its round must follow soon, even if the open round turns out
+to deliver everything. After a short wait, a node therefore also starts a round once f + 1 lists
+reach beyond the cut, whatever they hold. One of those is a correct node's, so an idle cluster falls
+silent, and faulty nodes cannot make it run empty rounds for ever.
 """
 
 from collections.abc import Iterator
-from operator import sub
+from operator import gt, sub
 
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
@@ -22,12 +26,12 @@ from qofab._kernel.outputs import (
     Finished,
     Lists,
     Locked,
-    Overlapping,
     ProbationEnded,
     Reached,
 )
 from qofab._kernel.shell import Part
 from qofab._kernel.tally import Tally
+from qofab._kernel.timers import Timer
 from qofab.events import FaultKind, Propose
 from qofab.ordering._cuts import (
     Row,
@@ -37,7 +41,11 @@ from qofab.ordering._cuts import (
     status_statement,
     write_value,
 )
-from qofab.ordering._pacing import RoundPacer
+
+_FUTILE_TO_REST = 2
+"""Early statuses can make one round futile, and the next should not wait."""
+_REST_DOUBLINGS = 4
+_DELAYS_TO_RELAY = 4
 
 
 class RoundStarter(Part):
@@ -54,10 +62,14 @@ class RoundStarter(Part):
         self._finished = Finished(0, zeros, zeros)
         self._round = 1
         self._likely_cut: tuple[int, ...] | None = None
-        """That of the value which this node has locked in the open round, if rounds overlap."""
+        """That of the value which this node has locked in the open round."""
         self._mandate: Mandate | None = None
         self._is_ending = False
-        self._pacer = RoundPacer(epoch, outbox)
+        self._gathering = Timer(outbox.timers, "round")
+        self._lull = Timer(outbox.timers, "lull")
+        self._rest = Timer(outbox.timers, "rest")
+        self._futile = 0
+        """The rounds in a row that have left the cut where it was."""
         self._statuses: dict[int, Status] = {}
         self._tally = Tally(epoch.cluster, outbox.report)
         # The last round that this node started, proposed in, and had started at a tick:
@@ -73,14 +85,13 @@ class RoundStarter(Part):
             self._lists = input
         elif isinstance(input, Finished):
             if input.round > self._finished.round:
-                self._pacer.round_finished(futile=input.cut == self._finished.cut)
+                self._futile = self._futile + 1 if input.cut == self._finished.cut else 0
             self._finished = input
         elif isinstance(input, Locked):
-            if self._pacer.overlap():
-                self._likely_cut = next_cut(self._epoch.cluster, self._finished.cut, input.value)
+            self._likely_cut = next_cut(self._epoch.cluster, self._finished.cut, input.value)
         elif isinstance(input, Agreed):
             self._round, self._likely_cut = input.round + 1, None
-            self._pacer.reset()
+            self._stop_waiting()
         elif isinstance(input, Mandate):
             self._mandate = input
         elif isinstance(input, Ending):
@@ -97,13 +108,13 @@ class RoundStarter(Part):
         if self._outbox.on_probation:
             return
         if self._started < round and (len(self._starters()) > cluster.f or self._should_start()):
-            yield from self._start(round)
+            self._start(round)
         if self._proposed < round == self._started:
             yield from self._propose()
             if self._is_under_way():
                 self._outbox.timers.need_tick()
         if self._started == round and self._should_start_next():
-            yield from self._start(round + 1)
+            self._start(round + 1)
 
     def resend(self) -> bool:
         if self._started != self._round or not self._is_under_way():
@@ -123,8 +134,8 @@ class RoundStarter(Part):
         return is_new
 
     def _is_under_way(self) -> bool:
-        """A round that this node started early may prove needless. It then waits in silence."""
-        return len(self._starters()) > self._epoch.cluster.f or self._is_needed()
+        f = self._epoch.cluster.f
+        return len(self._starters()) > f or self._is_needed() or self._is_left_over()
 
     def _is_forced(self) -> bool:
         # A node that lags can fill its list with entries that others have already delivered.
@@ -137,19 +148,29 @@ class RoundStarter(Part):
         cluster, lists = self._epoch.cluster, self._lists
         return self._is_forced() or (lists.open >= cluster.n - cluster.f and lists.beyond_cut > 0)
 
+    def _is_left_over(self) -> bool:
+        return sum(map(gt, self._lists.clock, self._finished.cut)) > self._epoch.cluster.f
+
     def _has_news(self) -> bool:
         last, clock = self._statuses.get(self._epoch.me), self._lists.clock
         return last is None or last.clock[: len(clock)] != clock
 
     def _should_start(self) -> bool:
-        cluster, lists = self._epoch.cluster, self._lists
-        if self._finished.round != self._round - 1 or not self._is_needed():
+        cluster, settings, lists = self._epoch.cluster, self._epoch.settings, self._lists
+        is_needed = self._is_needed()
+        if self._finished.round != self._round - 1 or not (is_needed or self._is_left_over()):
             return False
-        if not self._is_ending and self._pacer.must_rest(has_news=self._has_news()):
-            return False
-        enough = lists.beyond_cut >= self._epoch.settings.round_threshold
-        ready = enough and lists.ready >= cluster.n - cluster.f
-        return self._is_forced() or self._pacer.may_start(ready=ready, growing=lists.growing)
+        if self._futile >= _FUTILE_TO_REST and not (self._is_ending or self._has_news()):
+            # Peers must first fetch this node's batches. The rest doubles, up to a tick.
+            halvings = max(_FUTILE_TO_REST + _REST_DOUBLINGS - self._futile, 0)
+            if not _has_waited(self._rest, settings.resend_interval / 2**halvings):
+                return False
+        if not is_needed:  # Relays that are under way would make this round worth more.
+            return _has_waited(self._lull, settings.round_delay + _DELAYS_TO_RELAY * lists.delay)
+        ready = (
+            lists.beyond_cut >= settings.round_threshold and lists.ready >= cluster.n - cluster.f
+        )
+        return ready or self._is_forced() or _has_waited(self._gathering, settings.round_delay)
 
     def _should_start_next(self) -> bool:
         """The open round cannot be the epoch's last if the one before has not begun its end."""
@@ -162,20 +183,22 @@ class RoundStarter(Part):
         return (
             min(len(batches), lists.open) >= cluster.n - cluster.f
             and sum(batches) >= self._epoch.settings.round_threshold
-            and self._pacer.may_start(ready=True, growing=lists.growing)
         )
 
-    def _start(self, round: int) -> list[Overlapping]:
+    def _start(self, round: int) -> None:
         outbox, clock = self._outbox, self._lists.clock
         if self._epoch.cluster.timestamps:
             clock = (*clock, outbox.timers.unix_ms)
         status = Status(round, clock, outbox.sign(status_statement(round, clock)))
         self._count(self._epoch.me, status)
         self._started = round
-        self._pacer.reset()
+        self._stop_waiting()
         outbox.journal.put(keys.STATUS, status)
         outbox.send(self._epoch.peers, status)
-        return [Overlapping(trip)] if (trip := self._pacer.overlap()) else []
+
+    def _stop_waiting(self) -> None:
+        for timer in (self._gathering, self._lull, self._rest):
+            timer.stop()
 
     def _propose(self) -> list[Propose]:
         cluster, started, rows = self._epoch.cluster, self._starters(), []
@@ -188,3 +211,10 @@ class RoundStarter(Part):
                 self._proposed = self._round
                 return [Propose(self._round, write_value(rows, self._mandate))]
         return []
+
+
+def _has_waited(timer: Timer, seconds: float) -> bool:
+    """The wait begins with the first call."""
+    if not (timer.running or timer.expired):
+        timer.start(seconds)
+    return timer.expired

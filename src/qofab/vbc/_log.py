@@ -231,7 +231,7 @@ class Log(Part):
                 return
             what = f"the decision of round {decision.round}"
             if not self.engine.has_committed and self._outbox.halt_if_signer(
-                decision.certificate, what
+                [vote.signer for vote in decision.certificate], what
             ):
                 return
             self._append(decision)

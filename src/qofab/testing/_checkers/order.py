@@ -9,10 +9,11 @@ import numpy as np
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
 from qofab._kernel import keys
-from qofab._kernel.signing import verify_evidence
+from qofab._kernel.signing import echo_statement, split_echoes, verify_evidence
 from qofab._kernel.wire import BadFrameError, from_frame, type_of
 from qofab._membership.archive import Contents
 from qofab._membership.leaving import Bequest
+from qofab.bcch._messages import Echoes
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
 from qofab.testing._checkers import ViolationError
@@ -190,10 +191,13 @@ class Checkers:
             raise ViolationError("members only", f"node {node} shares its epoch with an outsider")
         if hasattr(content, "signature"):
             number = cluster.number_of(self._timeline.members[node].public_key)
-            statement = content.statement(number)
-            slot = node, cluster.epoch, statement.purpose, statement.slot
-            if self._signed.setdefault(slot, statement.digest) != statement.digest:
-                raise ViolationError("signing once", f"node {node} signed twice for {slot[2:]}")
+            statements = [content.statement(number)]
+            if isinstance(content, Echoes):
+                statements = list(map(echo_statement, split_echoes(content.echoes)))
+            for statement in statements:
+                slot = node, cluster.epoch, statement.purpose, statement.slot
+                if self._signed.setdefault(slot, statement.digest) != statement.digest:
+                    raise ViolationError("signing once", f"node {node} signed twice for {slot[2:]}")
 
 
 def fair_sets(deliveries: Sequence[Deliver]) -> list[list[bytes]]:

@@ -7,9 +7,9 @@ from zlib import crc32
 
 import attrs
 
+from qofab._kernel import keys
 from qofab._kernel.judge import Check
 from qofab._proofs.receipt import verify_receipt, verify_void
-from qofab.bcch._lane import proof_key
 from qofab.events import Prove
 from qofab.testing._simulator.simulator import SimulationError, Simulator
 
@@ -74,8 +74,9 @@ def plan_mistakes(
 def _start_on_an_empty_store(simulator: Simulator, random: Random) -> None:
     """Probation guards a node only once more than f correct peers hold a batch of its list."""
     node = random.choice(simulator.correct)
+    first = keys.numbered(keys.LIST, 0, node, 0)
     stores = [simulator.store(peer) for peer in simulator.correct if peer != node]
-    if sum(store.get(proof_key(node, 0)) is not None for store in stores) > simulator.cluster.f:
+    if sum(store.get(first) is not None for store in stores) > simulator.cluster.f:
         simulator.restart(node, empty_store=True)
         simulator.at(simulator.now + random.uniform(0.1, 2), partial(simulator.restart, node))
 

@@ -76,7 +76,7 @@ class Nodes:
 
         host = self._new_host(node, act, MemoryStore(), probation=False)
         if not host.replica.cluster.generation:
-            host.replica._machines.outbox.halt_if_signer = lambda certificate, what: False  # type: ignore[method-assign]
+            host.replica._machines.outbox.halt_if_signer = lambda signers, what: False  # type: ignore[method-assign]
         return host
 
     def start_stray(self, node: int) -> None:

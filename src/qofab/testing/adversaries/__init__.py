@@ -3,6 +3,7 @@
 from qofab.testing.adversaries._broadcast import (
     EquivocatingSender,
     FalseClocks,
+    FalseEchoer,
     FrontRunner,
     Withholder,
 )
@@ -24,6 +25,7 @@ __all__ = [
     "EquivocatingLeader",
     "EquivocatingSender",
     "FalseClocks",
+    "FalseEchoer",
     "FalseWitness",
     "FinishHider",
     "Flooder",

@@ -7,8 +7,8 @@ import attrs
 
 from qofab._base.ids import ID_SIZE
 from qofab._kernel.gossip import Announcement
-from qofab._kernel.signing import certificate_of
-from qofab.bcch._messages import NO_BATCH, Bodies, Echo, Final, Offer, Resend
+from qofab._kernel.signing import ECHO, split_echoes
+from qofab.bcch._messages import NO_BATCH, Bodies, Echoes, EchoSet, Offer, Proof, Resend
 from qofab.ordering._cuts import Status
 from qofab.testing.adversaries._forger import Forger
 from qofab.vbc._log import Decisions
@@ -20,27 +20,32 @@ class EquivocatingSender(Forger):
     def start(self) -> None:
         self._side = self._sides()
         self._forks: dict[int, Offer] = {}
-        self._echoes: dict[int, dict[int, bytes]] = {}
+        self._sets: dict[bytes, dict[int, EchoSet]] = {}
+        """By the echo of each fork, and by signer."""
 
     def send(self, to: int, frame: bytes) -> None:
-        offer = self._read(frame)
-        if not isinstance(offer, Offer) or not self._side.get(to):
-            self.transmit(to, frame)
-            return
-        self._write(to, self._fork(offer))
-        if self.random.random() < 0.3:
+        content = self._read(frame)
+        if isinstance(content, Offer) and self._side.get(to):
+            self._write(to, self._fork(content))
+            if self.random.random() < 0.3:
+                self.transmit(to, frame)
+        elif isinstance(content, Echoes) and self._side.get(to):
+            # Its echo of the other chain would give it away.
+            echoes = [e for e in split_echoes(content.echoes) if ECHO.unpack(e)[0] != self._number]
+            self._write(to, self._signed(content, echoes=b"".join(echoes)) if echoes else None)
+        else:
             self.transmit(to, frame)
 
     def receive(self, sender: int, frame: bytes) -> None:
         super().receive(sender, frame)
-        echo = self._read(frame)
-        if isinstance(echo, Echo) and (fork := self._forks.get(echo.label)):
-            echoes = self._echoes[echo.label]
-            if echo.statement(sender) == fork.batch.statement() and sender not in echoes:
-                echoes[sender] = echo.signature
-                if len(echoes) == self.simulator.cluster.quorum:
-                    for to in filter(self._side.get, self._side):
-                        self._write(to, Final(echo.label, echo.digest, certificate_of(echoes)))
+        said = self._read(frame)
+        for echo in split_echoes(said.echoes) if isinstance(said, Echoes) else ():
+            if (sets := self._sets.get(echo)) and sender not in sets:
+                sets[sender] = EchoSet(sender, said.echoes, said.signature)
+                if len(sets) == self.simulator.cluster.quorum:
+                    proof = Proof((self._forks[ECHO.unpack(echo)[1]].batch,), tuple(sets.values()))
+                    for to in self._side:
+                        self._write(to, Resend(proof))
 
     def _fork(self, offer: Offer) -> Offer:
         batch = offer.batch
@@ -48,14 +53,43 @@ class EquivocatingSender(Forger):
             before = self._forks.get(batch.label - 1)
             fork = attrs.evolve(
                 batch,
-                previous=before.batch.statement().digest if before else NO_BATCH,
+                previous=before.batch.digest() if before else NO_BATCH,
                 ids=batch.ids[-ID_SIZE:] + batch.ids[:-ID_SIZE],
                 marks=batch.marks[-1:] + batch.marks[:-1],
                 size=batch.size + 1,
             )
             self._forks[batch.label] = self._signed(offer, batch=fork)
-            self._echoes[batch.label] = {self.node: self._forks[batch.label].signature}
+            own = EchoSet(self._number, fork.echo(), self._forks[batch.label].signature)
+            self._sets[own.echoes] = {self.node: own}
         return self._forks[batch.label]
+
+
+class FalseEchoer(Forger):
+    """Echoes every offer at once, unchecked, and gives each node another version of its sets.
+
+    A version may be left out, name other digests or labels, or carry a bad signature.
+    """
+
+    def receive(self, sender: int, frame: bytes) -> None:
+        super().receive(sender, frame)
+        if isinstance(offer := self._read(frame), Offer):
+            echo = self._signed(Echoes(offer.batch.echo(), bytes(64)))
+            for to in {sender, self.random.choice(self.simulator.correct)}:
+                self._write(to, echo)
+
+    def send(self, to: int, frame: bytes) -> None:
+        content, choice = self._read(frame), self.random.randrange(4)
+        if not isinstance(content, Echoes) or choice == 0:
+            self.transmit(to, frame)
+        elif choice == 1:
+            self._write(to, attrs.evolve(content, signature=self.random.randbytes(64)))
+        elif choice == 2:
+            echoes = [self._falsified(*echo) for echo in ECHO.iter_unpack(content.echoes)]
+            self._write(to, self._signed(content, echoes=b"".join(echoes)))
+
+    def _falsified(self, sender: int, label: int, digest: bytes) -> bytes:
+        choice = self.random.choice
+        return ECHO.pack(sender, label + choice([0, 0, 1, 99]), choice([digest, digest[::-1]]))
 
 
 class FalseClocks(Forger):
@@ -74,7 +108,7 @@ class FalseClocks(Forger):
 
 
 class Withholder(Forger):
-    """Lists payloads of its own, and shows its certificates and bodies to some nodes only."""
+    """Lists payloads of its own, and shows its echoes, proofs and bodies to some nodes only."""
 
     def start(self) -> None:
         cluster = self.simulator.cluster
@@ -91,7 +125,7 @@ class Withholder(Forger):
             shown = to in self._get_bodies
         else:
             shown = to in self._get_certificates or not isinstance(
-                content, Final | Resend | Decisions
+                content, Echoes | Resend | Decisions
             )
         if shown:
             self.transmit(to, frame)
