@@ -37,7 +37,7 @@ async def restart_and_repeat(folder, count, first):
             await node.submit(first, b"the end")
         payloads = firsts = 0
         with trio.fail_after(600):
-            async for delivery in nodes[0].deliveries():
+            async for delivery in nodes[0].blocks():
                 payloads += len(delivery.payloads)
                 firsts += delivery.payloads.count(first)
                 if b"the end" in delivery.payloads:

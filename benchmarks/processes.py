@@ -1,5 +1,6 @@
 """`qofab run` processes on this machine, fed and read through pipes."""
 
+import json
 import random
 import subprocess
 import sys
@@ -59,8 +60,9 @@ class Process:
 
     def _read(self):
         for line in self.popen.stdout:
-            self.digest = line[-67:-3]
-            self.delivered += line.count(b'"') // 2 - 5  # Four names and the digest.
+            block = json.loads(line)
+            self.digest = block["digest"]
+            self.delivered += len(block["payloads"])
 
 
 class Cluster(ExitStack):
@@ -74,7 +76,7 @@ class Cluster(ExitStack):
         return self
 
     def start(self, node, *, durable=False):
-        store = ["--data", self.folder / f"{node}.db"] if durable else []
+        store = ["--data", self.folder / f"{node}.db"] if durable else ["--in-memory"]
         process = Process([self.folder / "cluster.toml", self.folder / f"{node}.key", *store])
         self.callback(process.stop)
         return process

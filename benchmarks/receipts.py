@@ -14,6 +14,7 @@ from contextlib import AsyncExitStack
 import trio
 
 import qofab
+from qofab.storage import MemoryStore
 from qofab.transports._choice import free_addresses
 from qofab.transports.tcp import TcpTransport
 
@@ -47,7 +48,7 @@ async def measure(size, bursts):
         nodes = []
         for key in keys:
             own = qofab.Cluster(cluster.members)  # Nodes that share one also share verifications.
-            opening = qofab.open_node(own, key, TcpTransport(own, key))
+            opening = qofab.open_node(own, key, TcpTransport(own, key), MemoryStore())
             nodes.append(await stack.enter_async_context(opening))
         await cost(nodes, [(order, node, [b"the links are up"], 1) for node in nodes])
         for burst in range(bursts):

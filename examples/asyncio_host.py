@@ -26,8 +26,8 @@ def is_order(payload):
 
 async def serve_client(node, reader, writer):
     async def report():
-        async for delivery in node.deliveries():
-            writer.writelines(delivery.payloads)
+        async for block in node.blocks():
+            writer.writelines(block.payloads)
             await writer.drain()
 
     async with asyncio.TaskGroup() as group:

@@ -1,8 +1,8 @@
-"""A small chain: signed transfers, a block for each delivery, and a hash of the state after it.
+"""A small chain: signed transfers, and a hash of the state after each block.
 
-Four validators run in one process, each with qofab's store and a block file of its own. This
+Four validators run in one process, each with qofab's store and a state file of its own. This
 script starts that process, kills it part-way, and starts it again. Each validator then asks for
-the deliveries after its last block, so every transfer is applied exactly once.
+the blocks after its last height, so every transfer is applied exactly once.
 
 qofab delivers equal bytes only once, but only within one cluster: after a move to a new one, anyone
 can send an old transfer again. So the chain's own state guards against replays, with nonces.
@@ -53,10 +53,10 @@ def validate(payload):
     return False
 
 
-def next_block(block, delivery):
+def execute(old, block):
     """A payer's nonces must rise. A failed transfer uses up its own, so it cannot succeed later."""
-    balances, nonces, rejected = list(block["balances"]), list(block["nonces"]), block["rejected"]
-    for payload in delivery.payloads:
+    balances, nonces, rejected = list(old["balances"]), list(old["nonces"]), old["rejected"]
+    for payload in block.payloads:
         payer, payee, amount, nonce = TRANSFER.unpack(payload[64:])
         is_new = nonce >= nonces[payer]
         nonces[payer] = max(nonces[payer], nonce + 1)
@@ -65,10 +65,10 @@ def next_block(block, delivery):
             balances[payee] += amount
         else:
             rejected += 1
-    seen = block["seen"] + len(delivery.payloads)
-    state = {"height": delivery.height, "balances": balances, "nonces": nonces}
+    seen = old["seen"] + len(block.payloads)
+    state = {"height": block.height, "balances": balances, "nonces": nonces}
     state |= {"seen": seen, "rejected": rejected}
-    content = json.dumps([block["hash"], delivery.digest.hex(), state])
+    content = json.dumps([old["hash"], block.delivery.digest.hex(), state])
     return state | {"hash": sha256(content.encode()).hexdigest()}
 
 
@@ -76,10 +76,10 @@ def load(path):
     return json.loads(path.read_text()) if path.exists() else GENESIS
 
 
-def save(block, path):
+def save(state, path):
     """The state and its height change together. If a crash loses them, they are made again."""
     with path.with_suffix(".new").open("w") as file:
-        json.dump(block, file)
+        json.dump(state, file)
         file.flush()
         os.fsync(file.fileno())
     path.with_suffix(".new").replace(path)
@@ -87,15 +87,15 @@ def save(block, path):
 
 async def validator(folder, number, cluster, network, nodes, finished):
     key, path = qofab.load_key(folder / f"{number}.key"), folder / f"{number}.json"
-    block, link = load(path), network.transport(key)
+    state, link = load(path), network.transport(key)
     with SqliteStore(folder / f"{number}.db") as store:
         async with qofab.open_node(cluster, key, link, store, validate=validate) as node:
             nodes.append(node)
-            async for delivery in node.deliveries(start=block["height"] + 1):
-                save(block := next_block(block, delivery), path)
+            async for block in node.blocks(start=state["height"] + 1):
+                save(state := execute(state, block), path)
                 if number == 0:
-                    print(block["seen"], flush=True)
-                if block["seen"] == len(PLAN):
+                    print(state["seen"], flush=True)
+                if state["seen"] == len(PLAN):
                     finished.append(number)
 
 
@@ -143,9 +143,9 @@ def main(folder):
 
     replayed = GENESIS
     with SqliteStore(folder / "0.db", read_only=True) as store:
-        for delivery in store.deliveries():
-            replayed = next_block(replayed, delivery)
-    assert all(block == last for block in [*others, replayed])
+        for block in qofab.Replica(cluster, keys[0], store).blocks():
+            replayed = execute(replayed, block)
+    assert all(state == last for state in [*others, replayed])
     assert (last["seen"], last["rejected"], sum(last["balances"])) == (len(PLAN), 1, 300)
     print("all validators agree with a replay that was never interrupted")
 

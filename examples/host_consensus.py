@@ -64,12 +64,12 @@ async def main():
             )
             for number, key in enumerate(keys)
         ]
-        deliveries = nodes[0].deliveries()
+        blocks = nodes[0].blocks()
         for order in (b"buy 10", b"sell 4", b"buy 1"):
             for node in nodes:
                 await node.submit(order)
-            delivery = await anext(deliveries)
-            print("delivered:", delivery.height, *delivery.payloads)
+            block = await anext(blocks)
+            print("delivered:", block.height, *block.payloads)
 
 
 if __name__ == "__main__":

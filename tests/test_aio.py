@@ -39,7 +39,7 @@ def under_asyncio(test):
 
 def lone_node(store=None, transport=None, **keywords):
     transport = transport or MemoryNetwork(ALONE).transport(KEY)
-    return aio.open_node(ALONE, KEY, transport, store, **keywords)
+    return aio.open_node(ALONE, KEY, transport, store or MemoryStore(), **keywords)
 
 
 async def collect(deliveries, count):
@@ -121,7 +121,7 @@ async def test_four_nodes_in_one_loop_agree(kind, tmp_path):
             nodes.append(await stack.enter_async_context(opening))
         await asyncio.gather(*(node.submit(*payloads) for node in nodes))
         for node in nodes:
-            assert await collect(node.deliveries(), 20) == payloads
+            assert await collect(node.blocks(), 20) == payloads
             assert node.statistics().height > 0
 
 
@@ -183,7 +183,7 @@ async def test_payloads_are_listed_in_the_order_in_which_tasks_submit_them():
                 group.create_task(node.submit(payload))
                 if number % 7 == 0:
                     await asyncio.sleep(0)
-        assert await collect(node.deliveries(), 200) == payloads
+        assert await collect(node.blocks(), 200) == payloads
 
 
 @under_asyncio
@@ -191,8 +191,8 @@ async def test_an_iterator_loses_nothing_wherever_its_wait_is_cancelled():
     async with lone_node() as node:
         for number in range(12):
             await node.submit(b"%d" % number)
-            await anext(node.deliveries(number + 1))
-        deliveries, heights = node.deliveries(), []
+            await anext(node.blocks(number + 1))
+        deliveries, heights = node.blocks(), []
         for steps in range(12):
             waiting = asyncio.ensure_future(anext(deliveries))
             for _ in range(steps):
@@ -219,7 +219,7 @@ async def test_a_submit_that_timed_out_at_a_full_node_is_withdrawn():
         async with opening[2]:
             await first
             await node.submit(b"last")
-            assert await collect(node.deliveries(), 2) == [b"first", b"last"]
+            assert await collect(node.blocks(), 2) == [b"first", b"last"]
 
 
 @under_asyncio
@@ -242,7 +242,7 @@ async def test_a_transport_that_cannot_open_raises_and_harms_no_other_node():
             async with lone_node(transport=network.transport(KEY)):
                 pytest.fail("it opened")
         await node.submit(b"still here")
-        assert await collect(node.deliveries(), 1) == [b"still here"]
+        assert await collect(node.blocks(), 1) == [b"still here"]
 
 
 @under_asyncio
@@ -250,7 +250,7 @@ async def test_a_failure_cancels_the_block_and_reaches_every_other_task():
     store = BreakableStore()
     with pytest.raises(StoreError, match="full"):
         async with lone_node(store, SlowTransport()) as node:
-            others = [asyncio.create_task(collect(node.deliveries(), 1)) for _ in range(8)]
+            others = [asyncio.create_task(collect(node.blocks(), 1)) for _ in range(8)]
             store.broken = True
             others.append(asyncio.create_task(node.submit(b"payload")))
             await asyncio.Event().wait()
@@ -273,13 +273,13 @@ async def test_a_failure_under_a_timeout_is_not_taken_for_the_timeout():
 @under_asyncio
 async def test_closing_ends_readers_and_refuses_submits():
     async def read(node):
-        async with aclosing(node.deliveries()) as deliveries:
+        async with aclosing(node.blocks()) as deliveries:
             return [payload async for each in deliveries for payload in each.payloads]
 
     async with lone_node() as node:
         reader = asyncio.create_task(read(node))
         await node.submit(b"one")
-        await anext(node.deliveries())
+        await anext(node.blocks())
     assert await reader == await read(node) == [b"one"]
     with pytest.raises(UsageError, match="closed"):
         await node.submit(b"late")
@@ -322,7 +322,7 @@ def test_the_end_of_asyncio_run_closes_a_node_that_was_left_open(holder):
     async def in_task(opened):
         async with lone_node(transport=transport) as node:
             opened.set()
-            await anext(node.deliveries())
+            await anext(node.blocks())
 
     async def main():
         if holder == "task":
@@ -360,7 +360,7 @@ async def test_callbacks_and_the_hosts_consensus_run_as_asyncio_code():
         consensus=Consensus(),
     ) as node:
         await node.submit(b"payload")
-        assert await collect(node.deliveries(), 1) == [b"payload"]
+        assert await collect(node.blocks(), 1) == [b"payload"]
         note("body")
     here = threading.get_ident(), "asyncio"
     assert seen == dict.fromkeys(["propose", "validate", "on_list", "body"], here)
@@ -386,7 +386,7 @@ async def test_another_thread_is_told_how_to_reach_the_node():
         await asyncio.to_thread(
             lambda: asyncio.run_coroutine_threadsafe(node.submit(b"right"), loop).result()
         )
-        assert await collect(node.deliveries(), 1) == [b"right"]
+        assert await collect(node.blocks(), 1) == [b"right"]
 
 
 def test_a_node_outlives_one_run_of_its_loop_and_a_second_loop_is_refused():
@@ -409,7 +409,7 @@ def test_a_node_outlives_one_run_of_its_loop_and_a_second_loop_is_refused():
             asyncio.run(lone_node().__aenter__())
         runner.run(node.submit(b"payload"))
         runner.run(abandon_a_generator())
-        assert runner.run(collect(node.deliveries(), 1)) == [b"payload"]
+        assert runner.run(collect(node.blocks(), 1)) == [b"payload"]
         runner.run(opening.__aexit__(None, None, None))
     assert cleaned == [True]
 

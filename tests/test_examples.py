@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 
 import pytest
 
-from qofab.events import Deliver
+from qofab.events import Block, Deliver
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 NAMES = sorted(path.name for path in EXAMPLES.glob("*.py"))
@@ -58,7 +58,7 @@ def test_the_chain_runs_no_transfer_twice_when_a_new_cluster_delivers_it_again()
 
     def after(block, *transfers):
         payloads = tuple(chain["sign"](fields, account=fields[0]) for fields in transfers)
-        return chain["next_block"](block, Deliver(1, payloads, (len(payloads),), bytes(32)))
+        return chain["execute"](block, Block(Deliver(1, payloads, (len(payloads),), bytes(32))))
 
     paid, too_much, income = (0, 1, 10, 0), (2, 1, 120, 0), (1, 2, 50, 0)
     moved = json.loads(json.dumps(after(chain["GENESIS"], paid, too_much, income)))

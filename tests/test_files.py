@@ -80,12 +80,12 @@ def test_a_cluster_needs_neither_addresses_nor_a_coin(path):
         ("f = 0", "f = 2", "f=2 is too large for n=4"),
         ("n = 4", "n = 5", "n is 5, but the file has 4 [[member]] sections"),
         ('"paper"', '"papre"', "rule must be one of"),
-        ("version = 1", "version = 3", "version 3 is newer"),
+        ("version = 2", "version = 3", "version 3 is newer"),
         ("kappa = 2", "kappa = 2\ntimestamps = 1", "timestamps must be true or false"),
         ("kappa = 2", "kappa = 2\ntimestamp = true", "did you mean timestamps?"),
         ("qofab cluster", "cluster", 'format = "qofab cluster" has another value'),
-        ("version = 1", 'version = "1"', "without quotes"),
-        ("version = 1\n", "", "version is missing"),
+        ("version = 2", 'version = "1"', "without quotes"),
+        ("version = 2\n", "", "version is missing"),
         ("max_payload", "max_paylod", "[limits]: unknown setting 'max_paylod'"),
         ("max_payload = 99", "max_payload = 0", "max_payload must be a whole number from 1"),
         ("[::1]:7401", "::1:7401", "node 1: the address '::1:7401'"),
@@ -177,15 +177,14 @@ def test_nothing_is_overwritten(kind, path):
     assert path.read_text() == "precious"
 
 
-def test_only_a_cluster_with_timestamps_needs_version_2(tmp_path):
+def test_an_option_that_is_off_leaves_no_trace_in_the_file_or_the_identity(tmp_path):
     plain, timed = (qofab.generate_cluster(4, seed=1, timestamps=on)[0] for on in (False, True))
     assert plain.fingerprint == "b600-86ca-4536-f9c3-5d09-ca69-9e4d-e9c2"
     assert timed.identity != plain.identity
-    for version, cluster in enumerate([plain, timed], 1):
-        path = tmp_path / f"{version}.toml"
+    for cluster in plain, timed:
+        path = tmp_path / f"{cluster.fingerprint}.toml"
         qofab.save_cluster(cluster, path)
         assert qofab.load_cluster(path) == cluster
-        assert f"version = {version}\n" in path.read_text()
         assert ("timestamps" in path.read_text()) == cluster.timestamps
     with pytest.raises(ConfigError, match="timestamps must be True or False"):
         qofab.generate_cluster(4, timestamps="no")

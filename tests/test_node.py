@@ -17,12 +17,12 @@ from qofab.transports.tcp import TcpTransport
 
 async def test_tcp_nodes_may_start_in_any_order():
     cluster, keys = qofab.generate_cluster(4, addresses=free_addresses(4))
-    async with AsyncExitStack() as stack:
+    async with trio.open_nursery() as nursery, AsyncExitStack() as stack:
         nodes = []
         for key in (keys[2], keys[0], keys[3], keys[1]):
-            node = qofab.open_node(cluster, key, TcpTransport(cluster, key))
+            node = qofab.open_node(cluster, key, TcpTransport(cluster, key), MemoryStore())
             nodes.append(await stack.enter_async_context(node))
-            await nodes[-1].submit(b"from %d" % len(nodes), b"")
+            nursery.start_soon(nodes[-1].submit, b"from %d" % len(nodes), b"")
             await trio.sleep(0.05)
         orders = [await first(node, 5) for node in nodes]
     assert orders == [orders[0]] * 4
@@ -31,9 +31,9 @@ async def test_tcp_nodes_may_start_in_any_order():
 
 async def test_a_port_in_use_is_one_plain_error():
     cluster, [key] = qofab.generate_cluster(1, addresses=free_addresses(1))
-    async with qofab.open_node(cluster, key, TcpTransport(cluster, key)):
+    async with qofab.open_node(cluster, key, TcpTransport(cluster, key), MemoryStore()):
         with pytest.raises(TransportError, match="already in use"):
-            async with qofab.open_node(cluster, key, TcpTransport(cluster, key)):
+            async with qofab.open_node(cluster, key, TcpTransport(cluster, key), MemoryStore()):
                 pass
 
 
@@ -87,7 +87,7 @@ async def test_readers_resume_at_any_height_with_no_gap_or_repeat(tmp_path):
     for part in (payloads[:30], payloads[30:]):
         with SqliteStore(tmp_path / "store") as store:
             async with nodes.open(0, store=store) as node, trio.open_nursery() as nursery:
-                slow = node.deliveries(start=3)
+                slow = node.blocks(start=3)
                 for payload in part:
                     await node.submit(payload)
                 assert (await anext(slow)).payloads == (b"2",)
@@ -98,12 +98,12 @@ async def test_readers_resume_at_any_height_with_no_gap_or_repeat(tmp_path):
 
 async def test_a_reader_goes_on_after_a_timeout_and_ends_with_the_node(autojump_clock):
     async with Nodes(1).open(0) as node:
-        deliveries = node.deliveries()
+        deliveries = node.blocks()
         with trio.move_on_after(1):
             await anext(deliveries)
         await node.submit(b"a")
         with pytest.raises(UsageError, match="from 1"):
-            node.deliveries(start=0)
+            node.blocks(start=0)
     assert [delivery.payloads async for delivery in deliveries] == [(b"a",)]
     with pytest.raises(UsageError, match="closed"):
         await node.submit(b"b")
@@ -112,7 +112,7 @@ async def test_a_reader_goes_on_after_a_timeout_and_ends_with_the_node(autojump_
 async def test_an_application_may_submit_from_inside_a_delivery():
     async with Nodes(1, limits=Limits(pending_payloads=1)).open(0) as node:
         await node.submit(b"x")
-        async for delivery in node.deliveries():
+        async for delivery in node.blocks():
             if delivery.height == 9:
                 break
             await node.submit(delivery.payloads[0] + b"x")
@@ -146,6 +146,8 @@ async def test_the_loop_runs_during_a_write_and_what_waited_shares_the_next():
         await trio.sleep(0.05)
         assert len(nursery.child_tasks) == 51
         store.may_write.set()
+        await until(lambda: node.statistics().pending == 51)
+        nursery.cancel_scope.cancel()  # With no peers, the calls would not return.
     assert store.writes == 2
 
 
@@ -249,7 +251,7 @@ async def test_a_reader_that_is_behind_takes_several_heights_for_each_turn_of_th
     async with Nodes(1).open(0, store=store) as node:
         for number in range(50):
             await node.submit(b"%d" % number)
-        deliveries = node.deliveries()
+        deliveries = node.blocks()
         await anext(deliveries)
         store.may_write.clear()
         async with trio.open_nursery() as nursery:
@@ -326,7 +328,6 @@ async def test_no_other_task_uses_the_store_once_the_node_has_closed(tmp_path):
         async with trio.open_nursery() as others:
             with SqliteStore(tmp_path / "store") as store:
                 async with nodes.open(0, store=store) as node:
-                    others.start_soon(read, node.deliveries)
                     others.start_soon(read, node.blocks)
                     others.start_soon(attempt, node.changes)
                     others.start_soon(attempt, node.save_snapshot, 2, b"state")

@@ -20,6 +20,7 @@ LAYERS = [
     ["gateway"],
     ["client"],
     ["node"],
+    ["_driver"],
     ["_host"],
     ["transports"],
     ["_system"],

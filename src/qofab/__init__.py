@@ -9,15 +9,16 @@ A payload's way through the package, and who owns what:
    their turn, and the timers' deadlines.
 3. `replica.Replica` turns events into effects, and owns all state of the protocol. Its module's
    docstring follows the payload on from `Submit` to `Deliver`.
-4. `_host.driver` writes each `Persist` to the `storage`, which holds all that outlives a restart.
+4. `_driver.loop` writes each `Persist` to the `storage`, which holds all that outlives a restart.
    Only then does it give frames to the `transports`, which own the connections.
-5. `_host.feed` gets the `Deliver` and the `Block`, and keeps the latest of them for the tasks that
-   read `Node.deliveries` and `Node.blocks`. It reads older ones from the store.
+5. `_driver.blocks` gets each `Block`, and keeps the latest for the tasks that read `Node.blocks`.
+   It reads older ones from the store.
 """
 
 from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
+from qofab._base.version import VERSION
 from qofab._host.health import Health
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
@@ -41,6 +42,8 @@ from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.sealing._envelope import is_envelope, read_label
 from qofab.sealing._seal import seal
+
+__version__ = VERSION
 
 __all__ = [
     "Approval",

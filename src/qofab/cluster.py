@@ -124,6 +124,7 @@ class Cluster:
         check_choice("consensus", self.consensus, PROTOCOLS)
         if not isinstance(self.limits, Limits):
             raise ConfigError(f"limits must be a Limits object, not {type(self.limits).__name__}")
+        object.__setattr__(self, "limits", self.limits._for_rule(self.rule))
         if type(self.timestamps) is not bool:
             raise ConfigError(f"timestamps must be True or False, not {self.timestamps!r}")
         for name in ("validate_version", "generation", "epoch"):
@@ -202,11 +203,19 @@ class Cluster:
         changes["members"] = _members(changes.get("members", self.members))
         largest = (len(changes["members"]) - 1) // 3
         changes.setdefault("f", largest if self.f == (self.n - 1) // 3 else min(self.f, largest))
+        changes.setdefault("limits", self._limits_under(changes.get("rule", self.rule)))
         if changes.get("consensus", "async") != "async":
             changes.setdefault("coin_keys", ())
         history = self.generation + 1, self.chain, self.identity, self.epoch + 1
         changes.update(zip(_HISTORY, history, strict=True))
         return attrs.evolve(self, **changes)
+
+    def _limits_under(self, rule: str) -> Limits:
+        """These limits for a successor. A share that was one rule's default becomes the other's."""
+        default = Limits()
+        if self.limits.pending_payloads != default._for_rule(self.rule).pending_payloads:
+            return self.limits
+        return attrs.evolve(self.limits, pending_payloads=default.pending_payloads)._for_rule(rule)
 
     def in_epoch(self, epoch: int) -> "Cluster":
         """The same cluster, for signing and verifying in `epoch`."""

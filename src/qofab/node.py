@@ -1,4 +1,4 @@
-"""A replica with a transport, a store and a clock, under trio. `_host` does the work."""
+"""A replica with a transport, a store and a clock, under trio. `_driver` does the work."""
 
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
@@ -10,16 +10,16 @@ import trio
 
 from qofab._base.ids import ids_of
 from qofab._base.settings import Settings
-from qofab._host.changes import Request
-from qofab._host.driver import Driver
-from qofab._host.feed import Follower
+from qofab._driver import control
+from qofab._driver.blocks import BlockIterator
+from qofab._driver.loop import Driver
+from qofab._driver.opening_threads import OpeningThreads
+from qofab._driver.snapshots import Readable, Snapshots
+from qofab._driver.store import SharedStore, raise_closed
 from qofab._host.health import Health
-from qofab._host.history import History, raise_closed
 from qofab._host.judges import make_judge
-from qofab._host.opening_threads import OpeningThreads
 from qofab._host.reports import Reports
-from qofab._host.runner import Runner
-from qofab._host.snapshots import Readable, Snapshots
+from qofab._host.runner import Request, Runner
 from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Rules
@@ -34,11 +34,12 @@ from qofab._sync.snapshot import Snapshot
 from qofab._system.groups import ungrouped
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
-from qofab.events import Approve, Block, Deliver, Fault, Refused, Withdraw
+from qofab.events import Approve, Block, Fault, Refused, Withdraw
 from qofab.replica import Replica
-from qofab.storage import MemoryStore, Store
+from qofab.storage import MemoryStore, SqliteStore, Store
 from qofab.storage._contract import check_height
 from qofab.transports import Transport
+from qofab.transports.memory import _MemoryTransport
 from qofab.vbc import HostConsensus
 
 __all__ = ["Node", "open_node"]
@@ -50,11 +51,12 @@ class Node:
     def __init__(self, driver: Driver, key: NodeKey) -> None:
         self._driver = driver
         self._attester = Attester(key)
-        self._snapshots = Snapshots(driver.history, self._ask)
+        self._snapshots = Snapshots(driver.store, self._ask)
 
     async def submit(self, *payloads: bytes) -> None:
-        """Wait while the node is full; return once the payloads are stored. They will be delivered.
+        """Return once the payloads are stored, and so will be delivered.
 
+        It waits while the node is full, and after a start until peers have vouched for its store.
         Raises `RefusedError` for those that the node does not take, having taken the others.
         If the call is cancelled some may have been taken; submitting them again is harmless.
         """
@@ -62,10 +64,10 @@ class Node:
         if refused := screen(self.cluster, payloads) if payloads else {}:
             payloads = tuple(payload for payload in payloads if payload not in refused)
         if payloads:
-            refused |= await self._store(payloads)
+            refused |= await self._hand_in(payloads)
         else:
             await trio.lowlevel.checkpoint()
-        if refused := await self._driver.proofs.undelivered(refused):
+        if refused := await self._driver.receipts.undelivered(refused):
             raise refusal_error(self.cluster, refused)
 
     @property
@@ -94,7 +96,7 @@ class Node:
     async def wait_retired(self) -> None:
         """Wait until a change has removed this node, and it may be stopped."""
         await self._driver.retired.wait()
-        if self._driver.history.closed:
+        if self._driver.store.closed:
             await self._raise_closed("wait_retired")
 
     def room(self) -> int:
@@ -113,23 +115,17 @@ class Node:
                 await self._wait(done)
         finally:
             runner.level_waiters.pop(done.set, None)
-        if self._driver.history.closed:
+        if self._driver.store.closed:
             await self._raise_closed("wait_level")
         if runner.replica.has_left:
             raise UsageError("a change has removed this node, so it cannot be level: ask a member")
-        return self._driver.history.deliveries.height
-
-    def deliveries(self, start: int = 1) -> AsyncIterator[Deliver]:
-        """The deliveries from height `start`: stored ones, then live ones until the node closes."""
-        check_height(start)
-        self._driver.reports.check_start(start, self._driver.history.deliveries.height)
-        return Follower(self._driver.history.deliveries, start)
+        return self.statistics().height
 
     def blocks(self, start: int = 1) -> AsyncIterator[Block]:
-        """Like `deliveries`, with each one's envelopes opened, and its time."""
+        """The blocks from height `start`: stored ones, then live ones until the node closes."""
         check_height(start)
-        self._driver.reports.check_start(start, self._driver.history.deliveries.height)
-        return Follower(self._driver.history.blocks, start)
+        self._driver.reports.check_start(start, self.statistics().height)
+        return BlockIterator(self._driver.store.blocks, start)
 
     async def receipt(self, payload: bytes) -> Receipt:
         """Wait until `payload` is in a block, and prove its place. Give a sealed one's envelope.
@@ -141,28 +137,28 @@ class Node:
         if len(payload) > limit and not (self.cluster.generation and await self.heights([id])):
             cause = f"too large: {len(payload)} bytes, and the limit is {limit}"
             raise RefusedError(f"the payload can never be delivered. It is {cause}", (payload,))
-        return await self._driver.proofs.receipt(id)
+        return await self._driver.receipts.receipt(id)
 
     async def receipt_by_id(self, id: bytes) -> Receipt:
         """`receipt`, for the payload or envelope with this SHA-256."""
         check_ids([id])
-        return await self._driver.proofs.receipt(id)
+        return await self._driver.receipts.receipt(id)
 
     async def block_receipts(self, height: int) -> BlockReceipts:
         """Wait for the block at `height`, and give the receipts of all its payloads."""
         check_height(height, "height")
-        return await self._driver.proofs.block_receipts(height)
+        return await self._driver.receipts.block_receipts(height)
 
     async def proven_block(self, height: int) -> ProvenBlock:
         """Wait for the block at `height`, and give it in a form that anyone can verify."""
         check_height(height, "height")
-        return await self._driver.proofs.proven_block(height)
+        return await self._driver.receipts.proven_block(height)
 
     async def changes(self, since: int = 0) -> list[Closing]:
         """The closing certificates that led from generation `since` to the cluster in force."""
         if type(since) is not int or since < 0:
             raise UsageError(f"since must be a generation, a whole number from 0, not {since!r}")
-        return await self._driver.proofs.changes(since, self.cluster.generation)
+        return await self._driver.receipts.changes(since, self.cluster.generation)
 
     async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes:
         """Sign a client's 32 random bytes, to show that the cluster in force is still in force.
@@ -173,7 +169,7 @@ class Node:
             raise UsageError(f"a challenge must be {CHALLENGE_SIZE} bytes")
         await trio.lowlevel.checkpoint()
         while True:
-            if self._driver.history.closed:
+            if self._driver.store.closed:
                 await self._raise_closed("attest")
             cluster, statistics = self.cluster, self.statistics()
             me = cluster.number_of(self._attester.public_key)
@@ -188,7 +184,7 @@ class Node:
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each id that is delivered by now. A payload's id is its SHA-256."""
         check_ids(ids)
-        return await self._driver.proofs.heights(ids)
+        return await self._driver.receipts.heights(ids)
 
     async def save_snapshot(self, height: int, data: bytes | Readable) -> None:
         """Store the application's state after the block at `height`, which ends an epoch.
@@ -216,10 +212,11 @@ class Node:
 
     def health(self) -> Health:
         """Whether this node can serve clients now, and if not, why."""
-        return self._driver.monitor.health(live=not self._driver.history.closed)
+        return self._driver.monitor.health(live=not self._driver.store.closed)
 
-    async def _store(self, payloads: tuple[bytes, ...]) -> dict[bytes, Refused]:
-        submissions, done = self._driver.runner.submissions, trio.Event()
+    async def _hand_in(self, payloads: tuple[bytes, ...]) -> dict[bytes, Refused]:
+        runner, done = self._driver.runner, trio.Event()
+        submissions = runner.submissions
         submission = submissions.add(payloads)
         submission.on_done = done.set
         try:
@@ -228,6 +225,15 @@ class Node:
             submissions.remove(submission)
         if submission.waiting:
             await self._raise_closed("submit")
+        if not runner.store_is_trusted and not submission.refused.keys() >= set(payloads):
+            done = trio.Event()
+            runner.probation_waiters[done.set] = None
+            try:
+                await self._wait(done)
+            finally:
+                runner.probation_waiters.pop(done.set, None)
+            if not runner.store_is_trusted:
+                await self._raise_closed("submit")
         return submission.refused
 
     async def _ask(self, request: Request, method: str) -> None:
@@ -241,7 +247,7 @@ class Node:
             await self._raise_closed(method)
 
     async def _wait(self, done: trio.Event) -> None:
-        if not self._driver.history.closed:
+        if not self._driver.store.closed:
             self._driver.wake()
             await done.wait()
 
@@ -268,6 +274,7 @@ async def open_node(
 ) -> AsyncIterator[Node]:
     """Run a node for the length of the block. It opens and closes the transport, not the store.
 
+    Only a node on a `MemoryNetwork` may go without a `store`.
     `consensus` is for a cluster with consensus "host". `on_list` gets the ids of each `Listed`
     effect, and `on_fault` each `Fault`. `admit` is this node's own policy for the valid payloads
     that are submitted to it. With `validate_threads`, `validate` runs on so many threads, and
@@ -277,18 +284,23 @@ async def open_node(
     """
     if not trio.lowlevel.in_trio_task():
         raise UsageError("qofab.open_node runs under trio: under asyncio, use qofab.aio.open_node")
-    store = MemoryStore() if store is None else store
     me = Epoch.of(cluster, key, settings).me
     now = trio.lowlevel.current_clock().current_time  # It can be read from outside a task too.
+    if isinstance(transport, type) or not (
+        hasattr(transport, "run") and hasattr(transport, "send")
+    ):
+        raise UsageError(f"transport must be like TcpTransport(cluster, key), not {transport!r}")
+    if store is None and not isinstance(transport, _MemoryTransport):
+        raise UsageError(
+            "open_node needs a store, such as SqliteStore(path): a node that forgets what it has "
+            "signed can fork the chain. For one that will never restart, pass MemoryStore()"
+        )
+    store = MemoryStore() if store is None else store
     judge = make_judge(validate, admit, validate_threads, cluster.n, now)
     threads = OpeningThreads(opening_threads)
     replica = Replica(
         cluster, key, store, judge, settings=settings, probation=True, _workers=threads
     )
-    if isinstance(transport, type) or not (
-        hasattr(transport, "run") and hasattr(transport, "send")
-    ):
-        raise UsageError(f"transport must be like TcpTransport(cluster, key), not {transport!r}")
     if (consensus is None) == (cluster.consensus == "host"):
         raise UsageError('pass consensus= if, and only if, the cluster\'s consensus is "host"')
     if clock is not None and not callable(clock):
@@ -299,7 +311,7 @@ async def open_node(
     driver = Driver(
         cluster,
         runner,
-        History(cluster, store),
+        SharedStore(cluster, store),
         Reports(cluster, key),
         transport,
         consensus,
@@ -308,10 +320,13 @@ async def open_node(
         trio.CapacityLimiter(max(validate_threads, 1)),
     )
     with ungrouped():
-        async with aclosing(driver.history), trio.open_nursery() as nursery:
+        async with aclosing(driver.store), trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run, nursery)
-            nursery.start_soon(driver.proofs.find_delivered)
+            nursery.start_soon(driver.receipts.find_delivered)
             nursery.start_soon(threads.run, driver.feed)
-            yield Node(driver, key)
+            node = Node(driver, key)
+            if isinstance(store, SqliteStore):
+                await nursery.start(control.serve, store._path, key, node)
+            yield node
             nursery.cancel_scope.cancel()

@@ -11,10 +11,9 @@ from cli_processes import PATIENCE, QOFAB, eventually
 import qofab
 from qofab._base.ids import ids_of
 from qofab.cli import main
+from qofab.cli._demo.checks import report, sealing_checks
 from qofab.cli._demo.cluster import Record
 from qofab.cli._demo.input import from_file
-from qofab.cli._demo.report import report
-from qofab.cli._demo.secrecy import sealing_checks
 from qofab.events import Deliver, Send, Start
 from qofab.sealing import Opener
 

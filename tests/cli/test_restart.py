@@ -31,26 +31,28 @@ def test_from_height_beyond_a_new_store_names_both_heights(site):
 
 def test_input_that_was_taken_survives_a_kill(site):
     site.create(2)
-    alone = site.run(0, data=True)
+    alone, peer = site.run(0, data=True), site.run(1, data=True)
+    peer.feed(b"first\n")
+    alone.delivers(1)
+    peer.finish(signal.SIGKILL)
     alone.feed(b"a\nb\n", close=True)
     alone.logs("the input has ended")
     alone.finish(signal.SIGKILL)
-    for node in [site.run(0, data=True), site.run(1)]:
-        assert node.delivers(2) == [b"a", b"b"]
+    for node in [site.run(0, data=True), site.run(1, data=True)]:
+        assert node.delivers(3) == [b"first", b"a", b"b"]
 
 
 def test_a_store_in_use_or_of_another_node_is_refused_and_unharmed(site):
     site.create(2)
     store = site.folder / "node0.db"
-    owner = site.run(0, data=True)
+    owner, _ = site.run(0, data=True), site.run(1)
     owner.feed(b"a\n", close=True)
     owner.logs("the input has ended")
     rival = site.run(0, "--listen", site.reserve(), data=True)
     assert rival.finish() == 1 and "another process" in rival.log
     owner.finish(signal.SIGTERM)
-    stranger = site.run(1, "--data", store)
+    stranger = site.run(1, "--listen", site.reserve(), "--data", store)
     assert stranger.finish() == 1 and "node 0" in stranger.log
-    site.run(1)
     assert site.run(0, data=True).delivers(1) == [b"a"]
 
 
@@ -69,7 +71,7 @@ def test_no_create_starts_only_on_a_store_that_is_there(site):
     site.create(1)
     missing, in_memory = site.run(0, "--no-create", data=True), site.run(0, "--no-create")
     assert missing.finish() == 1 and "there is no store" in missing.log
-    assert in_memory.finish() == 1 and "needs --data" in in_memory.log
+    assert in_memory.finish() == 1 and "keeps no store" in in_memory.log
     assert not list(site.folder.glob("node0.db*"))
     SqliteStore(site.folder / "node0.db").close()
     node = site.run(0, "--no-create", data=True)

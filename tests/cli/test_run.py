@@ -21,7 +21,7 @@ def test_four_processes_fed_the_same_lines_print_them_in_that_order(site, transp
         assert node.delivers(len(payloads)) == payloads
         assert node.deliveries == nodes[0].deliveries
     for height, delivery in enumerate(nodes[0].deliveries, 1):
-        assert list(delivery) == ["height", "payloads", "set_ends", "digest"]
+        assert delivery.keys() >= {"height", "payloads", "set_ends", "digest"}
         assert delivery["height"] == height
         assert delivery["set_ends"] == list(range(1, len(delivery["payloads"]) + 1))
         assert len(bytes.fromhex(delivery["digest"])) == 32

@@ -52,7 +52,7 @@ async def test_refusals_come_by_position_and_the_rest_is_taken():
             {"index": 2, "reason": "too large"},
             {"index": 3, "reason": "invalid"},
         ]
-        assert (await anext(site.nodes[0].deliveries())).payloads == (b"ok",)
+        assert (await anext(site.nodes[0].blocks())).payloads == (b"ok",)
 
 
 async def test_blocks_come_from_any_height_and_a_call_waits_for_the_next(caplog):

@@ -4,7 +4,7 @@ from contextlib import AsyncExitStack
 
 import pytest
 import trio
-from nodes import until
+from nodes import store_alone, until
 
 import qofab
 from qofab.errors import ConfigError, RefusedError, TransportError, UsageError
@@ -38,7 +38,7 @@ class Site(AsyncExitStack):
     async def open(self, cluster, key, store=None, transport=None, **options):
         transport = transport or self.network.transport(key, cluster)
         return await self.enter_async_context(
-            qofab.open_node(cluster, key, transport, store, **options)
+            qofab.open_node(cluster, key, transport, store or MemoryStore(), **options)
         )
 
     async def open_all(self, **options):
@@ -103,7 +103,7 @@ async def test_a_flood_of_dropped_payloads_pushes_no_report_out(autojump_clock):
     async with Site(limits=qofab.Limits(pending_payloads=len(payloads))) as site:
         cluster, key = site.cluster, site.keys[0]
         async with qofab.open_node(cluster, key, site.network.transport(key), store) as node:
-            await node.submit(*payloads)
+            await store_alone(node, *payloads)
         new, rules = cluster.successor(validate_version=1), {0: None, 1: lambda payload: False}
         await approve([await site.open(cluster, key, validate=rules) for key in site.keys[1:]], new)
         node = await site.open(cluster, site.keys[0], store, validate=rules)
@@ -123,7 +123,7 @@ async def test_a_new_rule_begins_with_its_successor_and_what_it_refuses_is_repor
         store, new = MemoryStore(), site.cluster.successor(validate_version=1)
         transport = site.network.transport(site.keys[0])
         async with qofab.open_node(site.cluster, site.keys[0], transport, store, **options) as node:
-            await node.submit(b"old", b"either")
+            await store_alone(node, b"old", b"either")
             with pytest.raises(RefusedError):
                 await node.submit(b"new")
             with pytest.raises(ConfigError, match="needs version 2 of validate"):
@@ -163,7 +163,7 @@ async def test_a_dropped_payload_that_is_taken_again_gets_its_receipt(autojump_c
             )
 
         async with opening() as node:
-            await node.submit(b"pay")
+            await store_alone(node, b"pay")
         others = [await site.open(site.cluster, k, validate=rules) for k in site.keys[1:]]
         await approve(others, new)
         outages.append(OSError("the database is away"))

@@ -5,7 +5,7 @@ import threading
 import pytest
 import trio
 from forgery import Member
-from nodes import Nodes, first
+from nodes import Nodes, first, store_alone
 
 import qofab
 from qofab import Limits
@@ -46,7 +46,7 @@ async def test_a_ban_reaches_the_host_with_evidence_and_shows_after_a_restart(
 async def test_room_and_heights_follow_the_deliveries(autojump_clock):
     nodes = Nodes(limits=Limits(pending_payloads=5))
     async with nodes.open(0) as node:
-        await node.submit(b"a", b"b")
+        await store_alone(node, b"a", b"b")
         a, c, d = ids_of([b"a", b"c", b"d"])
         assert (node.room(), await node.heights([a])) == (3, {})
         async with nodes.running([1, 2]):
@@ -89,7 +89,7 @@ async def test_an_empty_store_by_mistake_signs_nothing_even_after_a_restart(auto
         for each in (node, one, other):
             await first(each, 1)
     async with nodes.open(0, store=wrong) as node:
-        await node.submit(b"would equivocate")
+        await store_alone(node, b"would equivocate")
         await trio.sleep(5)
         assert node.statistics().on_probation
     async with peer(1), peer(2):
@@ -102,14 +102,13 @@ async def test_an_empty_store_by_mistake_signs_nothing_even_after_a_restart(auto
     assert faults == []
 
 
-@pytest.mark.parametrize("reader", ["deliveries", "blocks"])
-async def test_a_start_beyond_the_store_names_both_heights(reader, caplog):
+async def test_a_start_beyond_the_store_names_both_heights(caplog):
     async with Nodes(1).open(0) as node:
         await node.submit(b"a")
         await first(node, 1)
-        getattr(node, reader)(2)
+        node.blocks(2)
         assert not caplog.messages
-        getattr(node, reader)(501)
+        node.blocks(501)
     assert "starts at height 501, but the store ends at height 1" in caplog.text
 
 

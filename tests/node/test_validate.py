@@ -8,7 +8,7 @@ from hashlib import sha256
 
 import pytest
 import trio
-from nodes import Nodes, first, until
+from nodes import Nodes, first, store_alone, until
 
 from qofab.errors import RefusedError, UsageError
 from qofab.storage import MemoryStore
@@ -68,7 +68,7 @@ async def test_a_stricter_rule_on_all_nodes_can_be_taken_back(autojump_clock, ca
 
     for i in range(4):
         async with nodes.open(i, store=stores[i]) as alone:
-            await alone.submit(b"new %d" % i)
+            await store_alone(alone, b"new %d" % i)
     async with AsyncExitStack() as stack:
         running = await start(stack, validate=old_rule)
         await trio.sleep(20)

@@ -25,7 +25,7 @@ async def main(folder, number, kinds, *payloads):
         async with qofab.open_node(cluster, key, transport, store, validate=validate) as node:
             with suppress(RefusedError):
                 await node.submit(*map(str.encode, payloads))
-            async for delivery in node.deliveries():
+            async for delivery in node.blocks():
                 for payload in delivery.payloads:
                     print("delivered", payload.decode(), flush=True)
 

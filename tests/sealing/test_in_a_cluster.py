@@ -224,7 +224,7 @@ async def test_an_envelope_for_another_committee_is_refused_with_the_cause(nurse
     with pytest.raises(RefusedError, match="another committee") as refusal:
         await node.submit(foreign, b"plain", TAG)
     assert refusal.value.payloads == (foreign, TAG)
-    assert (await anext(node.deliveries())).payloads == (b"plain",)
+    assert (await anext(node.blocks())).payloads == (b"plain",)
 
 
 async def test_a_node_with_the_wrong_curve_key_says_so_and_never_says_void(

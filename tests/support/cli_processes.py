@@ -126,6 +126,8 @@ class Site(ExitStack):
 
     def run(self, node, *flags, data=False, reading=True, logging=True, cluster="cluster.toml"):
         store = ["--data", self.folder / f"node{node}.db"] if data else []
+        if not data and "--data" not in flags:
+            store = ["--in-memory"]
         files = [self.folder / cluster, self.folder / f"node{node}.key"]
         process = Process([*files, *store, *flags], reading, logging)
         self.callback(process.finish)

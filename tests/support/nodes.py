@@ -26,7 +26,7 @@ class Nodes:
 async def first(node, count, start=1):
     payloads = []
     with trio.fail_after(120):
-        async for delivery in node.deliveries(start=start):
+        async for delivery in node.blocks(start=start):
             payloads += delivery.payloads
             if len(payloads) >= count:
                 return payloads
@@ -37,3 +37,12 @@ async def until(condition):
     with trio.fail_after(120):
         while not condition():
             await trio.sleep(0.01)
+
+
+async def store_alone(node, *payloads):
+    """Leave payloads with a node that has no peers. Its `submit` would wait for them."""
+    wanted = node.statistics().pending + len(payloads)
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(node.submit, *payloads)
+        await until(lambda: node.statistics().pending == wanted)
+        nursery.cancel_scope.cancel()

@@ -43,7 +43,7 @@ async def order(*nodes, size=1):
             await node.submit(*payloads)
         for node in nodes:
             missing = set(payloads)
-            async for delivery in node.deliveries():
+            async for delivery in node.blocks():
                 missing.difference_update(delivery.payloads)
                 if not missing:
                     break

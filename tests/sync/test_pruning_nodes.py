@@ -67,7 +67,7 @@ async def test_all_that_asks_below_the_floor_is_told_the_floor(autojump_clock):
         await until(lambda: chain.floor(0) == 6)
         node = chain.apps[0].node
         for ask in (
-            lambda: anext(node.deliveries()),
+            lambda: anext(node.blocks()),
             lambda: anext(node.blocks(5)),
             lambda: node.receipt(sent[0]),
             lambda: node.block_receipts(2),
@@ -219,7 +219,7 @@ async def test_a_snapshot_that_is_not_read_to_its_end_closes_its_file(
     async with open_chain(1, size=99) as chain:
         await chain.grow(2)
         await until(lambda: chain.floor(0) > 1)
-        monkeypatch.setattr("qofab._host.snapshots._IN_MEMORY", 0)
+        monkeypatch.setattr("qofab._driver.snapshots._IN_MEMORY", 0)
         autojump_clock.autojump_threshold = math.inf  # A thread writes the file.
         for size in (0, 1):
             assert len((await chain.apps[0].node.fetch_snapshot()).read(size)) == size

@@ -26,6 +26,7 @@ from transport_tools import (
 
 import qofab
 from qofab._base.limits import HANDSHAKES
+from qofab.storage import MemoryStore
 from qofab.transports._choice import free_ports
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
@@ -68,7 +69,7 @@ class Victims:
                 if listen:
                     transport = self.target = Recorded(transport)
                 self.transports.append(transport)
-                node = qofab.open_node(self.cluster, key, transport)
+                node = qofab.open_node(self.cluster, key, transport, MemoryStore())
                 self._nodes.append(await stack.enter_async_context(node))
             await self.order()
             yield
@@ -83,7 +84,7 @@ class Victims:
             for node in self._nodes:
                 await node.submit(payload)
             for node in self._nodes:
-                async for delivery in node.deliveries(start=self._count):
+                async for delivery in node.blocks(start=self._count):
                     firsts.append(delivery)
                     break
         assert firsts[0].payloads == (payload,) and firsts == [firsts[0]] * 3

@@ -162,22 +162,30 @@ WAITING_LOG_LINES = 10_000
 """Log lines that `qofab run` holds for a slow reader of standard error."""
 
 
+PAPER_SHARE = 200
+"""The default `pending_payloads` under the rule "paper", whose steps take quadratic memory."""
+
+
+class _ByRule(int):
+    """A share that the user has not chosen, so that a cluster may put its rule's in its place."""
+
+
 @attrs.frozen(kw_only=True)
 class Limits:
     """The limits that all nodes of a cluster must agree on.
 
     `pending_payloads` and `pending_bytes` are each node's share: how much that was submitted to
-    it may be undelivered at once.
+    it may be undelivered at once. Under the rule "paper", the default is 200 payloads.
     """
 
     max_payload: int = MIB
-    pending_payloads: int = 10_000
+    pending_payloads: int = _ByRule(10_000)
     pending_bytes: int = 32 * MIB
 
     def __attrs_post_init__(self) -> None:
         most = {"max_payload": 256 * MIB, "pending_payloads": 10**6, "pending_bytes": 2**40}
         for name, value in attrs.asdict(self).items():
-            if type(value) is not int or not 1 <= value <= most[name]:
+            if type(value) not in (int, _ByRule) or not 1 <= value <= most[name]:
                 raise ConfigError(
                     f"{name} must be a whole number from 1 to {most[name]}, not {value!r}"
                 )
@@ -186,6 +194,11 @@ class Limits:
                 f"pending_bytes ({self.pending_bytes}) must be at least "
                 f"max_payload ({self.max_payload}), or the largest payload would never fit"
             )
+
+    def _for_rule(self, rule: str) -> "Limits":
+        if type(share := self.pending_payloads) is int:
+            return self
+        return attrs.evolve(self, pending_payloads=PAPER_SHARE if rule == "paper" else int(share))
 
 
 def clocks_limit(n: int) -> int:

@@ -20,7 +20,7 @@ from qofab._bench.unit import verification_seconds
 from qofab._system.files import load_cluster, load_key
 from qofab.events import Block, Deliver
 from qofab.node import Node, open_node
-from qofab.storage import SqliteStore
+from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports._choice import make_transport
 
 _SAMPLE_INTERVAL = 0.2
@@ -49,7 +49,9 @@ class _Process:
         supply = Envelopes(plan, folder).of if plan.sealed else partial(payloads_of, plan)
         with ExitStack() as stack:
             store = (
-                stack.enter_context(SqliteStore(f"{name}.db")) if plan.store == "sqlite" else None
+                stack.enter_context(SqliteStore(f"{name}.db"))
+                if plan.store == "sqlite"
+                else MemoryStore()
             )
             async with open_node(
                 cluster,
@@ -93,9 +95,7 @@ class _Process:
         plan, count = self._plan, 0
         histogram = Histogram()
         digests: deque[tuple[int, bytes]] = deque(maxlen=_DIGESTS)
-        deliveries: AsyncIterator[Deliver | Block] = (
-            node.blocks() if plan.sealed else node.deliveries()
-        )
+        deliveries: AsyncIterator[Deliver | Block] = node.blocks()
         if plan.sealed:  # Unwrapping runs far ahead of the blocks, so only a whole run is exact.
             self._first = _mark(node, 0)
         async for delivery in deliveries:

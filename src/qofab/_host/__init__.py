@@ -1,4 +1,4 @@
-"""What a host does around a replica.
+"""What a host does around a replica, with no I/O but the log.
 
-`runner` holds the policy, with no I/O, for both the trio `driver` and the simulator.
+`_driver` runs it under trio, and the simulator on a virtual clock.
 """

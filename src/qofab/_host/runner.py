@@ -9,9 +9,10 @@ import math
 from collections import deque
 from collections.abc import Callable, Hashable
 
+import attrs
+
 from qofab._base.limits import FRAMES_A_TURN, MAX_ITEMS
 from qofab._base.queue import FrameQueue
-from qofab._host.changes import Request
 from qofab._host.judges import SlicedJudge
 from qofab._host.submissions import Submissions
 from qofab.cluster import Cluster, Member
@@ -40,6 +41,17 @@ from qofab.replica import Replica
 
 _SHUNNING = 10
 """A faulty peer is not heard for this many times as long as the turn that exposed it took."""
+
+
+@attrs.define(eq=False)
+class Request:
+    """It is checked in the turn that handles it, since until then the epoch may change."""
+
+    event: Event
+    check: Callable[[], object] = lambda: None
+    on_done: Callable[[], object] = lambda: None
+    error: QofabError | None = None
+    stored: bool = False
 
 
 class Runner:
@@ -78,6 +90,9 @@ class Runner:
         self.level_waiters: dict[Callable[[], object], bool] = {}
         """Whom to tell when the node is level. False for one who must wait for the next check."""
         self._checking_level = False
+        self.store_is_trusted = False
+        """Whether probation is over. Until then the node may halt, with all that it has taken."""
+        self.probation_waiters: dict[Callable[[], object], None] = {}
         self._most_to_offer = MAX_ITEMS
         self._room_when_full = 0
         """The room, in payloads, that was left when the share's bytes ran out.
@@ -185,6 +200,8 @@ class Runner:
                 self.cluster, self._me = effect.cluster, effect.cluster.number_of(self._key)
                 self.number = self.number if self._me is None else self._me
                 self._room_when_full = 0
+        if not self.store_is_trusted:
+            self._check_probation()
         if request := self._request:
             self._request, request.stored = None, request.error is None
             self.requests.popleft().on_done()
@@ -195,6 +212,13 @@ class Runner:
             # Bytes come back to a share only with payloads, and an empty share takes any payload.
             share = self.cluster.limits.pending_payloads
             self._room_when_full = min(self.replica.room(), share - 1) if full else 0
+
+    def _check_probation(self) -> None:
+        now = self.replica.statistics()
+        if self.replica.has_left or (now.standing == "member" and not now.on_probation):
+            self.store_is_trusted = True
+            for waiter in self.probation_waiters:
+                waiter()
 
     def _checked(self, request: Request) -> list[Event]:
         self._request = request

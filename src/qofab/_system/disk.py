@@ -1,6 +1,6 @@
 """Reading files however an editor saved them, and writing files that replace nothing."""
 
-import codecs
+import json
 import os
 from contextlib import suppress
 from typing import TypeAlias
@@ -9,13 +9,6 @@ from qofab._base.limits import MIB
 from qofab.errors import ConfigError
 
 FilePath: TypeAlias = str | os.PathLike[str]
-
-_MARKS = {  # The UTF-32 marks come first, because one of them starts with a UTF-16 mark.
-    codecs.BOM_UTF32_LE: "UTF-32LE",
-    codecs.BOM_UTF32_BE: "UTF-32BE",
-    codecs.BOM_UTF16_LE: "UTF-16LE",
-    codecs.BOM_UTF16_BE: "UTF-16BE",
-}
 
 
 def read(path: FilePath, limit: int) -> bytes:
@@ -35,27 +28,15 @@ def read_bytes(path: FilePath, limit: int) -> bytes:
 
 
 def as_utf8(data: bytes, path: FilePath) -> bytes:
-    if encoding := _wide_encoding(data):
-        try:
-            data = data.decode(encoding).encode()
-        except UnicodeDecodeError as error:
-            raise ConfigError(
-                f"cannot read {path}: it starts as {encoding} text, but byte {error.start} is "
-                "not valid in that encoding; save it as UTF-8"
-            ) from None
-    return data.removeprefix(codecs.BOM_UTF8)
-
-
-def _wide_encoding(data: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if data.startswith(mark):
-            return encoding
-    # Without a mark, UTF-16 shows in the zero half of each Latin character.
-    even, odd = data[:4096:2], data[1:4096:2]
-    for encoding, low, high in (("UTF-16LE", even, odd), ("UTF-16BE", odd, even)):
-        if len(data) % 2 == 0 and 2 * (high.count(0) - low.count(0)) > len(high):
-            return encoding
-    return None
+    encoding = json.detect_encoding(data)
+    errors = "surrogateescape" if encoding.startswith("utf-8") else "strict"
+    try:
+        return data.decode(encoding, errors).encode(errors=errors)
+    except UnicodeDecodeError as error:
+        raise ConfigError(
+            f"cannot read {path}: it starts as {encoding.upper()} text, but byte {error.start} is "
+            "not valid in that encoding; save it as UTF-8"
+        ) from None
 
 
 def create(path: FilePath, text: str, mode: int = 0o666) -> None:

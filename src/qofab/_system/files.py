@@ -30,7 +30,7 @@ def save_cluster(cluster: Cluster, path: FilePath) -> None:
     _check_type(cluster, Cluster)
     comment = "Public. All but the addresses must be the same on every node."
     parts = [
-        head("cluster", comment, version=2 if cluster._options else 1),
+        head("cluster", comment),
         lines(_pick(cluster, _PARAMETERS) | cluster._options),
         "[limits]\n" + lines(_pick(cluster.limits, _LIMITS)),
     ]

@@ -3,18 +3,21 @@
 import logging
 import math
 import time
+import traceback
 from collections.abc import Hashable
 
 logging.getLogger("qofab").addHandler(logging.NullHandler())
 
 _LONGEST_ARGUMENT = 300
+_DEEPEST_TRACEBACK = 20
+_LONGEST_CHAIN = 3
 
 
 class RateLimitedLog:
     """Writes each message at most once in `interval` seconds, and counts those that it leaves out.
 
     Messages with the same template and the same `about` are the same. Take `about` from a small
-    set, such as the node numbers. Arguments other than numbers are escaped and cut short.
+    set, such as the node numbers. Arguments and errors are escaped and cut short.
     """
 
     def __init__(self, name: str, interval: float = 10.0) -> None:
@@ -53,7 +56,25 @@ class RateLimitedLog:
         self._recent[template, about] = now, 0
         if skipped:
             template += f" (and {skipped} more like it)"
-        self._logger.log(level, template, *map(_printable, arguments), exc_info=error, stacklevel=3)
+        shown = list(map(_printable, arguments))
+        if error is not None:  # Not as `exc_info`, which handlers print whole and unescaped.
+            template += "\n%s"
+            shown.append(_traceback(error))
+        self._logger.log(level, template, *shown, stacklevel=3)
+
+
+def _traceback(error: BaseException | None) -> str:
+    """The frames are the host's own code, but a message may quote what a stranger has sent."""
+    parts: list[str] = []
+    while error is not None and len(parts) < _LONGEST_CHAIN:
+        frames = "".join(traceback.format_tb(error.__traceback__, -_DEEPEST_TRACEBACK))
+        message = "".join(traceback.format_exception_only(error)).rstrip("\n")
+        parts.append(f"Traceback (most recent call last):\n{frames}{_printable(message)}")
+        if isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        else:
+            error = error.__cause__ if error.__suppress_context__ else error.__context__
+    return "\nThat led to:\n".join(reversed(parts))
 
 
 def _printable(value: object) -> object:

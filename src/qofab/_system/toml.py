@@ -17,7 +17,7 @@ from qofab._system.disk import FilePath, read
 from qofab.errors import ConfigError
 
 _NEWEST = {"cluster": 2, "key": 1, "member": 1, "coin": 1}
-"""A file is written in the oldest version that can hold it, so that older nodes read it too."""
+"""The version in which each kind of file is written. Earlier ones are read too."""
 
 Table: TypeAlias = dict[str, Any]
 
@@ -34,8 +34,8 @@ _TYPES = {
 }
 
 
-def head(kind: str, comment: str, version: int = 1) -> str:
-    return f"# {comment}\n" + lines({"format": f"qofab {kind}", "version": version})
+def head(kind: str, comment: str) -> str:
+    return f"# {comment}\n" + lines({"format": f"qofab {kind}", "version": _NEWEST[kind]})
 
 
 def lines(settings: Mapping[str, int | str | bytes | None]) -> str:

@@ -19,7 +19,6 @@ class Node(Proxy[TrioNode]):
     """A running node, from `open_node`. Any number of the loop's tasks may use it at once."""
 
     submit = awaited(TrioNode.submit)
-    deliveries = iterated(TrioNode.deliveries)
     blocks = iterated(TrioNode.blocks)
     receipt = awaited(TrioNode.receipt)
     receipt_by_id = awaited(TrioNode.receipt_by_id)

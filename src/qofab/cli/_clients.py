@@ -21,8 +21,8 @@ from qofab._proofs.receipt import Receipt
 from qofab._system.disk import read_bytes
 from qofab._system.files import load_cluster, save_cluster
 from qofab.cli import _lines, _stdio
-from qofab.cli._changes import differences
-from qofab.cli._tasks import until_signal
+from qofab.cli._signals import until_signal
+from qofab.cli._successor import differences
 from qofab.client import Client, open_client
 from qofab.cluster import Cluster
 from qofab.errors import ConfigError, QofabError

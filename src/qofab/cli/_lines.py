@@ -1,15 +1,16 @@
-"""The line formats of `qofab run`: payloads in, deliveries out. Both work on many at a time."""
+"""The line formats of `qofab run`: payloads in, blocks out. Both work on many at a time."""
 
 import argparse
 import binascii
 import codecs
 import json
 import logging
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 
 from qofab._proofs.fields import block_fields
 from qofab.cluster import Cluster
-from qofab.events import Block, Deliver
+from qofab.events import Block
 
 _log = logging.getLogger("qofab.run")
 
@@ -66,19 +67,12 @@ def add_flag(parser: argparse._ActionsContainer) -> None:
     parser.add_argument("--format", choices=FORMATS, default="raw", help=help)
 
 
-def delivery_line(delivery: Deliver) -> bytes:
-    """One JSON object and a newline. Nothing in it needs escaping, so no encoder has to look."""
-    payloads = b"".join(map(binascii.b2a_base64, delivery.payloads))[:-1].replace(b"\n", b'", "')
-    return b'{"height": %d, "payloads": [%b], "set_ends": %a, "digest": "%b"}\n' % (
-        delivery.height,
-        b'"%b"' % payloads if delivery.payloads else b"",
-        list(delivery.set_ends),
-        binascii.hexlify(delivery.digest),
-    )
-
-
 def block_line(block: Block) -> bytes:
-    return json.dumps(block_fields(block)).encode() + b"\n"
+    """One JSON object and a newline. `set_ends` counts the payloads that the line has."""
+    fields = block_fields(block)
+    left_out = sorted(position for position, opened in block.verdicts.items() if not opened)
+    ends = (end - bisect_left(left_out, end) for end in block.delivery.set_ends)
+    return json.dumps(fields | {"set_ends": list(ends)}).encode() + b"\n"
 
 
 def _split(

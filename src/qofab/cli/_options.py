@@ -29,6 +29,20 @@ def fields(args: argparse.Namespace, record: type[Any], prefix: str = "") -> dic
     return {name: getattr(args, prefix + name) for name in attrs.fields_dict(record)}
 
 
+def add_node(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cluster", metavar="CLUSTER", help="the cluster file")
+    parser.add_argument("key", metavar="KEY", help="this node's key file")
+    parser.add_argument(
+        "--data", metavar="PATH", help="its store, an SQLite file (default: NAME.db for NAME.key)"
+    )
+
+
+def store_path(args: argparse.Namespace) -> str:
+    """By default it lies beside the key, so that it is the same from any working folder."""
+    path: str = args.key.removesuffix(".key") + ".db" if args.data is None else args.data
+    return path
+
+
 def add_parameters(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--f", type=int, help="faulty nodes to tolerate (default: the most)")
     parser.add_argument(

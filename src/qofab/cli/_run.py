@@ -2,38 +2,36 @@
 
 import argparse
 import logging
+import math
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, nullcontext
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
 
 import attrs
 import trio
 
 from qofab._base.settings import Settings
 from qofab._system.files import load_cluster, load_coin_share, load_key
-from qofab.cli import _control, _gateway, _keeping, _lines, _options, _stdio
+from qofab.cli import _gateway, _lines, _options, _stdio
 from qofab.cli._setup import describe
-from qofab.cli._tasks import until_signal
-from qofab.errors import ConfigError, RefusedError
-from qofab.events import Block
+from qofab.cli._signals import until_signal
+from qofab.errors import ConfigError, PrunedError, RefusedError
 from qofab.node import Node, open_node
-from qofab.storage import SqliteStore
+from qofab.storage import MemoryStore, SqliteStore, Store
 from qofab.transports._choice import make_transport
 
-_log = logging.getLogger("qofab.run")
-
-_WAITING_DELIVERIES = 16
-"""Deliveries that gather for the next write. A slower reader is served from the store."""
+_WAITING_BLOCKS = 16
+"""Blocks that gather for the next write. A slower reader is served from the store."""
 _STORE_CHECK_INTERVAL = 1.0
+_log = logging.getLogger("qofab.run")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("cluster", metavar="CLUSTER", help="the cluster file")
-    parser.add_argument("key", metavar="KEY", help="this node's key file")
+    _options.add_node(parser)
     parser.add_argument(
-        "--data",
-        metavar="PATH",
-        help="the node's store, an SQLite file (default: memory, so the node cannot restart)",
+        "--in-memory",
+        action="store_true",
+        help="keep no store, for a trial: this key must then never run again",
     )
     parser.add_argument(
         "--no-create",
@@ -44,15 +42,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--from-height",
         metavar="H",
         type=int,
-        help="the first delivery to print (default: the first that is not pruned)",
+        help="the first block to print (default: the first that is not pruned)",
     )
-    _keeping.add_flag(parser)
-    _lines.add_flag(parser)
     parser.add_argument(
-        "--blocks",
-        action="store_true",
-        help="print blocks in place of deliveries: with their time, and their envelopes opened",
+        "--keep-heights",
+        metavar="N",
+        type=_heights,
+        help='prune the epochs before the last N heights, or none with "all". A quorum of the '
+        "nodes must have the flag, and the cluster needs --epoch-heights",
     )
+    _lines.add_flag(parser)
+    parser.add_argument("--blocks", action="store_true", help="the default, and the only form")
     parser.add_argument(
         "--opening-threads",
         metavar="N",
@@ -102,8 +102,8 @@ async def start(
         raise ConfigError(f"heights start at 1, so --from-height cannot be {args.from_height}")
     if args.opening_threads < 0:
         raise ConfigError(f"--opening-threads must be 0 or more, not {args.opening_threads}")
-    if args.no_create and args.data is None:
-        raise ConfigError("--no-create needs --data: without it, every start is on a new store")
+    if args.in_memory and (args.no_create or args.data is not None):
+        raise ConfigError("--in-memory keeps no store, so it takes no --data or --no-create")
     settings = Settings(**_options.fields(args, Settings))
     cluster, key = load_cluster(args.cluster), load_key(args.key)
     if cluster.consensus not in _options.OWN_PROTOCOLS:
@@ -117,10 +117,10 @@ async def start(
     if os.stat(args.key).st_mode & 0o077:
         _log.warning("other users have access to the secret in %s: chmod 600 it", args.key)
     async with AsyncExitStack() as stack:
-        store = None
-        if args.data is not None:
-            store = stack.enter_context(SqliteStore(args.data, create=not args.no_create))
-            await stack.enter_async_context(_watching(store))
+        store: Store = MemoryStore()
+        if not args.in_memory:
+            store = SqliteStore(_options.store_path(args), create=not args.no_create)
+            await stack.enter_async_context(_watching(stack.enter_context(store)))
         async with opener(
             cluster,
             key,
@@ -135,10 +135,11 @@ async def start(
                 *(number, cluster.fingerprint, describe(cluster)),
                 args.listen or cluster.members[number].address,
             )
-            if store is None:
-                _log.info("without --data nothing is stored, and this node cannot be restarted")
-            async with _control.serving(args.data, key, node) if store else nullcontext():
-                yield node
+            if args.in_memory:
+                _log.info("nothing is stored, so this node cannot be restarted")
+            else:
+                _log.info("its store is %s", _options.store_path(args))
+            yield node
 
 
 @asynccontextmanager
@@ -161,27 +162,41 @@ async def _watching(store: SqliteStore) -> AsyncIterator[None]:
 
 
 async def serve(args: argparse.Namespace, node: Node) -> None:
-    """Submit the input and print the deliveries, for ever. Neither waits for the other."""
+    """Submit the input and print the blocks, for ever. Neither waits for the other."""
     batches = _lines.FORMATS[args.format](_stdio.input_chunks(), lambda: node.cluster)
-    sender, receiver = trio.open_memory_channel[bytes](_WAITING_DELIVERIES)
+    sender, receiver = trio.open_memory_channel[bytes](_WAITING_BLOCKS)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)
         nursery.start_soon(_print, receiver)
+        await _follow(node, args.from_height, args.keep_heights, sender)
 
-        async def show(block: Block) -> None:
-            await sender.send(
-                _lines.block_line(block) if args.blocks else _lines.delivery_line(block.delivery)
-            )
 
-        start = args.from_height or node.statistics().floor
-        if args.keep_heights is not None:
-            await _keeping.follow(node, args.from_height, args.keep_heights, show)
-        elif args.blocks:
-            async for block in node.blocks(start):
-                await show(block)
-        else:
-            async for delivery in node.deliveries(start):
-                await sender.send(_lines.delivery_line(delivery))
+async def _follow(
+    node: Node, first: int | None, kept: float | None, lines: trio.MemorySendChannel[bytes]
+) -> None:
+    """With `kept`, prune behind the blocks, and go past what is pruned unless `first` is given.
+
+    There is no application, and so no state: the snapshots are empty.
+    """
+    if kept is not None and not node.cluster.epoch_heights:
+        _log.warning("the cluster has no epoch_heights, so only its changes let a node prune")
+    height = first or node.statistics().floor
+    while True:
+        try:
+            async for block in node.blocks(height):
+                await lines.send(_lines.block_line(block))
+                height = block.height + 1
+                if block.ends_epoch and kept is not None:
+                    await node.save_snapshot(block.height, b"")
+                    await node.prune(int(max(height - kept, 1)))
+            return
+        except PrunedError:
+            if first or kept is None:
+                raise
+            skipped, height = height, (await node.fetch_snapshot()).height + 1
+            if skipped < height:
+                _log.warning("the heights %d to %d are pruned, so not printed", skipped, height - 1)
+            height = max(height, skipped)
 
 
 async def _submit(node: Node, batches: Iterator[list[bytes]]) -> None:
@@ -197,3 +212,11 @@ async def _print(lines: trio.MemoryReceiveChannel[bytes]) -> None:
     async for line in lines:
         waiting = [lines.receive_nowait() for _ in range(lines.statistics().current_buffer_used)]
         await _stdio.write_output(b"".join([line, *waiting]))
+
+
+def _heights(text: str) -> float:
+    if text == "all":
+        return math.inf
+    if not (text.isascii() and text.isdigit() and len(text) < 16):
+        raise argparse.ArgumentTypeError(f'give a number of heights or "all", not {text!r}')
+    return int(text)

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from functools import partial
 
 from qofab._base.parameters import PROTOCOLS
-from qofab.cli._progress import ProgressBar
+from qofab.cli._stdio import ProgressBar
 from qofab.errors import ConfigError
 from qofab.testing._scenarios.changes import ChangeScenario
 from qofab.testing._scenarios.history import HistoryScenario

@@ -1,4 +1,4 @@
-"""Standard streams that never hold up the node.
+"""Standard streams that never hold up the node, and a progress bar.
 
 The descriptors may be shared with a shell, so their blocking mode is left as it is. Instead every
 read and write happens on a daemon thread, below Python's buffers, and a thread that is stuck is
@@ -27,6 +27,8 @@ _STDIN, _STDOUT, _STDERR = range(3)
 _CHUNK = MIB
 _GRACE = 1.0
 """Seconds that a node which is stopping gives a reader to take what is being written."""
+_WIDTH = 30
+_REDRAW_SECONDS = 0.1
 
 
 @contextmanager
@@ -46,7 +48,7 @@ def streams(level: str) -> Iterator["_StderrHandler"]:
 
 def _prepare() -> None:
     if sys.stdout is None:
-        raise QofabError("standard output is closed; send it to /dev/null to discard deliveries")
+        raise QofabError("standard output is closed; send it to /dev/null to discard the blocks")
     for descriptor, stream in ((_STDIN, sys.stdin), (_STDERR, sys.stderr)):
         if stream is None:  # Otherwise the next file or socket would take its number.
             os.dup2(os.open(os.devnull, os.O_RDWR), descriptor)
@@ -147,3 +149,27 @@ def _write(descriptor: int, data: bytes) -> None:
             rest = rest[os.write(descriptor, rest) :]
         except BlockingIOError:
             select.select([], [descriptor], [])
+
+
+class ProgressBar:
+    """On a terminal it is redrawn in place. Elsewhere it prints `lines` lines in all."""
+
+    def __init__(self, lines: int = 0) -> None:
+        self._lines = lines
+        self._printed = 0
+        self._due = 0.0
+
+    def show(self, done: int, total: int, text: str) -> None:
+        line = f"[{'#' * (_WIDTH * done // total):{_WIDTH}}] {text}"
+        if not sys.stderr.isatty():
+            if self._lines * done // total > self._printed:
+                self._printed = self._lines * done // total
+                print(line, file=sys.stderr)
+        elif time.monotonic() >= self._due:
+            self._due = time.monotonic() + _REDRAW_SECONDS
+            print(f"\r{line}", end="", file=sys.stderr, flush=True)
+
+    def wipe(self) -> None:
+        if self._due:
+            self._due = 0.0
+            print("\r\x1b[K", end="", file=sys.stderr, flush=True)

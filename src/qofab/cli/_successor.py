@@ -1,10 +1,11 @@
-"""`qofab successor`: the next cluster file, from the one in force and what is to change.
+"""`qofab successor` and `qofab diff`: the next cluster file, and how it differs.
 
 The same file and flags give the same successor, so each operator can write it alone. That does not
 hold when a coin is dealt.
 """
 
 import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,6 @@ from qofab._membership.successor import check_successor
 from qofab._system.files import load_cluster, load_member, save_cluster, save_coin_share
 from qofab._system.keygen import deal_coin
 from qofab.cli import _options
-from qofab.cli._changes import report
 from qofab.cli._setup import all_or_nothing
 from qofab.cluster import Cluster, Limits, Member
 from qofab.errors import ConfigError
@@ -23,9 +23,10 @@ from qofab.errors import ConfigError
 _NUMBERS = ("f", "kappa", "validate_version")
 _OPTIONAL = ("epoch_heights", "remember_epochs")
 _PARAMETERS = (*_NUMBERS, *_OPTIONAL, "rule", "consensus", "timestamps")
+_SHOWN_APART = ("members", "limits", "coin_keys", "generation", "origin", "parent", "epoch")
 
 
-def configure(parser: argparse.ArgumentParser) -> None:
+def configure_successor(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("cluster", metavar="CLUSTER", help="the file of the cluster in force")
     parser.add_argument("successor", metavar="NEXT", type=Path, help="the new cluster file")
     members = parser.add_argument_group(
@@ -54,10 +55,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parameters.add_argument("--timestamps", action=argparse.BooleanOptionalAction)
 
 
-def execute(args: argparse.Namespace) -> int:
+def execute_successor(args: argparse.Namespace) -> int:
     current = load_cluster(args.cluster)
     changes = _given(args, *_PARAMETERS)
-    changes["limits"] = attrs.evolve(current.limits, **_given(args, *attrs.fields_dict(Limits)))
+    limits = current._limits_under(changes.get("rule", current.rule))
+    changes["limits"] = attrs.evolve(limits, **_given(args, *attrs.fields_dict(Limits)))
     changes["members"] = _members(args, current)
     successor, shares = _with_coin(current, changes)
     check_successor(current, successor)
@@ -108,24 +110,19 @@ def _node(current: Cluster, name: str) -> int:
         if name not in map(str, range(current.n)):
             raise ConfigError(f"there is no node {name}: the numbers are 0 to {current.n - 1}")
         return int(name)
-    if (node := _number(current, load_member(name))) is None:
+    if (node := current.number_of(load_member(name).public_key)) is None:
         raise ConfigError(f"{name} is not a member of cluster {current.fingerprint}")
     return node
 
 
 def _newcomer(current: Cluster, path: str) -> Member:
     member = load_member(path)
-    if (node := _number(current, member)) is not None:
+    if (node := current.number_of(member.public_key)) is not None:
         raise ConfigError(
             f"{path} has the key of node {node}. A newcomer needs a new key, from `qofab keygen`, "
             "and so does a node that has lost its store"
         )
     return member
-
-
-def _number(cluster: Cluster, member: Member) -> int | None:
-    keys = [each.public_key for each in cluster.members]
-    return keys.index(member.public_key) if member.public_key in keys else None
 
 
 def _with_coin(current: Cluster, changes: dict[str, Any]) -> tuple[Cluster, list[bytes]]:
@@ -138,3 +135,77 @@ def _with_coin(current: Cluster, changes: dict[str, Any]) -> tuple[Cluster, list
         return current.successor(**changes), []
     coin_keys, shares = deal_coin(draft.n, draft.f)
     return current.successor(**changes, coin_keys=coin_keys), shares
+
+
+def configure_diff(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("cluster", metavar="CLUSTER", help="the file of the cluster in force")
+    parser.add_argument("successor", metavar="NEXT", help="the file of its successor")
+
+
+def execute_diff(args: argparse.Namespace) -> int:
+    current, successor = load_cluster(args.cluster), load_cluster(args.successor)
+    report(current, successor)
+    check_successor(current, successor)
+    return 0
+
+
+def report(current: Cluster, successor: Cluster) -> None:
+    print(f"From {current.fingerprint} to {successor.fingerprint}:")
+    print(*differences(current, successor), sep="\n")
+    if successor.f < current.f:
+        print(f"Note: it tolerates only {successor.f} faulty nodes, down from {current.f}.")
+    print(f"Digest: {short_digest(successor.digest)}")
+
+
+def short_digest(digest: bytes) -> str:
+    """What operators compare before they approve. Unlike a fingerprint, it covers addresses."""
+    return digest[:16].hex("-", 2)
+
+
+def differences(old: Cluster, new: Cluster) -> list[str]:
+    """Every difference but the place in the chain. Keys are shown whole, to be compared."""
+    lines = [*_moves(old, new), *_parameters(old, new)]
+    return [f"  {line}" for line in lines or ["no member or parameter differs"]]
+
+
+def _moves(old: Cluster, new: Cluster) -> Iterator[str]:
+    before = {member.public_key: node for node, member in enumerate(old.members)}
+    after = {member.public_key for member in new.members}
+    for node, member in enumerate(old.members):
+        if member.public_key not in after:
+            yield f"leaves: node {node}, {_name(member)}"
+    for node, member in enumerate(new.members):
+        if (number := before.get(member.public_key)) is None:
+            yield f"joins: node {node}, {_name(member)}"
+            continue
+        was = old.members[number]
+        if number != node:
+            yield f"node {number} becomes node {node}"
+        if was.address != member.address:
+            yield f"node {number} moves: {_address(was)} -> {_address(member)}"
+        if was.curve_key != member.curve_key:
+            yield f"node {number} has another curve_key: {member.curve_key.hex()}"
+        if was.certificate != member.certificate:
+            yield f"node {number} has another certificate"
+
+
+def _parameters(old: Cluster, new: Cluster) -> Iterator[str]:
+    before, after = _values(old), _values(new)
+    for name in before:
+        if before[name] != after[name]:
+            yield f"{name}: {before[name]} -> {after[name]}"
+    if new.coin_keys and new.coin_keys != old.coin_keys:
+        yield "the coin is newly dealt"
+
+
+def _values(cluster: Cluster) -> dict[str, object]:
+    names = ["n", *(name for name in attrs.fields_dict(Cluster) if name not in _SHOWN_APART)]
+    return {name: getattr(cluster, name) for name in names} | attrs.asdict(cluster.limits)
+
+
+def _name(member: Member) -> str:
+    return f"at {_address(member)}, key {member.public_key.hex()}"
+
+
+def _address(member: Member) -> str:
+    return ascii(member.address)[1:-1] if member.address else "no address"

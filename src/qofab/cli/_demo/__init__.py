@@ -9,12 +9,11 @@ import attrs
 
 from qofab._system.keygen import generate_cluster
 from qofab.cli import _options
+from qofab.cli._demo.checks import report, sealing_checks
 from qofab.cli._demo.cluster import NODES, Demo
 from qofab.cli._demo.input import from_file, trades
-from qofab.cli._demo.report import report
-from qofab.cli._demo.secrecy import sealing_checks
 from qofab.cli._setup import describe, write_folder
-from qofab.cli._tasks import until_signal
+from qofab.cli._signals import until_signal
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import QofabError
 from qofab.sealing._envelope import committee_of

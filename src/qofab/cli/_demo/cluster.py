@@ -37,8 +37,9 @@ class Record:
     delivered: int = 0
     received: list[bytes] = attrs.Factory(list)
     opened: list[bytes] = attrs.Factory(list)
-    """The payloads of its blocks. This and the trace are kept only if the payloads are sealed."""
+    """The payloads of its blocks."""
     trace: list[Entry] = attrs.Factory(list)
+    """Only if the payloads are sealed. `deliveries` then come from it, to hold the envelopes."""
     height: int = 0
 
 
@@ -98,7 +99,8 @@ class Demo:
                 f"--trace={files}.trace",
                 f"--parent={os.getpid()}",
             ),
-            *(("--blocks", "--format=base64") if self._sealed else ()),
+            "--in-memory",
+            *(("--format=base64",) if self._sealed else ()),
         ]
         with open(f"{files}.log", "wb") as log:
             process = await trio.lowlevel.open_process(
@@ -167,12 +169,9 @@ async def _end(process: trio.Process) -> None:
 
 
 def _note(record: Record, line: dict[str, Any]) -> None:
-    """The line of a delivery, or that of a block."""
     payloads = tuple(map(binascii.a2b_base64, line["payloads"]))
     record.height = line["height"]
-    record.delivered += len(payloads) + len(line.get("void", ()))
-    if "void" in line:
-        record.opened += payloads
-    else:
-        ends, digest = tuple(line["set_ends"]), bytes.fromhex(line["digest"])
-        record.deliveries.append(Deliver(record.height, payloads, ends, digest))
+    record.delivered += len(payloads) + len(line["void"])
+    record.opened += payloads
+    ends, digest = tuple(line["set_ends"]), bytes.fromhex(line["digest"])
+    record.deliveries.append(Deliver(record.height, payloads, ends, digest))

@@ -1,7 +1,7 @@
 """One process of the demo: `qofab run`, which also records its true receive order.
 
-With `--blocks` it records a trace too. It prints an empty line once it listens, and ends if the
-demo's own process is gone.
+Given envelopes, in base64, it records a trace too. It prints an empty line once it listens, and
+ends if the demo's own process is gone.
 """
 
 import argparse
@@ -14,14 +14,14 @@ import trio
 
 from qofab.cli import _run, _stdio
 from qofab.cli._demo.trace import open_traced
-from qofab.cli._tasks import until_signal
+from qofab.cli._signals import until_signal
 from qofab.errors import QofabError
 from qofab.node import open_node
 
 
 async def _main(args: argparse.Namespace) -> None:
     with open(args.receive_order, "wb") as file, open(args.trace, "wb") as trace:
-        opener = partial(open_traced, trace) if args.blocks else open_node
+        opener = partial(open_traced, trace) if args.format == "base64" else open_node
 
         def record(ids: Sequence[bytes]) -> None:
             file.write(b"".join(ids))

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from qofab._host.changes import Request
+from qofab._host.runner import Request
 from qofab._system.keygen import _deal, make_member
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError

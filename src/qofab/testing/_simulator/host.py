@@ -6,8 +6,7 @@ from typing import Any, TypeAlias
 
 import attrs
 
-from qofab._host.changes import Request
-from qofab._host.runner import Runner
+from qofab._host.runner import Request, Runner
 from qofab._host.submissions import Submissions
 from qofab.cluster import Member
 from qofab.errors import ConfigError

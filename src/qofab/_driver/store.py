@@ -1,4 +1,4 @@
-"""The store, shared between the replica and the readers of deliveries and blocks."""
+"""The store, shared between the replica and the readers of blocks."""
 
 import math
 from collections.abc import Callable
@@ -9,16 +9,15 @@ from typing import NoReturn, TypeVar
 import trio
 
 from qofab._base.limits import PIECE_BYTES
-from qofab._host.feed import Feed
+from qofab._driver.blocks import BlockFeed
 from qofab._kernel.journal import Journal
 from qofab._ledger.chain import read_block
 from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
-from qofab.events import Block, Deliver, Fetched, Persist, Stranded
+from qofab.events import Block, Persist
 from qofab.storage import MemoryStore, Store
 
 T = TypeVar("T")
-Item = TypeVar("Item", Deliver, Block)
 
 
 async def raise_closed(advice: str) -> NoReturn:
@@ -43,19 +42,18 @@ async def on_a_thread(action: Callable[[], T], limiter: trio.CapacityLimiter) ->
     return action()  # The system has no thread to spare, and blocking is better than stopping.
 
 
-def _piece(read: Callable[[int], Item], heights: range) -> list[Item]:
-    """The first item and some small ones after it. Damage is raised when its own height is read."""
+def _piece(read: Callable[[int], Block], heights: range) -> list[Block]:
+    """The first block and some small ones after it. Damage is raised at its own height."""
     items = [read(heights[0])]
     with suppress(StoreError):
         for height in heights[1:]:
-            last = items[-1].delivery if isinstance(items[-1], Block) else items[-1]
-            if sum(map(len, last.payloads)) > PIECE_BYTES / len(heights):
+            if sum(map(len, items[-1].delivery.payloads)) > PIECE_BYTES / len(heights):
                 break
             items.append(read(height))
     return items
 
 
-class History:
+class SharedStore:
     """A store that may block is used from a thread, by one task at a time."""
 
     def __init__(self, cluster: Cluster, store: Store) -> None:
@@ -65,25 +63,12 @@ class History:
         self.lock = trio.StrictFIFOLock() if self._may_block else nullcontext()
         self._own_thread = trio.CapacityLimiter(1)
         self._one_reader = trio.StrictFIFOLock()
-        self.deliveries = Feed(self._stored_deliveries)
-        self.blocks = Feed(self._stored_blocks)
+        self.blocks = BlockFeed(self._stored_blocks)
         self._clock = trio.lowlevel.current_clock().current_time
         self._longest_wait, self._waiting_since = 0.0, math.inf
         self.closed = False
         self.fetched = trio.Event()
         """Set by the next `Fetched`, or when the node closes."""
-
-    def raise_floor(self, floor: int) -> None:
-        self.deliveries.raise_floor(floor)
-        self.blocks.raise_floor(floor)
-
-    def note(self, effect: Stranded | Fetched) -> None:
-        if isinstance(effect, Stranded):
-            self.deliveries.strand(effect.floor)
-            self.blocks.strand(effect.floor)
-        else:
-            self.fetched.set()
-            self.fetched = trio.Event()
 
     async def write(self, effect: Persist) -> None:
         """The caller holds the lock."""
@@ -99,7 +84,6 @@ class History:
     def close(self) -> None:
         self.closed = True
         self.fetched.set()
-        self.deliveries.close()
         self.blocks.close()
 
     async def aclose(self) -> None:
@@ -107,9 +91,6 @@ class History:
         with trio.CancelScope(shield=True):
             async with self.lock:
                 pass
-
-    async def _stored_deliveries(self, heights: range) -> list[Deliver]:
-        return await self.query(lambda store: _piece(Journal(store).delivery, heights))
 
     async def _stored_blocks(self, heights: range) -> list[Block]:
         def read(store: Store) -> list[Block]:

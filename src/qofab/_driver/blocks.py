@@ -1,20 +1,18 @@
-"""Deliveries or blocks by height: the latest from memory, and older ones from the store."""
+"""Blocks by height: the latest from memory, and older ones from the store."""
 
 from collections.abc import Awaitable, Callable
-from typing import Generic, TypeVar
 
 import trio
 
 from qofab._base.limits import RECENT_DELIVERIES
 from qofab.errors import PrunedError, UsageError
+from qofab.events import Block
 
-T = TypeVar("T")
 
-
-class Feed(Generic[T]):
-    def __init__(self, stored: Callable[[range], Awaitable[list[T]]]) -> None:
+class BlockFeed:
+    def __init__(self, stored: Callable[[range], Awaitable[list[Block]]]) -> None:
         self._stored = stored
-        self._recent: dict[int, T] = {}
+        self._recent: dict[int, Block] = {}
         self._grown = trio.lowlevel.ParkingLot()
         self._closed = False
         self.height = 0
@@ -29,10 +27,15 @@ class Feed(Generic[T]):
         self._stranded_below = peers_floor
         self._grown.unpark_all()
 
-    def publish(self, height: int, item: T) -> None:
-        self.height = height
-        self._recent[height] = item
-        self._recent.pop(height - RECENT_DELIVERIES, None)
+    @property
+    def newest(self) -> Block | None:
+        """None until one has been made since the start."""
+        return self._recent.get(self.height)
+
+    def publish(self, block: Block) -> None:
+        self.height = block.height
+        self._recent[block.height] = block
+        self._recent.pop(block.height - RECENT_DELIVERIES, None)
         if self._grown:
             self._grown.unpark_all()
 
@@ -40,12 +43,12 @@ class Feed(Generic[T]):
         self._closed = True
         self._grown.unpark_all()
 
-    async def read(self, height: int) -> T | None:
-        """Wait for the item at `height`. None means that the node closed first."""
+    async def read(self, height: int) -> Block | None:
+        """Wait for the block at `height`. None means that the node closed first."""
         return next(iter(await self.read_from(height, 1)), None)
 
-    async def read_from(self, height: int, most: int) -> list[T]:
-        """The same, with some of the next items if it comes from the store."""
+    async def read_from(self, height: int, most: int) -> list[Block]:
+        """The same, with some of the next blocks if it comes from the store."""
         if height <= self.height:
             await trio.lowlevel.checkpoint()
         while height > self.height:
@@ -71,22 +74,22 @@ class Feed(Generic[T]):
             raise
 
 
-class Follower(Generic[T]):
-    """An iterator that can go on after a wait for its next item was cancelled.
+class BlockIterator:
+    """An iterator that can go on after a wait for its next block was cancelled.
 
     Each read of the store waits for a turn of the node, and a busy node makes a height in about as
     long. So a reader that is behind must take several heights at a time, or it would stay behind.
     """
 
-    def __init__(self, feed: Feed[T], start: int) -> None:
+    def __init__(self, feed: BlockFeed, start: int) -> None:
         self._feed = feed
         self._next = start
-        self._ahead: list[T] = []
+        self._ahead: list[Block] = []
 
-    def __aiter__(self) -> "Follower[T]":
+    def __aiter__(self) -> "BlockIterator":
         return self
 
-    async def __anext__(self) -> T:
+    async def __anext__(self) -> Block:
         if self._ahead:
             await trio.lowlevel.checkpoint()
         if not self._ahead:

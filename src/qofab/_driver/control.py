@@ -9,20 +9,20 @@ import logging
 import os
 import socket
 import stat
-from collections.abc import AsyncIterator, Iterator
-from contextlib import ExitStack, asynccontextmanager, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import trio
 
 from qofab._base.limits import KIB, SUCCESSOR_BYTES
-from qofab._kernel.statistics import Approval
+from qofab._kernel.statistics import Approval, Statistics
+from qofab._system.disk import FilePath
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, QofabError, StoreError
 from qofab.events import Approve, Withdraw
-from qofab.node import Node
 from qofab.storage._sqlite.files import beside
 from qofab.transports._descriptors import withheld_from_children
 
@@ -32,7 +32,18 @@ _LONGEST_PATH = 100
 """Systems allow a socket's address 104 or 108 bytes."""
 _TIMEOUT = 30.0
 
-_log = logging.getLogger("qofab.run")
+_log = logging.getLogger("qofab")
+
+
+class Controlled(Protocol):
+    """What the socket needs of a `Node`."""
+
+    @property
+    def cluster(self) -> Cluster: ...
+    async def approve(self, successor: Cluster, *, coin_share: bytes | None) -> None: ...
+    async def withdraw(self, successor: Cluster) -> None: ...
+    def approvals(self) -> tuple[Approval, ...]: ...
+    def statistics(self) -> Statistics: ...
 
 
 class State(NamedTuple):
@@ -46,7 +57,7 @@ class State(NamedTuple):
 
 
 def call(
-    store: str, cluster: Cluster, key: NodeKey, order: Approve | Withdraw | None
+    store: FilePath, cluster: Cluster, key: NodeKey, order: Approve | Withdraw | None
 ) -> State | None:
     """None if no node listens there."""
     request: dict[str, object] = {"version": _VERSION, "key": key.public_key.hex()}
@@ -81,8 +92,9 @@ def call(
     return State(_cluster(answer["cluster"]), answer["in_force"], answer["standing"], approvals)
 
 
-@asynccontextmanager
-async def serving(store: str, key: NodeKey, node: Node) -> AsyncIterator[None]:
+async def serve(
+    store: Path, key: NodeKey, node: Controlled, *, task_status: trio.TaskStatus[None]
+) -> None:
     """The caller holds the store's lock, so a socket that is there already is a dead node's."""
     with ExitStack() as stack:
         async with trio.open_nursery() as nursery:
@@ -94,11 +106,12 @@ async def serving(store: str, key: NodeKey, node: Node) -> AsyncIterator[None]:
                     "cannot listen on %s: %s. To approve a successor, stop this node first",
                     *(_path(store), error.strerror or error),
                 )
-            yield
-            nursery.cancel_scope.cancel()
+            task_status.started()
 
 
-async def _accept(listener: socket.socket, key: NodeKey, node: Node, tasks: trio.Nursery) -> None:
+async def _accept(
+    listener: socket.socket, key: NodeKey, node: Controlled, tasks: trio.Nursery
+) -> None:
     while True:
         await trio.lowlevel.wait_readable(listener)
         try:
@@ -109,7 +122,7 @@ async def _accept(listener: socket.socket, key: NodeKey, node: Node, tasks: trio
             tasks.start_soon(_talk, trio.SocketStream(sock), key, node)
 
 
-async def _talk(stream: trio.SocketStream, key: NodeKey, node: Node) -> None:
+async def _talk(stream: trio.SocketStream, key: NodeKey, node: Controlled) -> None:
     with stream.socket, trio.move_on_after(_TIMEOUT), suppress(trio.BrokenResourceError):
         data = b""
         while len(data) <= _LONGEST_CALL and (more := await stream.receive_some()):
@@ -138,7 +151,7 @@ def _read(data: bytes, cluster: Cluster, key: NodeKey) -> Approve | Withdraw | N
         raise QofabError("the node cannot read this call") from None
 
 
-async def _obey(order: Approve | Withdraw | None, node: Node) -> dict[str, Any]:
+async def _obey(order: Approve | Withdraw | None, node: Controlled) -> dict[str, Any]:
     if isinstance(order, Approve):
         await node.approve(order.successor, coin_share=order.coin_share)
         _log.info("the operator has approved cluster %s", order.successor.fingerprint)
@@ -171,7 +184,7 @@ def _cluster(text: str) -> Cluster:
     return Cluster.from_bytes(bytes.fromhex(text))
 
 
-def _path(store: str) -> Path:
+def _path(store: FilePath) -> Path:
     return beside(Path(os.path.realpath(store)), "control")
 
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import trio
 
-from qofab._host.history import on_a_thread
+from qofab._driver.store import on_a_thread
 from qofab.errors import UsageError
 from qofab.events import TimerFired
 from qofab.sealing._unsealing import Step

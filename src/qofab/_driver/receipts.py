@@ -11,7 +11,7 @@ import trio
 
 from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
-from qofab._host.history import History, raise_closed
+from qofab._driver.store import SharedStore, raise_closed
 from qofab._kernel.journal import Journal
 from qofab._ledger.lineage import changes
 from qofab._ledger.outline import digest_before
@@ -25,9 +25,9 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 
-class Proofs:
-    def __init__(self, history: History, feed: Callable[[Event], None]) -> None:
-        self._history = history
+class Receipts:
+    def __init__(self, store: SharedStore, feed: Callable[[Event], None]) -> None:
+        self._store = store
         self._recent: dict[int, BlockReceipts] = {}
         self._proofs = _Waits[int, BlockReceipts](
             lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
@@ -47,7 +47,7 @@ class Proofs:
         return receipts.receipt(receipts.positions[id])
 
     async def block_receipts(self, height: int) -> BlockReceipts:
-        if height < (floor := self._history.blocks.floor):
+        if height < (floor := self._store.blocks.floor):
             await trio.lowlevel.checkpoint()
             raise PrunedError.at(height, floor)
         if receipts := self._recent.get(height):
@@ -57,11 +57,11 @@ class Proofs:
 
     async def proven_block(self, height: int) -> ProvenBlock:
         signed = (await self.block_receipts(height)).signed
-        block = await self._history.blocks.read(height) or await _closed()
+        block = await self._store.blocks.read(height) or await _closed()
         with suppress(PrunedError):
-            if height > 1 and (before := await self._history.deliveries.read(height - 1)):
-                return ProvenBlock.of(block, signed, before.digest)
-        digest = await self._history.query(lambda store: digest_before(Journal(store), height))
+            if height > 1 and (before := await self._store.blocks.read(height - 1)):
+                return ProvenBlock.of(block, signed, before.delivery.digest)
+        digest = await self._store.query(lambda store: digest_before(Journal(store), height))
         return ProvenBlock.of(block, signed, digest)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
@@ -73,14 +73,14 @@ class Proofs:
 
     async def undelivered(self, refused: dict[bytes, Refused]) -> dict[bytes, Refused]:
         """A change, or `admit`, may come to refuse what was delivered. That counts as taken."""
-        if not refused or self._history.closed:
+        if not refused or self._store.closed:
             return refused
         delivered = await self.heights(ids := ids_of(list(refused)))
         pairs = zip(ids, refused.items(), strict=True)
         return dict(item for id, item in pairs if id not in delivered)
 
     async def changes(self, since: int, until: int) -> list[Closing]:
-        return await self._history.query(lambda store: changes(Journal(store), since, until))
+        return await self._store.query(lambda store: changes(Journal(store), since, until))
 
     def stored(self, effect: Persist) -> None:
         if floors := effect.floors:
@@ -133,14 +133,14 @@ class Proofs:
 
     def unsigned(self) -> set[int]:
         """The blocks that this node has, and whose header somebody waits for."""
-        return {height for height in self._proofs.open if height <= self._history.blocks.height}
+        return {height for height in self._proofs.open if height <= self._store.blocks.height}
 
     def _look_up(self, id: bytes) -> None:
         self._to_look_up[id] = None
         self._idle.unpark()
 
     async def _stored_heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        return await self._history.query(lambda store: store.heights(ids))
+        return await self._store.query(lambda store: store.heights(ids))
 
 
 @attrs.define

@@ -1,13 +1,17 @@
-"""What the demo shows and checks once its nodes have stopped."""
+"""What the demo shows and checks once its nodes have stopped, with an attack on its envelopes."""
 
-from collections.abc import Sequence
+import heapq
+from collections.abc import Mapping, Sequence
 from itertools import islice
+from operator import itemgetter
 from typing import TypeAlias
 
 from qofab._base.ids import ids_of
 from qofab.cli._demo.cluster import VICTIM, Record
-from qofab.cluster import Cluster
+from qofab.cluster import Cluster, NodeKey
+from qofab.events import Deliver
 from qofab.testing._checkers.order import broken_promise, fair_sets
+from qofab.testing._checkers.secrecy import Coalition, Oracle
 
 _ROWS = 12
 _WIDTH = 40
@@ -20,7 +24,7 @@ def report(
     cluster: Cluster,
     payloads: Sequence[bytes],
     records: Sequence[Record],
-    sealing_checks: Sequence[Check] = (),
+    sealing: Sequence[Check] = (),
 ) -> bool:
     """Print the start of the orders and the verdict of each check. True if all of them hold."""
     survivors = {node: record for node, record in enumerate(records) if node != VICTIM}
@@ -58,7 +62,7 @@ def report(
             f"no pair broke the fairness promise, in {max(set_of.values()):,} fair sets",
             f"payloads {pair} broke the fairness promise",
         ),
-        *sealing_checks,
+        *sealing,
     ]
     print()
     for holds, success, failure in checks:
@@ -91,3 +95,61 @@ def _shown(payload: bytes) -> str:
     text = payload.decode(errors="backslashreplace")
     start = "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text[:_WIDTH])
     return start + ("..." if len(text) > _WIDTH else "")
+
+
+def sealing_checks(
+    cluster: Cluster,
+    keys: Sequence[NodeKey],
+    contents: Mapping[bytes, bytes],
+    records: Sequence[Record],
+) -> list[Check]:
+    """`contents` has the payload of each envelope."""
+    opened = all(
+        record.opened == [contents.get(p) for each in record.deliveries for p in each.payloads]
+        for record in records
+    )
+    waits = _attack(cluster, keys, contents, records)
+    early = sum(wait is None for wait in waits)
+    soonest = min([wait for wait in waits if wait is not None], default=0)
+    return [
+        (
+            opened,
+            "every node opened each envelope to the payload that was sealed in it",
+            "a node opened an envelope to something else, or called it void",
+        ),
+        (
+            not early and len(waits) == len(contents),
+            "no payload could be read before its place was fixed: an attacker with the key of "
+            f"node {VICTIM}\n        and every frame sent opened all {len(waits):,}, but each only "
+            f"after a node had stored\n        its place, by {soonest / 1e6:.2f} ms or more",
+            f"{early:,} payloads could be read before their place was fixed"
+            if early
+            else f"the attack opened only {len(waits):,} envelopes, so frames are missing from it",
+        ),
+    ]
+
+
+def _attack(
+    cluster: Cluster,
+    keys: Sequence[NodeKey],
+    contents: Mapping[bytes, bytes],
+    records: Sequence[Record],
+) -> list[int | None]:
+    """For each envelope that it opens, the nanoseconds since its place was stored, if it was."""
+    placed_at: dict[bytes, int] = {}
+    waits: list[int | None] = []
+    now = 0
+
+    def read(envelope: bytes, payload: bytes) -> None:
+        waits.append(now - placed_at[envelope] if envelope in placed_at else None)
+
+    attacker = Coalition(Oracle(cluster, keys), [VICTIM], read)
+    for envelope in contents:
+        attacker.watch(envelope)
+    for now, what in heapq.merge(*(record.trace for record in records), key=itemgetter(0)):
+        if isinstance(what, Deliver):
+            for envelope in what.payloads:
+                placed_at.setdefault(envelope, now)
+        else:
+            attacker.see(what)
+    return waits

@@ -1,18 +1,19 @@
 """Saving and fetching snapshots under trio, a piece at a time."""
 
 import logging
+import tempfile
 import weakref
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import ExitStack
 from functools import partial
 from io import BytesIO
-from tempfile import TemporaryFile
 from typing import IO, Protocol, TypeVar
 
 import trio
 
 from qofab._base.limits import SNAPSHOT_PIECE
-from qofab._host.changes import Request
-from qofab._host.history import History, on_a_thread
+from qofab._driver.store import SharedStore, on_a_thread
+from qofab._host.runner import Request
 from qofab._kernel.journal import Journal
 from qofab._sync.shelf import Kept, Shelf
 from qofab._sync.snapshot import (
@@ -21,7 +22,7 @@ from qofab._sync.snapshot import (
     check_snapshot_height,
     stored_piece,
 )
-from qofab.errors import PrunedError, UsageError
+from qofab.errors import PrunedError, QofabError, UsageError
 from qofab.events import FetchSnapshot, Prune, SaveSnapshot
 from qofab.storage import Store
 
@@ -37,9 +38,9 @@ class Readable(Protocol):
 
 
 class Snapshots:
-    def __init__(self, history: History, ask: Callable[[Request, str], Awaitable[None]]) -> None:
+    def __init__(self, store: SharedStore, ask: Callable[[Request, str], Awaitable[None]]) -> None:
         """`ask(request, method)` returns once the turn that took the request is stored."""
-        self._history = history
+        self._store = store
         self._ask = ask
         self._saving = trio.StrictFIFOLock()
         self._thread = trio.CapacityLimiter(1)
@@ -48,7 +49,7 @@ class Snapshots:
         file = BytesIO(data) if isinstance(data, bytes | bytearray | memoryview) else data
         if not hasattr(file, "read"):
             raise UsageError(f"a snapshot is bytes or a binary file, not {type(data).__name__}")
-        await self._history.query(lambda store: check_snapshot_height(Journal(store), height))
+        await self._store.query(lambda store: check_snapshot_height(Journal(store), height))
         async with self._saving:
             offset, more = 0, True
             while more:
@@ -63,25 +64,36 @@ class Snapshots:
 
     async def fetch(self) -> Snapshot:
         while True:
-            fetched = self._history.fetched
+            fetched = self._store.fetched
             await self._ask(Request(FetchSnapshot()), "fetch_snapshot")
             await fetched.wait()
-            base = await self._history.query(lambda store: Shelf(Journal(store)).base)
+            base = await self._store.query(lambda store: Shelf(Journal(store)).base)
             if base and (snapshot := await self._copy(base)):
                 return snapshot
 
     async def _copy(self, base: Kept) -> Snapshot | None:
         """The copy can be read with no await, and outlasts the node's next snapshot."""
         size = base.manifest.size
-        file: IO[bytes] = TemporaryFile() if size > _IN_MEMORY else BytesIO()  # noqa: SIM115
+        try:
+            with ExitStack() as unless_whole:
+                file: IO[bytes] = unless_whole.enter_context(
+                    tempfile.TemporaryFile() if size > _IN_MEMORY else BytesIO()  # noqa: SIM115
+                )
+                for index in range(base.manifest.pieces):
+                    piece = await self._store.query(partial(_stored_piece, base, index))
+                    await self._call(file, partial(file.write, piece))
+                await self._call(file, file.flush)
+                unless_whole.pop_all()
+        except PrunedError:
+            return None
+        except OSError as error:
+            raise QofabError(
+                f"cannot copy the snapshot of {size} bytes to the temporary folder "
+                f"{tempfile.tempdir or 'of this system'}: {error.strerror}. Make room there, or "
+                "name another in TMPDIR"
+            ) from error
         snapshot = Snapshot(base.height, size, _pieces(file))
         weakref.finalize(snapshot, file.close)  # For one that is not read to its end.
-        for index in range(base.manifest.pieces):
-            try:
-                piece = await self._history.query(partial(_stored_piece, base, index))
-            except PrunedError:
-                return None
-            await self._call(file, partial(file.write, piece))
         _logger.info("the snapshot of height %d is ready: %d bytes", base.height, size)
         return snapshot
 

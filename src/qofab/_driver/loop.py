@@ -8,20 +8,18 @@ from functools import partial
 import attrs
 import trio
 
-from qofab._host.changes import check_transport
+from qofab._driver.receipts import Receipts
+from qofab._driver.store import SharedStore, on_a_thread
 from qofab._host.health import LOOK, Monitor, Trouble
-from qofab._host.history import History, on_a_thread
 from qofab._host.judges import Job
-from qofab._host.proofs import Proofs
 from qofab._host.reports import Reports
 from qofab._host.runner import Runner
-from qofab.cluster import Cluster
-from qofab.errors import HaltedError
+from qofab.cluster import Cluster, Member
+from qofab.errors import HaltedError, TransportError
 from qofab.events import (
     Block,
     CancelTimer,
     Decide,
-    Deliver,
     Diverged,
     Dropped,
     Effect,
@@ -54,7 +52,7 @@ _CLOCK_ERROR = 10.0
 class Driver:
     cluster: Cluster
     runner: Runner
-    history: History
+    store: SharedStore
     reports: Reports
     _transport: Transport
     _consensus: HostConsensus | None
@@ -64,11 +62,10 @@ class Driver:
     _idle: trio.lowlevel.ParkingLot = attrs.Factory(trio.lowlevel.ParkingLot)
     _alarm: trio.CancelScope = attrs.Factory(trio.CancelScope)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
-    proofs: Proofs = attrs.field(init=False)
+    receipts: Receipts = attrs.field(init=False)
     monitor: Monitor = attrs.field(init=False)
     _unsigned: set[int] = attrs.Factory(set)
     _late_headers: set[int] = attrs.Factory(set)
-    _newest: Block | None = None
     _made_for: Cluster = attrs.field(init=False)
     _burst: AbstractContextManager[None] = attrs.field(init=False)
     retired: trio.Event = attrs.Factory(trio.Event)
@@ -77,7 +74,7 @@ class Driver:
     def __attrs_post_init__(self) -> None:
         self._made_for, transport = self.cluster, self._transport
         self._burst = transport._burst if isinstance(transport, NetworkTransport) else nullcontext()
-        self.proofs = Proofs(self.history, self.feed)
+        self.receipts = Receipts(self.store, self.feed)
 
     def feed(self, event: Event) -> None:
         self.runner.feed(event)
@@ -88,8 +85,17 @@ class Driver:
         self.wake()
 
     def check_transport(self, cluster: Cluster) -> None:
-        if cluster.generation > self._made_for.generation:
-            check_transport(self._transport, self._made_for, cluster)
+        """Raise unless the transport, which was made with the host's file, can serve `cluster`."""
+        transport, made_for = self._transport, self._made_for
+        if cluster.generation <= made_for.generation:
+            return
+        if hasattr(transport, "set_members"):
+            getattr(transport, "check_members", len)(cluster.members)
+        elif cluster.members != made_for.members or cluster.max_frame > made_for.max_frame:
+            raise TransportError(
+                f"cluster {cluster.fingerprint} has other members, addresses or larger frames, and "
+                f"{type(transport).__name__} cannot follow, since it has no method set_members"
+            )
 
     def wake(self) -> None:
         if self._idle:
@@ -99,11 +105,10 @@ class Driver:
         try:
             await self._turn()
             stored = self.runner.replica.statistics()
-            self.history.deliveries.height = stored.height
-            self.history.blocks.height = stored.opened_height
-            self.history.raise_floor(stored.floor)
+            self.store.blocks.height = stored.opened_height
+            self.store.blocks.raise_floor(stored.floor)
             clock = trio.lowlevel.current_clock().current_time
-            self.monitor = Monitor(self.runner, clock, self.history.present_wait, self._troubles)
+            self.monitor = Monitor(self.runner, clock, self.store.present_wait, self._troubles)
             task_status.started()
             jobs.start_soon(self._watch)
             jobs.start_soon(self._ring)
@@ -118,15 +123,15 @@ class Driver:
                     await self._idle.park()
                 await self._turn()
         finally:
-            self.history.close()
-            self.proofs.close()
+            self.store.close()
+            self.receipts.close()
             self.retired.set()
             for request in self.runner.requests:
                 request.on_done()
             for submission in self.runner.submissions:
                 submission.on_done()
-            for on_level in self.runner.level_waiters:
-                on_level()
+            for waiter in [*self.runner.level_waiters, *self.runner.probation_waiters]:
+                waiter()
 
     async def _ring(self) -> None:
         """One alarm serves many waits. That is much cheaper than a cancel scope for each."""
@@ -140,10 +145,10 @@ class Driver:
         while True:
             due = trio.current_time() + LOOK
             await trio.sleep_until(due)
-            before, self._unsigned = self._unsigned, self.proofs.unsigned()
+            before, self._unsigned = self._unsigned, self.receipts.unsigned()
             self._late_headers = before & self._unsigned
             late = trio.current_time() - due
-            self.monitor.look(late=late, longest_store_wait=self.history.longest_wait())
+            self.monitor.look(late=late, longest_store_wait=self.store.longest_wait())
             self.wake()
 
     def _troubles(self) -> Iterator[Trouble]:
@@ -155,7 +160,7 @@ class Driver:
                 unready=False,
             )
         # A block that is older than the clock proves nothing: the cluster may have been idle.
-        block = self._newest
+        block = self.store.blocks.newest
         if block and block.time and (ahead := block.time - self.runner.wall_clock()) > _CLOCK_ERROR:
             yield Trouble(
                 "clock",
@@ -170,10 +175,10 @@ class Driver:
         self.wake()
 
     async def _turn(self) -> None:
-        async with self.history.lock:
+        async with self.store.lock:
             effects = self.runner.begin()
             if effects and isinstance(effects[0], Persist):
-                await self.history.write(effects[0])
+                await self.store.write(effects[0])
             with self._burst:
                 for effect in effects:
                     self._act(effect)
@@ -187,25 +192,26 @@ class Driver:
                         self._transport.send(peer, effect.frame)
             case SetTimer() | CancelTimer():
                 pass  # The runner's. They are common, and each case that fails takes time.
-            case Deliver():
-                self.history.deliveries.publish(effect.height, effect)
             case Block():
-                self.history.blocks.publish(effect.height, effect)
-                self._newest = effect
+                self.store.blocks.publish(effect)
             case Persist():
                 if effect.floors:
-                    self.history.raise_floor(effect.floors.floor)
+                    self.store.blocks.raise_floor(effect.floors.floor)
                     self.reports.tell(effect)
-                self.proofs.stored(effect)
-            case Stranded() | Fetched():
-                self.history.note(effect)
+                self.receipts.stored(effect)
+            case Stranded():
+                self.store.blocks.strand(effect.floor)
+                self.reports.tell(effect)
+            case Fetched():
+                self.store.fetched.set()
+                self.store.fetched = trio.Event()
                 self.reports.tell(effect)
             case Diverged() | Paused() | Refused():
                 self.reports.tell(effect)
             case Proven():
-                self.proofs.proven(effect)
+                self.receipts.proven(effect)
             case Listed():
-                self.proofs.listed(effect)
+                self.receipts.listed(effect)
                 if self._on_list is not None:
                     self._on_list(effect.ids)
             case Fault():
@@ -215,27 +221,40 @@ class Driver:
                 decide = partial(self._decide_soon, effect.round)
                 self._consensus.propose(effect.round, effect.value, valid, decide)
             case Peers() if hasattr(self._transport, "set_members"):
-                self._transport.set_members(effect.members, effect.max_frame)
+                self._transport.set_members(self._with_edits(effect.members), effect.max_frame)
             case Entered():
                 self._enter(effect.cluster)
                 self.reports.tell(effect)
             case Dropped():
                 self.reports.tell(effect)
-                self.proofs.dropped(effect)
+                self.receipts.dropped(effect)
             case Retired():
                 self.reports.tell(effect)
-                self.proofs.close()  # No member signs a header for it any more.
+                self.receipts.close()  # No member signs a header for it any more.
                 self.retired.set()
                 for on_level in self.runner.level_waiters:
                     on_level()
             case Halt():
                 raise HaltedError(effect.reason)
 
+    def _with_edits(self, members: tuple[Member | None, ...]) -> tuple[Member | None, ...]:
+        """The host's file may be older than the store's cluster, and still have newer addresses.
+
+        An operator edits the file at hand when nodes have moved, so its addresses are tried too.
+        """
+        known = {member.public_key: member for member in reversed(members) if member}
+        edits = (
+            attrs.evolve(known[member.public_key], address=member.address)
+            for member in self._made_for.members
+            if member.address and member.public_key in known
+        )
+        return (*members, *(member for member in edits if member not in members))
+
     def _enter(self, cluster: Cluster) -> None:
         if not hasattr(self._transport, "set_members"):
             self.check_transport(cluster)
         if cluster != self.cluster:
-            self.proofs.forget_the_cluster()
+            self.receipts.forget_the_cluster()
         if self.retired.is_set() and not self.runner.replica.has_left:
             self.retired = trio.Event()
         self.cluster = cluster
