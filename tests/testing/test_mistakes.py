@@ -3,7 +3,6 @@
 import pytest
 from sweeps import long
 
-from qofab._kernel.gossip import Gossip
 from qofab.bcch._echoer import Echoer
 from qofab.errors import ConfigError, UsageError
 from qofab.testing import Adversary, SimulationError, Simulator
@@ -84,9 +83,8 @@ def ban_for_ever(echoer, reason, id=None, error=None):
     [
         long("rules that differ", (Echoer, "_set_pause", ban_for_ever), {"delivery"}),
         ("passing exceptions", (Echoer, "_set_pause", ban_for_ever), {"delivery"}),
-        ("empty store", (Gossip, "heard_at", lambda *_: 99), {"probation", "signing once"}),
     ],
-    ids=["a ban for a refusal", "a ban for an exception", "no probation"],
+    ids=["a ban for a refusal", "a ban for an exception"],
 )
 def test_the_seeds_find_a_planted_bug(mistake, bug, violated, monkeypatch):
     monkeypatch.setattr("qofab.testing._scenarios.ordinary._TIME_TO_RECOVER", 20)

@@ -18,6 +18,7 @@ from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
 from qofab.testing._checkers import ViolationError
 from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._checkers.votes import Votes
 from qofab.testing._simulator.rules import Rules
 from qofab.vbc._decision import Decision
 
@@ -32,7 +33,7 @@ class Checkers:
     def __init__(self, timeline: Timeline, correct: list[int], rules: Rules) -> None:
         self._timeline = timeline
         self._rules = rules
-        self._signed: dict[tuple[int, int, bytes, tuple[int, ...]], bytes] = {}
+        self.votes = Votes(timeline)
         self._decided: dict[int, bytes] = {}
         self.chain: list[Deliver] = []
         self.height_of: dict[bytes, int] = {}
@@ -44,13 +45,13 @@ class Checkers:
         self.ends = 0
         """The empty deliveries so far."""
         self._starts = [1]
-        self._epochs = dict.fromkeys(correct, 0)
+        self.epochs = dict.fromkeys(correct, 0)
         self._orders: dict[int, dict[int, list[bytes]]] = defaultdict(lambda: defaultdict(list))
         """By epoch."""
 
     def add(self, node: int, epoch: int) -> None:
         self.heights[node], self.orders[node], self.undelivered[node] = 0, [], set()
-        self._epochs[node] = epoch
+        self.epochs[node] = epoch
 
     def stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
         height = self.heights[node]
@@ -58,10 +59,11 @@ class Checkers:
         for effect in effects:
             if isinstance(effect, Listed):
                 self.orders[node] += effect.ids
-                self._orders[self._epochs[node]][node] += effect.ids
+                self._orders[self.epochs[node]][node] += effect.ids
             elif isinstance(effect, Entered):
-                self._epochs[node] = effect.cluster.epoch
+                self.epochs[node] = effect.cluster.epoch
             elif isinstance(effect, Persist):
+                self.votes.wrote(node)
                 self._check_decisions(node, effect)
                 for delivery in effect.deliveries:
                     self._check_delivery(node, delivery)
@@ -89,13 +91,6 @@ class Checkers:
             self._check_dropped(node, effect)
         elif isinstance(effect, Halt):
             raise ViolationError("no halt", effect.reason)
-
-    def acted_on_an_empty_store(self, node: int, effect: Send | Fault) -> None:
-        self.acted(node, effect)
-        if isinstance(effect, Send) and hasattr(
-            from_frame(self._timeline.cluster_of(effect.frame), effect.frame), "signature"
-        ):
-            raise ViolationError("probation", f"node {node} signed on an empty store")
 
     def check_fairness(self) -> None:
         """It is promised within each epoch, about the orders in which its members listed."""
@@ -194,10 +189,7 @@ class Checkers:
             statements = [content.statement(number)]
             if isinstance(content, Echoes):
                 statements = list(map(echo_statement, split_echoes(content.echoes)))
-            for statement in statements:
-                slot = node, cluster.epoch, statement.purpose, statement.slot
-                if self._signed.setdefault(slot, statement.digest) != statement.digest:
-                    raise ViolationError("signing once", f"node {node} signed twice for {slot[2:]}")
+            self.votes.cast(node, cluster.epoch, statements, effect.frame)
 
 
 def fair_sets(deliveries: Sequence[Deliver]) -> list[list[bytes]]:

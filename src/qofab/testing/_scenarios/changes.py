@@ -11,7 +11,7 @@ from qofab._base.settings import Settings
 from qofab.cluster import Cluster, Limits
 from qofab.errors import ConfigError
 from qofab.testing import adversaries
-from qofab.testing._scenarios.faults import WallClocks
+from qofab.testing._scenarios.faults import WallClocks, plan_stale_start
 from qofab.testing._simulator.actors import Adversary
 from qofab.testing._simulator.simulator import Simulator
 
@@ -38,6 +38,8 @@ class ChangeScenario:
     """Each change begins once the one before is in force. Leavers stop as soon as they may."""
 
     _faulty_kinds = tuple(_FAULTY)
+    _paces = 4
+    """About how long a run takes."""
 
     def __init__(self, seed: int, consensus: str | None = None, narrow: bool = False) -> None:
         self._narrow = narrow
@@ -73,6 +75,7 @@ class ChangeScenario:
         self._gone: set[int] = set()
         """The leavers among those, which never start again."""
         self.simulator._timeline.on_step = self._maybe_crash
+        self._facts += plan_stale_start(self.simulator, self._paces * self._pace, self._restart)
 
     def __str__(self) -> str:
         return ", ".join(self._facts)

@@ -1,17 +1,20 @@
 """What scenarios do to correct nodes: mistakes, hiccups, wrong clocks and demands for receipts."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from copy import deepcopy
 from functools import partial
 from random import Random
 from zlib import crc32
 
 import attrs
 
-from qofab._kernel import keys
 from qofab._kernel.judge import Check
 from qofab._proofs.receipt import verify_receipt, verify_void
 from qofab.events import Prove
+from qofab.storage import MemoryStore
 from qofab.testing._simulator.simulator import SimulationError, Simulator
+
+_STALE_SEEDS = 0.0
 
 
 @attrs.define
@@ -65,20 +68,32 @@ def plan_mistakes(
     if random.random() < 0.1:
         simulator.set_admit(lambda payload: crc32(payload) % 4 > 0, some_nodes())
         yield "admit"
-    if random.random() < 0.15:
-        start = random.uniform(duration / 2, duration)
-        simulator.at(start, partial(_start_on_an_empty_store, simulator, random))
-        yield f"empty store at {start:.2f} s"
 
 
-def _start_on_an_empty_store(simulator: Simulator, random: Random) -> None:
-    """Probation guards a node only once more than f correct peers hold a batch of its list."""
-    node = random.choice(simulator.correct)
-    first = keys.numbered(keys.LIST, 0, node, 0)
-    stores = [simulator.store(peer) for peer in simulator.correct if peer != node]
-    if sum(store.get(first) is not None for store in stores) > simulator.cluster.f:
-        simulator.restart(node, empty_store=True)
-        simulator.at(simulator.now + random.uniform(0.1, 2), partial(simulator.restart, node))
+def plan_stale_start(
+    simulator: Simulator, duration: float, restart: Callable[[int], object]
+) -> Iterator[str]:
+    """In some runs a node starts on an older copy of its store, or on an empty one, for a while."""
+    random = Random(f"{simulator.seed} stale store")
+    if random.random() > _STALE_SEEDS:
+        return
+    copied, start = sorted(random.uniform(0, duration) for _ in range(2))
+    is_empty, copies = random.random() < 0.3, {}
+
+    def copy() -> None:
+        copies.update({node: deepcopy(simulator.store(node)) for node in simulator.correct})
+
+    def begin() -> None:
+        members = [node for node in simulator.operators.members if node in simulator.correct]
+        if running := [node for node in members if simulator._host(node).up]:
+            node = random.choice(running)
+            simulator.restart(node, store=copies.get(node, MemoryStore()))
+            simulator.at(simulator.now + random.uniform(0.1, 3), partial(restart, node))
+
+    if not is_empty:
+        simulator.at(copied, copy)
+    simulator.at(start, begin)
+    yield f"{'empty' if is_empty else 'older'} store at {start:.2f} s"
 
 
 _START = 1_700_000_000

@@ -21,6 +21,7 @@ class HistoryScenario(ChangeScenario):
     """One node sleeps while the others prune. The members may change meanwhile, or afterwards."""
 
     _faulty_kinds = (*ChangeScenario._faulty_kinds, *[LyingServer] * 14)
+    _paces = 14
 
     def _options(self) -> dict[str, Any]:
         random = self._history_random = Random(f"{self._random.random()} history")

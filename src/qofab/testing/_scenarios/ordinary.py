@@ -7,7 +7,13 @@ from random import Random
 from qofab._base.settings import Settings
 from qofab.cluster import Limits
 from qofab.testing import adversaries
-from qofab.testing._scenarios.faults import WallClocks, demand_receipts, plan_mistakes, plan_proofs
+from qofab.testing._scenarios.faults import (
+    WallClocks,
+    demand_receipts,
+    plan_mistakes,
+    plan_proofs,
+    plan_stale_start,
+)
 from qofab.testing._simulator.actors import Adversary
 from qofab.testing._simulator.simulator import SimulationError, Simulator
 from qofab.testing.clients import cheating_client, cycle_client, partial_client, steady_client
@@ -87,6 +93,7 @@ class Scenario:
             self._facts.append("receipts")
             plan_proofs(self.simulator, chain, self._duration)
         self._facts += plan_mistakes(self.simulator, mistakes, self._duration, validate)
+        self._facts += plan_stale_start(self.simulator, self._duration, self.simulator.restart)
         self._add_load()
         if narrow:
             self._narrow_the_links(links)

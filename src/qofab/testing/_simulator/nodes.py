@@ -11,7 +11,7 @@ from qofab._base.settings import Settings
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab.cluster import Cluster, NodeKey
-from qofab.events import Decide, Effect, Fault, Halt, Propose, Send
+from qofab.events import Decide, Effect, Fault, FetchSnapshot, Halt, Propose, Send, Stranded
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.storage import MemoryStore, Store
@@ -49,8 +49,8 @@ class Nodes:
     hosts: list[Host] = attrs.Factory(list)
     _files: list[tuple[Cluster, NodeKey]] = attrs.Factory(list)
     _consensus: list[HostConsensus] = attrs.Factory(list)
-    _strays: dict[int, Host] = attrs.Factory(dict)
-    """Processes that run on an empty store by mistake, while the true host is down."""
+    _stale: dict[int, Host] = attrs.Factory(dict)
+    """Processes that run on an older or empty store by mistake, while the true host is down."""
 
     def give_file(self, node: int, cluster: Cluster) -> None:
         """The node uses this cluster file from its next start."""
@@ -79,27 +79,45 @@ class Nodes:
             host.replica._machines.outbox.halt_if_signer = lambda signers, what: False  # type: ignore[method-assign]
         return host
 
-    def start_stray(self, node: int) -> None:
+    def start_stale(self, node: int, store: Store) -> None:
+        """Once its probation is over, its frames are checked but not carried.
+
+        Otherwise the true store would be the stale one when it comes back.
+        """
+        order = self._referee.order
+        start = order.votes.start_stale(node)
+
+        def stored(taken: list[bytes], effects: list[Effect]) -> None:
+            start.on_probation &= host.replica.statistics().on_probation
+
         def act(effect: Effect) -> None:
-            if isinstance(effect, Halt):
-                self.end_stray(node)
+            goes_on_alone = not start.on_probation and host.replica.cluster.quorum == 1
+            if isinstance(effect, Halt) or goes_on_alone:
+                self.end_stale(node)
+            elif isinstance(effect, Stranded) and effect.floor:
+                host.feed(FetchSnapshot())
             elif isinstance(effect, Send | Fault):
-                self._referee.order.acted_on_an_empty_store(node, effect)
-            if isinstance(effect, Send):
-                for to in effect.to:
-                    self.transmit(node, to, effect.frame)
+                order.acted(node, effect)
+                if start.on_probation and not host.replica.has_left:
+                    self._carry_out(node, host, effect, partial(self.transmit, node))
 
-        self._strays[node] = self._new_host(node, act, MemoryStore(), probation=True)
-        self._strays[node].submit([b"given to an empty store"])
+        host = self._stale[node] = self._new_host(node, act, store, True, stored)
+        host.submit([b"given to a stale store"])
 
-    def end_stray(self, node: int) -> None:
-        if stray := self._strays.pop(node, None):
-            stray.crash()
+    def end_stale(self, node: int) -> None:
+        if host := self._stale.pop(node, None):
+            del self._referee.order.votes.stale[node]
+            host.crash()
 
     def transmit(self, sender: int, to: int, frame: bytes) -> None:
-        host = self._strays.get(to) or self.hosts[to]
-        receive = partial(self._leak, to) if to in self._adversaries else host.receive
-        self._network._carry(sender, to, frame, receive)
+        receive = self._leak if to in self._adversaries else self._arrive
+        self._network._carry(sender, to, frame, partial(receive, to))
+
+    def _arrive(self, to: int, sender: int, frame: bytes) -> None:
+        host, order = self._stale.get(to) or self.hosts[to], self._referee.order
+        if host.up:
+            order.votes.arrived(sender, to, order.epochs[to], frame)
+            host.receive(sender, frame)
 
     def _leak(self, to: int, sender: int, frame: bytes) -> None:
         self._referee.sealing.leaked(frame)
@@ -149,10 +167,15 @@ class Nodes:
             )
 
         def act_and_apply(effect: Effect) -> None:
+            is_stale = node in self._stale
             act(effect)
-            self._applications.act(node, host, effect)
+            if not is_stale:
+                self._applications.act(node, host, effect)
 
-        on_crash, node_of = partial(self._network._lose_queues, node), self._timeline.node_of
+        def on_crash() -> None:
+            self._network._lose_queues(node)
+            self._referee.order.votes.crashed(node)
+
         host = Host(
             clock,
             store,
@@ -162,7 +185,7 @@ class Nodes:
             act_and_apply,
             processor,
             on_crash,
-            node_of,
+            self._timeline.node_of,
         )
         return host
 

@@ -232,21 +232,22 @@ class Simulator:
 
     def crash(self, node: int, after_effects: int | None = None) -> None:
         """The node loses all but its store: now, or once it has acted on so many more effects."""
-        self._nodes.end_stray(node)
+        self._nodes.end_stale(node)
         if after_effects is None:
             self._host(node).crash()
         else:
             self._host(node).effects_to_live = after_effects
 
-    def restart(self, node: int, *, empty_store: bool = False) -> None:
+    def restart(self, node: int, *, empty_store: bool = False, store: Store | None = None) -> None:
         """Start a new replica on the node's store. A node that is running crashes first.
 
-        With `empty_store` it starts on a new one by mistake, is given a payload at once, and must
-        sign nothing. It counts as crashed until the next `restart` puts the right store back.
+        With `empty_store`, or an older copy as `store`, it starts on the wrong one by mistake, and
+        is given a payload at once. It counts as crashed until the next `restart` on its own store.
         """
-        self.crash(self._correct(node) if empty_store else node)
-        if empty_store:
-            self._nodes.start_stray(node)
+        store = MemoryStore() if empty_store else store
+        self.crash(node if store is None else self._correct(node))
+        if store is not None:
+            self._nodes.start_stale(node, store)
         else:
             self._host(node).restart()
 
