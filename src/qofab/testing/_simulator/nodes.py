@@ -91,8 +91,9 @@ class Nodes:
             start.on_probation &= host.replica.statistics().on_probation
 
         def act(effect: Effect) -> None:
-            goes_on_alone = not start.on_probation and host.replica.cluster.quorum == 1
-            if isinstance(effect, Halt) or goes_on_alone:
+            # The checkers cannot follow it into an epoch that no true store has reached.
+            is_ahead = host.replica.cluster.epoch >= len(self._timeline.clusters)
+            if isinstance(effect, Halt) or is_ahead:
                 self.end_stale(node)
             elif isinstance(effect, Stranded) and effect.floor:
                 host.feed(FetchSnapshot())
