@@ -12,7 +12,8 @@ from qofab.events import Send
 from qofab.sealing import _envelope as sealed
 from qofab.sealing import _unsealing as unsealing
 from qofab.sealing._opening import Shares
-from qofab.testing import Packet, SimulationError, Simulator, _simulator
+from qofab.testing import Packet, SimulationError, Simulator
+from qofab.testing._simulator import simulator as _simulator
 from qofab.testing.adversaries import Thief
 from qofab.testing.adversaries._forger import Forger
 from qofab.testing.clients import cheating_client
