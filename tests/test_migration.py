@@ -10,6 +10,7 @@ from pathlib import Path
 import msgpack
 import pytest
 import trio
+from nodes import until
 from sweeps import long
 
 import qofab
@@ -313,3 +314,26 @@ def test_evidence_still_convicts():
     evidence = tuple(map(bytes.fromhex, expected_in(CLIENTS)["evidence"]))
     cluster = qofab.load_cluster(CLIENTS / "accused.toml")
     assert qofab.verify_evidence(cluster, Fault(3, "equivocation", evidence))
+
+
+async def test_a_first_release_store_that_slept_through_a_change_starts_on_the_new_file(tmp_path):
+    """It knows its node only by a number in a cluster that it has to learn from its peers."""
+    expected = expected_in(unpack(FIXTURES / "1" / "scenes" / "killed_in_a_round.tar.xz", tmp_path))
+    first, key, path = node_in(tmp_path, 3)
+    successor, network = first.successor(members=first.members[::-1]), MemoryNetwork(first)
+    with trio.fail_after(40):
+        async with AsyncExitStack() as stack:
+            for _, peer_key, peer_path in (node_in(tmp_path, number) for number in range(3)):
+                store = stack.enter_context(SqliteStore(peer_path))
+                opening = qofab.open_node(first, peer_key, network.transport(peer_key), store)
+                peer = await stack.enter_async_context(opening)
+                await peer.approve(successor)
+            await until(lambda: peer.cluster.generation == 1)
+            store, link = stack.enter_context(SqliteStore(path)), network.transport(key, successor)
+            node = await stack.enter_async_context(qofab.open_node(successor, key, link, store))
+            await node.submit(b"new")
+            assert (await node.receipt(b"new")).height > len(expected["blocks"])
+    with SqliteStore(path) as store:
+        assert audit(successor, store).finding is None
+        with pytest.raises(StoreError, match="to node 0, not to node 1"):
+            qofab.Replica(successor, node_in(tmp_path, 2)[1], store)

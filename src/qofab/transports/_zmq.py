@@ -113,7 +113,7 @@ _Ends = tuple[tuple[str, int], tuple[str, int]]
 
 
 @attrs.frozen
-class _Connection:
+class _Descriptor:
     ends: _Ends
     watch: Watch
     withheld: ExitStack = attrs.Factory(ExitStack)
@@ -130,7 +130,7 @@ class Accepted:
     def __init__(self, incoming: Incoming) -> None:
         self.listening: set[tuple[str, int]] = set()
         self._incoming = incoming
-        self._connections: dict[int, _Connection] = {}
+        self._connections: dict[int, _Descriptor] = {}
 
     def watch(self, descriptor: int, host: str | None = None) -> Watch | None:
         """The watch on `descriptor`, if that is now a connection to us, and from `host`."""
@@ -146,7 +146,7 @@ class Accepted:
         if known is None or known.ends != ends:
             if known is not None:
                 known.watch.close()
-            known = _Connection(ends, Watch(partial(self._close, descriptor, ends)))
+            known = _Descriptor(ends, Watch(partial(self._close, descriptor, ends)))
             known.withheld.enter_context(withheld_from_children(descriptor))
             self._connections[descriptor] = known
             self._incoming.add(known.watch, remote)

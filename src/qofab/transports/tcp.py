@@ -59,7 +59,7 @@ class _Readers:
 
 
 @attrs.frozen
-class _Caller:
+class _TcpCaller:
     """The link on which one member sends to us."""
 
     connection: TlsConnection
@@ -153,7 +153,7 @@ class TcpTransport(NetworkTransport):
             self._incoming.add(watch, host)
             try:
                 if known := await self._identify(sock, host):
-                    await self._hear(_Caller(*known, watch))
+                    await self._hear(_TcpCaller(*known, watch))
             finally:
                 self._incoming.remove(watch)
 
@@ -175,7 +175,7 @@ class TcpTransport(NetworkTransport):
             self._log.info("dropped a connection from %s: %s", host, error)
         return None
 
-    async def _hear(self, caller: _Caller) -> None:
+    async def _hear(self, caller: _TcpCaller) -> None:
         self._admit(caller.watch, caller.peer)
         self._read(caller)  # The end of the handshake may have brought frames with it.
         try:
@@ -184,7 +184,7 @@ class TcpTransport(NetworkTransport):
         except OSError as error:
             self._log_loss(caller.peer, error)
 
-    def _read(self, caller: _Caller) -> None:
+    def _read(self, caller: _TcpCaller) -> None:
         if caller.watch.closed:
             return  # Its task has yet to run, and to give up the socket.
         peer = caller.peer

@@ -67,7 +67,7 @@ _DEALER_EVENTS = (
 
 
 @attrs.define
-class _Caller:
+class _ZmqCaller:
     """The link on which one member sends to us."""
 
     route: bytes
@@ -103,7 +103,7 @@ class ZmqTransport(NetworkTransport):
         self._secret = key.derive("curve")
         if crypto_scalarmult_base(self._secret) != self._me.curve_key:
             raise ConfigError(f"the curve_key of node {self._node} was not made from its key")
-        self._callers: dict[Peer, _Caller] = {}
+        self._callers: dict[Peer, _ZmqCaller] = {}
         self._broke_off: set[Peer] = set()
         self._reading = trio.CancelScope()
         self.set_members(cluster.members, cluster.max_frame)
@@ -241,7 +241,7 @@ class ZmqTransport(NetworkTransport):
         host = str(hello.get("Peer-Address")).partition("%")[0]
         watch = self._accepted.watch(int(hello.get(zmq.SRCFD)), host)
         if watch is not None and self._admit(watch, peer):
-            self._callers[peer] = _Caller(route, watch, Unpacker())
+            self._callers[peer] = _ZmqCaller(route, watch, Unpacker())
 
     async def _dial(self, peer: Peer, host: str, port: int) -> None:
         with ExitStack() as stack:

@@ -17,8 +17,8 @@ from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver, Floors, Persist
 from qofab.storage._contract import check_floors, check_height
 from qofab.storage._sqlite import files
-from qofab.storage._sqlite.index import Forgetting, Generations, Progress
-from qofab.storage._sqlite.tables import DamageError, Database, Records, Table, lay_out
+from qofab.storage._sqlite.index import Forgetting, Generations, IndexExtent
+from qofab.storage._sqlite.tables import DamageError, Database, Records, SqlTable, lay_out
 
 T = TypeVar("T")
 
@@ -36,7 +36,7 @@ class _FirstHead:
     writes: int = 0
     height: int = 0
     state_digest: int = 0
-    index: Progress = attrs.Factory(Progress)
+    index: IndexExtent = attrs.Factory(IndexExtent)
 
 
 @attrs.frozen
@@ -47,12 +47,12 @@ class _Head(_FirstHead):
     forgetting: Forgetting = attrs.Factory(Forgetting)
 
 
-class _Contents:
+class _OpenTables:
     """The tables, and what is kept of them in memory. After a failed write it is out of date."""
 
     def __init__(self, database: Database) -> None:
-        self._heads: Table[int] = Table(database, "head")
-        self._deliveries: Table[int] = Table(database, "deliveries")
+        self._heads: SqlTable[int] = SqlTable(database, "head")
+        self._deliveries: SqlTable[int] = SqlTable(database, "deliveries")
         self._head_row = self._heads.require(0)
         self._database = database
         self._is_format_1 = database.format() == 1
@@ -131,7 +131,7 @@ class SqliteStore:
         self._mutex = threading.RLock()
         self._lock: files.WriterLock | None = None
         self._database: Database | None = None
-        self._contents: _Contents | None = None
+        self._contents: _OpenTables | None = None
         self._files: files.OpenFiles | None = None
         self._why_closed = "it is closed"
         files.guard(self)
@@ -162,7 +162,7 @@ class SqliteStore:
         return self._deliveries_from(start)
 
     def floors(self) -> Floors:
-        return self._call("read", _Contents.floors)
+        return self._call("read", _OpenTables.floors)
 
     def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
         return self._call("read", lambda each: each.records.history_keys(start, stop, limit))
@@ -192,7 +192,7 @@ class SqliteStore:
                 files.create(self._path, partial(lay_out, head=first))
         self._database = Database(self._path)
         self._database.check()
-        self._contents = _Contents(self._database)
+        self._contents = _OpenTables(self._database)
         if self._lock:
             head = self._contents.head
             if (noted := self._lock.noted(head.salt)) > head.writes:
@@ -217,7 +217,7 @@ class SqliteStore:
         if opened := self._files:
             self._call("find", lambda _: opened.check_in_place())
 
-    def _commit(self, contents: _Contents, effect: Persist) -> None:
+    def _commit(self, contents: _OpenTables, effect: Persist) -> None:
         if not (self._database and self._lock and self._files):
             raise StoreError(f"cannot write to the store {self._path}: it was opened read-only")
         _check_effect(effect, contents.floors(), contents.head.height)
@@ -231,21 +231,21 @@ class SqliteStore:
         self._files.check_in_place()  # Last, so that it covers the time of the write too.
 
     def _deliveries_from(self, height: int) -> Iterator[Deliver]:
-        def read(contents: _Contents) -> Deliver | None:
+        def read(contents: _OpenTables) -> Deliver | None:
             return contents.delivery(height)
 
         while delivery := self._call("read", read):
             yield delivery
             height += 1
 
-    def _call(self, verb: str, action: Callable[[_Contents], T]) -> T:
+    def _call(self, verb: str, action: Callable[[_OpenTables], T]) -> T:
         with self._mutex:
             if not self._database:
                 raise StoreError(f"cannot {verb} the store {self._path}: {self._why_closed}")
             try:
                 if not self._contents:
                     self._database.connection.rollback()
-                    self._contents = _Contents(self._database)
+                    self._contents = _OpenTables(self._database)
                 return action(self._contents)
             except _FAILURES as error:
                 raise self._explain(verb, error) from error

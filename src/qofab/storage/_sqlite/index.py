@@ -19,7 +19,7 @@ from qofab._base.codec import MalformedError
 from qofab._base.ids import ID_SIZE
 from qofab._base.limits import MAX_ITEMS
 from qofab.storage._sqlite.resident import ID_WORDS, WORD, Filter, Hashes, Recent, Rows
-from qofab.storage._sqlite.tables import Database, Table
+from qofab.storage._sqlite.tables import Database, SqlTable
 
 _RUN_IDS = 2**17
 """Larger runs are rewritten less often, but the write that makes one stalls its node for longer."""
@@ -43,7 +43,7 @@ _ENTRY_SIZE = ID_SIZE + WORD.itemsize
 
 
 @attrs.frozen
-class Progress:
+class IndexExtent:
     """The runs hold the ids up to `height`, and level i has had `written[i]` buckets."""
 
     height: int = 0
@@ -54,11 +54,11 @@ class Progress:
 
 class Index:
     def __init__(
-        self, database: Database, salt: bytes, progress: Progress, height: int, is_odd: bool
+        self, database: Database, salt: bytes, progress: IndexExtent, height: int, is_odd: bool
     ) -> None:
         self._first_row = is_odd * _GENERATION_ROWS
-        self._recent_rows: Table[int] = Table(database, "recent")
-        self._buckets: Table[int] = Table(database, "buckets")
+        self._recent_rows: SqlTable[int] = SqlTable(database, "recent")
+        self._buckets: SqlTable[int] = SqlTable(database, "buckets")
         self._salt = np.frombuffer(salt, WORD) | np.uint64(1)
         self._height = progress.height
         self._written = list(progress.written)
@@ -72,8 +72,8 @@ class Index:
             self._recent.add(ids, self._hashes(ids), heights)
 
     @property
-    def progress(self) -> Progress:
-        return Progress(self._height, tuple(self._written))
+    def progress(self) -> IndexExtent:
+        return IndexExtent(self._height, tuple(self._written))
 
     def add(self, height: int, ids: Sequence[bytes]) -> None:
         before, joined = len(self._recent), b"".join(ids)
@@ -183,7 +183,7 @@ def sweep_index(database: Database, is_odd: bool, last_height: int) -> bool:
     """Delete some rows of a generation that is forgotten. Returns whether none is left."""
     rows = is_odd * _GENERATION_ROWS, (is_odd + 1) * _GENERATION_ROWS - 1
     spans = {"recent": (0, last_height), "filter": rows, "buckets": rows}
-    return all(Table[int](database, name).sweep(*span) for name, span in spans.items())
+    return all(SqlTable[int](database, name).sweep(*span) for name, span in spans.items())
 
 
 def _bits(level: int) -> int:
@@ -202,7 +202,7 @@ class Forgetting:
     """The first height of the current generation. The old one ends just before it."""
     is_odd: bool = False
     """Which of the two ranges of rows the current generation has."""
-    old: Progress | None = None
+    old: IndexExtent | None = None
 
 
 class Generations:
@@ -215,7 +215,7 @@ class Generations:
     """
 
     def __init__(
-        self, database: Database, salt: bytes, progress: Progress, height: int, state: Forgetting
+        self, database: Database, salt: bytes, progress: IndexExtent, height: int, state: Forgetting
     ) -> None:
         if not 1 <= state.first <= height + 1:
             raise MalformedError
@@ -255,5 +255,5 @@ class Generations:
             )
             self._old = self.current if state.id_floor <= height else None
             self.current = Index(
-                self._database, self._salt, Progress(height), height, not state.is_odd
+                self._database, self._salt, IndexExtent(height), height, not state.is_odd
             )

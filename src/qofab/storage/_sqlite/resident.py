@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from qofab._base.ids import ID_SIZE
-from qofab.storage._sqlite.tables import Database, Table
+from qofab.storage._sqlite.tables import Database, SqlTable
 
 Hashes: TypeAlias = NDArray[np.uint64]
 
@@ -32,7 +32,7 @@ class Filter:
 
     def __init__(self, database: Database, first_row: int, saves: int) -> None:
         self._first_row = first_row
-        self._table: Table[int] = Table(database, "filter")
+        self._table: SqlTable[int] = SqlTable(database, "filter")
         self._saves = saves
         for save in range(max(saves - _SLICES, 0), saves):
             saved = np.frombuffer(self._table.require(first_row + save), WORD)

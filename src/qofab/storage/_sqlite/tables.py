@@ -121,7 +121,7 @@ class Database:
             self.connection.execute("PRAGMA wal_checkpoint(PASSIVE)").fetchall()
 
 
-class Table(Generic[Key]):
+class SqlTable(Generic[Key]):
     def __init__(self, database: Database, name: str) -> None:
         self._database = database
         self._name = name
@@ -186,7 +186,7 @@ class Table(Generic[Key]):
             raise DamageError(f"row {key!r} of {self._name} is missing")
         return value
 
-    def span(self: "Table[int]", start: int, stop: int) -> list[bytes]:
+    def span(self: "SqlTable[int]", start: int, stop: int) -> list[bytes]:
         """The values of consecutive rows that must all be there."""
         rows = self._rows("key >= ? AND key < ? ORDER BY key", start, stop)
         if len(rows) != stop - start or [key for key, _, _ in rows] != list(range(start, stop)):
@@ -219,9 +219,9 @@ class Records:
     """`digest` sums up the keys and checksums of the working state. The head keeps it."""
 
     def __init__(self, database: Database, digest: int) -> None:
-        self._state: Table[bytes] = Table(database, "state")
-        self._history: Table[bytes] = Table(database, "history")
-        self._history_keys: Table[bytes] = Table(database, "history_keys")
+        self._state: SqlTable[bytes] = SqlTable(database, "state")
+        self._history: SqlTable[bytes] = SqlTable(database, "history")
+        self._history_keys: SqlTable[bytes] = SqlTable(database, "history_keys")
         self._checksums = self._state.checksums()
         self._tiny: dict[bytes, bytes] = {}
         self.digest = 0

@@ -15,7 +15,7 @@ from qofab.testing._checkers.timeline import Timeline
 
 
 @attrs.define
-class _Vote:
+class _CastVote:
     epoch: int
     digest: bytes
     witnesses: dict[int, int] = attrs.Factory(dict)
@@ -33,10 +33,10 @@ class StaleStart:
 class Votes:
     def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
-        self._votes: dict[tuple[int, int, bytes, tuple[int, ...]], _Vote] = {}
-        self._in_frame: dict[tuple[int, int], list[_Vote]] = {}
-        self._arrived: defaultdict[int, list[_Vote]] = defaultdict(list)
-        self._handled: dict[int, list[_Vote]] = {}
+        self._votes: dict[tuple[int, int, bytes, tuple[int, ...]], _CastVote] = {}
+        self._in_frame: dict[tuple[int, int], list[_CastVote]] = {}
+        self._arrived: defaultdict[int, list[_CastVote]] = defaultdict(list)
+        self._handled: dict[int, list[_CastVote]] = {}
         self._stale_starts = 0
         self.stale: dict[int, StaleStart] = {}
         """The nodes that now run on a stale store."""
@@ -49,7 +49,7 @@ class Votes:
     def cast(self, node: int, epoch: int, statements: Iterable[Statement], frame: bytes) -> None:
         stale, votes = self.stale.get(node), []
         for statement in statements:
-            slot, vote = (statement.purpose, statement.slot), _Vote(epoch, statement.digest)
+            slot, vote = (statement.purpose, statement.slot), _CastVote(epoch, statement.digest)
             if stale and not stale.on_probation:  # The simulator does not deliver this one.
                 first = self._votes.get((node, epoch, *slot), vote)
                 if first.digest != vote.digest and self._was_told(stale, first):
@@ -80,7 +80,7 @@ class Votes:
         self._arrived.pop(node, None)
         self._handled.pop(node, None)
 
-    def _was_told(self, stale: StaleStart, vote: _Vote) -> bool:
+    def _was_told(self, stale: StaleStart, vote: _CastVote) -> bool:
         """Whether the node has heard fewer than n - f - 1 peers that could not have told it."""
         cluster = self._timeline.clusters[vote.epoch]
         witnesses = {peer for peer, since in vote.witnesses.items() if since < stale.number}

@@ -20,7 +20,7 @@ _ROUNDS = range(1, 6)
 _LONG_AGO = 40
 
 
-class _Rig:
+class _ConsensusRig:
     """Four nodes of which one may be faulty, and all that `decide` was given."""
 
     def __init__(self, connect: Connect, patience: float) -> None:
@@ -73,13 +73,13 @@ def _valid(round: int, value: bytes) -> bool:
     return value.startswith(b"%d:" % round) and value.endswith(bytes(range(256)))
 
 
-class _Case(NamedCase[_Rig]):
+class _ConsensusCase(NamedCase[_ConsensusRig]):
     def __call__(self, open_consensus: OpenConsensus, *, patience: float = 20.0) -> None:
         """Raise `AssertionError` if the consensus fails this case."""
 
         async def run() -> None:
             async with open_consensus(len(_NODES)) as connect:
-                await self._body(_Rig(connect, patience))
+                await self._body(_ConsensusRig(connect, patience))
 
         try:
             trio.run(run)
@@ -87,27 +87,27 @@ class _Case(NamedCase[_Rig]):
             raise first_error(group) from None
 
 
-async def _every_proposer_decides(rig: _Rig) -> None:
+async def _every_proposer_decides(rig: _ConsensusRig) -> None:
     """Round after round, each node that proposes gets a decision."""
     for round in _ROUNDS:
         await rig.run(round)
 
 
-async def _nodes_agree(rig: _Rig) -> None:
+async def _nodes_agree(rig: _ConsensusRig) -> None:
     """Nodes that propose different values get the same one."""
     for round in _ROUNDS:
         await rig.run(round)
     rig.require_agreement()
 
 
-async def _values_arrive_whole(rig: _Rig) -> None:
+async def _values_arrive_whole(rig: _ConsensusRig) -> None:
     """A decision is the bytes, whatever they are, of a proposal for its own round."""
     for round in _ROUNDS:
         await rig.run(round)
     rig.require_validity()
 
 
-async def _invalid_values_lose(rig: _Rig) -> None:
+async def _invalid_values_lose(rig: _ConsensusRig) -> None:
     """A faulty node that is the first to propose cannot get an invalid value decided."""
     for round in _ROUNDS:
         rig.propose_invalid(0, round)
@@ -116,14 +116,14 @@ async def _invalid_values_lose(rig: _Rig) -> None:
     rig.require_validity()
 
 
-async def _any_node_may_be_silent(rig: _Rig) -> None:
+async def _any_node_may_be_silent(rig: _ConsensusRig) -> None:
     """Three nodes of four end a round, and a node that skipped rounds takes part in the next."""
     for round in _ROUNDS:
         await rig.run(round, [node for node in _NODES if node != round % len(_NODES)])
     rig.require_agreement()
 
 
-async def _laggards_learn(rig: _Rig) -> None:
+async def _laggards_learn(rig: _ConsensusRig) -> None:
     """A node that proposes alone, for a round that ended long ago, gets that round's decision."""
     for round in range(1, _LONG_AGO):
         await rig.run(round, _NODES[:-1])
@@ -132,7 +132,7 @@ async def _laggards_learn(rig: _Rig) -> None:
     rig.require_agreement()
 
 
-async def _decisions_survive_restarts(rig: _Rig) -> None:
+async def _decisions_survive_restarts(rig: _ConsensusRig) -> None:
     """After all nodes restart, one that proposes another value gets the same decision again."""
     for round in _ROUNDS:
         await rig.run(round)
@@ -143,13 +143,13 @@ async def _decisions_survive_restarts(rig: _Rig) -> None:
 
 
 CONSENSUS_CHECKS = (
-    _Case(_every_proposer_decides),
-    _Case(_nodes_agree),
-    _Case(_values_arrive_whole),
-    _Case(_invalid_values_lose),
-    _Case(_any_node_may_be_silent),
-    _Case(_laggards_learn),
-    _Case(_decisions_survive_restarts),
+    _ConsensusCase(_every_proposer_decides),
+    _ConsensusCase(_nodes_agree),
+    _ConsensusCase(_values_arrive_whole),
+    _ConsensusCase(_invalid_values_lose),
+    _ConsensusCase(_any_node_may_be_silent),
+    _ConsensusCase(_laggards_learn),
+    _ConsensusCase(_decisions_survive_restarts),
 )
 """Call each as `check(open_consensus)`. The case starts trio itself.
 

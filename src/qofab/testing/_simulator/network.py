@@ -76,7 +76,7 @@ class Traffic:
 
 
 @attrs.define
-class _Link:
+class _SimulatedLink:
     queue: deque[tuple[bytes, _Receive]] = attrs.Factory(deque)
     queued: int = 0
     carried: int = 0
@@ -99,7 +99,7 @@ class Network:
         self.bandwidth = None
         self.queue_bytes = QUEUED_BYTES
         self.queue_frames = QUEUED_FRAMES
-        self._links: defaultdict[tuple[int, int], _Link] = defaultdict(_Link)
+        self._links: defaultdict[tuple[int, int], _SimulatedLink] = defaultdict(_SimulatedLink)
         self._n = n
         self._clock = clock
         self._random = random
@@ -158,15 +158,17 @@ class Network:
         """What a process had not yet sent dies with it."""
         for to in range(self._n):
             old = self._links[sender, to]
-            self._links[sender, to] = _Link(carried=old.carried, dropped=old.dropped + old.queued)
+            self._links[sender, to] = _SimulatedLink(
+                carried=old.carried, dropped=old.dropped + old.queued
+            )
 
-    def _begin(self, sender: int, to: int, link: _Link) -> None:
+    def _begin(self, sender: int, to: int, link: _SimulatedLink) -> None:
         rate = self._bandwidth(sender, to) if callable(self._bandwidth) else self._bandwidth
         _check_rate(rate)
         seconds = 8 * len(link.queue[0][0]) / (rate or math.inf)
         self._clock.after(seconds, self._finish, sender, to, link)
 
-    def _finish(self, sender: int, to: int, link: _Link) -> None:
+    def _finish(self, sender: int, to: int, link: _SimulatedLink) -> None:
         if link is not self._links[sender, to]:
             return
         frame, receive = link.queue.popleft()
