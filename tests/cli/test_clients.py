@@ -1,9 +1,7 @@
 """Wallets, followers and verifiers as processes, against `qofab run --gateway`."""
 
 import base64
-import datetime
 import hashlib
-import ipaddress
 import json
 import shutil
 import signal
@@ -15,10 +13,7 @@ from functools import partial
 import pytest
 import trio
 from cli_processes import PATIENCE, QOFAB, lines
-from cryptography import x509
-from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec
-from gateways import LIES, open_site, port_of, start_liar
+from gateways import LIES, make_certificate, open_site, port_of, start_liar
 from nodes import until
 
 import qofab
@@ -110,20 +105,6 @@ def test_submit_names_what_it_leaves_out_and_gives_up_on_a_dead_cluster(site):
     assert b"no receipt in 0.2 s" in done.stderr
 
 
-def make_certificate(folder):
-    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
-    name, day = x509.Name.from_rfc4514_string("CN=gateway"), datetime.timedelta(1)
-    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
-    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
-    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
-    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
-    (folder / "cert.pem").write_bytes(certificate.public_bytes(pem))
-    (folder / "key.pem").write_bytes(
-        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
-    )
-    return folder / "cert.pem", folder / "key.pem"
-
-
 def test_a_gateway_with_a_certificate_serves_only_those_who_trust_it(site):
     certificate, key = make_certificate(site.folder)
     cluster, [gateway], _ = start(
@@ -132,6 +113,8 @@ def test_a_gateway_with_a_certificate_serves_only_those_who_trust_it(site):
     words = "submit", cluster, f"https://{gateway}", "--payload", "a"
     assert b"certificate verify failed" in command(*words, "--timeout", "0.3").stderr
     assert json.loads(command(*words, "--ca", certificate).stdout)["height"] == 1
+    bare = command("submit", cluster, gateway, "--payload", "b", "--ca", certificate)
+    assert json.loads(bare.stdout)["height"] == 2
 
 
 def test_a_hangup_loads_a_renewed_certificate_and_a_bad_one_changes_nothing(site):

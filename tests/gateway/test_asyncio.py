@@ -95,3 +95,22 @@ def test_a_task_that_is_cancelled_while_its_client_closes_ends_cancelled():
                 assert task.cancelled() == in_time
 
     asyncio.run(main())
+
+
+@pytest.mark.skipif(not hasattr(asyncio, "eager_task_factory"), reason="needs Python 3.12")
+def test_the_client_runs_with_eager_tasks():
+    async def main():
+        asyncio.get_running_loop().set_task_factory(asyncio.eager_task_factory)
+        cluster, [key] = qofab.generate_cluster(1)
+        payloads = [b"%d" % number for number in range(40)]
+        async with (
+            asyncio.timeout(60),
+            open_node(cluster, key, MemoryNetwork(cluster).transport(key)) as node,
+            open_gateway(node, "127.0.0.1:0") as url,
+            open_client(cluster, [url]) as client,
+        ):
+            receipts = await asyncio.gather(*map(client.submit, payloads))
+            assert (await anext(client.blocks())).payloads[0] == b"0"
+        assert all(map(qofab.verify_receipt, [cluster] * 40, payloads, receipts))
+
+    asyncio.run(main())

@@ -1,5 +1,7 @@
 """Clusters with gateways on loopback sockets, and gateways that misbehave."""
 
+import datetime
+import ipaddress
 import struct
 from contextlib import AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
@@ -7,6 +9,9 @@ from types import SimpleNamespace
 
 import httpx
 import trio
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec
 from nodes import until
 from websockets.exceptions import ConnectionClosed
 from websockets.trio.client import connect
@@ -19,7 +24,7 @@ from qofab.transports._choice import free_addresses
 from qofab.transports.memory import MemoryNetwork
 
 PATIENCE = 60
-SUBMIT, RECEIPT, BLOCKS, BLOCK_RECEIPTS, CANCEL, CHANGES = range(1, 7)
+SUBMIT, RECEIPT, BLOCKS, BLOCK_RECEIPTS, CANCEL, CHANGES, PRUNED, ATTEST = range(1, 9)
 
 
 @asynccontextmanager
@@ -148,6 +153,20 @@ def http(url, **options):
 def stream(url, **options):
     options = {"proxy": None, "max_size": None, "close_timeout": 0.1} | options
     return connect(url.replace("http", "ws", 1) + "/v1/stream", **options)
+
+
+def make_certificate(folder):
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.datetime.now(datetime.UTC)
+    name, day = x509.Name.from_rfc4514_string("CN=gateway"), datetime.timedelta(1)
+    address = x509.SubjectAlternativeName([x509.IPAddress(ipaddress.ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, now - day, now + day)
+    certificate = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
+    pem, plain = serialization.Encoding.PEM, serialization.NoEncryption()
+    (folder / "cert.pem").write_bytes(certificate.public_bytes(pem))
+    (folder / "key.pem").write_bytes(
+        key.private_bytes(pem, serialization.PrivateFormat.PKCS8, plain)
+    )
+    return folder / "cert.pem", folder / "key.pem"
 
 
 def port_of(url):

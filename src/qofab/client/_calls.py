@@ -2,8 +2,8 @@
 
 from bisect import bisect_right
 from collections import OrderedDict
-from collections.abc import Iterator, Mapping, Sequence
-from itertools import accumulate
+from collections.abc import Mapping, Sequence
+from itertools import accumulate, chain, islice
 from typing import TypeAlias, overload
 
 import anyio
@@ -66,6 +66,7 @@ class Call:
         self._envelopes = dict(zip(ids_of(envelopes), envelopes, strict=True))
         self._contents = {id: contents[e] for id, e in self._envelopes.items() if e in contents}
         self._keys: dict[bytes, tuple[bytes, ...]] = {}
+        self._turn = 0
 
     @property
     def settled(self) -> bool:
@@ -76,11 +77,15 @@ class Call:
         """Whether some gateway may have taken a payload that counts as refused."""
         return any(len(self._refusals[id]) < self._gateways for id in self.refused)
 
-    def awaited(self) -> Iterator[int]:
-        """The positions of the payloads that have neither an outcome nor a refusal."""
-        return (
-            at for at, id in enumerate(self.ids) if id in self.missing and id not in self.refused
+    def next_awaited(self, count: int) -> list[int]:
+        """Positions with neither an outcome nor a refusal. They take turns, so none is hidden."""
+        order = chain(range(self._turn, len(self.ids)), range(self._turn))
+        awaited = (
+            at for at in order if (id := self.ids[at]) in self.missing and id not in self.refused
         )
+        positions = list(islice(awaited, count))
+        self._turn = positions[-1] + 1
+        return positions
 
     def keys(self, id: bytes) -> tuple[bytes, ...]:
         """What to ask for the receipt by. A hidden payload's hash would let gateways guess it."""

@@ -1,7 +1,6 @@
 """The client's public face."""
 
 import math
-from collections import Counter
 from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from contextlib import asynccontextmanager, closing
 from ssl import SSLContext
@@ -103,7 +102,8 @@ class Client:
         is sent as it is. Raises `RefusedError` if the cluster refuses it. After a cancelled call
         it may still be delivered. Submitting it again is harmless, and gives its first receipt.
         """
-        return (await self.submit_many([payload], seal=seal, label=label))[0]
+        await self._submit(outcomes := _Outcomes([payload]), seal, label)
+        return self._receipts(outcomes)[0]
 
     async def submit_many(
         self, payloads: Sequence[bytes], *, seal: bool = False, label: Label = b""
@@ -177,7 +177,8 @@ class Client:
                 "sending to %d of the %d nodes only: the order is fair to payloads that reach all",
                 *(len(self._gateways.all), self.cluster.n),
             )
-        payloads, attempts = outcomes.payloads, Counter[int]()
+        payloads = outcomes.payloads
+        attempts: dict[int, int] = {}
         seal = seal and not all(map(is_envelope, payloads))
         positions: Sequence[int] = range(len(payloads))
         if not positions:
@@ -202,7 +203,7 @@ class Client:
             positions = await self._to_seal_again(outcomes, sealed_for, attempts) if seal else ()
 
     async def _to_seal_again(
-        self, outcomes: _Outcomes, sealed_for: Cluster, attempts: Counter[int]
+        self, outcomes: _Outcomes, sealed_for: Cluster, attempts: dict[int, int]
     ) -> list[int]:
         """The payloads whose envelopes have missed their committee. Nobody has opened those."""
         missed = {
@@ -222,8 +223,10 @@ class Client:
         # An envelope that was void while its committee was away is spent. Coming back takes two
         # changes, so this cannot go on for ever.
         most = self.cluster.generation // 2
-        again = sorted(at for at, why in missed.items() if why == "void" and attempts[at] < most)
-        attempts.update(again)
+        again = sorted(
+            at for at, why in missed.items() if why == "void" and attempts.get(at, 0) < most
+        )
+        attempts |= {at: attempts.get(at, 0) + 1 for at in again}
         outcomes.failures |= {at: missed[at] for at in missed.keys() - again}
         return again
 
@@ -268,7 +271,7 @@ class Client:
         reasons = {at: why for at, why in sorted(failures.items()) if isinstance(why, str)}
         if not reasons:
             return next(why for why in failures.values() if isinstance(why, PrunedError))
-        causes = "; another is ".join(map(_EXPLANATIONS.__getitem__, Counter(reasons.values())))
+        causes = "; another is ".join(dict.fromkeys(_EXPLANATIONS[why] for why in reasons.values()))
         return RefusedError(
             "a payload is " + causes.format(limit=self.cluster.limits.max_payload),
             tuple(outcomes.payloads[at] for at in reasons),

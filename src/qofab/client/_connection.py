@@ -155,6 +155,8 @@ class Connection:
         self.connected = self.told_changes = False
         self.other_chain = closing is not None and closing.code == stream.OTHER_CHAIN
         words = str(error) or str(error.__cause__ or type(error).__name__)
+        if self._proxy:
+            words += f" (through the proxy {shown(self._proxy)})"
         self.problem = (closing and closing.reason) or words
         _log.warning("gateway %s: %s", self.gateway, self.problem, about=self.gateway)
         self._requests = dict.fromkeys(self._requests)

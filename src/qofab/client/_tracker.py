@@ -14,7 +14,7 @@ from collections import OrderedDict
 from collections.abc import Iterable
 from contextlib import ExitStack, suppress
 from functools import partial
-from itertools import chain, islice
+from itertools import chain
 
 import anyio
 
@@ -29,7 +29,7 @@ from qofab.errors import PrunedError
 _FEW_CALLS = 16
 _SEARCHING_CALLS = 2
 _WIDE_SEARCH = 16
-"""Payloads that a call looks up at once, when their blocks are pruned or bring nothing more."""
+"""Payloads that a call looks up at once, when one at a time has brought little."""
 
 _PATIENCE = 0.5
 """Seconds without progress until a call searches, and that a doubtful refusal waits."""
@@ -92,14 +92,7 @@ class ReceiptTracker:
         return bool(self._queue or self._searchers)
 
     async def _follow_feed(self, call: Call) -> None:
-        if not self._is_feeding:
-            self._gateways.ask(self._feed)
-            self._feed_opened.notify()
-        entries = dict.fromkeys(call.missing, (call,))
-        shared = {id: (*self._calls_of[id], call) for id in entries.keys() & self._calls_of.keys()}
-        self._calls_of |= entries
-        self._calls_of |= shared
-        self._enqueue(call)
+        self._join_feed(call)
         timeout = _FIRST_SEARCH
         try:
             while not call.settled:
@@ -113,13 +106,27 @@ class ReceiptTracker:
                 else:
                     await call.changed.wait()
         finally:
-            for id in entries.keys() & self._calls_of.keys():
-                if others := tuple([each for each in self._calls_of.pop(id) if each is not call]):
-                    self._calls_of[id] = others
-            self._queue.pop(call, None)
-            self._searchers.discard(call)
-            if not self._is_feeding:
-                self._gateways.withdraw(self._feed)
+            self._leave_feed(call)
+
+    def _join_feed(self, call: Call) -> None:
+        if not self._is_feeding:
+            self._gateways.ask(self._feed)
+            self._feed_opened.notify()
+        entries = dict.fromkeys(call.missing, (call,))
+        shared = {id: (*self._calls_of[id], call) for id in entries.keys() & self._calls_of.keys()}
+        self._calls_of |= entries
+        self._calls_of |= shared
+        self._enqueue(call)
+
+    def _leave_feed(self, call: Call) -> None:
+        alone = (call,)
+        for id in call.ids:
+            if (calls := self._calls_of.pop(id, alone)) != alone:
+                self._calls_of[id] = tuple([each for each in calls if each is not call])
+        self._queue.pop(call, None)
+        self._searchers.discard(call)
+        if not self._is_feeding:
+            self._gateways.withdraw(self._feed)
 
     def _enqueue(self, call: Call) -> None:
         self._queue[call] = anyio.current_time() + _PATIENCE, len(call.missing)
@@ -139,11 +146,11 @@ class ReceiptTracker:
 
     async def _search(self, call: Call, timeout: float) -> None:
         """Find missing payloads and take their whole blocks, for as long as the feed does not."""
-        width, fetched = 1, set[int]()
+        width, fetched = 1 if timeout == _FIRST_SEARCH else _WIDE_SEARCH, set[int]()
         while not call.settled:
             heights, before = None, len(call.missing)
             with anyio.move_on_after(timeout):
-                heights = await self._look_up(call, islice(call.awaited(), width))
+                heights = await self._look_up(call, call.next_awaited(width))
             if heights is None:
                 return
             for height in heights - fetched:
