@@ -141,3 +141,14 @@ async def test_refusals_from_before_and_after_a_change_do_not_add_up():
         async with open_client(chain.clusters[0], [liar.url, chain.urls[1]]) as client:
             chain.nursery.start_soon(change)
             assert (await client.submit(envelope)).epoch == 1
+
+
+@pytest.mark.parametrize("seal", [False])
+async def test_a_delivered_payload_that_no_stream_would_carry_any_more_gets_its_receipt(seal):
+    async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
+        await chain.change(limits=qofab.Limits(max_payload=2**21))
+        large = bytes(2**20 + 1)
+        height = (await client.submit(large, seal=seal)).height
+        await chain.change([3], limits=qofab.Limits(max_payload=1000))
+        refused, again = await client.submit_each([large + b"!", large], seal=seal)
+        assert (refused.reasons, again.height) == (("too large",), height)

@@ -221,7 +221,7 @@ async def test_sealed_payloads_are_ordered_as_envelopes_and_opened_in_blocks():
         assert_proven(site.cluster, payloads, receipts)
         assert receipts[0].label == b"fee"
         assert await delivered(client.blocks(), 4) == payloads
-        assert qofab.is_envelope((await anext(site.nodes[0].blocks())).payloads[0])
+        assert qofab.is_envelope((await anext(site.nodes[0].blocks())).delivery.payloads[0])
         spoilt = qofab.seal(site.cluster, b"spoilt")[:-1] + b"\xff"
         for batch in [spoilt], [b"plain", spoilt + b"!"]:
             with pytest.raises(RefusedError, match="void") as refusal:

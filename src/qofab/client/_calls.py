@@ -72,10 +72,13 @@ class Call:
     def settled(self) -> bool:
         return len(self.missing) == len(self.refused)
 
-    @property
-    def disputed(self) -> bool:
-        """Whether some gateway may have taken a payload that counts as refused."""
-        return any(len(self._refusals[id]) < self._gateways for id in self.refused)
+    def disputed(self) -> list[int]:
+        """The positions of refused payloads that some gateway may have taken, now or earlier."""
+        return [
+            at
+            for at, id in enumerate(self.ids if self.refused else ())
+            if id in self.refused and (len(self._refusals[id]) < self._gateways or id in self._keys)
+        ]
 
     def next_awaited(self, count: int) -> list[int]:
         """Positions with neither an outcome nor a refusal. They take turns, so none is hidden."""
@@ -113,14 +116,19 @@ class Call:
         given, n, f = list(reasons.values()), self._clusters.newest.n, self._clusters.newest.f
         is_proven = reason in _SAME_AT_ALL_NODES and given.count(reason) > f
         if is_proven or len(given) >= min(self._gateways, n - f):
-            self.refused[id] = max(given, key=given.count)
-            self._notify_if_settled()
+            self._give_up(id, max(given, key=given.count))
 
     def refuse_as_too_large(self, at: int) -> None:
         """No gateway is asked, so this is disputed: it may have come before the limit fell."""
         if (id := self.ids[at]) in self.missing:
-            self.refused[id], self._refusals[id] = "too large", {}
-            self._notify_if_settled()
+            self._refusals[id] = {}
+            self._give_up(id, "too large")
+
+    def _give_up(self, id: bytes, reason: str) -> None:
+        self.refused[id] = reason
+        if self._clusters.newest.generation:  # Earlier members may have taken an earlier try.
+            self.ask_by_signer_too(id)
+        self._notify_if_settled()
 
     def forget_refusals(self) -> None:
         """The cluster has changed, so each gateway is given the payloads again."""

@@ -239,9 +239,11 @@ class Client:
         attempts: Mapping[int, int],
     ) -> tuple[Sequence[int], Call]:
         """The call for the payloads at `positions`, and the positions of those that fit."""
-        cluster, clusters, n = self.cluster, self._gateways.clusters, len(self._gateways.all)
-        if not seal and max(map(len, outcomes.payloads)) <= clusters.largest_payload:
+        clusters, n = self._gateways.clusters, len(self._gateways.all)
+        limit = math.inf if self.cluster.generation else self.cluster.limits.max_payload
+        if not seal and max(map(len, outcomes.payloads)) <= limit:
             return positions, Call(clusters, n, outcomes.payloads, {})
+        cluster = clusters.to_seal_for
         sent: dict[int, bytes] = {}
         contents: dict[bytes, bytes] = {}
         for count, at in enumerate(positions, 1):
@@ -252,7 +254,7 @@ class Client:
                     contents[sent[at]] = payload
                 except RefusedError:
                     outcomes.failures[at] = "too large"
-            elif len(payload) <= clusters.largest_payload:
+            elif len(payload) <= limit:
                 sent[at] = payload
             else:
                 outcomes.failures[at] = "too large"

@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+import attrs
+
 from qofab._base.limits import MIB, Limits, frame_limit
 from qofab._base.stream import ProtocolError
 from qofab._proofs.closing import Closing, walk
@@ -29,6 +31,11 @@ class Clusters:
         """
         limit = self.newest.limits.max_payload
         return max(limit, MIB) if self.newest.generation else limit
+
+    @property
+    def to_seal_for(self) -> Cluster:
+        """`newest`, with no limit of its own after a change, for the same reason."""
+        return attrs.evolve(self.newest, limits=_WIDEST) if self.newest.generation else self.newest
 
     def allow_larger_proofs(self) -> None:
         """A cluster before `given` may have had a larger limit, and its blocks are still served."""

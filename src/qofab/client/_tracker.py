@@ -79,11 +79,11 @@ class ReceiptTracker:
                     await self._look_up(call, [0])
                 else:
                     await self._follow_feed(call)
-                if call.disputed:  # Liars and laggards may refuse for a cluster that has ended.
+                if call.disputed():  # Liars and laggards may refuse for a cluster that has ended.
                     await self._gateways.hear_out()
-                if call.disputed:
+                if disputed := call.disputed():
                     with anyio.move_on_after(_PATIENCE):
-                        await self._look_up(call, [call.ids.index(next(iter(call.refused)))])
+                        await self._look_up(call, disputed[:_WIDE_SEARCH])
         finally:
             self._calls.remove(call)
 
