@@ -113,11 +113,15 @@ class Burst:
 class Peer:
     member: Member
     queue: SendQueue
+    name: str
+    """For the log. `number` is only a position, and after a change no member's number."""
     number: int = 0
     addresses: list[str] = attrs.Factory(list)
     dialling: trio.CancelScope = attrs.Factory(trio.CancelScope)
     redial: trio.Event = attrs.Factory(trio.Event)
     reached: bool = False
+    dialled: str | None = None
+    """The address that is being tried, or at which it was reached."""
     retired: bool = False
 
 
@@ -140,6 +144,7 @@ class NetworkTransport(ABC):
         self._peers: dict[bytes, Peer] = {}
         self._by_number: dict[int, Peer] = {}
         self._by_credential: dict[bytes, Peer] = {}
+        self._own_addresses: set[str | None] = set()
         self._is_running = False
         self._bound: set[tuple[str, int]] = set()
         self._changed = trio.lowlevel.ParkingLot()
@@ -175,7 +180,7 @@ class NetworkTransport(ABC):
             if member.public_key not in self._peers:
                 peer = before.get(member.public_key)
                 if peer is None or self._credential(peer.member) != self._credential(member):
-                    peer = Peer(member, SendQueue(max_frame))
+                    peer = Peer(member, SendQueue(max_frame), self._name(member))
                 peer.number, peer.addresses, peer.queue.max_frame = number, [], max_frame
                 self._peers[member.public_key] = peer
             peer = self._by_number[number] = self._peers[member.public_key]
@@ -189,10 +194,22 @@ class NetworkTransport(ABC):
         self._by_credential = {
             self._credential(peer.member): peer for peer in reversed(self._peers.values())
         }
-        own = (m.address for m in members if m and m.public_key == self._me.public_key)
-        self._address = self._listen_on or next(own, None) or self._address
+        own = [m.address for m in members if m and m.public_key == self._me.public_key]
+        self._own_addresses = set(own)
+        self._address = self._listen_on or next(iter(own), None) or self._address
         self._max_frame = max_frame
         self._changed.unpark_all()
+
+    def _name(self, member: Member) -> str:
+        node = self._cluster.number_of(member.public_key)
+        return (
+            f"the node with key {member.public_key.hex()[:8]}" if node is None else f"node {node}"
+        )
+
+    def _is_taken(self, address: str) -> bool:
+        """Whether another key is known to be there. A replaced member's address often is."""
+        reached = (peer.dialled for peer in self._peers.values() if peer.reached)
+        return self._own_addresses == {address} or address in reached
 
     @staticmethod
     @abstractmethod
@@ -236,12 +253,17 @@ class NetworkTransport(ABC):
                 self._accept_on(await self._listen(ports, address))
                 listening = address
             except TransportError as error:
-                self._log.warning("this node's address has changed, but %s", error)
+                self._log.warning(
+                    "this node's address in the cluster in force has changed, or is out of date: "
+                    "%s. Move the node there, or give it --listen, or approve a successor that "
+                    "has its present address",
+                    error,
+                )
                 await trio.sleep(_LONGEST_REDIAL)
 
     async def _serve(self, peer: Peer, link: Writer) -> None:
         """Send on a link that the peer has accepted."""
-        self._log.info("the link to node %d is up", peer.number, about=peer.number)
+        self._log.info("the link to %s is up", peer.name, about=peer.number)
         peer.reached = True
         await peer.queue.serve(link)
 
@@ -252,9 +274,11 @@ class NetworkTransport(ABC):
                 began = trio.current_time()
                 peer.redial, peer.reached = trio.Event(), False
                 for address in peer.addresses:
-                    if not peer.reached:
+                    if not peer.reached and not self._is_taken(address):
+                        peer.dialled = address
                         with self._logging_failure(peer, address):
                             await self._dial_each_host(peer, address)
+                peer.dialled = None
                 if trio.current_time() - began > _LONGEST_REDIAL:
                     pause = _FIRST_REDIAL
                 with trio.move_on_after(pause):
@@ -283,18 +307,20 @@ class NetworkTransport(ABC):
         try:
             yield
         except* CredentialsError as errors:
-            self._log.warning(
-                "no link to node %d at %s: %s. The cluster files may differ; "
-                "the fingerprint of ours is %s",
-                *(peer.number, address, errors.exceptions[0], self._cluster.fingerprint),
-                about=peer.number,
-            )
+            # Of two keys that have had one address, only one can answer there.
+            if sum(address in each.addresses for each in self._peers.values()) < 2:
+                self._log.warning(
+                    "no link to %s at %s: %s. The cluster files may differ; "
+                    "the fingerprint of ours is %s",
+                    *(peer.name, address, errors.exceptions[0], self._cluster.fingerprint),
+                    about=peer.number,
+                )
         except* (LinkError, OSError, UnicodeError) as errors:
-            node, why = peer.number, errors.exceptions[0]
-            self._log.info("no link to node %d at %s: %s", node, address, why, about=node)
+            why = errors.exceptions[0]
+            self._log.info("no link to %s at %s: %s", peer.name, address, why, about=peer.number)
 
     def _log_loss(self, peer: Peer, error: Exception) -> None:
-        self._log.info("lost the link from node %d: %s", peer.number, error, about=peer.number)
+        self._log.info("lost the link from %s: %s", peer.name, error, about=peer.number)
 
     def _admit(self, connection: Watch, peer: Peer) -> bool:
         """A peer that has just reached us is up, so dial it without further pause."""
@@ -304,7 +330,7 @@ class NetworkTransport(ABC):
         return admitted
 
     def _warn_of_version(self, peer: Peer, error: VersionError) -> None:
-        self._log.warning("no link with node %d: %s", peer.number, error, about=peer.number)
+        self._log.warning("no link with %s: %s", peer.name, error, about=peer.number)
 
     def _warn_of_stranger(self, host: str) -> None:
         self._log.warning(

@@ -166,7 +166,7 @@ class TcpTransport(NetworkTransport):
                 if peer is None:
                     self._warn_of_stranger(host)
                 elif connection.version is None:  # Our own call to it will name its version.
-                    raise LinkError(f"node {peer.number} speaks another wire version")
+                    raise LinkError(f"{peer.name} speaks another wire version")
                 else:
                     return connection, peer
         except CredentialsError:
