@@ -13,7 +13,7 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from qofab._base.ids import Numbered
-from qofab._bench.unit import verification_seconds
+from qofab._bench.measure import verification_seconds
 from qofab.ordering._rules import make_rule
 
 Lists = list[list[bytes]]

@@ -17,7 +17,7 @@ from collections import Counter
 from hashlib import sha256
 from pathlib import Path
 
-from qofab._bench.unit import verification_seconds
+from qofab._bench.measure import verification_seconds
 from qofab.cli._signals import tidy_exit
 from qofab.events import Deliver, Persist
 from qofab.storage import SqliteStore

@@ -35,10 +35,27 @@ def test_clients_in_a_process_of_their_own_go_through_the_gateways(nodes, capsys
     assert row["displacement"] > 0
 
 
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--sealed --gateways",
+        "--wallets 8",
+        "--wallets 8 --over stream --sealed",
+        long("--wallets 8 --over http-twice"),
+    ],
+)
+def test_clients_that_seal_and_separate_wallets_count_beside_the_node(flags, capsys):
+    common = "--nodes 1 --window 256 --compare --json"
+    assert main([*SHORT, *flags.split(), *common.split()]) == 0
+    [row] = json.loads(capsys.readouterr().out)
+    assert row["plan"]["gateways"] and row["payloads_a_second"] > 0
+    assert row["cpu_us"] > row["node_cpu_us"] + row["verification_us"]
+
+
 def test_a_sealed_run_gives_the_cost_of_an_envelope(capsys):
     flags = ["--sealed", "--nodes", "2", "--payloads", "100", "--opening-threads", "1", "--compare"]
     assert main(["bench", *flags]) == 0
-    cost = re.search(r"costs a node ([\d.]+) verifs.* = 5.4", capsys.readouterr().out)
+    cost = re.search(r"costs a node ([\d.]+) verifs", capsys.readouterr().out)
     assert float(cost[1]) > 2  # The check of its signature and two multiplications, at the least.
 
 

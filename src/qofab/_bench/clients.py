@@ -8,6 +8,7 @@ import heapq
 import time
 from collections.abc import Callable, Iterator, Sequence
 from itertools import chain, count
+from pathlib import Path
 from random import Random
 from struct import Struct
 from typing import Any, TypeAlias
@@ -18,13 +19,17 @@ from numpy.typing import NDArray
 
 from qofab._base.limits import MIB
 from qofab._bench.plan import Plan
+from qofab.cluster import Cluster
 from qofab.node import Node
+from qofab.sealing._seal import seal
 
 Supply: TypeAlias = Callable[[Sequence[int]], list[bytes]]
 """What the clients send in these bursts."""
 
 STAMPS = 2**20
 """The nodes share the times at which this many of the latest bursts were sent."""
+
+_ENVELOPES = "envelopes"
 
 _MOST_LATE = 0.002
 """Seconds, at a fixed rate. At full load a burst is late by up to one turn of the clients."""
@@ -34,6 +39,30 @@ def payloads_of(plan: Plan, bursts: Sequence[int]) -> list[bytes]:
     """Each payload starts with its number."""
     pack, count = Struct(f"<q{plan.size - 8}x").pack, plan.burst
     return list(map(pack, chain(*[range(burst * count, (burst + 1) * count) for burst in bursts])))
+
+
+def seal_all(plan: Plan, cluster: Cluster, folder: Path) -> None:
+    """Clients inside the nodes seal beforehand, so that only the nodes' work is measured."""
+    with open(folder / _ENVELOPES, "wb") as file:
+        for burst in range(plan.envelopes // plan.burst):
+            file.writelines(seal(cluster, payload) for payload in payloads_of(plan, [burst]))
+
+
+class Envelopes:
+    def __init__(self, plan: Plan, folder: Path) -> None:
+        self._path = folder / _ENVELOPES
+        self._size = self._path.stat().st_size // plan.envelopes
+        self._burst_size = self._size * plan.burst
+
+    def of(self, bursts: Sequence[int]) -> list[bytes]:
+        """Bursts after the last are empty."""
+        envelopes = []
+        with open(self._path, "rb") as file:
+            for burst in bursts:
+                file.seek(burst * self._burst_size)
+                data = file.read(self._burst_size)
+                envelopes += [data[at : at + self._size] for at in range(0, len(data), self._size)]
+        return envelopes
 
 
 def most_late(plan: Plan) -> float:

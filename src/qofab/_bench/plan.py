@@ -16,6 +16,7 @@ _RANGES = {
     "rate": (0, 10**7),
     "opening_threads": (0, 256),
     "window": (1, 10**6),
+    "wallets": (0, 400),
     "clients": (1, 1000),
     "burst": (1, 1000),
     "gather": (0, 1),
@@ -36,8 +37,11 @@ class Plan:
     fair: bool = True
     gateways: bool = False
     """Whether the clients are a process of their own, and wait for verified receipts."""
+    wallets: int = 0
+    """With gateways: so many separate wallets at once, in place of one shared `Client`."""
+    over: str = "http"
+    """How those wallets call, from `wallets.WAYS`."""
     sealed: bool = False
-    """A sealed run is measured from its start until all of its `envelopes` are opened."""
     opening_threads: int = 0
     size: int = 250
     rate: float = 0
@@ -62,8 +66,13 @@ class Plan:
                 raise ConfigError(f"{name} must be from {least} to {most}, not {value}")
         if self.window < 2 * self.clients * self.burst:
             raise ConfigError("window must be at least twice clients times burst")
-        if self.sealed and self.gateways:
-            raise ConfigError("a sealed run has its clients inside the nodes: leave out gateways")
+        if self.wallets and (self.rate or not self.gateways):
+            raise ConfigError("wallets go through the gateways, at full load: leave out rate")
+
+    @property
+    def presealed(self) -> bool:
+        """Such a run is measured from its start until all of its `envelopes` are opened."""
+        return self.sealed and not self.gateways
 
     @property
     def envelopes(self) -> int:

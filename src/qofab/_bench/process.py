@@ -2,7 +2,6 @@
 
 import time
 from collections import deque
-from collections.abc import AsyncIterator
 from contextlib import ExitStack
 from functools import partial
 from multiprocessing.connection import Connection
@@ -11,14 +10,19 @@ from typing import Any
 
 import trio
 
-from qofab._bench.baseline import leave_out_fairness
-from qofab._bench.clients import Clients, payloads_of
+from qofab._base.ids import Numbered
+from qofab._bench.clients import Clients, Envelopes, payloads_of
+from qofab._bench.measure import (
+    Histogram,
+    Mark,
+    Report,
+    mark,
+    run_child,
+    verification_seconds,
+    wait_for_start,
+)
 from qofab._bench.plan import Plan
-from qofab._bench.report import Histogram, Mark, Report, mark, run_child, wait_for_start
-from qofab._bench.sealed import Envelopes
-from qofab._bench.unit import verification_seconds
 from qofab._system.files import load_cluster, load_key
-from qofab.events import Block, Deliver
 from qofab.node import Node, open_node
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports._choice import make_transport
@@ -46,7 +50,7 @@ class _Process:
         plan, name = self._plan, folder / f"node{self._number}"
         cluster, key = load_cluster(folder / "cluster.toml"), load_key(f"{name}.key")
         transport = make_transport(plan.transport, cluster, key, None)
-        supply = Envelopes(plan, folder).of if plan.sealed else partial(payloads_of, plan)
+        supply = Envelopes(plan, folder).of if plan.presealed else partial(payloads_of, plan)
         with ExitStack() as stack:
             store = (
                 stack.enter_context(SqliteStore(f"{name}.db"))
@@ -95,14 +99,13 @@ class _Process:
         plan, count = self._plan, 0
         histogram = Histogram()
         digests: deque[tuple[int, bytes]] = deque(maxlen=_DIGESTS)
-        deliveries: AsyncIterator[Deliver | Block] = node.blocks()
-        if plan.sealed:  # Unwrapping runs far ahead of the blocks, so only a whole run is exact.
+        blocks = node.blocks()
+        if plan.presealed:  # Unwrapping runs far ahead of the blocks, so only a whole run is exact.
             self._first = _mark(node, 0)
-        async for delivery in deliveries:
-            latencies = clients.delivered(delivery.payloads) if clients else None
-            count, now = count + len(delivery.payloads), time.monotonic()
-            ordered = delivery.delivery if isinstance(delivery, Block) else delivery
-            digests.append((ordered.height, ordered.digest))
+        async for block in blocks:
+            latencies = clients.delivered(block.payloads) if clients else None
+            count, now = count + len(block.payloads), time.monotonic()
+            digests.append((block.height, block.delivery.digest))
             if self._first is None:
                 if now >= start + plan.warm_up and count >= plan.skip:
                     self._first = _mark(node, count)
@@ -110,19 +113,38 @@ class _Process:
             if latencies is not None:
                 histogram.add(latencies)
             over = now >= self._first.time + plan.seconds and count >= plan.payloads
-            if count >= plan.envelopes if plan.sealed else over:
+            if count >= plan.envelopes if plan.presealed else over:
                 last = _mark(node, count)
-                await node.submit(first_payload)  # It must not be delivered again.
+                if clients:
+                    await node.submit(first_payload)  # It must not be delivered again.
                 samples = self._samples or [verification_seconds(5)]
                 unit, order = sum(samples) / len(samples), self._receive_order
                 report = Report(self._first, last, unit, histogram.counts, dict(digests), order)
                 await trio.to_thread.run_sync(self._pipe.send, report)
                 break
         if clients:
-            async for delivery in deliveries:  # The others may still be measuring.
-                clients.delivered(delivery.payloads)
+            async for block in blocks:  # The others may still be measuring.
+                clients.delivered(block.payloads)
 
 
 def _mark(node: Node, payloads: int) -> Mark:
     statistics = node.statistics()
     return mark(payloads, statistics.round, sum(peer.bytes_sent for peer in statistics.peers))
+
+
+class _AsListed:
+    """Delivers the entries of a cut list by list, without comparing the lists."""
+
+    def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
+        ids = entries.compact().ids.tolist()
+        return ids, [len(ids)] if ids else []
+
+    def lists(self) -> list[list[bytes]]:
+        return []
+
+    def owed(self) -> list[bytes]:
+        return []
+
+
+def leave_out_fairness(node: Node) -> None:
+    node._driver.runner.replica._machines.ledger.sequencer.rule = _AsListed()

@@ -16,10 +16,9 @@ import attrs
 import numpy as np
 
 from qofab._bench import process
-from qofab._bench.clients import STAMPS
+from qofab._bench.clients import STAMPS, seal_all
+from qofab._bench.measure import LATENCY_BINS, Report, Start
 from qofab._bench.plan import Plan
-from qofab._bench.report import LATENCY_BINS, Report, Start
-from qofab._bench.sealed import seal_all
 from qofab._system.files import save_cluster, save_key
 from qofab._system.keygen import generate_cluster
 from qofab.errors import QofabError
@@ -36,6 +35,8 @@ class Result:
     p99_ms: float
     cpu_us: float
     """For each payload, summed over the nodes and any process of clients."""
+    node_cpu_us: float
+    """For each payload, at one node."""
     cpu_verifications: float
     verification_us: float
     bytes_a_payload: float
@@ -54,7 +55,7 @@ def run(plan: Plan, folder: Path) -> Result:
     save_cluster(cluster, folder / "cluster.toml")
     for number, key in enumerate(keys):
         save_key(key, folder / f"node{number}.key")
-    if plan.sealed:
+    if plan.presealed:
         seal_all(plan, cluster, folder)
     reports = _reports(plan, folder)
     nodes, clients = reports[: plan.nodes - plan.down], reports[plan.nodes - plan.down :]
@@ -89,7 +90,7 @@ def _reports(plan: Plan, folder: Path) -> list[Report]:
         for pipe in pipes:
             pipe.send(start)
         longest = max(plan.skip, plan.payloads) / min(plan.rate or _SLOWEST_RATE, _SLOWEST_RATE)
-        if plan.sealed:
+        if plan.presealed:
             longest = plan.envelopes * (plan.nodes**2 / _SLOWEST_RATE + 1 / (plan.rate or math.inf))
         return _hear_all(pipes, 60 + plan.warm_up + plan.seconds + longest)
 
@@ -141,6 +142,7 @@ def _sum_up(reports: list[Report], clients: list[Report]) -> Result:
         median_ms=median,
         p99_ms=p99,
         cpu_us=cpu * 1e6,
+        node_cpu_us=statistics.mean(growth("cpu", "payloads")) * 1e6,
         cpu_verifications=cpu / verification,
         verification_us=verification * 1e6,
         bytes_a_payload=sum(growth("bytes_sent", "payloads")),

@@ -13,7 +13,6 @@ import attrs
 
 from qofab._bench.plan import Plan
 from qofab._bench.run import Result, run
-from qofab._bench.sealed import cost_target
 from qofab.cli import _options
 from qofab.cli._signals import tidy_exit
 from qofab.errors import ConfigError
@@ -25,6 +24,7 @@ _NUMBERS = {
     "rate": "payloads a second; 0 is full load",
     "window": "payloads under way at full load",
     "clients": "clients that take turns",
+    "wallets": "separate wallets at once, each with one payload; it implies --gateways",
     "burst": "payloads that a client sends at a time",
     "gather": "at a fixed rate, the least seconds between two submits",
     "warm_up": "seconds before measuring",
@@ -37,6 +37,8 @@ _NUMBERS = {
 _VARIATIONS: dict[str, dict[str, Any]] = {
     "unfair": {"fair": False},
     "gateways": {"gateways": True},
+    "wallets": {"gateways": True, "wallets": 64, "rate": 0},
+    "streams": {"gateways": True, "wallets": 64, "rate": 0, "over": "stream"},
     "plain": {"sealed": False},
     "sqlite": {"store": "sqlite"},
     "zeromq": {"transport": "zeromq"},
@@ -51,6 +53,7 @@ _COLUMNS = {
     "median_ms": ("median ms", ",.1f"),
     "p99_ms": ("p99 ms", ",.1f"),
     "cpu_us": ("CPU us", ",.1f"),
+    "node_cpu_us": ("a node's", ",.1f"),
     "cpu_verifications": ("in verifs", ".2f"),
     "verification_us": ("verif us", ".1f"),
     "bytes_a_payload": ("bytes", ",.0f"),
@@ -84,9 +87,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help="clients in a process of their own, through the gateways (default: inside the nodes)",
     )
     parser.add_argument(
+        "--over",
+        choices=("http", "http-twice", "stream"),
+        default="http",
+        help="a wallet makes one request, one more for its receipt, or a stream (default: http)",
+    )
+    parser.add_argument(
         "--sealed",
         action="store_true",
-        help="order and open --payloads envelopes (default: 10,000), and give the cost of one",
+        help="with --gateways, the clients seal as they go; without, the nodes order and open "
+        "--payloads envelopes that were sealed beforehand (default: 10,000)",
     )
     parser.add_argument(
         "--compare",
@@ -103,13 +113,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> int:
     if args.runs < 1:
         raise ConfigError(f"--runs must be 1 or more, not {args.runs}")
-    names = [*_NUMBERS, "transport", "consensus", "store", "gateways", "sealed"]
-    plan = Plan(**{name: getattr(args, name) for name in names})
+    names = [*_NUMBERS, "transport", "consensus", "store", "over", "sealed"]
+    gateways = args.gateways or bool(args.wallets)
+    plan = Plan(gateways=gateways, **{name: getattr(args, name) for name in names})
     compared = ["plain" if plan.sealed else "unfair"] if args.compare is None else args.compare
     if "all" in compared:
-        compared = [
-            name for name in _VARIATIONS if name != ("gateways" if plan.sealed else "plain")
-        ]
+        compared = [name for name in _VARIATIONS if plan.sealed or name != "plain"]
     plans = {"main": plan} | {name: attrs.evolve(plan, **_VARIATIONS[name]) for name in compared}
     for each in plans.values():  # A missing extra is named before anything is measured.
         if each.transport == "zeromq":
@@ -127,10 +136,8 @@ def execute(args: argparse.Namespace) -> int:
         print(f"{row['case']:8}", *cells)
     print(_LEGEND)
     if plan.sealed:
-        print(
-            f"An envelope costs a node {rows[0]['envelope_verifications']:.2f} verifs, its "
-            f"ordering included. The target is 4 + 0.7 n = {cost_target(plan.nodes):.1f}."
-        )
+        cost = rows[0]["node_cpu_us"] / rows[0]["verification_us"]
+        print(f"An envelope costs a node {cost:.2f} verifs, its ordering included.")
     return 0
 
 
@@ -149,10 +156,6 @@ def _rows(plans: dict[str, Plan], runs: int) -> Iterator[dict[str, Any]]:
             if turn == runs:
                 row = {name: median(case, name) for name in attrs.fields_dict(Result)}
                 ratio = median(case) / median("main")
-                if plan.sealed:
-                    row["envelope_verifications"] = row["cpu_verifications"] / (
-                        plan.nodes - plan.down
-                    )
                 yield {"case": case, "plan": attrs.asdict(plan), **row, "ratio": ratio}
 
 

@@ -10,12 +10,26 @@ from multiprocessing.connection import Connection
 import attrs
 import numpy as np
 import trio
+from nacl.signing import SigningKey
 from numpy.typing import NDArray
 
 from qofab.errors import QofabError
 
 LATENCY_BINS = 1e-5 * 1.01 ** np.arange(2100)
 """The upper edges, in seconds, of a histogram that is good to one percent."""
+
+_KEY = SigningKey(bytes(32))
+_SIGNED = _KEY.sign(bytes(32))
+
+
+def verification_seconds(repeats: int = 1000) -> float:
+    """The CPU time of one Ed25519 verification now: a unit that carries to other machines."""
+    verify = _KEY.verify_key.verify
+    verify(_SIGNED)
+    began = time.thread_time()
+    for _ in range(repeats):
+        verify(_SIGNED)
+    return (time.thread_time() - began) / repeats
 
 
 @attrs.frozen
