@@ -117,6 +117,17 @@ def test_a_gateway_with_a_certificate_serves_only_those_who_trust_it(site):
     assert json.loads(bare.stdout)["height"] == 2
 
 
+def test_large_payloads_and_blocks_pass_whole_under_tls(site):
+    certificate, key = make_certificate(site.folder)
+    cluster, [gateway], _ = start(
+        site, 1, "--gateway-certificate", certificate, "--gateway-key", key
+    )
+    words = cluster, f"https://{gateway}", "--ca", certificate
+    payload = b"0123456789" * 90_000
+    assert command("submit", *words, given=payload).returncode == 0
+    assert payloads_in(command("follow", *words, "--to-height", "1").stdout) == [payload]
+
+
 def test_a_hangup_loads_a_renewed_certificate_and_a_bad_one_changes_nothing(site):
     certificate, key = make_certificate(site.folder)
     _, [gateway], [node] = start(

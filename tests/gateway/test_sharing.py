@@ -47,6 +47,25 @@ async def test_one_total_bounds_what_stalled_clients_hold_in_both_directions():
         assert (await wallet(site, b"small")).json()["receipts"][0]
 
 
+async def test_idle_connections_keep_nothing_of_the_large_messages_that_they_carried():
+    async with open_site(1) as site, AsyncExitStack() as stack:
+        await site.nodes[0].submit(payload := bytes(MIB))
+        await site.nodes[0].receipt(payload)
+        ask = frame(0x82, message(BLOCKS, 1, struct.pack(">QI", 1, 1)))
+        sent = UPGRADE + ask + frame(0x82, submission(0, [payload]))
+        tracemalloc.start()
+        stack.callback(tracemalloc.stop)
+        for _ in range(12):
+            idle, size = await stack.enter_async_context(await dial(site.urls[0])), 0
+            await idle.send_all(sent)
+            while size < MIB:
+                size += len(await idle.receive_some())
+            kept = await stack.enter_async_context(http(site.urls[0]))
+            await kept.post("/v1/submit", content=payload, headers=RAW)
+        await trio.testing.wait_all_tasks_blocked()
+        assert tracemalloc.get_traced_memory()[0] < 9 * MIB
+
+
 async def test_probes_are_answered_while_idle_streams_take_every_connection():
     limits = {"connections": 3}
     async with open_site(1, limits=limits, monitor=True) as site, AsyncExitStack() as stack:

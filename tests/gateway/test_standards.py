@@ -29,6 +29,7 @@ ANSWERS = [
     (POST + b"Content-Length: 1\r\nUpgrade: h2c\r\n" + END + b"a", 200, b'"ids":["ca97'),
     (POST + b"Transfer-Encoding: chunked\r\n" + END + b"1\r\na\r\n0\r\n\r\n", 200, b'["ca97'),
     (POST + b"Transfer-Encoding: chunked\r\n" + END + b"x\r\n", 400, b"chunk"),
+    (POST + b"Transfer-Encoding: chunked\r\n" + END + b"1\r\na\r\n" * 999, 400, b"small pieces"),
     (POST + b"Transfer-Encoding: gzip\r\n" + END, 501, b"chunked"),
     (POST + b"Transfer-Encoding: chunked\r\nContent-Length: 1\r\n" + END, 400, b"not both"),
     (POST + b"Expect: wonders\r\n" + END, 417, b"100-continue"),

@@ -39,13 +39,13 @@ class GatewayLimits:
     connections: int = 512
     client_request_rate: int = 1000
     """HTTP requests and stream messages a second. Other work counts as parts of one."""
-    request_rate: int = 4000
+    request_rate: int = 3000
     client_byte_rate: int = 64 * MIB
     """Bytes a second, of payloads taken and of proofs given. Work on them counts as bytes too."""
     byte_rate: int = 128 * MIB
-    client_waiting_bytes: int = 16 * MIB
+    client_waiting_bytes: int = 8 * MIB
     """Submissions that are being read or wait for the node, and answers that wait to be read."""
-    waiting_bytes: int = 128 * MIB
+    waiting_bytes: int = 64 * MIB
     timeout: float = 10.0
     """Seconds for a client to send a request or to read on, and for a full node to take it."""
 

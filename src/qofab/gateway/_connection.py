@@ -37,9 +37,6 @@ _HEAD_BYTES = 16 * KIB
 _PARSED_BYTES = 8 * KIB
 """Of frames, at a time. Each can be as small as six bytes, and then becomes an object."""
 
-_FRAGMENTS = 256
-"""A message may come in this many frames, and in one more for each so many bytes."""
-
 _LINGER_SECONDS, _LINGER_READS = 1.0, 256
 
 _log = RateLimitedLog("qofab.gateway")
@@ -104,6 +101,12 @@ class Socket:
                 await trio.lowlevel.checkpoint()
 
 
+def _check_fragments(count: int, size: int) -> None:
+    """Chunks and frames are parsed without a pause, and tiny ones would make that long."""
+    if count > 256 + size // 256:
+        raise Refusal("malformed", "it came in too many small pieces")
+
+
 @lru_cache(maxsize=1)
 def _date(second: int) -> str:
     return formatdate(second, usegmt=True)
@@ -124,6 +127,7 @@ class Exchange:
         self._socket, self._public = sock, public
         self._parser = h11.Connection(h11.SERVER, _HEAD_BYTES)
         self._method = ""
+        self._chunks = self._size = 0
         self.last = last
         """Whether the connection ends after the answer."""
         self.status = 0
@@ -188,8 +192,8 @@ class Exchange:
             raise Refusal("malformed", str(error)[:200]) from None
         if not isinstance(event, h11.Data):
             return b""
-        if event.chunk_end:  # A chunk may be of one byte, so a body may be much work.
-            await trio.lowlevel.checkpoint()
+        self._chunks, self._size = self._chunks + event.chunk_end, self._size + len(event.data)
+        _check_fragments(self._chunks, self._size)
         return bytes(event.data)
 
     async def _wait_left(self) -> None:
@@ -257,12 +261,13 @@ class Frames:
             if frame.opcode in DATA_OPCODES:
                 parts.append(frame.data)
                 is_text, size = is_text or frame.opcode is Opcode.TEXT, size + len(frame.data)
+                frame.data = b""  # The parser keeps its last frame for as long as the stream idles.
                 if frame.fin:
                     return "" if is_text else b"".join(parts)
-                if len(parts) > _FRAGMENTS + size // _FRAGMENTS:
-                    raise Refusal("malformed", "a message came in too many fragments")
+                _check_fragments(len(parts), size)
                 self._account.spend(requests=0.02)
             else:
+                await trio.lowlevel.checkpoint()
                 await self._account.pay(requests=0.2)
                 await self._flush()  # A pong, or the answer to a close frame.
                 if not step:

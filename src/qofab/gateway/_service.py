@@ -50,7 +50,7 @@ _OLD_BLOCKS, _CLIENT_OLD_BLOCKS = 8, 2
 """Old blocks that are read and proven at once."""
 
 _FIRST_TURN_SECONDS = 1.0
-_SWEEP_SECONDS = 0.02
+_MOMENT = 0.02
 _CHANGE_POLL_SECONDS = 0.1
 
 _T = TypeVar("_T")
@@ -117,8 +117,10 @@ class Service:
         self._opening = Pool(math.inf, _UNOPENED_SECONDS * self.limits.byte_rate)
         self._unopened: set[_Unopened] = set()
         self._next_sweep = -math.inf
+        self._height, self._height_until = 0, -math.inf
         self._lookup = _Lookup()
         self._looked_up: anyio.Event | None = None
+        self._encoded: tuple[object, bytes] = None, b""
         self._watching = anyio.Lock()
 
     @property
@@ -144,6 +146,12 @@ class Service:
 
     def height(self) -> int:
         return self.node.statistics().height
+
+    def lagging_height(self) -> int:
+        """The height of a moment ago. A node's statistics cost too much to make for each block."""
+        if (now := time.monotonic()) > self._height_until:
+            self._height, self._height_until = self.height(), now + _MOMENT
+        return self._height
 
     def check_standing(self) -> None:
         """A node outside the rounds can prove nothing, and may not know of the latest change."""
@@ -237,7 +245,7 @@ class Service:
         try:
             heights = await self.node.heights([id for each in entries for id in each.ids])
         finally:
-            self._next_sweep = time.monotonic() + _SWEEP_SECONDS
+            self._next_sweep = time.monotonic() + _MOMENT
         opened = self.node.statistics().opened_height
         for each in entries:
             if each.expiry < began or all(heights.get(id, math.inf) <= opened for id in each.ids):
@@ -264,7 +272,7 @@ class Service:
 
     async def wait_for(self, height: int) -> None:
         """Unlike readers of blocks, those who wait for a proof are not woken by each block."""
-        if height > self.height():
+        if height > self.lagging_height():
             await self.node.block_receipts(height)
 
     async def receipt(self, account: Account, known: int, id: bytes) -> Receipt:
@@ -298,7 +306,11 @@ class Service:
             seconds = min(2 * seconds, max(self.limits.timeout, seconds))
 
     def encode(self, account: Account, known: int, proof: BlockReceipts | ProvenBlock) -> bytes:
-        data = bytes(attrs.evolve(proof, signed=proof.signed.since(known)) if known else proof)
+        """Live followers all want the same block at once, so the last one's bytes are kept."""
+        if (key := (type(proof), proof.signed, known)) != self._encoded[0]:
+            since = attrs.evolve(proof, signed=proof.signed.since(known)) if known else proof
+            self._encoded = key, bytes(since)
+        data = self._encoded[1]
         account.spend(size=len(data))
         self._charge_if_old(account, proof)
         return data
@@ -310,4 +322,4 @@ class Service:
             account.spend(size=proof.signed.header.count * _PAYLOAD_COST)
 
     def _is_old(self, height: int) -> bool:
-        return height + RECENT_DELIVERIES <= self.height()
+        return height + RECENT_DELIVERIES <= self.lagging_height()

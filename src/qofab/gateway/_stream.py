@@ -197,7 +197,7 @@ class _Stream:
         """
         id = stream.unpack_id(request.body)
         while True:
-            height = self._service.height()
+            height = self._service.lagging_height()
             try:
                 receipt = await self._service.receipt(self._account, self._known, id)
                 return await self._send_one(request, receipt.__bytes__, True)
@@ -244,7 +244,7 @@ class _Stream:
                 in_turn = partial(service.in_turn, self._account, height, make)
                 if await self._send_made(request, in_turn):
                     return
-            self._account.spend(requests=1)
+            self._account.spend(requests=0.5)
 
 
 _ANSWERS: dict[Kind, Callable[[_Stream, _Open], Awaitable[None]]] = {
