@@ -22,7 +22,7 @@ from gateways import (
     stream,
     submission,
 )
-from nodes import until
+from nodes import store_alone, until
 from strangers import ONCE, OTHER, RAW, UPGRADE, all_of, dial, frame, gauge, needs_many_addresses
 from websockets.exceptions import ConnectionClosed
 
@@ -81,7 +81,7 @@ async def test_waiting_work_is_limited_and_a_full_node_says_so():
     share = {"limits": qofab.Limits(pending_payloads=1)}
     limits = {"client_waiting_bytes": 1500, "timeout": 1}
     async with open_site(running=1, cluster=share, limits=limits, monitor=True) as site:
-        await site.nodes[0].submit(b"fills the share")
+        await store_alone(site.nodes[0], b"fills the share")
         answers = []
 
         async def post(client, payload):
@@ -94,7 +94,7 @@ async def test_waiting_work_is_limited_and_a_full_node_says_so():
             await post(other, b"b" * 1000)
         assert [(each.status_code, each.json()["message"][:24]) for each in answers] == [
             (429, "one client may have 1500"),
-            (503, "the node is full; it may"),
+            (503, "the node is full or cut "),
         ]
         assert await gauge(site, "waiting_bytes") == 0
 

@@ -119,7 +119,7 @@ async def _submit(call: _Call) -> Response:
     with anyio.move_on_after(service.limits.timeout) as limit:
         refusals = await service.submit(call.account, payloads)
     if limit.cancelled_caught:
-        raise Refusal("busy", "the node is full; it may have taken some, so send them again")
+        raise Refusal("busy", "the node is full or cut off; it may have taken some, so send again")
     ids = ids_of(payloads)
     payloads.clear()
     call.memory.release()
