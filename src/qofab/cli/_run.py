@@ -1,21 +1,25 @@
 """`qofab run`: one node, between standard input and standard output."""
 
 import argparse
+import hashlib
 import logging
 import math
 import os
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from pathlib import Path
 
 import attrs
 import trio
 
 from qofab._base.settings import Settings
+from qofab._system.disk import create
 from qofab._system.files import load_cluster, load_coin_share, load_key
 from qofab.cli import _gateway, _lines, _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._signals import until_signal
-from qofab.errors import ConfigError, PrunedError, RefusedError
+from qofab.cluster import Cluster, NodeKey
+from qofab.errors import ConfigError, PrunedError, RefusedError, StoreError
 from qofab.node import Node, open_node
 from qofab.storage import MemoryStore, SqliteStore, Store
 from qofab.transports._choice import make_transport
@@ -36,7 +40,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--no-create",
         action="store_true",
-        help="refuse to start if the store is not there; use it for every start but the first",
+        help="never make a new store, even for a key that is not known to have run",
     )
     parser.add_argument(
         "--from-height",
@@ -119,6 +123,7 @@ async def start(
     async with AsyncExitStack() as stack:
         store: Store = MemoryStore()
         if not args.in_memory:
+            _check_store_is_there(args, cluster, key)
             store = SqliteStore(_options.store_path(args), create=not args.no_create)
             await stack.enter_async_context(_watching(stack.enter_context(store)))
         async with opener(
@@ -138,8 +143,31 @@ async def start(
             if args.in_memory:
                 _log.info("nothing is stored, so this node cannot be restarted")
             else:
+                _note_store(args, cluster, key)
                 _log.info("its store is %s", _options.store_path(args))
             yield node
+
+
+def _note_path(args: argparse.Namespace, cluster: Cluster, key: NodeKey) -> Path:
+    """Beside the key, a note says that it has run in this chain, and names its first store."""
+    name = hashlib.sha256(key.public_key + cluster.chain).hexdigest()[:8]
+    return Path(f"{args.key.removesuffix('.key')}.{name}.started")
+
+
+def _note_store(args: argparse.Namespace, cluster: Cluster, key: NodeKey) -> None:
+    with suppress(ConfigError):  # It is there already, or the key's folder is read-only.
+        create(_note_path(args, cluster, key), ascii(os.path.abspath(_options.store_path(args))))
+
+
+def _check_store_is_there(args: argparse.Namespace, cluster: Cluster, key: NodeKey) -> None:
+    """Probation cannot help if the peers have the same wrong path, and so forget together."""
+    store, note = _options.store_path(args), _note_path(args, cluster, key)
+    if os.path.exists(note) and not os.path.exists(store):
+        raise StoreError(
+            f"there is no store {store}, but this key has run before, first on "
+            f"{note.read_text(errors='replace')}. Correct --data, or mount the disk. If that store "
+            f"is lost, see the manual on a lost store before you delete {note}"
+        )
 
 
 @asynccontextmanager
