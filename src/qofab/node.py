@@ -19,7 +19,7 @@ from qofab._driver.store import SharedStore, raise_closed
 from qofab._host.health import Health
 from qofab._host.judges import make_judge
 from qofab._host.reports import Reports
-from qofab._host.runner import Request, Runner
+from qofab._host.runner import HostCall, Runner
 from qofab._host.submissions import Submissions, refusal_error, screen
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Rules
@@ -83,11 +83,11 @@ class Node:
         Under consensus "async", `coin_share` is this node's share from `deal_coin`.
         """
         event = Approve(successor, coin_share=coin_share)
-        await self._ask(Request(event, lambda: self._driver.check_transport(successor)), "approve")
+        await self._ask(HostCall(event, lambda: self._driver.check_transport(successor)), "approve")
 
     async def withdraw(self, successor: Cluster) -> None:
         """Take an approval back. Raises `ConfigError` if a quorum is known to have approved."""
-        await self._ask(Request(Withdraw(successor)), "withdraw")
+        await self._ask(HostCall(Withdraw(successor)), "withdraw")
 
     def approvals(self) -> tuple[Approval, ...]:
         """Who approves which successor, as far as this node has heard."""
@@ -236,7 +236,7 @@ class Node:
                 await self._raise_closed("submit")
         return submission.refused
 
-    async def _ask(self, request: Request, method: str) -> None:
+    async def _ask(self, request: HostCall, method: str) -> None:
         done = trio.Event()
         request.on_done = done.set
         self._driver.runner.requests.append(request)

@@ -8,7 +8,7 @@ from functools import partial
 import attrs
 import trio
 
-from qofab._driver.receipts import Receipts
+from qofab._driver.receipts import ReceiptWaits
 from qofab._driver.store import SharedStore, on_a_thread
 from qofab._host.health import LOOK, Monitor, Trouble
 from qofab._host.judges import Job
@@ -62,7 +62,7 @@ class Driver:
     _idle: trio.lowlevel.ParkingLot = attrs.Factory(trio.lowlevel.ParkingLot)
     _alarm: trio.CancelScope = attrs.Factory(trio.CancelScope)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
-    receipts: Receipts = attrs.field(init=False)
+    receipts: ReceiptWaits = attrs.field(init=False)
     monitor: Monitor = attrs.field(init=False)
     _unsigned: set[int] = attrs.Factory(set)
     _late_headers: set[int] = attrs.Factory(set)
@@ -74,7 +74,7 @@ class Driver:
     def __attrs_post_init__(self) -> None:
         self._made_for, transport = self.cluster, self._transport
         self._burst = transport._burst if isinstance(transport, NetworkTransport) else nullcontext()
-        self.receipts = Receipts(self.store, self.feed)
+        self.receipts = ReceiptWaits(self.store, self.feed)
 
     def feed(self, event: Event) -> None:
         self.runner.feed(event)

@@ -25,7 +25,7 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 
-class Receipts:
+class ReceiptWaits:
     def __init__(self, store: SharedStore, feed: Callable[[Event], None]) -> None:
         self._store = store
         self._recent: dict[int, BlockReceipts] = {}

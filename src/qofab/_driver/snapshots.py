@@ -13,7 +13,7 @@ import trio
 
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._driver.store import SharedStore, on_a_thread
-from qofab._host.runner import Request
+from qofab._host.runner import HostCall
 from qofab._kernel.journal import Journal
 from qofab._sync.shelf import Kept, Shelf
 from qofab._sync.snapshot import (
@@ -38,7 +38,7 @@ class Readable(Protocol):
 
 
 class Snapshots:
-    def __init__(self, store: SharedStore, ask: Callable[[Request, str], Awaitable[None]]) -> None:
+    def __init__(self, store: SharedStore, ask: Callable[[HostCall, str], Awaitable[None]]) -> None:
         """`ask(request, method)` returns once the turn that took the request is stored."""
         self._store = store
         self._ask = ask
@@ -55,17 +55,18 @@ class Snapshots:
             while more:
                 piece = await self._call(file, partial(_next_piece, file))
                 more = len(piece) == SNAPSHOT_PIECE
-                await self._ask(Request(SaveSnapshot(height, piece, offset, more)), "save_snapshot")
+                call = HostCall(SaveSnapshot(height, piece, offset, more))
+                await self._ask(call, "save_snapshot")
                 offset += len(piece)
 
     async def prune(self, height: int) -> None:
         check_floor_wanted(height)
-        await self._ask(Request(Prune(height)), "prune")
+        await self._ask(HostCall(Prune(height)), "prune")
 
     async def fetch(self) -> Snapshot:
         while True:
             fetched = self._store.fetched
-            await self._ask(Request(FetchSnapshot()), "fetch_snapshot")
+            await self._ask(HostCall(FetchSnapshot()), "fetch_snapshot")
             await fetched.wait()
             base = await self._store.query(lambda store: Shelf(Journal(store)).base)
             if base and (snapshot := await self._copy(base)):

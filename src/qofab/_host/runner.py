@@ -44,7 +44,7 @@ _SHUNNING = 10
 
 
 @attrs.define(eq=False)
-class Request:
+class HostCall:
     """It is checked in the turn that handles it, since until then the epoch may change."""
 
     event: Event
@@ -75,8 +75,8 @@ class Runner:
         self._key = cluster.members[me].public_key
         self.members: tuple[Member | None, ...] = cluster.members
         """By link number."""
-        self.requests: deque[Request] = deque()
-        self._request: Request | None = None
+        self.requests: deque[HostCall] = deque()
+        self._request: HostCall | None = None
         self._clock = clock
         self.wall_clock = wall_clock
         self._events: list[Event] = [Start()]
@@ -220,7 +220,7 @@ class Runner:
             for waiter in self.probation_waiters:
                 waiter()
 
-    def _checked(self, request: Request) -> list[Event]:
+    def _checked(self, request: HostCall) -> list[Event]:
         self._request = request
         try:
             if isinstance(request.event, Approve | Withdraw):

@@ -2,10 +2,10 @@
 
 from importlib.util import find_spec
 
-from qofab.errors import QofabError
+from qofab.errors import TransportError
 
 
-class MissingExtraError(QofabError, ImportError):
+class MissingExtraError(TransportError, ImportError):
     pass
 
 

@@ -4,11 +4,20 @@ The trio driver runs as a guest of the asyncio loop, on its thread. So the trans
 the same, and callbacks may touch the application's state without locks.
 """
 
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
+from contextlib import asynccontextmanager
+from functools import partial
 from typing import TYPE_CHECKING
 
-from qofab.aio._gateway import open_gateway
+import trio
+
+from qofab._base.settings import GatewayLimits
+from qofab._system.groups import ungrouped
+from qofab.aio._guest import Held
 from qofab.aio._proxy import Proxy, awaited, direct, iterated, opener
 from qofab.cluster import Cluster
+from qofab.errors import UsageError
 from qofab.node import Node as TrioNode
 from qofab.node import open_node as open_trio_node
 
@@ -45,6 +54,43 @@ class Node(Proxy[TrioNode]):
 
 
 open_node = opener(open_trio_node, Node)
+
+
+@asynccontextmanager
+async def open_gateway(
+    node: Node,
+    address: str,
+    *,
+    tls: ssl.SSLContext | None = None,
+    limits: GatewayLimits | None = None,
+    proxies: Iterable[str] = (),
+    monitor: str | None = None,
+) -> AsyncIterator[str]:
+    """Serve clients on "host:port" for the length of the block, which gets the gateway's URL.
+
+    The arguments are those of `qofab.gateway.serve_gateway`.
+    """
+    from qofab.gateway import serve_gateway  # On demand, since it needs the extra.
+
+    if not isinstance(node, Proxy):
+        raise UsageError(
+            f"open_gateway needs the node of qofab.aio.open_node, not {node!r}; "
+            "under trio, use qofab.gateway.serve_gateway"
+        )
+    node._held.check()
+    serve = partial(serve_gateway, tls=tls, limits=limits, proxies=proxies, monitor=monitor)
+    held = Held(_started(partial(serve, node._target, address)))
+    async with held.open():
+        yield held.target
+
+
+@asynccontextmanager
+async def _started(serve: Callable[..., Awaitable[None]]) -> AsyncIterator[str]:
+    with ungrouped():
+        async with trio.open_nursery() as nursery:
+            yield await nursery.start(serve)
+            nursery.cancel_scope.cancel()
+
 
 if TYPE_CHECKING:
     from qofab.client import open_client

@@ -9,7 +9,7 @@ from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
 import sniffio
 
-from qofab.aio._block import Block
+from qofab.aio._guest import Held
 from qofab.errors import UsageError
 
 P = ParamSpec("P")
@@ -20,13 +20,13 @@ T = TypeVar("T")
 class Proxy(Generic[T]):
     """Stands for the `T` that a trio context manager gave."""
 
-    def __init__(self, block: Block[T]) -> None:
-        self._block = block
-        self._target = block.target
+    def __init__(self, held: Held[T]) -> None:
+        self._held = held
+        self._target = held.target
 
 
 def opener(
-    open: Callable[P, AbstractAsyncContextManager[T]], proxy: Callable[[Block[T]], R]
+    open: Callable[P, AbstractAsyncContextManager[T]], proxy: Callable[[Held[T]], R]
 ) -> Callable[P, AbstractAsyncContextManager[R]]:
     """For a function that returns a context manager. Its keywords may be callbacks."""
 
@@ -35,9 +35,9 @@ def opener(
     async def opened(*args: P.args, **keywords: P.kwargs) -> AsyncIterator[R]:
         for name, value in keywords.items():
             keywords[name] = _for_host(name, value)
-        block = Block(open(*args, **keywords))
-        async with block.open():
-            yield proxy(block)
+        held = Held(open(*args, **keywords))
+        async with held.open():
+            yield proxy(held)
 
     return opened
 
@@ -49,7 +49,7 @@ def awaited(
 
     @wraps(method)
     async def call(self: Proxy[T], /, *args: P.args, **keywords: P.kwargs) -> R:
-        return await self._block.call(partial(method, self._target, *args, **keywords))
+        return await self._held.call(partial(method, self._target, *args, **keywords))
 
     return call
 
@@ -61,7 +61,7 @@ def iterated(
 
     @wraps(method)
     def call(self: Proxy[T], /, *args: P.args, **keywords: P.kwargs) -> AsyncIterator[R]:
-        return _Iterator(self._block, method(self._target, *args, **keywords))
+        return _Iterator(self._held, method(self._target, *args, **keywords))
 
     return call
 
@@ -79,8 +79,8 @@ def direct(method: Callable[Concatenate[T, P], R]) -> Callable[Concatenate[Proxy
 class _Iterator(Generic[R]):
     """Asyncio can cancel a wait whose item has already come. That item is kept for the next."""
 
-    def __init__(self, block: Block[Any], items: AsyncIterator[R]) -> None:
-        self._block = block
+    def __init__(self, held: Held[Any], items: AsyncIterator[R]) -> None:
+        self._held = held
         self._items = items
         self._ready: deque[R] = deque()
 
@@ -89,12 +89,12 @@ class _Iterator(Generic[R]):
 
     async def __anext__(self) -> R:
         while not self._ready:
-            await self._block.call(self._fetch)
+            await self._held.call(self._fetch)
         return self._ready.popleft()
 
     async def aclose(self) -> None:
         if close := getattr(self._items, "aclose", None):
-            await self._block.call(close)
+            await self._held.call(close)
 
     async def _fetch(self) -> None:
         self._ready.append(await anext(self._items))

@@ -92,7 +92,7 @@ def execute_explain(args: argparse.Namespace) -> int:
     with SqliteStore(args.store, read_only=True) as store, progress_bar() as progress:
         found = explain(cluster, store, a, b, by_id=args.id, progress=progress)
     letters = "AB" if _names_the_earlier(a, b, found, args.id) else "BA"
-    report = _Report(found, *letters)
+    report = _Reasons(found, *letters)
     print(*report.lines(), sep="\n")
     if args.dot:
         Path(args.dot).write_text("\n".join(report.dot()) + "\n")
@@ -115,7 +115,7 @@ def _parse(args: argparse.Namespace, word: str) -> bytes:
         raise UsageError(f"{word!r:.80} is not {'hex' if args.id else 'base64'}: {error}") from None
 
 
-class _Report:
+class _Reasons:
     """`x` and `y` are the letters of the earlier and the later payload."""
 
     def __init__(self, found: Explanation, x: str, y: str) -> None:

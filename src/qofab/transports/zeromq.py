@@ -15,6 +15,7 @@ import trio
 from nacl.bindings import crypto_scalarmult_base
 
 from qofab._base.limits import KIB, READ_BYTES
+from qofab._system.extras import require_extra
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
@@ -30,18 +31,11 @@ from qofab.transports._links import (
 )
 from qofab.transports._network import NetworkTransport, Peer
 
-try:
-    import zmq
-except ImportError as error:
+require_extra("zmq", "the ZeroMQ transport", "zmq")
 
-    class _MissingExtraError(TransportError, ImportError):
-        pass
+import zmq  # noqa: E402
 
-    raise _MissingExtraError(
-        "the ZeroMQ transport needs pyzmq: install it with `pip install 'qofab[zmq]'`"
-    ) from error
-
-from qofab.transports._zmq import (
+from qofab.transports._zmq import (  # noqa: E402
     NOBLOCK,
     Accepted,
     Context,

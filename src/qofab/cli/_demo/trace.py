@@ -29,8 +29,8 @@ def open_traced(
         file.write(msgpack.packb((time.monotonic_ns(), what)))
         file.flush()
 
-    options["store"] = _Store(note)
-    return open_node(cluster, key, _Transport(transport, note), **options)
+    options["store"] = _TracedStore(note)
+    return open_node(cluster, key, _TracedTransport(transport, note), **options)
 
 
 def read_trace(path: Path) -> Iterator[Entry]:
@@ -40,7 +40,7 @@ def read_trace(path: Path) -> Iterator[Entry]:
             yield at, what if isinstance(what, bytes) else Deliver(*what)
 
 
-class _Store(MemoryStore):
+class _TracedStore(MemoryStore):
     def __init__(self, note: Callable[[object], None]) -> None:
         super().__init__()
         self._note = note
@@ -51,7 +51,7 @@ class _Store(MemoryStore):
             self._note(attrs.astuple(delivery))
 
 
-class _Transport:
+class _TracedTransport:
     def __init__(self, inner: Transport, note: Callable[[object], None]) -> None:
         self.run = inner.run
         self._inner, self._note, self._last = inner, note, b""

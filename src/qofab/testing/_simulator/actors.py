@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import attrs
 
-from qofab._host.runner import Request
+from qofab._host.runner import HostCall
 from qofab._system.keygen import _deal, make_member
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
@@ -128,11 +128,11 @@ class Operators:
     def _ask(self, node: int, event: Approve | Withdraw) -> None:
         host = self._simulator._host(node)
         host.replica.check_approval(event)
-        request = Request(event)
+        request = HostCall(event)
         request.on_done = partial(self._done, node, event, request)
         host.request(request)
 
-    def _done(self, node: int, event: Approve | Withdraw, request: Request) -> None:
+    def _done(self, node: int, event: Approve | Withdraw, request: HostCall) -> None:
         approved = self._timeline.approved[event.successor]
         if request.stored:
             (approved.add if isinstance(event, Approve) else approved.discard)(node)

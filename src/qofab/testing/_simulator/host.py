@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 
 import attrs
 
-from qofab._host.runner import Request, Runner
+from qofab._host.runner import HostCall, Runner
 from qofab._host.submissions import Submissions
 from qofab.cluster import Member
 from qofab.errors import ConfigError
@@ -129,7 +129,7 @@ class Host:
         self._runner.feed(event)
         self._plan()
 
-    def request(self, request: Request) -> None:
+    def request(self, request: HostCall) -> None:
         self._runner.requests.append(request)
         self._plan()
 
