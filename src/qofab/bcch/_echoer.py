@@ -15,7 +15,7 @@ from itertools import filterfalse
 
 import numpy as np
 
-from qofab._base.ids import IdArray, Ints, id_array
+from qofab._base.ids import ID_SIZE, IdArray, Ints, id_array
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Judge
 from qofab._kernel.links import backoff
@@ -60,6 +60,8 @@ class Echoer:
         self._needs_clock = False
         self._pause: Paused | None = None
         self._retries = backoff(epoch, outbox.timers)
+        self._client = Timer(outbox.timers, f"client {lane.sender}")
+        self._first_seen: tuple[Candidate | None, float] = None, 0.0
         self._retry = Timer(outbox.timers, f"validate {lane.sender}")
 
     @property
@@ -92,6 +94,8 @@ class Echoer:
         if self._examined is None:
             if batch.label >= lane.horizon or not self._within_share(candidate):
                 return False
+            if self._awaits_client(candidate):
+                return False
             self._examined = candidate
             if batch.previous != lane.last_echoed:
                 return self._reject(FaultKind.BROKEN_CHAIN)
@@ -108,6 +112,19 @@ class Echoer:
         if lane.entries_seen(batch) > self._register.ever_certified:
             return self._reject(FaultKind.REPEATED_ENTRY)
         return True
+
+    def _awaits_client(self, candidate: Candidate) -> bool:
+        """Clients send in order, so the last entry stands for all, and costs little to watch."""
+        now, last = self._outbox.timers.now, candidate.offer.batch.ids[-ID_SIZE:]
+        if self._first_seen[0] is not candidate:
+            self._first_seen = candidate, now
+        until = self._first_seen[1] + self._exchange.patience.wait
+        waits = now < until and not (last in self._register or self._outbox.journal.heights([last]))
+        if not waits:
+            self._client.stop()
+        elif not self._client.running:
+            self._client.start_at(until)
+        return waits
 
     def _size_fault(self, batch: Batch) -> str | None:
         if self._lacked != len(self._wish.lacking):
@@ -168,7 +185,7 @@ class Echoer:
         delivered = self._outbox.journal.heights(lacking + unseen)
         lacking = list(filterfalse(delivered.__contains__, lacking))
         size = max(batch.size - self._size, 0) // max(len(lacking), 1)
-        self._wish.add(lacking, size, self._outbox.timers.now)
+        self._wish.add(lacking, size, self._first_seen[1])
         self._lacked = len(self._wish.lacking)
         self._unseen = set(filterfalse(delivered.__contains__, unseen))
         self._needs_clock = bool(self._unseen)

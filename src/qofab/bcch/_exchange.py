@@ -19,7 +19,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.fetch import Question, QuestionState, Sources, answer_size, has_room
 from qofab._kernel.links import Link
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.timers import Timer
+from qofab._kernel.timers import Timer, Timers
 from qofab._kernel.wire import one_piece
 from qofab.bcch._messages import Bodies, Want
 from qofab.bcch._pool import Pool
@@ -27,6 +27,9 @@ from qofab.events import FaultKind
 
 _ENOUGH = 16
 _MOST = 2 * _ENOUGH
+_TURNS = 10
+_LONGEST = 50
+"""In body waits."""
 
 
 class _Need(NamedTuple):
@@ -84,16 +87,22 @@ class Patience:
     each of the latest is judged, not only the last.
     """
 
-    def __init__(self, wait: float) -> None:
+    def __init__(self, wait: float, timers: Timers) -> None:
         self._wait = wait
+        self._timers = timers
         self._points = 0
         self._unjudged: deque[bytes] = deque(maxlen=_MOST)
         self._counted_at = 0.0
 
     @property
     def wait(self) -> float:
-        """How long after a peer has listed a body it may be asked for."""
-        return self._wait if self._points >= _ENOUGH else 0
+        """How long after a peer has listed a body it may be asked for.
+
+        On a busy node the client's copy has often come, and waits for its turn in the host.
+        """
+        if self._points < _ENOUGH:
+            return 0
+        return min(max(self._wait, _TURNS * self._timers.lateness), _LONGEST * self._wait)
 
     def asked(self, first_id: bytes, now: float) -> None:
         """Requests within one wait count as one, since the client cannot have caught up."""
@@ -112,7 +121,7 @@ class Exchange:
         self._epoch = epoch
         self._outbox = outbox
         self._pool = pool
-        self._patience = Patience(epoch.settings.body_wait)
+        self.patience = Patience(epoch.settings.body_wait, outbox.timers)
         self._timer = Timer(outbox.timers, "bodies")
         # Only its sender is asked for a batch, so a short pause would let it draw endless requests.
         senders = Sources(epoch, outbox, epoch.settings.resend_interval)
@@ -129,7 +138,7 @@ class Exchange:
 
     def submitted(self, ids: Collection[bytes]) -> None:
         """A client brought these."""
-        self._patience.submitted(ids)
+        self.patience.submitted(ids)
 
     def hold(self, bodies: dict[bytes, bytes]) -> None:
         if bodies:
@@ -205,7 +214,7 @@ class Exchange:
                     asked.wish.sources.rests[asked.question.peer].fail()
         wake = [self._pursue(wish, (peer,)) for peer, wish in self.for_echo.items() if wish.unasked]
         # While clients tend to bring the bodies, wait for them until a delivery is held up.
-        if self._for_delivery or not self._patience.wait:
+        if self._for_delivery or not self.patience.wait:
             wake.append(self._pursue(self._certified, self._epoch.peers))
         wake += [asked.question.late_at for asked in self._asked if not asked.late]
         self._timer.start_at(min(wake, default=math.inf))
@@ -213,7 +222,7 @@ class Exchange:
     def _pursue(self, wish: Wish, peers: Sequence[int]) -> float:
         """Ask for all that the windows allow. Returns the time at which more may be possible."""
         links = self._outbox.links
-        wait = self._patience.wait
+        wait = self.patience.wait
         peers = [peer for peer in peers if has_room(links[peer])]
         while wish.unasked and (best := wish.sources.best_first(peers)):
             if not (self._ask(wish, best[0], wait) and has_room(links[best[0]])):
@@ -248,7 +257,7 @@ class Exchange:
             question = Question(self._epoch, self._outbox, peer, Want(b"".join(ids)), size)
             self._asked.append(_Asked(question, wish, ids))
             self._awaited |= dict.fromkeys(ids, self._asked[-1])
-            self._patience.asked(next(iter(ids)), now)
+            self.patience.asked(next(iter(ids)), now)
         return bool(ids)
 
     def _close(self, asked: _Asked, *, full: bool) -> None:

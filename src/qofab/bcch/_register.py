@@ -44,6 +44,9 @@ class Register:
         self.ever_certified = 0
         """How many ids have done so in this epoch, delivered or not."""
 
+    def __contains__(self, id: bytes) -> bool:
+        return id in self._numbers
+
     def numbers_of(self, ids: Collection[bytes]) -> Ints:
         return as_array(list(map(self._numbers.get, ids, repeat(UNKNOWN))))
 

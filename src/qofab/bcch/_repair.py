@@ -25,6 +25,8 @@ class Repair:
         self._gossip = gossip
         self._requests = [Request(epoch, outbox, f"ask list {lane.sender}") for lane in lanes]
         self._needed: Sequence[int] = [0] * len(lanes)
+        self._overdue = [0] * len(lanes)
+        """The lengths that peers had claimed by the last tick."""
 
     def need(self, cut: Sequence[int]) -> None:
         """The order waits for this cut, so some correct node holds it, whatever peers claim."""
@@ -34,6 +36,7 @@ class Repair:
         self._requests[sender].answered(peer, useful=useful)
 
     def resend(self) -> bool:
+        self._overdue = list(self._gossip.most)
         return any(map(self._sources, self._lanes))
 
     def advance(self) -> None:
@@ -58,6 +61,8 @@ class Repair:
         ahead = self._gossip.ahead(lane.sender, lane.length)
         if lane.length < self._needed[lane.sender]:
             return ahead or self._peers
+        if lane.length in lane.candidates and lane.length >= self._overdue[lane.sender]:
+            return ()  # The batch is here, and its echoes are most likely on their way.
         return ahead if lane.length < lane.horizon else ()
 
 
