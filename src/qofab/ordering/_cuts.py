@@ -5,6 +5,7 @@ in Unix milliseconds. It is signed, checked and cut like the others.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from hashlib import sha256
 
 import attrs
@@ -69,7 +70,9 @@ def write_value(rows: Sequence[Row], mandate: Mandate | None) -> bytes:
     return encode(Motion(tuple(rows), mandate) if mandate else Matrix(tuple(rows)))
 
 
+@lru_cache(maxsize=2)
 def read_value(value: bytes) -> Motion:
+    """A node reads a round's value to check it, to start the next round, and to take the cut."""
     if not value.startswith(_PAIR):
         return Motion(decode(Matrix, value).rows, None)
     if (motion := decode(Motion, value)).mandate is None:
@@ -83,7 +86,7 @@ def is_valid_proposal(cluster: Cluster, round: int, value: bytes) -> bool:
     if len(value) > clocks_limit(cluster.n) + for_mandate:
         return False
     try:
-        motion = read_value(value)
+        motion = read_value(bytes(value))
     except MalformedError:
         return False
     if motion.mandate and not motion.mandate.holds(cluster):

@@ -28,6 +28,12 @@ class StreamRule:
         self._owed = owed
 
     def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
+        new = [numbers.tobytes() for numbers in entries.lists if len(numbers)]
+        alike = len(new) >= self._n - self._f and new.count(new[0]) == len(new)
+        if alike and not any(map(len, self._pending.lists)):
+            # No list disagrees, as is usual under a light load, so each id is a fair set.
+            ids = list(dict.fromkeys(entries.ids.take(max(entries.lists, key=len)).tolist()))
+            return ids, list(range(1, len(ids) + 1))
         table = Table(self._pending, entries)
         delivered, set_ends, owed = _order(
             self._n, self._f, self._kappa, table, table.numbers_of(self._owed)
