@@ -224,11 +224,11 @@ class Channel(Part):
                 self._gossip.hint(sender, sender, length)
 
     def resend(self) -> bool:
-        busy = self.sender.resend() | self._gossip.resend(self.clock())
+        busy = self.sender.resend() | self._gossip.resend(self.clock()) | self._repair.resend()
         if self.sender.listed and self._outbox.timers.stalled:
             # Get every live peer to speak, so that the host can name the silent ones.
             self._gossip.ask(self._epoch.peers, self.clock())
-        return busy or self._exchange.resend() or self._repair.resend() or bool(self.sender.listed)
+        return busy or self._exchange.resend() or bool(self.sender.listed)
 
     def clock(self) -> tuple[int, ...]:
         return tuple([lane.length for lane in self.lanes])
