@@ -72,6 +72,7 @@ async def test_the_node_goes_on_ordering_and_stays_under_512_mb(site):
         (2, 1, b"", lambda: asking.replace(b"cluster", b"blocks"), True),
         (1, 14, UPGRADE + frame(0x82, large[0], MIB + 999), None, False),
         (1, 66, upload + large[0][999:], None, True),
+        (70, 1, upload + large[0][999:], None, True),
         (8, 60, follower, None, False),
         (4, 10, asking, None, True),
     ]
@@ -82,7 +83,7 @@ async def test_the_node_goes_on_ordering_and_stays_under_512_mb(site):
                 nursery.start_soon(partial(client, source, opening, again, reads=reads))
             await trio.sleep(0.3)
         for number in range(4):
-            await trio.sleep(4)
+            await trio.sleep(5)
             capped.feed(lines([payload := b"honest %d" % number]))
             with trio.fail_after(120):
                 while payload not in capped.payloads:
