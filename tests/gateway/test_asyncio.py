@@ -58,7 +58,9 @@ def test_a_mounted_gateway_serves_an_asyncio_client_beside_the_hosts_own_routes(
                 answer = await http.post("/chain/v1/submit", json={"payloads": ["MTAw"]})
                 answer = await http.get(f"/chain/v1/receipts/{answer.json()['ids'][0]}")
                 assert answer.json()["height"] > receipts[99].height
-                assert (await http.get("/chain/v1/blocks?start=99&wait=0.01")).status_code == 200
+                assert (await http.get("/chain/v1/blocks?start=99&wait=1.05")).status_code == 200
+                answer = await http.post("/chain/v1/submit?wait=30", json={"payloads": ["MTAx"]})
+                assert answer.json()["receipts"][0]["height"] > receipts[99].height
                 assert (
                     await http.post("/chain/v1/submit", content=bytes(2**21))
                 ).status_code == 413

@@ -242,6 +242,10 @@ class Frames:
         self._writing = trio.StrictFIFOLock()
         self._cut_off = False
 
+    @property
+    def closed_by_client(self) -> bool:
+        return self._protocol.close_rcvd is not None
+
     async def receive(self, memory: Claim) -> bytes | str:
         """A message that turns out to be large first waits for room for the largest."""
         parts: list[bytes | bytearray | memoryview] = []

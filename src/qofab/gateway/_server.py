@@ -16,9 +16,9 @@ from qofab._base.settings import GatewayLimits
 from qofab._system.log import RateLimitedLog
 from qofab.errors import TransportError, UsageError
 from qofab.gateway._calls import OPERATOR_ROUTES, ROUTES, answer
-from qofab.gateway._connection import Exchange, Socket
+from qofab.gateway._connection import Exchange, Frames, Socket
 from qofab.gateway._http import Refusal, Request
-from qofab.gateway._quotas import Account, Accounts
+from qofab.gateway._quotas import Accounts
 from qofab.gateway._service import Service
 from qofab.gateway._stream import serve_stream
 from qofab.node import Node
@@ -163,7 +163,12 @@ class _Port:
                 if (request := await exchange.request(peer, deadline)) is None:
                     break
                 if account is None and _asks_for_a_stream(request):
-                    await self._stream(exchange, request, service.account_of(request))
+                    limit = service.body_limit
+                    frames = await exchange.upgrade(request, service.account_of(request), limit)
+                    if frames:
+                        await self._stream(request, frames)
+                        if frames.closed_by_client:
+                            return
                     break
                 respond = exchange.respond
                 await answer(service, routes, request, respond, account=account, refusal=refusal)
@@ -177,15 +182,14 @@ class _Port:
                 await trio.lowlevel.checkpoint()
             await sock.linger()
 
-    async def _stream(self, exchange: Exchange, request: Request, account: Account) -> None:
-        if frames := await exchange.upgrade(request, account, self._service.body_limit):
-            try:
-                async with trio.open_nursery() as nursery:
-                    nursery.start_soon(frames.keep_alive)
-                    await serve_stream(self._service, request, frames)
-                    nursery.cancel_scope.cancel()
-            except* ConnectionError:
-                pass
+    async def _stream(self, request: Request, frames: Frames) -> None:
+        try:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(frames.keep_alive)
+                await serve_stream(self._service, request, frames)
+                nursery.cancel_scope.cancel()
+        except* ConnectionError:
+            pass
 
 
 def _asks_for_a_stream(request: Request) -> bool:
