@@ -124,3 +124,13 @@ def test_a_batch_whose_bodies_never_come_adds_no_work_to_later_calls():
     sim.submit(*[b"%d" % number for number in range(2000)], to=[FAULTY])
     sim.run(1)
     assert calls_to_order(b"after") < 1.5 * usual
+
+
+def test_a_withholder_whose_link_looks_fast_does_not_get_all_other_sources_rested():
+    """Every correct answer then seems late."""
+    faulty = Source(lambda message: None if isinstance(message, Bodies) else message)
+    sim = Simulator(delay=0.001, bandwidth=100e6, adversaries={FAULTY: faulty})
+    for number in range(24):
+        sim.submit(bytes([number]) * MIB, to=[FAULTY])
+        sim.run(0.17)
+    assert len(sim.delivered(VICTIM)) >= 22

@@ -195,6 +195,8 @@ class Exchange:
             if asked.question.peer == sender and first in asked.ids:
                 # Bodies that were not asked for are padding, and excuse nothing.
                 size = sum([len(body) for id, body in bodies.items() if id in asked.ids])
+                if asked.ids.keys() <= certified.keys():
+                    asked.late = False  # It came first. If all seem late, they must not all rest.
                 self._close(asked, full=size >= PIECE_BYTES)
                 break
 
