@@ -10,10 +10,11 @@ from functools import partial
 from typing import NamedTuple
 from unittest.mock import patch
 
-from qofab._kernel import outbox, timers
-from qofab.bcch import _pacing as batches
 from qofab.bcch._patience import Patience
 from qofab.ordering._pacing import RoundPacer
+
+from qofab._kernel import outbox, timers
+from qofab.bcch import _pacing as batches
 from qofab.storage import MemoryStore
 from qofab.testing import Simulator
 

@@ -106,9 +106,9 @@ function makeCluster(members, f, kappa, rule, consensus, limits, coinKeys, optio
   const facts = [keys, f, kappa, rule, consensus, limits, coinKeys];
   if (options.length > 0) facts.push(options);
   const identity = sha256(pack(["qofab cluster", 1, ...facts]));
-  const { generation = 0, origin: chain = identity } = Object.fromEntries(options);
+  const { generation = 0, origin: chain = identity, block_version: version = 1 } = Object.fromEntries(options);
   const [publicKeys, curveKeys] = [0, 2].map((at) => keys.map((each) => each[at]));
-  return { n: members.length, f, identity, chain, generation, publicKeys, curveKeys };
+  return { n: members.length, f, identity, chain, generation, version, publicKeys, curveKeys };
 }
 
 /** Reads a cluster file as qofab writes it, with one `name = value` on a line. */
@@ -140,7 +140,7 @@ export function readCluster(text) {
 // Sealing
 
 const P = 2n ** 255n - 19n;
-const TAG = hex("00716f6661620001");
+const TAG = hex("00716f66616200");
 const H = (name, ...parts) => sha256(`qofab seal ${name}\0`, ...parts);
 const committeeOf = ({ chain, f, curveKeys }) => H("committee", chain, uint(2, f), ...curveKeys);
 
@@ -157,27 +157,35 @@ function x25519(privateKey, point) {
   }
 }
 
+function padded(payload) {
+  const size = Math.max(payload.length + 1, 256);
+  const exponent = 31 - Math.clz32(size);
+  const step = 2 ** (exponent - (32 - Math.clz32(exponent)));
+  return join(payload, [0x80], Buffer.alloc(Math.ceil(size / step) * step - payload.length - 1));
+}
+
 /** Keep the result until you have its receipt: to try again, submit the same envelope. */
 export function seal(cluster, payload, label = Buffer.alloc(0), seed = newSeed()) {
   check(label.length < 65536, "a label has at most 65,535 bytes");
-  const [{ f, curveKeys }, committee] = [cluster, committeeOf(cluster)];
-  const ephemeral = secretKey(X25519, H("ephemeral", seed));
+  const [{ f, curveKeys, version = 1 }, committee] = [cluster, committeeOf(cluster)];
+  const root = version === 1 ? seed : H("root", committee, seed);
+  const ephemeral = secretKey(X25519, H("ephemeral", root));
   const signing = secretKey(ED25519, H("signer", seed));
   const [point, signer] = [publicBytes(ephemeral), publicBytes(signing)];
 
   const terms = [int(seed)];
-  for (let k = 1; k <= f; k++) terms.push(int(H("term", seed, uint(2, k))) % P);
+  for (let k = 1; k <= f; k++) terms.push(int(H("term", root, uint(2, k))) % P);
   const slots = curveKeys.map((curveKey, i) => {
     const share = terms.reduceRight((sum, term) => (sum * BigInt(i + 1) + term) % P);
     const pad = H("pad", committee, signer, point, uint(2, i), x25519(ephemeral, curveKey));
     return join(uint(32, share ^ int(pad)), H("share", uint(2, i), uint(32, share)));
   });
-  const head = join(TAG, committee, signer, point, ...slots, uint(2, label.length), label);
+  const head = join(TAG, [version], committee, signer, point, ...slots, uint(2, label.length), label);
 
-  const [key, nonce] = [H("key", seed), Buffer.alloc(12)];
+  const [key, nonce] = [H("key", root), Buffer.alloc(12)];
   const cipher = crypto.createCipheriv("chacha20-poly1305", key, nonce, { authTagLength: 16 });
   cipher.setAAD(head);
-  const body = join(cipher.update(payload), cipher.final(), cipher.getAuthTag());
+  const body = join(cipher.update(version === 1 ? payload : padded(payload)), cipher.final(), cipher.getAuthTag());
   const signature = crypto.sign(null, H("envelope", head, body), signing);
   return { envelope: join(head, body, signature), seed, label };
 }
@@ -186,12 +194,16 @@ export function seal(cluster, payload, label = Buffer.alloc(0), seed = newSeed()
 
 function readHeader(reader) {
   const start = reader.at;
-  reader.expect(join("H", [1]), "the header has an unknown version");
+  reader.expect(join("H"), "that is no header");
+  const version = reader.number(1);
+  check([1, 2].includes(version), "the header has an unknown version");
   const [epoch, height, , hasTime, time, count] = [8, 8, 1, 1, 8, 2].map((n) => reader.number(n));
   const [, root] = [32, 32, 32].map((size) => reader.bytes(size));
-  const voids = reader.bytes(reader.number(2));
+  const bitmap = () => reader.bytes(reader.number(2));
+  const [voids, repeats = []] = Array.from({ length: version === 1 ? 1 : 3 }, bitmap);
   const bytes = reader.data.subarray(start, reader.at);
-  return { epoch, height, time: hasTime ? time / 1000 : null, count, root, voids, bytes };
+  const fields = { version, epoch, height, count, root, voids, repeats, bytes };
+  return { ...fields, time: hasTime ? time / 1000 : null };
 }
 
 function readVotes(reader) {
@@ -241,13 +253,14 @@ function readCommittee(reader) {
 /** A header that f + 1 members have signed. One of them is correct, so its fields are true. */
 function readSignedHeader(cluster, reader) {
   const [header, votes] = [readHeader(reader), readVotes(reader)];
-  let committee = [];
+  const signed = [header.bytes];
   for (let left = reader.number(2); left > 0; left--) {
-    const isCommittee = left === 1 && reader.data[reader.at] === "K".charCodeAt();
-    if (isCommittee) committee = readCommittee(reader);
+    const letter = String.fromCharCode(reader.data[reader.at]);
+    if (letter === "K" && left <= 2) signed.push(readCommittee(reader));
+    else if (letter === "M" && left === 1) signed.push(reader.bytes(2 + 32));
     else cluster = readChange(cluster, reader);
   }
-  const [slot, digest] = [[header.height], sha256(header.bytes, committee)];
+  const [slot, digest] = [[header.height], sha256(...signed)];
   checkVotes(cluster, votes, cluster.f + 1, [cluster.generation, "header", slot, digest]);
   return header;
 }
@@ -264,18 +277,21 @@ function climb(reader, hash, place, width) {
 export function verifyReceipt(cluster, { envelope, seed, label }, receipt) {
   const reader = new Reader(receipt);
   reader.expect(join("R", [1]), "that is not a receipt of version 1");
-  const { height, time, count, root, voids } = readSignedHeader(cluster, reader);
+  const { version, height, time, count, root, voids, repeats } = readSignedHeader(cluster, reader);
   const position = reader.number(2);
   check(position < count, "the position is outside the block");
   check(climb(reader, sha256(envelope), position, count).equals(root), "the path misses the root");
 
   // No signature covers the seed and the label, and others need them to verify.
   const isVoid = (at) => ((voids[at >> 3] >> (at & 7)) & 1) === 1;
-  const opening = isVoid(position) ? join([0]) : join([1], seed, uint(2, label.length), label);
+  const isRepeat = (at) => ((repeats[at >> 3] >> (at & 7)) & 1) === 1;
+  check(!isRepeat(position), "the payload was in the blocks already");
+  const start = version === 1 ? [1] : [1, envelope[7]];
+  const opening = isVoid(position) ? join([0]) : join(start, seed, uint(2, label.length), label);
   check(receipt.subarray(reader.at).equals(opening), "the seed or the label is wrong");
 
   let index = 0;
-  for (let at = 0; at < position; at++) if (!isVoid(at)) index++;
+  for (let at = 0; at < position; at++) if (!isVoid(at) && !isRepeat(at)) index++;
   return { height, index: isVoid(position) ? null : index, time, void: isVoid(position) };
 }
 

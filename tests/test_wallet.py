@@ -150,7 +150,9 @@ async def test_it_refuses_a_receipt_with_any_byte_changed(cluster_file):
     receipt, void = simulator.receipt(envelope), simulator.receipt(spoilt)
     good = bytes(receipt)
     changed = [good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :] for at in range(len(good))]
-    header, count, first, second, rest = struct.unpack(f">131sH66s66s{len(good) - 265}s", good)
+    size = 2 + len(bytes(receipt.signed.header))
+    layout = f">{size}sH66s66s{len(good) - size - 134}s"
+    header, count, first, second, rest = struct.unpack(layout, good)
     assert count == 2
     changed += [header + votes + rest for votes in (b"\0\1" + first, b"\0\2" + second * 2)]
     changed += [good[:-1], good + b"\0", bytes(void)]

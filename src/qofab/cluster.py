@@ -12,7 +12,13 @@ from nacl import bindings as sodium
 from qofab._base.address import split_address
 from qofab._base.group import is_point
 from qofab._base.limits import MAX_ITEMS, Limits, frame_limit
-from qofab._base.parameters import PROTOCOLS, check_choice, check_epochs, check_parameters
+from qofab._base.parameters import (
+    BLOCK_VERSION,
+    PROTOCOLS,
+    check_choice,
+    check_epochs,
+    check_parameters,
+)
 from qofab.errors import ConfigError, FormatError
 
 __all__ = ["Cluster", "Limits", "Member", "NodeKey"]
@@ -87,6 +93,7 @@ class Cluster:
     agree on a time for each block. `validate_version` names the host's rule for valid payloads.
     With `epoch_heights`, an epoch ends by itself after about so many heights. A payload is a
     duplicate if this epoch or the `remember_epochs` before delivered it; None is for ever.
+    `block_version` names the rules that make blocks: a cluster from before it existed has 1.
     The fields after those are set by `successor`.
     """
 
@@ -103,6 +110,7 @@ class Cluster:
     validate_version: int = attrs.field(default=0, kw_only=True)
     epoch_heights: int | None = attrs.field(default=None, kw_only=True)
     remember_epochs: int | None = attrs.field(default=None, kw_only=True)
+    block_version: int = attrs.field(default=BLOCK_VERSION, kw_only=True)
     generation: int = attrs.field(default=0, kw_only=True)
     """How many changes lie between the chain's first cluster and this one."""
     origin: bytes = attrs.field(default=b"", kw_only=True, repr=False)
@@ -131,6 +139,10 @@ class Cluster:
             if type(number := getattr(self, name)) is not int or not 0 <= number < 2**32:
                 raise ConfigError(f"{name} must be a whole number below 2**32, not {number!r}")
         check_epochs(self.epoch_heights, self.remember_epochs)
+        if type(self.block_version) is not int or not 1 <= self.block_version <= BLOCK_VERSION:
+            raise ConfigError(
+                f"this qofab knows block_version 1 to {BLOCK_VERSION}, not {self.block_version!r}"
+            )
         for link in (self.origin, self.parent):
             if not (_is_key(link) if self.generation else link == b""):
                 raise ConfigError(
@@ -180,6 +192,8 @@ class Cluster:
         options = {name: value for name in _OPTIONS if (value := getattr(self, name))}
         if self.remember_epochs is not None:
             options["remember_epochs"] = self.remember_epochs
+        if self.block_version > 1:
+            options["block_version"] = self.block_version
         return options
 
     @property
@@ -196,6 +210,7 @@ class Cluster:
         """The next cluster of this chain, with any parameters changed, or none.
 
         Unless it is given, f stays the largest that n allows if it was, and else stays as it is.
+        A successor takes up the newest `block_version`.
         """
         names = [name for name in attrs.fields_dict(Cluster) if name not in _HISTORY]
         if unknown := sorted(changes.keys() - set(names)):
@@ -204,6 +219,7 @@ class Cluster:
         largest = (len(changes["members"]) - 1) // 3
         changes.setdefault("f", largest if self.f == (self.n - 1) // 3 else min(self.f, largest))
         changes.setdefault("limits", self._limits_under(changes.get("rule", self.rule)))
+        changes.setdefault("block_version", BLOCK_VERSION)
         if changes.get("consensus", "async") != "async":
             changes.setdefault("coin_keys", ())
         history = self.generation + 1, self.chain, self.identity, self.epoch + 1
@@ -303,7 +319,7 @@ def _from_bytes(data: bytes, identity: bytes | None) -> Cluster:
             consensus=consensus,
             limits=Limits(**dict(zip(attrs.fields_dict(Limits), limits, strict=True))),
             coin_keys=coin_keys,
-            **dict(options),
+            **dict([("block_version", 1), *options]),
         )
     except (ValueError, TypeError, LookupError, RecursionError, msgpack.UnpackException) as error:
         raise FormatError(f"this cannot be read as a cluster: {str(error)[:200]}") from None

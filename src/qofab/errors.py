@@ -28,7 +28,7 @@ class UsageError(QofabError, TypeError):
 class RefusedError(QofabError, ValueError):
     """The node did not take `payloads`. It took the others that were submitted with them.
 
-    `reasons` has one for each: "too large", "invalid" or "not admitted".
+    `reasons` has one for each: "too large", "invalid", "not admitted", "sealed" or "repeat".
     """
 
     def __init__(

@@ -1,6 +1,8 @@
 """What goes into a machine and what comes out: `machine.handle(event) -> list[effect]`."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from functools import cached_property
+from hashlib import sha256
 from typing import Literal, TypeAlias
 
 import attrs
@@ -19,6 +21,7 @@ __all__ = [
     "Dropped",
     "Effect",
     "Entered",
+    "Entry",
     "Event",
     "Fault",
     "FaultKind",
@@ -186,19 +189,44 @@ class Opened:
 
 
 @attrs.frozen
+class Entry:
+    """One delivered payload, as an application executes it and charges for it."""
+
+    id: bytes
+    """The SHA-256 of what was delivered: the payload, or its envelope."""
+    outcome: Literal["plain", "opened", "void", "repeat"]
+    payload: bytes | None
+    """None if it is void or a repeat."""
+    signer: bytes | None = None
+    label: bytes | None = None
+    """Of an envelope whose signature holds, void or not, the first time that its signer is seen."""
+
+
+@attrs.frozen(slots=False)
 class Block:
-    """Execute `payloads` in order. A block is the same on every node.
+    """Execute `payloads` in order, or `entries` to charge too. A block is the same on every node.
 
     `payloads` are those of `delivery`, with each envelope replaced by what it held. Void
-    envelopes are left out.
+    envelopes and repeats are left out.
     """
 
     delivery: Deliver = attrs.field(repr=False)
     verdicts: Mapping[int, Opened | None] = attrs.field(factory=dict, repr=False, hash=False)
-    """For each envelope's position in the delivery, what it held, or None if it is void."""
+    """For each envelope's position in the delivery, what it held.
+
+    It is None for one that is void, or whose signer has been seen.
+    """
     time_ms: int | None = None
     epoch: int = 0
     ends_epoch: bool = False
+    repeats: frozenset[int] = attrs.field(default=frozenset(), kw_only=True, repr=False)
+    """Their positions in the delivery."""
+    labels: Mapping[int, tuple[bytes, bytes]] = attrs.field(
+        factory=dict, kw_only=True, repr=False, hash=False
+    )
+    """The signer and the label at each position where they count."""
+    cluster: Cluster = attrs.field(default=None, kw_only=True, repr=False, eq=False)
+    """The one in force at this height. Nodes' first clusters may differ in their addresses."""
     height: int = attrs.field(init=False)
     payloads: tuple[bytes, ...] = attrs.field(init=False)
 
@@ -208,15 +236,38 @@ class Block:
 
     @payloads.default
     def _payloads(self) -> tuple[bytes, ...]:
-        if not self.verdicts:
+        if not (self.verdicts or self.repeats):
             return self.delivery.payloads
-        payloads = []
-        for position, payload in enumerate(self.delivery.payloads):
-            if position not in self.verdicts:
-                payloads.append(payload)
-            elif opened := self.verdicts[position]:
-                payloads.append(opened.payload)
-        return tuple(payloads)
+        return tuple([payload for payload in self._contents() if payload is not None])
+
+    @cached_property
+    def entries(self) -> tuple[Entry, ...]:
+        """One for each payload of `delivery`, in order."""
+        pairs = enumerate(zip(self.delivery.payloads, self._contents(), strict=True))
+        return tuple(
+            Entry(sha256(delivered).digest(), self._outcome(at), held, *self.labels.get(at, ()))
+            for at, (delivered, held) in pairs
+        )
+
+    @property
+    def version(self) -> int:
+        """The `block_version` that made it."""
+        return self.cluster.block_version if self.cluster else 1
+
+    def _contents(self) -> list[bytes | None]:
+        contents: list[bytes | None] = list(self.delivery.payloads)
+        for position, opened in self.verdicts.items():
+            contents[position] = opened.payload if opened else None
+        for position in self.repeats:
+            contents[position] = None
+        return contents
+
+    def _outcome(self, position: int) -> Literal["plain", "opened", "void", "repeat"]:
+        if position in self.repeats:
+            return "repeat"
+        if position not in self.verdicts:
+            return "plain"
+        return "opened" if self.verdicts[position] else "void"
 
     @property
     def time(self) -> float | None:
@@ -311,13 +362,17 @@ class Halt:
 # Effects that answer an event.
 
 
-Reason: TypeAlias = Literal["too large", "invalid", "not admitted", "full", "halted", "left"]
+Reason: TypeAlias = Literal[
+    "too large", "invalid", "not admitted", "sealed", "repeat", "full", "halted", "left"
+]
 
 
 @attrs.frozen
 class Refused:
     """These payloads were not taken. After "full", submit them again after a delivery.
 
+    "sealed" is for an envelope at a node that has `validate` and not `allow_sealed`, and "repeat"
+    for one whose signer is in the blocks already.
     Around a change of epoch a node is "full" until `Replica.room` says otherwise.
     From a `Vbc`, it holds a peer's value on which the predicate raised.
     """
@@ -470,7 +525,7 @@ class FaultKind:
     BAD_SEED = "bad seed"
     """A seed does not open the envelope that it was sent for."""
     FALSE_VOID = "false void"
-    """The node called an envelope void, and it opens."""
+    """The node called an envelope void that opens, or unsigned one that is signed."""
 
 
 @attrs.frozen

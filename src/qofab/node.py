@@ -130,17 +130,22 @@ class Node:
     async def receipt(self, payload: bytes) -> Receipt:
         """Wait until `payload` is in a block, and prove its place. Give a sealed one's envelope.
 
-        It does not submit the payload. It needs f other nodes, who sign the block's header.
+        A repeat gets the receipt of the first copy. This does not submit the payload. It needs f
+        other nodes, who sign the block's header.
         """
         check_payloads([payload])
         limit, [id] = self.cluster.limits.max_payload, ids_of([payload])
         if len(payload) > limit and not (self.cluster.generation and await self.heights([id])):
             cause = f"too large: {len(payload)} bytes, and the limit is {limit}"
             raise RefusedError(f"the payload can never be delivered. It is {cause}", (payload,))
-        return await self._driver.receipts.receipt(id)
+        return await self._driver.receipts.first_copy(id)
 
     async def receipt_by_id(self, id: bytes) -> Receipt:
-        """`receipt`, for the payload or envelope with this SHA-256."""
+        """`receipt`, for the payload or envelope with this SHA-256, or the envelope of a signer.
+
+        A payload is found by its own hash also if it came sealed. An envelope that is a repeat
+        gets a receipt that says so, since its id does not tell what the first copy must hold.
+        """
         check_ids([id])
         return await self._driver.receipts.receipt(id)
 
@@ -268,6 +273,7 @@ async def open_node(
     on_list: Callable[[tuple[bytes, ...]], object] | None = None,
     on_fault: Callable[[Fault], object] | None = None,
     admit: Callable[[bytes], bool] | None = None,
+    allow_sealed: bool = False,
     validate_threads: int = 0,
     opening_threads: int = 0,
     clock: Callable[[], float] | None = None,
@@ -277,7 +283,9 @@ async def open_node(
     Only a node on a `MemoryNetwork` may go without a `store`.
     `consensus` is for a cluster with consensus "host". `on_list` gets the ids of each `Listed`
     effect, and `on_fault` each `Fault`. `admit` is this node's own policy for the valid payloads
-    that are submitted to it. With `validate_threads`, `validate` runs on so many threads, and
+    that are submitted to it. `validate` cannot see inside an envelope, so a node that has one
+    refuses envelopes, unless `allow_sealed` says that the host checks their contents when it
+    executes. With `validate_threads`, `validate` runs on so many threads, and
     with `opening_threads`, so does the opening of envelopes.
     `clock` replaces `time.time` in a cluster with timestamps.
     If the node fails, the block is cancelled and the error is raised.
@@ -297,6 +305,7 @@ async def open_node(
         )
     store = MemoryStore() if store is None else store
     judge = make_judge(validate, admit, validate_threads, cluster.n, now)
+    judge.allow_sealed = bool(allow_sealed)
     threads = OpeningThreads(opening_threads)
     replica = Replica(
         cluster, key, store, judge, settings=settings, probation=True, _workers=threads

@@ -64,7 +64,9 @@ class Replica:
     `validate(payload)` must be deterministic and the same on every node: a payload is delivered
     only if correct nodes have found it valid. A mapping gives one for each `validate_version`.
     `admit(payload)` is this node's own policy for the
-    valid payloads that are submitted to it. With `probation`, a replica on a new store signs
+    valid payloads that are submitted to it. `validate` cannot see inside an envelope, so a node
+    that has one refuses envelopes, unless `allow_sealed` says that the host checks their contents
+    when it executes. With `probation`, a replica on a new store signs
     nothing until n - f - 1 peers have shown that they hold no list of its own.
     """
 
@@ -77,12 +79,14 @@ class Replica:
         *,
         settings: Settings | None = None,
         admit: Callable[[bytes], bool] | None = None,
+        allow_sealed: bool = False,
         probation: bool = False,
         _workers: Workers | None = None,
     ) -> None:
         settings = Epoch.of(cluster, key, settings).settings
         journal = self._journal = Journal(store)
         judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
+        judge.allow_sealed |= bool(allow_sealed)
         place = Place(journal, cluster, key)
         self._handover = Handover(place, settings, judge, _workers, probation=probation)
         self._calls = Calls(journal, self._handover.post.timers, EVENTS + HISTORY_EVENTS)

@@ -7,6 +7,7 @@ from qofab.cli import main
 from qofab.errors import UsageError
 
 SEEDS = b"h/seeds/" + (1).to_bytes(8)
+REMARKS, MARKS = (SEEDS.replace(b"seeds", name) for name in (b"remarks", b"marks"))
 
 
 @pytest.fixture(scope="module")
@@ -22,7 +23,8 @@ def run():
 
 def test_an_audit_counts_the_envelopes(run):
     result = audit(run.cluster, run.store(0))
-    assert (result.finding, result.opened, result.void, result.unopened) == (None, 3, 1, 0)
+    assert (result.finding, result.opened, result.void, result.unopened) == (None, 2, 1, 0)
+    assert result.repeats == 1
 
 
 @pytest.mark.parametrize(
@@ -33,6 +35,10 @@ def test_an_audit_counts_the_envelopes(run):
         (lambda store: store.edit(SEEDS, [1], lambda seeds: seeds[1:]), "do not fit"),
         (lambda store: store.records.update({SEEDS: b"?"}), "cannot be read"),
         (lambda store: store.records.pop(SEEDS), "missing"),
+        (lambda store: store.records.pop(REMARKS), "labels do not follow"),
+        (lambda store: store.edit(REMARKS, [0], lambda none: b"\4"), "repeats or the labels"),
+        (lambda store: store.records.pop(b"h/mark/p" + id_of(b"sell")), "marks are not those"),
+        (lambda store: store.edit(MARKS, [1], lambda marks: marks[35:]), "marks are not those"),
     ],
 )
 def test_a_changed_verdict_is_found(run, tamper, problem):
@@ -66,7 +72,7 @@ def test_the_commands_show_envelopes(run, tmp_path, capsys):
     qofab.save_cluster(run.cluster, tmp_path / "cluster.toml")
     files = str(tmp_path / "cluster.toml"), str(Forgery(run.store(0).writes).save(tmp_path / "db"))
     assert main(["audit", *files]) == 0
-    assert "envelopes  3 proved to open, 1 void" in capsys.readouterr().out
+    assert "envelopes  2 proved to open, 1 void" in capsys.readouterr().out
     assert main(["explain", *files, "sell", "buy"]) == 0
     said = capsys.readouterr().out
     assert said.startswith("B came before A") and "B = sealed 'buy'" in said

@@ -119,6 +119,8 @@ def test_dropping_an_epochs_rounds_hides_no_forgery(chain):
 def test_a_false_void_in_a_closed_epoch_cannot_be_hidden(chain, node):
     forgery = forgery_of(chain, node)
     forgery.edit(b"h/seeds/" + (1).to_bytes(8), [1, 0], lambda seed: None)
+    assert audit(chain.clusters[0], forgery.store()).finding.record == "verdict"
+    forgery.edit(b"h/marks/" + (1).to_bytes(8), [1], lambda marks: marks[:35] + marks[70:])
     assert audit(chain.clusters[0], forgery.store()).finding.record == "header"
     del forgery.records[b"s/opened"]
     assert audit(chain.clusters[0], forgery.store()).finding.record == "verdict"

@@ -93,7 +93,7 @@ async def test_an_open_client_follows_a_change_and_never_seals_again():
         await until(lambda: client.cluster == chain.clusters[1])
         with pytest.raises(RefusedError, match="not the present ones"):
             await client.submit(stale)
-        large = bytes(3 * 2**20 - 1000)
+        large = bytes(3 * 2**20 - 100_000)
         receipt = await client.submit(large, seal=True)
         blocks = await take(client.blocks(), receipt.height)
         assert [payload for block in blocks for payload in block.payloads] == [large]

@@ -9,7 +9,7 @@ from simulated_changes import change
 from qofab._base.ids import ids_of
 from qofab._kernel.mandate import Mandate
 from qofab._kernel.outputs import Settled
-from qofab._membership import catchup, place
+from qofab._ledger.chain import Chain
 from qofab._membership.archive import Openings, Outcome
 from qofab._membership.backlog import Backlog
 from qofab._membership.drops import Drops
@@ -119,7 +119,8 @@ def trust_any_mandate(patch):
 
 
 def take_void_on_trust(patch):
-    patch.setattr(catchup, "void_bits", lambda verdicts: 0)
+    append = Chain.append_block
+    patch.setattr(Chain, "append_block", lambda *arguments: append(*arguments[:4]))
 
 
 def drop_the_backlog(patch):
@@ -142,7 +143,7 @@ def keep_the_old_validate(patch):
 
 
 def forget_the_delivered(patch):
-    patch.setattr(place, "next_window", lambda before, cluster, first: (first,))
+    patch.setattr("qofab._ledger.lineage.next_window", lambda before, cluster, first: (first,))
 
 
 def keep_the_old_numbers(patch):

@@ -18,10 +18,12 @@ function checkReceipt(cluster, delivered, receipt) {
   const take = (size) => (need(at + size <= receipt.length), receipt.subarray(at, (at += size)));
   const number = (size) => take(size).reduce((sum, byte) => sum * 256 + byte, 0);
 
-  need(take(4).equals(hex("52014801")) && number(8) === 0);
+  need(take(3).equals(hex("520148")));
+  const version = number(1);
+  need((version === 1 || version === 2) && number(8) === 0);
   const height = number(8), endsEpoch = number(1), hasTime = number(1), time = number(8);
   const count = number(2), digest = take(32), root = take(32), trail = take(32);
-  const bitmap = take(number(2));
+  const [voids, repeats = []] = Array.from({ length: version === 1 ? 1 : 3 }, () => take(number(2)));
   const signed = sha256(
     hex("97c405"), Buffer.from("qofab"), hex("01c420"), cluster.identity,
     hex("00c406"), Buffer.from("header"), hex("91"), packNumber(height),
@@ -50,10 +52,11 @@ function checkReceipt(cluster, delivered, receipt) {
   need(hash.equals(root));
 
   const sealed = number(1);
-  if (sealed) take(32), take(number(2));
+  if (sealed) take(version === 1 ? 32 : 33), take(number(2));
   need(sealed <= 1 && at === receipt.length);
 
-  const isVoid = (p) => Boolean((bitmap[p >> 3] >> (p & 7)) & 1);
-  const index = [...Array(position).keys()].filter((p) => !isVoid(p)).length;
-  return { height, index, time: hasTime ? time / 1000 : null, void: isVoid(position) };
+  const has = (bitmap, p) => Boolean((bitmap[p >> 3] >> (p & 7)) & 1);
+  need(!has(repeats, position));
+  const index = [...Array(position).keys()].filter((p) => !has(voids, p) && !has(repeats, p)).length;
+  return { height, index, time: hasTime ? time / 1000 : null, void: has(voids, position) };
 }

@@ -87,7 +87,7 @@ async def test_waits_that_are_given_up_leave_nothing_behind(autojump_clock):
                     await node.block_receipts(number)
             await trio.sleep(1)
             sizes.append(footprint(node._driver.runner.replica))
-            assert not node._driver.receipts._heights.open
+            assert not node._driver.receipts._places.open
         assert sizes[1] - sizes[0] < 1000
 
 

@@ -17,19 +17,20 @@ from qofab._proofs.tree import IdTree
 from qofab.errors import FormatError, UsageError
 from qofab.events import Deliver, Opened
 from qofab.sealing._envelope import committee_of, seal_with
+from qofab.sealing._verdicts import block_of
 
-CLUSTER, KEYS = qofab.generate_cluster(4, seed=1)
+CLUSTER, KEYS = qofab.generate_cluster(4, seed=1, block_version=1)
 SEED = bytes(range(32))
 ENVELOPE = seal_with(committee_of(CLUSTER), SEED, b"secret", b"fee")
 VOID = ENVELOPE[:-1]
 
 
-def proofs(payloads, verdicts=None, signers=(0, 1), cluster=CLUSTER):
+def proofs(payloads, verdicts=None, signers=(0, 1), cluster=CLUSTER, bits=((), ())):
     ids = [sha256(payload).digest() for payload in payloads]
     delivery = Deliver(
         1, tuple(payloads), (len(ids),), next_digest(GENESIS, 1, b"".join(ids), [len(ids)])
     )
-    block = qofab.Block(delivery, verdicts or {}, 1_700_000_000_250)
+    block = block_of(cluster, delivery, verdicts or {}, 1_700_000_000_250, *map(frozenset, bits))
     header = Header.of(block, IdTree(b"".join(ids)).root, NO_TRAIL)
     statement = SignedHeader(header, ()).statement
     votes = [Vote(node, Signer(cluster, KEYS[node]).sign(statement)) for node in signers]
@@ -147,6 +148,50 @@ def test_version_1_of_the_formats_does_not_change():
     ]
     assert hashes == ["017ef3998ba1b036", "60cc2b0ca1cbe761", "2c484bf99bdba251"]
     assert attrs.evolve(CLUSTER, timestamps=True).fingerprint.startswith("5697-27c3-6b37-1575")
+
+
+NEW = CLUSTER.successor()
+PADDED, AGAIN, STOLEN = (
+    seal_with(committee_of(NEW), seed, payload, b"fee")
+    for seed, payload in [(SEED[::-1], b"padded"), (bytes(32), b"a"), (SEED, b"stolen")]
+)
+
+
+def with_repeats():
+    verdicts = {1: None, 2: Opened(b"secret", b"fee", SEED), 3: Opened(b"a", b"fee", bytes(32))}
+    verdicts |= {4: None, 6: Opened(b"padded", b"fee", SEED[::-1])}
+    payloads = [b"a", VOID, ENVELOPE, AGAIN, STOLEN, b"secret", PADDED]
+    return proofs(payloads, verdicts, cluster=NEW, bits=({3, 4, 5}, {1, 4}))
+
+
+def test_a_repeat_proves_neither_a_place_nor_a_failure():
+    receipts = BlockReceipts.from_bytes(bytes(with_repeats()[1]))
+    for position, payload in (3, AGAIN), (3, b"a"), (4, STOLEN), (5, b"secret"):
+        receipt = receipts.receipt(position)
+        assert receipt.repeat and qofab.verify_repeat(NEW, payload, bytes(receipt))
+        assert not qofab.verify_receipt(NEW, payload, receipt)
+        assert not verify_void(NEW, payload, receipt)
+    for position, index, payload in (2, 1, b"secret"), (6, 2, b"padded"), (6, 2, PADDED):
+        receipt = receipts.receipt(position)
+        assert qofab.verify_receipt(NEW, payload, bytes(receipt)) and receipt.index == index
+        assert not qofab.verify_repeat(NEW, payload, receipt)
+
+
+@pytest.mark.parametrize("payload", [b"padded", PADDED], ids=len)
+def test_no_byte_of_a_version_2_receipt_can_change(payload):
+    data = bytes(with_repeats()[1].receipt(6))
+    assert not any(qofab.verify_receipt(NEW, payload, each) for each in damaged(data))
+
+
+def test_a_follower_gets_the_entries_without_sealing_again(monkeypatch):
+    block, _, proven = with_repeats()
+    monkeypatch.setattr("qofab.sealing._envelope.exchange", lambda *_: pytest.fail("it was sealed"))
+    read = ProvenBlock.from_bytes(bytes(proven)).verify(NEW)
+    assert read == block and read.cluster == NEW and read.payloads == (b"a", b"secret", b"padded")
+    assert [(entry.outcome, entry.label) for entry in read.entries] == [
+        *[("plain", None), ("void", None), ("opened", b"fee"), ("repeat", b"fee")],
+        *[("repeat", None), ("repeat", None), ("opened", b"fee")],
+    ]
 
 
 def test_errors_name_the_cause():

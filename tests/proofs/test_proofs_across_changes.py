@@ -49,10 +49,10 @@ def proofs(height, signers, changes, sealed_for=None, sealed_to=None):
         verdicts = {0: Opened(b"pay", b"", SEED)}
     id = sha256(payload).digest()
     delivery = Deliver(height, (payload,), (1,), next_digest(GENESIS, height, id, [1]))
-    block = qofab.Block(delivery, verdicts, None, (height - 1) // 10)
+    block = qofab.Block(delivery, verdicts, None, (height - 1) // 10, cluster=sealed_to or signers)
     header = Header.of(block, IdTree(id).root, NO_TRAIL)
     committee = sealed_to and committee_of(sealed_to)
-    signed = SignedHeader(header, (), tuple(changes), committee)
+    signed = SignedHeader(header, (), tuple(changes), committee, sealed_to and sealed_to.identity)
     signed = attrs.evolve(signed, votes=votes(signers, signed.statement, 2))
     receipt = qofab.BlockReceipts(signed, id, seals_of(block)).receipt(0)
     return bytes(receipt), bytes(qofab.ProvenBlock.of(block, signed, GENESIS))

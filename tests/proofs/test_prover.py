@@ -10,7 +10,7 @@ from forgery import Member, footprint, sent
 
 import qofab
 from qofab._base.limits import PROOFS_IN_FLIGHT
-from qofab._ledger import chain, prover
+from qofab._ledger import prover
 from qofab._ledger.prover import HeaderVote
 from qofab._proofs.header import NO_TRAIL, next_trail
 from qofab.errors import UsageError
@@ -62,7 +62,7 @@ def test_an_old_header_is_the_same_from_the_store_as_from_memory():
     grow(simulator, 1)
     assert simulator.receipt(b"1", 2).signed.header == fresh
     trail = simulator.receipt(b"2", 3).signed.header.trail
-    assert trail == next_trail(fresh.trail, 2, fresh.time_ms, 0) != fresh.trail
+    assert trail == next_trail(fresh.trail, 2, fresh.time_ms, fresh.bitmaps) != fresh.trail
 
 
 def test_sealed_and_void_envelopes_have_receipts_before_and_after_a_restart():
@@ -205,7 +205,10 @@ def test_a_bare_replica_gives_blocks_receipts_and_proven_blocks():
 
 def test_the_checker_catches_blocks_that_differ(monkeypatch):
     epochs = iter(range(99))
-    monkeypatch.setattr(chain, "Block", lambda *fields: qofab.Block(*fields[:3], next(epochs)))
+    monkeypatch.setattr(
+        "qofab.sealing._verdicts.Block",
+        lambda *fields, **more: qofab.Block(*fields[:3], next(epochs), **more),
+    )
     with pytest.raises(SimulationError, match="same blocks violated"):
         grow(Simulator(), 1)
 

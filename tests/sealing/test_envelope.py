@@ -10,8 +10,10 @@ import qofab
 from qofab.errors import RefusedError, UsageError
 from qofab.sealing import _envelope as sealed
 from qofab.sealing._envelope import open_envelope
+from qofab.sealing._seal import derive_seed
 
-VECTORS = json.loads((Path(__file__).parent / "vectors.json").read_text())
+FILES = [Path(__file__).parent / name for name in ("vectors.json", "vectors2.json")]
+VECTORS = [case for file in FILES for case in json.loads(file.read_text())]
 CLUSTER, KEYS = qofab.generate_cluster(4, seed=1, limits=qofab.Limits(max_payload=70_000))
 COMMITTEE = sealed.committee_of(CLUSTER)
 SECRETS = [key.derive("curve") for key in KEYS]
@@ -43,7 +45,7 @@ def opened(data):
 def test_the_vectors_give_their_shares_and_one_verdict_from_any_of_them(case):
     secrets = [unhex(secret) for secret in case["curve_secrets"]]
     keys = tuple(map(sodium.crypto_scalarmult_base, secrets))
-    committee = sealed.Committee(unhex(case["chain"]), case["f"], keys)
+    committee = sealed.Committee(unhex(case["chain"]), case["f"], keys, case.get("version", 1))
     data, seed, payload = (unhex(case[name]) for name in ("envelope", "seed", "opens_to"))
     shares = shares_of(data, committee, secrets)
     assert shares == [unhex(share) for share in case["unwrapped"]]
@@ -54,14 +56,40 @@ def test_the_vectors_give_their_shares_and_one_verdict_from_any_of_them(case):
     if payload is not None:
         label = sealed.parse(committee, data).label
         assert sealed.seal_with(committee, seed, payload, label) == data
+    if "secret" in case:
+        assert derive_seed(committee, unhex(case["secret"]), payload) == seed
 
 
-@pytest.mark.parametrize("payload", [b"", b"alice buys 10", sealed.TAG, bytes(60_000)], ids=len)
+@pytest.mark.parametrize("payload", [b"", b"alice buys 10", b"\0qofab\0\2", bytes(60_000)], ids=len)
 def test_a_sealed_payload_opens_and_has_the_stated_size(payload):
     data = qofab.seal(CLUSTER, payload, label=b"fee")
     assert qofab.is_envelope(data)
-    assert len(data) == len(payload) + 3 + 186 + 64 * 4
+    assert len(data) == (256 if len(payload) < 256 else 61_440) + 3 + 186 + 64 * 4
     assert opened(data) == payload
+
+
+def test_short_payloads_look_alike_and_long_ones_grow_little():
+    assert len({len(qofab.seal(CLUSTER, bytes(size))) for size in (0, 10, 11, 255)}) == 1
+    for size in [*range(256, 3000), 2**20 - 1, 2**20, 2**20 + 1]:
+        assert size < sealed.padded_size(size, 2) <= (size + 1) * 17 / 16
+
+
+def test_a_secret_gives_the_same_envelope_and_the_same_signer_for_another_committee():
+    def seal(cluster=CLUSTER, payload=b"a", secret=bytes(range(16)), attempt=0):
+        data = qofab.seal(cluster, payload, secret=secret, attempt=attempt)
+        return data, qofab.read_label(cluster, data)[0]
+
+    assert seal() == seal()
+    others = seal(payload=b"b"), seal(secret=bytes(16)), seal(attempt=1)
+    assert len({signer for _, signer in (seal(), *others)}) == 4
+    reordered = CLUSTER.successor(members=CLUSTER.members[::-1])
+    again, signer = seal(reordered)
+    assert signer == seal()[1]
+    shares = shares_of(again, sealed.committee_of(reordered), SECRETS[::-1])
+    assert all(shares) and set(shares).isdisjoint(shares_of(seal()[0]))
+    for wrong in b"short", "sixteen characters":
+        with pytest.raises(UsageError, match="at least 16 random bytes"):
+            seal(secret=wrong)
 
 
 def test_each_envelope_has_a_seed_of_its_own():
@@ -97,7 +125,7 @@ def test_a_seed_that_is_not_below_the_prime_opens_nothing():
 
 
 def test_the_largest_payload_fills_the_limit():
-    assert len(qofab.seal(CLUSTER, bytes(70_000 - 442))) == 70_000
+    assert len(qofab.seal(CLUSTER, bytes(67_583), bytes(1974))) == 70_000
 
 
 @pytest.mark.parametrize(
@@ -108,7 +136,7 @@ def test_the_largest_payload_fills_the_limit():
         ((CLUSTER, b"x", "fee"), UsageError, "label must be bytes"),
         ((CLUSTER, b"x", lambda signer: None), UsageError, "label must be bytes"),
         ((CLUSTER, b"x", bytes(2**16)), RefusedError, "the most is 65535"),
-        ((CLUSTER, bytes(70_000 - 441)), RefusedError, "sealing adds 442 bytes"),
+        ((CLUSTER, bytes(67_584)), RefusedError, "sealing adds 2490 bytes"),
     ],
 )
 def test_what_cannot_be_sealed_is_refused_with_the_cause(arguments, error, cause):

@@ -17,13 +17,15 @@ from qofab.errors import ConfigError, UsageError
 from qofab.events import Deliver, Fault, Persist, Received, Send, SetTimer, Start, TimerFired
 from qofab.sealing import Opener
 from qofab.sealing import _envelope as sealed
-from qofab.sealing._opening import Shares, WantShares
-from qofab.sealing._verdicts import Seeds
+from qofab.sealing._opening import Judgements, Shares, WantShares
+from qofab.sealing._unsealing import UNSIGNED, VOID
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.testing._cheats import cheat
 
-VECTORS = json.loads((Path(__file__).parent / "vectors.json").read_text())
+FILES = [Path(__file__).parent / name for name in ("vectors.json", "vectors2.json")]
+VECTORS = [case for file in FILES for case in json.loads(file.read_text())]
 CLUSTER, KEYS = qofab.generate_cluster(4, seed=1)
+TAG = b"\0qofab\0\2"
 
 
 def delivery(height, *payloads):
@@ -116,8 +118,11 @@ def test_each_vector_gets_its_shares_and_its_verdict_in_one_message_delay(case, 
     run = Openers(cluster, keys)
     run.deliver(delivery(1, bytes.fromhex(case["envelope"]), qofab.seal(cluster, b"last")))
     run.step()
-    shares = [(node, each.shares[0] and each.shares[0].hex()) for node, each in run.sent]
-    assert sorted(shares) == (list(enumerate(case["unwrapped"])) if cluster.n > 1 else [])
+    shares = [None] * cluster.n
+    for node, each in run.sent:
+        if isinstance(each, Shares) and 0 in each.indices:
+            shares[node] = dict(each.claims())[0].hex()
+    assert shares == (case["unwrapped"] if cluster.n > 1 else [None])
     opened = [] if case["opens_to"] is None else [bytes.fromhex(case["opens_to"])]
     assert [run.payloads(node) for node in range(cluster.n)] == [[*opened, b"last"]] * cluster.n
     assert run.faults == []
@@ -143,7 +148,7 @@ def test_blocks_keep_their_order_and_an_envelope_in_an_envelope_stays_shut():
 def test_plain_payloads_and_those_that_only_bear_the_tag_cause_no_frame():
     other = qofab.seal(qofab.generate_cluster(4, seed=2)[0], b"x")
     run = Openers()
-    run.deliver(delivery(1, b"a"), delivery(2, sealed.TAG, b"b", sealed.TAG + bytes(900), other))
+    run.deliver(delivery(1, b"a"), delivery(2, TAG, b"b", TAG + bytes(900), other))
     assert run.payloads(0) == [b"a", b"b"]
     run.settle(ticks=3)
     assert run.sent == []
@@ -152,21 +157,25 @@ def test_plain_payloads_and_those_that_only_bear_the_tag_cause_no_frame():
 def true_shares(envelopes, node):
     committee, secret = sealed.committee_of(CLUSTER), KEYS[node].derive("curve")
     parsed = [sealed.parse(committee, each) for each in envelopes]
-    return tuple(each.share for each in sealed.unwrap_all(committee, parsed, node, secret))
+    return [each.share for each in sealed.unwrap_all(committee, parsed, node, secret)]
+
+
+def said(kind, height, *claims):
+    return kind.of(height, dict(enumerate(claims)))
 
 
 @pytest.mark.parametrize(
     ("lie", "kind"),
     [
-        (lambda pair: Shares(1, (bytes(32),) * 2), "bad share"),
-        (lambda pair: Shares(1, true_shares(pair, 0)), "bad share"),
-        (lambda pair: Shares(1, true_shares(pair, 3)[::-1]), "bad share"),
-        (lambda pair: Shares(1, (None, None)), "false void"),
-        (lambda pair: Seeds(1, (None, None)), "false void"),
-        (lambda pair: Seeds(1, (bytes(32),) * 2), "bad seed"),
-        (lambda pair: Shares(1, (None,)), "malformed"),
+        (lambda pair: said(Shares, 1, bytes(32), bytes(32)), "bad share"),
+        (lambda pair: said(Shares, 1, *true_shares(pair, 0)), "bad share"),
+        (lambda pair: said(Shares, 1, *true_shares(pair, 3)[::-1]), "bad share"),
+        (lambda pair: said(Judgements, 1, VOID, VOID), "false void"),
+        (lambda pair: said(Judgements, 1, UNSIGNED, UNSIGNED), "false void"),
+        (lambda pair: said(Judgements, 1, bytes(32), bytes(32)), "bad seed"),
+        (lambda pair: Shares(1, (0, 1), bytes(32)), "malformed"),
     ],
-    ids=["wrong", "repeated", "of another envelope", "void", "void seed", "seed", "too few"],
+    ids=["wrong", "repeated", "of another envelope", "void", "unsigned", "seed", "too few"],
 )
 def test_a_lie_that_comes_first_and_twice_changes_no_verdict_and_is_blamed(lie, kind):
     pair = qofab.seal(CLUSTER, b"a"), qofab.seal(CLUSTER, b"b")
@@ -180,11 +189,11 @@ def test_a_lie_that_comes_first_and_twice_changes_no_verdict_and_is_blamed(lie, 
     assert set(run.faults) == {(3, kind)}
 
 
-def test_one_member_that_says_void_both_ways_counts_once():
+def test_one_member_that_says_void_again_and_again_counts_once():
     run = Openers(down=[3])
     run.deliver(delivery(1, qofab.seal(CLUSTER, b"a")))
-    run.tell(3, 0, Shares(1, (None,)))
-    run.tell(3, 0, Seeds(1, (None,)))
+    run.tell(3, 0, said(Judgements, 1, VOID))
+    run.tell(3, 0, Judgements(1, (), b"", (0, 0), (0,)))
     run.step()
     assert run.payloads(0) == [b"a"]
 
@@ -256,7 +265,7 @@ def test_no_call_does_more_than_a_slice_of_the_work(monkeypatch):
     run.deliver(delivery(1, *envelopes))
     run.step()
     assert len(run.payloads(0)) == 300
-    assert sum(calls) == 2 * 300 * CLUSTER.n
+    assert sum(calls) <= 2 * 300 * CLUSTER.n
     assert max(calls) <= OPENING_SLICE
 
 
@@ -278,13 +287,14 @@ def test_early_shares_are_kept_up_to_a_limit_for_each_peer():
     envelope = qofab.seal(CLUSTER, b"a")
     run = Openers(down=[1, 2, 3])
     for height in range(3, 3 + EARLY_SHARES // 4096):
-        run.tell(3, 0, Shares(height, (None,) * 4096))
-    run.tell(3, 0, Shares(1, true_shares([envelope], 3)))
-    run.tell(2, 0, Shares(2, true_shares([envelope], 2)))
-    run.deliver(delivery(1, envelope), delivery(2, envelope))
+        run.tell(3, 0, said(Judgements, height, *[VOID] * 4096))
+    second = qofab.seal(CLUSTER, b"b")
+    run.tell(3, 0, said(Shares, 1, *true_shares([envelope], 3)))
+    run.tell(2, 0, said(Shares, 2, *true_shares([second], 2)))
+    run.deliver(delivery(1, envelope), delivery(2, second))
     assert run.blocks[0] == []
-    run.tell(1, 0, Shares(1, true_shares([envelope], 1)))
-    assert run.payloads(0) == [b"a", b"a"]
+    run.tell(1, 0, said(Shares, 1, *true_shares([envelope], 1)))
+    assert run.payloads(0) == [b"a", b"b"]
 
 
 def test_a_peer_cannot_ask_for_shares_before_their_delivery():

@@ -45,10 +45,10 @@ class Grinder(Forger):
     def send(self, to, frame):
         content = self._read(frame)
         if to == 0 and isinstance(content, Shares):
-            wanted = sealed.share_hash(self.node, content.shares[0])
+            wanted = sealed.share_hash(self.node, content.shares)
             tries = (number.to_bytes(32) for number in range(5000))
             twins = (share for share in tries if sealed.share_hash(self.node, share) == wanted)
-            content = Shares(content.height, (next(twins, content.shares[0]),))
+            content = Shares(content.height, (0,), next(twins, content.shares))
         self._write(to, content)
 
 
@@ -106,8 +106,8 @@ def accept_s_above_the_group_order(patch):
 
 
 def leave_the_signer_out_of_the_pad(patch):
-    context = sealed.pad_context
-    patch.setattr(sealed, "pad_context", lambda group, signer, point: context(group, b"", point))
+    context = sealed.mask_context
+    patch.setattr(sealed, "mask_context", lambda group, signer, point: context(group, b"", point))
 
 
 def trust_the_seed(patch):
@@ -130,7 +130,7 @@ def also_send(patch, words):
             and (epoch := machines.epoch).me != 3
             and (said := tuple(words(replica, effects)))
         ):
-            effects.append(Send((3,), to_frame(epoch.cluster, Shares(0, said))))
+            effects.append(Send((3,), to_frame(epoch.cluster, Shares(0, (), b"".join(said)))))
         return effects
 
     patch.setattr(Replica, "handle_all", leaky)

@@ -71,7 +71,9 @@ async def test_gateways_and_clients_name_the_floor_unless_others_can_prove_the_b
 
 
 def test_the_stored_records_of_a_node_that_joined_from_a_snapshot_open(tmp_path):
-    cluster, keys = qofab.generate_cluster(4, seed=0, epoch_heights=3, remember_epochs=1)
+    cluster, keys = qofab.generate_cluster(
+        4, seed=0, epoch_heights=3, remember_epochs=1, block_version=1
+    )
     (tmp_path / "db").write_bytes(lzma.decompress(FIXTURE.read_bytes()))
     with SqliteStore(tmp_path / "db") as store:
         result = audit(cluster, store)

@@ -87,7 +87,7 @@ def test_the_checkers_catch_a_false_snapshot(monkeypatch):
 
 def test_the_checkers_catch_a_window_that_is_too_short(monkeypatch):
     monkeypatch.setattr(
-        "qofab._membership.place.next_window", lambda before, cluster, first: (first,)
+        "qofab._ledger.lineage.next_window", lambda before, cluster, first: (first,)
     )
     simulator, _ = pruning_cluster()
     simulator.submit(b"b")

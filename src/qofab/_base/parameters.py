@@ -8,6 +8,11 @@ from qofab.errors import ConfigError
 RULES = ("stream", "paper")
 PROTOCOLS = ("pbft", "async", "host")
 
+BLOCK_VERSION = 2
+"""The newest rules by which a delivery becomes a block. Version 2 pads, and leaves repeats out."""
+ENVELOPE_TAGS = (b"\x00qofab\x00\x01", b"\x00qofab\x00\x02")
+"""How an envelope of each version begins. Those beyond a cluster's `block_version` are plain."""
+
 
 def check_parameters(n: int, f: int, kappa: int, rule: str) -> None:
     check_size(n)

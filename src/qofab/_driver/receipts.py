@@ -20,6 +20,8 @@ from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab.errors import PrunedError, RefusedError
 from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Proven, Refused
+from qofab.sealing._envelope import is_envelope
+from qofab.sealing._once import Place, marked_places, marks_written
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -36,15 +38,40 @@ class ReceiptWaits:
         """The ids that the last change has dropped, with the reason. Their height is given as 0."""
         self._to_look_up: dict[bytes, None] = {}
         self._idle = trio.lowlevel.ParkingLot()
-        self._heights = _Waits[bytes, int](self._look_up, lambda id: self._to_look_up.pop(id, None))
+        self._places = _Waits[bytes, tuple[int, int | None]](
+            self._look_up, lambda id: self._to_look_up.pop(id, None)
+        )
+        """A height, with the position unless the id is a delivered one."""
 
     async def receipt(self, id: bytes) -> Receipt:
-        if not (height := await self._heights.wait(id)):
+        """For a delivered id, the id of what an envelope held, or a signer."""
+        height, position = await self._places.wait(id)
+        if not height:
             reason = self._dropped.get(id, "invalid")
             cause = f"the rules of a new epoch find it {reason}"
             raise RefusedError(f"the payload was dropped: {cause}", (), (reason,))
         receipts = await self.block_receipts(height)
-        return receipts.receipt(receipts.positions[id])
+        if position is not None:
+            return await self._followed(receipts.receipt(position))
+        receipt = receipts.receipt(receipts.positions[id])
+        if receipt.repeat and (first := (await self._marked([id])).get(id)):
+            return (await self.block_receipts(first.height)).receipt(first.position)
+        return receipt
+
+    async def first_copy(self, id: bytes) -> Receipt:
+        return await self._followed(await self.receipt(id))
+
+    async def _followed(self, receipt: Receipt) -> Receipt:
+        """An envelope that held an envelope has no first copy that a receipt could prove."""
+        if not (receipt.repeat and receipt.seal):
+            return receipt
+        block = await self._store.blocks.read(receipt.height) or await _closed()
+        opened = block.verdicts[receipt.position]
+        if opened is None or is_envelope(opened.payload):
+            return receipt
+        ids = ids_of([opened.payload])
+        is_remembered = await self._marked(ids) or await self._stored_heights(ids)
+        return await self.receipt(ids[0]) if is_remembered else receipt
 
     async def block_receipts(self, height: int) -> BlockReceipts:
         if height < (floor := self._store.blocks.floor):
@@ -87,12 +114,14 @@ class ReceiptWaits:
             for height in [height for height in self._proofs.open if height < floors.floor]:
                 self._proofs.fail(height, partial(PrunedError.at, height, floors.floor))
             for height, ids in enumerate(floors.ids, floors.floor - len(floors.ids)):
-                for id in self._heights.open & ids:
-                    self._heights.answer(id, height)
-        if waiting := self._heights.open:
+                for id in self._places.open & ids:
+                    self._places.answer(id, (height, None))
+        if waiting := self._places.open:
             for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):
                 for id in filter(waiting.__contains__, ids):
-                    self._heights.answer(id, delivery.height)
+                    self._places.answer(id, (delivery.height, None))
+            for id, place in marks_written(effect.records, waiting):
+                self._places.answer(id, place)
 
     def proven(self, effect: Proven) -> None:
         receipts = self._recent[effect.height] = BlockReceipts.from_bytes(effect.receipts)
@@ -103,7 +132,7 @@ class ReceiptWaits:
     def dropped(self, effect: Dropped) -> None:
         for id in effect.ids:
             self._dropped[id] = effect.reason
-            self._heights.answer(id, 0)
+            self._places.answer(id, (0, None))
 
     def listed(self, effect: Listed) -> None:
         """What `validate` dropped by raising may be taken at the next try."""
@@ -115,7 +144,7 @@ class ReceiptWaits:
         self._dropped, self._recent = {}, {}
 
     def close(self) -> None:
-        self._heights.close()
+        self._places.close()
         self._proofs.close()
 
     async def find_delivered(self) -> None:
@@ -126,10 +155,14 @@ class ReceiptWaits:
             ids = list(islice(self._to_look_up, MAX_ITEMS))
             for id in ids:
                 del self._to_look_up[id]
-            for id, height in (await self._stored_heights(ids)).items():
-                self._heights.answer(id, height)
+            heights = await self._stored_heights(ids)
+            for id, place in (await self._marked(ids)).items():
+                if place.height > heights.get(id, 0):
+                    self._places.answer(id, place)
+            for id, height in heights.items():
+                self._places.answer(id, (height, None))
             for id in filter(self._dropped.__contains__, ids):
-                self._heights.answer(id, 0)
+                self._places.answer(id, (0, None))
 
     def unsigned(self) -> set[int]:
         """The blocks that this node has, and whose header somebody waits for."""
@@ -138,6 +171,9 @@ class ReceiptWaits:
     def _look_up(self, id: bytes) -> None:
         self._to_look_up[id] = None
         self._idle.unpark()
+
+    async def _marked(self, ids: Sequence[bytes]) -> dict[bytes, Place]:
+        return await self._store.query(lambda store: marked_places(Journal(store), ids))
 
     async def _stored_heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         return await self._store.query(lambda store: store.heights(ids))

@@ -13,6 +13,12 @@ from qofab.errors import RefusedError
 from qofab.events import Refused
 from qofab.sealing._envelope import committee_of, for_other_committees, is_for_another
 
+_ENVELOPE_CAUSES = {
+    "sealed": "this node has a validate, which cannot see inside an envelope. Submit the payload "
+    "plain, or check contents when you execute and pass allow_sealed=True",
+    "repeat": "an envelope with its signer is in the blocks already",
+}
+
 
 @attrs.define(eq=False)
 class Submission:
@@ -107,11 +113,13 @@ def refusal_error(cluster: Cluster, refused: Mapping[bytes, Refused]) -> Refused
             cause = f"{len(payload)} bytes, and the limit is {cluster.limits.max_payload}"
         elif refusal.reason == "left":
             check, cause = "", "a change has removed this node, so submit it to a member"
+        elif refusal.reason in _ENVELOPE_CAUSES:
+            check, cause = "", _ENVELOPE_CAUSES[refusal.reason]
         elif is_for_another(committee, payload):
             check, cause = "", "an envelope for another committee: seal it with this cluster's file"
         elif refusal.error:
             cause = f"{check} raised {type(refusal.error).__name__}"
-        reason = "not taken" if refusal.reason == "left" else refusal.reason
+        reason = {"left": "not taken", "repeat": "a repeat"}.get(refusal.reason, refusal.reason)
         causes[reason, check] = f"{reason}: {cause}"
     reasons = tuple(refusal.reason for refusal in refused.values())
     error = RefusedError(

@@ -4,6 +4,7 @@ from collections.abc import Callable, Container, Iterator, Mapping
 from inspect import iscoroutinefunction
 from typing import TypeAlias
 
+from qofab._base.parameters import ENVELOPE_TAGS
 from qofab.cluster import Cluster
 from qofab.errors import ConfigError, UsageError
 
@@ -31,6 +32,10 @@ class Judge:
                 raise UsageError(f"{name} must be a plain function of a payload, not {check!r}")
         self.validate = next(iter(rules), None)
         self.admit = admit
+        self.allow_sealed = False
+        """Whether the host checks contents when it executes, so envelopes may skip `validate`."""
+        self.refuses_envelopes = False
+        self._rule = self.validate
 
     def check_version(self, cluster: Cluster) -> None:
         if self._versions is not None and cluster.validate_version not in self._versions:
@@ -42,8 +47,13 @@ class Judge:
     def use_version(self, cluster: Cluster) -> None:
         """An epoch of `cluster` begins."""
         self.check_version(cluster)
-        if self._versions is not None:
-            self.validate = self._versions[cluster.validate_version]
+        rule = self._rule if self._versions is None else self._versions[cluster.validate_version]
+        tags, allowed = ENVELOPE_TAGS[: cluster.block_version], self.allow_sealed
+        self.refuses_envelopes = rule is not None and not allowed
+        # A rule cannot see inside an envelope. It is not asked, also when a peer lists one.
+        self.validate = None
+        if rule is not None:
+            self.validate = lambda data: allowed if data[:8] in tags else rule(data)
 
     def verdicts(
         self, source: int, bodies: Mapping[bytes, bytes], valid: Container[bytes] = ()

@@ -49,6 +49,11 @@ TO_OPEN = b"s/to-open"
 
 # The blocks.
 TRAIL = b"h/trail/"
+REMARKS = b"h/remarks/"
+MARKS = b"h/marks/"
+MARK = b"h/mark/"
+LAST_MARKS = b"s/last-marks"
+MARKED = b"s/marked"
 
 # The chain of clusters.
 FIRST = b"h/first"

@@ -2,7 +2,8 @@
 
 A height is stored in two steps. Its delivery comes first. It becomes a block once its envelopes
 have their verdicts. Both steps go through `Chain`, whether this node ordered the height itself or
-fetched it from a closed epoch, so the two ways cannot make different blocks.
+fetched it from a closed epoch, so the two ways cannot make different blocks. `sealing._once` has
+the rule by which repeats are left out.
 """
 
 from collections.abc import Iterator
@@ -11,6 +12,8 @@ from typing import NamedTuple
 import attrs
 
 from qofab._base.codec import Digest
+from qofab._base.limits import MAX_ITEMS
+from qofab._base.parameters import BLOCK_VERSION
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
@@ -20,17 +23,25 @@ from qofab._kernel.shell import Outputs, Part
 from qofab._ledger import lineage
 from qofab._ledger.sequencer import StoredLedger
 from qofab._proofs.closing import Closing
-from qofab._proofs.header import NO_TRAIL, bitmap, next_trail, void_bits
+from qofab._proofs.header import NO_TRAIL, next_trail
 from qofab.cluster import Cluster
-from qofab.errors import StoreError
 from qofab.events import Block, Deliver
 from qofab.sealing._envelope import committee_of, envelope_positions
-from qofab.sealing._opening import Unsealed
+from qofab.sealing._once import (
+    StoredPast,
+    index_marks,
+    make_block,
+    store_block,
+)
 from qofab.sealing._verdicts import (
-    Verdicts,
-    read_seeds,
-    read_verdicts,
-    store_verdicts,
+    Bitmaps,
+    Unsealed,
+    bitmap,
+    bits_of,
+    positions_of,
+    read_bitmap,
+    stored_block,
+    stored_remarks,
     stored_seeds,
     verdicts_from,
 )
@@ -49,6 +60,8 @@ class Outcome:
 
     time_ms: int | None
     seeds: tuple[Digest | None, ...]
+    unsigned: bytes = b""
+    """A bitmap of the void envelopes that lack a good signature."""
 
 
 @attrs.frozen
@@ -59,12 +72,16 @@ class Turn:
     height: int
     time_ms: int | None
     void: bytes
+    repeat: bytes = b""
+    unlabelled: bytes = b""
 
     @property
     def trail(self) -> bytes | None:
         """None if no block that changes the trail has this turn."""
-        void = int.from_bytes(self.void, "little")
-        trail = next_trail(self.previous, self.height, self.time_ms, void)
+        bitmaps = Bitmaps(*map(read_bitmap, (self.void, self.repeat, self.unlabelled)))
+        if max(bitmaps) >> MAX_ITEMS:
+            return None
+        trail = next_trail(self.previous, self.height, self.time_ms, bitmaps)
         return None if trail == self.previous else trail
 
 
@@ -83,14 +100,21 @@ class Chain:
         return self._journal.get(numbered(keys.TRAIL, height), bytes) or NO_TRAIL
 
     def outcome(self, height: int) -> Outcome:
+        repeat, unlabelled = stored_remarks(self._journal, height)
         seeds = stored_seeds(self._journal, height)
-        return Outcome(self._time(height), seeds.seeds if seeds else ())
+        return Outcome(self._time(height), seeds, bitmap(unlabelled & ~repeat))
 
     def turn(self, height: int) -> Turn:
-        outcome, void = self.outcome(height), 0
-        if None in outcome.seeds:
-            void = void_bits(read_seeds(self._journal, self._journal.delivery(height)) or {})
-        return Turn(self.trail(height - 1), height, outcome.time_ms, bitmap(void))
+        journal, void = self._journal, 0
+        (repeat, unlabelled), seeds = stored_remarks(journal, height), stored_seeds(journal, height)
+        if None in seeds:
+            payloads = journal.delivery(height).payloads
+            # Under version 1 a later tag is plain. Only the right version gives a seed for each.
+            found = (envelope_positions(payloads, each) for each in range(1, BLOCK_VERSION + 1))
+            positions = next((each for each in found if len(each) == len(seeds)), [])
+            void = bits_of(at for at, seed in zip(positions, seeds, strict=False) if not seed)
+        bitmaps = map(bitmap, (void & ~repeat, repeat, unlabelled))
+        return Turn(self.trail(height - 1), height, self._time(height), *bitmaps)
 
     def append_delivery(
         self, delivery: Deliver, ids: tuple[bytes, ...], time_ms: int | None = None
@@ -111,19 +135,18 @@ class Chain:
     def append_block(
         self,
         cluster: Cluster,
-        delivery: Deliver,
-        verdicts: Verdicts,
+        unsealed: Unsealed,
         time_ms: int | None,
         proven_trail: bytes | None = None,
     ) -> Built | None:
         """Make the next block. If it does not lead to `proven_trail`, nothing is stored."""
-        journal, height = self._journal, delivery.height
-        block = Block(delivery, verdicts, time_ms, cluster.epoch, not delivery.payloads)
+        journal, height = self._journal, unsealed.delivery.height
+        block, marks = make_block(StoredPast(journal, height), cluster, unsealed, time_ms)
         before = trail_after(journal, cluster, height - 1)
-        trail = next_trail(before, height, time_ms, void_bits(verdicts))
+        trail = next_trail(before, height, time_ms, Bitmaps.of(block))
         if proven_trail not in (None, trail):
             return None
-        store_verdicts(journal, height, verdicts)
+        store_block(journal, unsealed, block, marks)
         if trail != NO_TRAIL:
             journal.put(numbered(keys.TRAIL, height), trail)
         return Built(block, before)
@@ -133,17 +156,19 @@ class Chain:
     ) -> Block | None:
         """Make the next stored delivery a block, unless the peer's `outcome` is false.
 
-        The trail proves the time and which envelopes open, so none is sealed again.
+        The trail proves the time, and which envelopes open or are signed. So none is sealed again.
         """
         journal, time_ms = self._journal, outcome.time_ms
         delivery = journal.delivery(block_height(journal) + 1)
-        positions = envelope_positions(delivery.payloads)
+        positions = envelope_positions(delivery.payloads, cluster.block_version)
         if len(outcome.seeds) != len(positions) or (time_ms is not None) != cluster.timestamps:
             return None
         seeds = dict(zip(positions, outcome.seeds, strict=True))
-        if (verdicts := verdicts_from(committee_of(cluster), delivery.payloads, seeds)) is None:
+        if (verdicts := verdicts_from(committee_of(cluster), delivery, seeds)) is None:
             return None
-        if not (built := self.append_block(cluster, delivery, verdicts, time_ms, proven_trail)):
+        unsigned = positions_of(read_bitmap(outcome.unsigned[: MAX_ITEMS // 8]))
+        unsealed = Unsealed(delivery, verdicts, unsigned)
+        if not (built := self.append_block(cluster, unsealed, time_ms, proven_trail)):
             return None
         if time_ms is not None and self._time(delivery.height) is None:
             journal.put(numbered(keys.TIME, delivery.height), time_ms)
@@ -164,6 +189,7 @@ class Chain:
         self.save_ledger(StoredLedger.at(cluster.n, closing.round, last.height, last.digest))
         journal.put(keys.DECIDED, closing.round)
         journal.put(keys.OPENED, last.height)
+        index_marks(journal, last.height)
         if cluster.timestamps:
             journal.put(keys.ROUND_TIME, lineage.latest_time(journal, closing))
         if self.trail(last.height) != last.next_trail:
@@ -186,7 +212,7 @@ class Blocks(Part):
     def take(self, input: Unsealed) -> Outputs:
         cluster, delivery = self._epoch.cluster, input.delivery
         time_ms = _stored_time(self._outbox.journal, cluster, delivery.height)
-        built = self._chain.append_block(cluster, delivery, input.verdicts, time_ms)
+        built = self._chain.append_block(cluster, input, time_ms)
         assert built
         self._outbox.emit(built.block)
         return [built]
@@ -200,11 +226,7 @@ def block_height(journal: Journal) -> int:
 def read_block(journal: Journal, cluster: Cluster, height: int) -> Block:
     """A block at or below `block_height`. `cluster` is any of the store's chain."""
     delivery, cluster = journal.delivery(height), lineage.span_at(journal, cluster, height).cluster
-    verdicts = read_verdicts(journal, committee_of(cluster), delivery)
-    if verdicts is None:
-        raise StoreError(f"the store is damaged: the seeds of height {height} are missing")
-    time_ms = _stored_time(journal, cluster, height)
-    return Block(delivery, verdicts, time_ms, cluster.epoch, not delivery.payloads)
+    return stored_block(journal, cluster, delivery, _stored_time(journal, cluster, height))
 
 
 def stored_blocks(journal: Journal, cluster: Cluster, height: int) -> Iterator[Block]:

@@ -27,8 +27,8 @@ from qofab._proofs.header import Header, header_statement
 from qofab._proofs.receipt import BlockReceipts, Seal, seals_of
 from qofab._proofs.signed import SignedHeader
 from qofab._proofs.tree import IdTree
+from qofab.cluster import Cluster
 from qofab.events import Block, CancelProof, FaultKind, Prove, Proven
-from qofab.sealing._envelope import Committee, committee_of
 
 T = TypeVar("T")
 
@@ -203,10 +203,10 @@ class Prover(Part):
         generation = self._epoch.cluster.generation
         return tuple(changes(self._outbox.journal, 0, generation)) if generation else ()
 
-    def _earlier_committee(self, height: int) -> Committee | None:
+    def _made_by(self, height: int) -> Cluster:
         if not self._changes or height > self._changes[-1].header.height:
-            return None
-        return committee_of(span_at(self._outbox.journal, self._epoch.cluster, height).cluster)
+            return self._epoch.cluster
+        return span_at(self._outbox.journal, self._epoch.cluster, height).cluster
 
     def _is_at_hand(self, height: int) -> bool:
         return height in self._ballots or (height in self._ids and height in self._rootless)
@@ -224,8 +224,8 @@ class Prover(Part):
                 ids, seals = b"".join(ids_of(block.delivery.payloads)), seals_of(block)
                 cost = _cost_of_reading(block)
             header = attrs.evolve(header, root=IdTree(ids).root)
-            sealed_to = self._earlier_committee(height) if seals else None
-            unsigned = SignedHeader(header, (), self._changes, sealed_to)
+            made_by = self._made_by(height)
+            unsigned = SignedHeader.of(header, self._changes, made_by, has_seals=bool(seals))
             own = {self._epoch.me: self._outbox.sign(statement := unsigned.statement)}
             ballot = _Ballot(unsigned, statement, ids, seals, own)
         self._ballots.pop(height, None)

@@ -31,6 +31,8 @@ def _unsafe(current: Cluster, successor: Cluster) -> str | None:
         )
     if (current.consensus == "host") != (successor.consensus == "host"):
         return 'is unsafe: a running node cannot take up or give up the consensus "host"'
+    if successor.block_version < current.block_version:
+        return "is unsafe: an earlier block_version would let a payload execute again"
     reuses_coins = not set(current.coin_keys).isdisjoint(successor.coin_keys)
     if reuses_coins and (old, current.f, current.coin_keys) != (
         (new, successor.f, successor.coin_keys)

@@ -4,17 +4,19 @@ from binascii import b2a_base64
 
 from qofab._proofs.receipt import Receipt
 from qofab.events import Block
+from qofab.sealing._verdicts import Bitmaps, positions_of
 
 
 def block_fields(block: Block) -> dict[str, object]:
-    """`void` has the positions, in the delivery, of what was left out."""
+    """`void` and `repeats` have the positions, in the delivery, of what was left out."""
     return {
         "height": block.height,
         "time": block.time,
         "epoch": block.epoch,
         "ends_epoch": block.ends_epoch,
         "payloads": [_base64(payload) for payload in block.payloads],
-        "void": sorted(position for position, opened in block.verdicts.items() if not opened),
+        "void": sorted(positions_of(Bitmaps.of(block).void)),
+        "repeats": sorted(block.repeats),
         "digest": block.delivery.digest.hex(),
     }
 
@@ -24,9 +26,10 @@ def receipt_fields(receipt: Receipt) -> dict[str, object]:
     return {
         "id": receipt.id.hex(),
         "height": receipt.height,
-        "index": None if receipt.void else receipt.index,
+        "index": None if receipt.void or receipt.repeat else receipt.index,
         "time": receipt.time,
         "void": receipt.void,
+        "repeat": receipt.repeat,
         "receipt": _base64(bytes(receipt)),
     }
 

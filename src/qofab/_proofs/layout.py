@@ -12,8 +12,6 @@ from qofab.errors import FormatError, UsageError
 
 T = TypeVar("T")
 
-VERSION = 1
-
 
 def sized(data: bytes, width: int) -> bytes:
     """`data` after its length."""
@@ -31,9 +29,9 @@ def votes_bytes(votes: Certificate) -> bytes:
     return len(parts).to_bytes(2) + b"".join(parts)
 
 
-def opening(letter: bytes) -> bytes:
+def opening(letter: bytes, version: int = 1) -> bytes:
     """The first two bytes of a format: the letter that names it, and the version."""
-    return letter + VERSION.to_bytes(1)
+    return letter + version.to_bytes(1)
 
 
 class Reader:
@@ -80,11 +78,13 @@ class Reader:
     def is_at(self, letter: bytes) -> bool:
         return self._data.startswith(letter, self._at)
 
-    def opening(self, letter: bytes) -> None:
+    def opening(self, letter: bytes, newest: int = 1) -> int:
+        """Returns the version."""
         if self.take(1) != letter:
             raise FormatError("it holds something else")
-        if (version := self.number(1)) != VERSION:
-            raise FormatError(f"its format is version {version}, and this qofab reads {VERSION}")
+        if not 1 <= (version := self.number(1)) <= newest:
+            raise FormatError(f"its format is version {version}, and this qofab reads {newest}")
+        return version
 
 
 def parse(name: str, data: bytes, read: Callable[[Reader], T]) -> T:

@@ -1,19 +1,26 @@
 """Receipts: proof of a payload's place, for anyone who holds the cluster file."""
 
 from collections.abc import Mapping
-from functools import cached_property
+from functools import cached_property, partial
 from hashlib import sha256
 
 import attrs
 
 from qofab._base.ids import ID_SIZE, split_ids
+from qofab._base.parameters import ENVELOPE_TAGS
+from qofab._proofs.header import Header
 from qofab._proofs.layout import Reader, opening, parse, positioned, sized
 from qofab._proofs.signed import SignedHeader
 from qofab._proofs.tree import IdTree, group_sizes, leads_to, leaf
 from qofab.cluster import Cluster
 from qofab.errors import FormatError, UsageError
 from qofab.events import Block
-from qofab.sealing._envelope import is_envelope, open_envelope, seal_with
+from qofab.sealing._envelope import (
+    VERSION_AT,
+    in_version,
+    peek,
+    seal_with,
+)
 
 
 @attrs.frozen
@@ -22,13 +29,19 @@ class Seal:
 
     seed: bytes
     label: bytes
+    version: int = 1
+    """The envelope's."""
 
     @classmethod
-    def read(cls, reader: Reader) -> "Seal":
-        return cls(reader.take(32), reader.sized(2))
+    def read(cls, reader: Reader, header: Header) -> "Seal":
+        version = reader.number(1) if header.version > 1 else 1
+        if not 1 <= version <= header.version:
+            raise FormatError("its seal is of a version that its block cannot hold")
+        return cls(reader.take(32), reader.sized(2), version)
 
-    def __bytes__(self) -> bytes:
-        return self.seed + sized(self.label, 2)
+    def bytes_under(self, header: Header) -> bytes:
+        version = self.version.to_bytes(1) if header.version > 1 else b""
+        return version + self.seed + sized(self.label, 2)
 
 
 @attrs.frozen(repr=False)
@@ -47,8 +60,9 @@ class Receipt:
 
     @property
     def index(self) -> int:
-        """The place in `block.payloads`, which leaves void envelopes out."""
-        return self.position - (self.signed.header.void & (1 << self.position) - 1).bit_count()
+        """The place in `block.payloads`, which leaves void envelopes and repeats out."""
+        left_out = self.signed.header.void | self.signed.header.repeat
+        return self.position - (left_out & (1 << self.position) - 1).bit_count()
 
     @property
     def time(self) -> float | None:
@@ -71,6 +85,11 @@ class Receipt:
         return self.signed.header.is_void(self.position)
 
     @property
+    def repeat(self) -> bool:
+        """Whether it is for a later copy of a payload, or a later envelope of a signer."""
+        return bool(self.signed.header.repeat >> self.position & 1)
+
+    @property
     def seed(self) -> bytes | None:
         return self.seal.seed if self.seal else None
 
@@ -90,15 +109,16 @@ class Receipt:
         if position >= signed.header.count:
             raise FormatError("its position lies beyond the block")
         path = tuple(map(reader.take, group_sizes(signed.header.count, position)))
-        return cls(signed, position, path, Seal.read(reader) if reader.flag() else None)
+        seal = Seal.read(reader, signed.header) if reader.flag() else None
+        return cls(signed, position, path, seal)
 
     def __bytes__(self) -> bytes:
-        seal = b"\1" + bytes(self.seal) if self.seal else b"\0"
+        seal = b"\1" + self.seal.bytes_under(self.signed.header) if self.seal else b"\0"
         parts = [opening(b"R"), bytes(self.signed), self.position.to_bytes(2), *self.path, seal]
         return b"".join(parts)
 
     def __repr__(self) -> str:
-        place = "void" if self.void else f"index={self.index}"
+        place = "void" if self.void else "repeat" if self.repeat else f"index={self.index}"
         return f"Receipt(height={self.height}, {place})"
 
 
@@ -145,36 +165,38 @@ class BlockReceipts:
         reader.opening(b"I")
         signed = SignedHeader.read(reader)
         ids = reader.take(signed.header.count * ID_SIZE)
-        return cls(signed, ids, reader.positioned(signed.header.count, Seal.read))
+        seals = reader.positioned(signed.header.count, partial(Seal.read, header=signed.header))
+        return cls(signed, ids, seals)
 
     def __bytes__(self) -> bytes:
-        return b"".join([opening(b"I"), bytes(self.signed), self.ids, positioned(self.seals)])
+        seals = {at: seal.bytes_under(self.signed.header) for at, seal in self.seals.items()}
+        return b"".join([opening(b"I"), bytes(self.signed), self.ids, positioned(seals)])
 
 
 def seals_of(block: Block) -> dict[int, Seal]:
-    return {at: Seal(each.seed, each.label) for at, each in block.verdicts.items() if each}
+    payloads, verdicts = block.delivery.payloads, block.verdicts.items()
+    return {at: Seal(v.seed, v.label, payloads[at][VERSION_AT]) for at, v in verdicts if v}
 
 
 def verify_receipt(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -> bool:
     """Whether `receipt` proves that `payload` stands at its height and index in this chain.
 
     A receipt's bytes will do for the receipt. For a sealed payload, so will its envelope for the
-    payload, unless that is void. `cluster` is the one that signed the receipt, or an earlier one.
+    payload, unless that is void or a repeat.
+    `cluster` is the one that signed the receipt, or an earlier one.
     """
     proven = _proven(cluster, payload, receipt)
-    if proven is None or proven.void:
-        return False
-    is_delivered = sha256(payload).digest() == proven.id
-    if proven.seal is None:
-        return is_delivered
-    seed, label = proven.seal.seed, proven.seal.label
-    committee = proven.signed.committee(cluster)
-    if is_envelope(payload):
-        # It must be the one that was delivered: sealed again by a stranger, it is never opened.
-        opened = open_envelope(committee, payload, seed) if is_delivered else None
-        return opened is not None and opened.label == label
-    # The header says that this id is not void, and no other payload seals to the same bytes.
-    return sha256(seal_with(committee, seed, payload, label)).digest() == proven.id
+    return (
+        proven is not None
+        and not (proven.void or proven.repeat)
+        and _is_of(cluster, payload, proven)
+    )
+
+
+def verify_repeat(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -> bool:
+    """Whether `receipt` proves that `payload`, or an envelope of it, was left out as a repeat."""
+    proven = _proven(cluster, payload, receipt)
+    return proven is not None and proven.repeat and _is_of(cluster, payload, proven)
 
 
 def verify_void(cluster: Cluster, envelope: bytes, receipt: Receipt | bytes) -> bool:
@@ -183,6 +205,23 @@ def verify_void(cluster: Cluster, envelope: bytes, receipt: Receipt | bytes) -> 
     if proven is None or not proven.void:
         return False
     return proven.seal is None and proven.id == sha256(envelope).digest()
+
+
+def _is_of(cluster: Cluster, payload: bytes, receipt: Receipt) -> bool:
+    """Whether a receipt that holds, and is not void, is that of this payload or envelope."""
+    is_delivered, seal = sha256(payload).digest() == receipt.id, receipt.seal
+    if seal is None:
+        return is_delivered
+    if receipt.signed.header.unlabelled >> receipt.position & 1:
+        return False  # The header does not say that it opens.
+    committee = receipt.signed.committee(cluster)
+    if payload[:8] in ENVELOPE_TAGS[: committee.version]:
+        # It must be the one that was delivered: sealed again by a stranger, it is never opened.
+        opened = peek(committee, payload, seal.seed) if is_delivered else None
+        return opened is not None and Seal(opened.seed, opened.label, payload[VERSION_AT]) == seal
+    # The header says that this id opens, and no other payload seals to the same bytes.
+    envelope = seal_with(in_version(committee, seal.version), seal.seed, payload, seal.label)
+    return sha256(envelope).digest() == receipt.id
 
 
 def _proven(cluster: Cluster, payload: bytes, receipt: Receipt | bytes) -> Receipt | None:

@@ -16,7 +16,7 @@ from qofab._proofs.header import Header, header_statement
 from qofab._proofs.layout import Reader, opening, votes_bytes
 from qofab.cluster import Cluster
 from qofab.errors import FormatError
-from qofab.sealing._envelope import Committee, committee_of
+from qofab.sealing._envelope import Committee, committee_of, in_version
 
 
 @attrs.frozen
@@ -31,33 +31,48 @@ class SignedHeader:
 
     The votes cover it. A verifier seals for it again, and that takes seconds if it is a huge one.
     """
+    made_by: bytes | None = None
+    """The identity of the block's cluster, if that is not the signers'. The votes cover it too."""
+
+    @classmethod
+    def of(
+        cls, header: Header, changes: tuple[Closing, ...], made_by: Cluster, *, has_seals: bool
+    ) -> "SignedHeader":
+        """Without votes. `changes` lead to the signers, and `made_by` is the block's cluster."""
+        if made_by.generation == len(changes):
+            return cls(header, (), changes)
+        sealed_to = in_version(committee_of(made_by), 1) if has_seals else None
+        return cls(header, (), changes, sealed_to, made_by.identity)
 
     @classmethod
     def read(cls, reader: Reader) -> "SignedHeader":
         header, votes = Header.read(reader), reader.votes()
         changes: list[Closing] = []
-        sealed_to = None
-        for left in reversed(range(reader.number(2))):
-            if not left and reader.is_at(b"K"):
-                sealed_to = _read_committee(reader)
-            else:
-                changes.append(Closing.read(reader))
+        sealed_to = made_by = None
+        left = reader.number(2)
+        while len(changes) < left and reader.is_at(b"C"):
+            changes.append(Closing.read(reader))
+        if (left := left - len(changes)) and reader.is_at(b"K"):
+            sealed_to, left = _read_committee(reader), left - 1
+        if left:
+            reader.opening(b"M")
+            made_by = reader.take(32)
+        if left > 1:
+            raise FormatError("it has annexes that no header has")
         if not all(closing.generation for closing in changes):
             raise FormatError("it holds a closing certificate that changes nothing")
-        return cls(header, votes, tuple(changes), sealed_to)
+        return cls(header, votes, tuple(changes), sealed_to, made_by)
 
     def __bytes__(self) -> bytes:
-        annexes = list(map(bytes, self.changes))
-        if self.sealed_to:
-            annexes.append(_committee_bytes(self.sealed_to))
+        annexes = [*map(bytes, self.changes), *self._signed_annexes()]
         parts = [bytes(self.header), votes_bytes(self.votes), len(annexes).to_bytes(2), *annexes]
         return b"".join(parts)
 
     @property
     def statement(self) -> Statement:
         """What the votes sign."""
-        committee = _committee_bytes(self.sealed_to) if self.sealed_to else b""
-        return header_statement(self.header.height, sha256(bytes(self.header) + committee).digest())
+        content = b"".join([bytes(self.header), *self._signed_annexes()])
+        return header_statement(self.header.height, sha256(content).digest())
 
     def since(self, generation: int) -> "SignedHeader":
         """Without the changes that the holder of a cluster file of this generation knows."""
@@ -77,7 +92,12 @@ class SignedHeader:
 
     def committee(self, cluster: Cluster) -> Committee:
         """That of the block's envelopes, once `verify` has accepted `cluster`."""
-        return self.sealed_to or committee_of(walk(cluster, self.changes) or cluster)
+        committee = self.sealed_to or committee_of(walk(cluster, self.changes) or cluster)
+        return in_version(committee, self.header.version)
+
+    def _signed_annexes(self) -> list[bytes]:
+        annexes = [_committee_bytes(self.sealed_to)] if self.sealed_to else []
+        return [*annexes, opening(b"M") + self.made_by] if self.made_by else annexes
 
     def _is_after(self, signers: Cluster) -> bool:
         """Unless its epochs end by themselves, a cluster has one, and signs for no later one."""

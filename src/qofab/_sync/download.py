@@ -1,6 +1,6 @@
-"""Fetching one snapshot, and the outlines of its window, from the peers that hold it.
+"""Fetching one snapshot, and the outlines and marks of its window, from the peers that hold it.
 
-Both come from the last to the first, since each item's hash covers the one before it. So every
+All come from the last to the first, since each item's hash covers the one before it. So every
 answer is checked alone against what a quorum signed, and goes straight to the store.
 
 Each question goes to the peer that has taken the least time so far. So the peers share the time,
@@ -12,10 +12,19 @@ from collections import defaultdict
 from qofab._ledger.lineage import closing_of
 from qofab._ledger.outline import outline_key
 from qofab._sync.census import Census
-from qofab._sync.messages import Outlines, SnapshotPiece, WantOutlines, WantPiece
+from qofab._sync.messages import (
+    NO_PIECES,
+    MarksAnswer,
+    Outlines,
+    SnapshotPiece,
+    WantMarks,
+    WantOutlines,
+    WantPiece,
+)
 from qofab._sync.offers import Lead
 from qofab._sync.port import Port
 from qofab._sync.shelf import piece_key
+from qofab.sealing._once import MarksLink, take_marks
 
 _TICKS_TO_ANSWER = 4
 _LONGEST_WAIT = 64
@@ -37,6 +46,7 @@ class Download:
         if manifest.height > port.entered_at:
             last = lead.closings or [closing_of(port.journal, manifest.epoch - 1)]
             self._outline_digest = last[-1].header.digest
+        self._marks = self._first_marks()
         self._least_wait = _TICKS_TO_ANSWER * port.settings.resend_interval
         self._patience = defaultdict[int, float](lambda: self._least_wait)
         self._spent = defaultdict[int, float](float)
@@ -49,7 +59,7 @@ class Download:
 
     @property
     def is_done(self) -> bool:
-        return not (self._pieces_left or self._outlines_left)
+        return not (self._pieces_left or self._outlines_left or self._marks)
 
     @property
     def progress(self) -> tuple[int, int]:
@@ -79,6 +89,7 @@ class Download:
         if is_wanted and answer.piece.digest == self._piece_digest:
             self._port.journal.put(piece_key(self.serial, answer.index), answer.piece)
             self._pieces_left, self._piece_digest = answer.index, answer.piece.before
+            self._marks = self._first_marks()
             self._answered(peer)
 
     def on_outlines(self, peer: int, answer: Outlines) -> None:
@@ -93,13 +104,27 @@ class Download:
         if self._next_outline < first:
             self._answered(peer)
 
+    def on_marks(self, peer: int, answer: MarksAnswer) -> None:
+        if (wanted := self._marks) and peer in self._first_asked and answer.height == wanted.height:
+            lowest = self.manifest.window[0]
+            self._marks = take_marks(self._port.journal, wanted, answer.records, lowest)
+            if self._marks != wanted:
+                self._answered(peer)
+
+    def _first_marks(self) -> MarksLink | None:
+        if self._pieces_left or not self._outline_digest or self._piece_digest == NO_PIECES:
+            return None
+        return MarksLink(self.manifest.height, self._piece_digest)
+
     @property
     def _outlines_left(self) -> int:
         return self._next_outline + 1 - self.manifest.lowest_outline if self._outline_digest else 0
 
-    def _question(self) -> WantPiece | WantOutlines:
+    def _question(self) -> WantPiece | WantOutlines | WantMarks:
         if self._pieces_left:
             return WantPiece(self.manifest.statement.digest, self._pieces_left - 1)
+        if self._marks:
+            return WantMarks(self._marks.height, self.manifest.window[0])
         return WantOutlines(self._next_outline, self.manifest.lowest_outline)
 
     def _answered(self, peer: int) -> None:

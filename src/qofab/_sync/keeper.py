@@ -11,6 +11,7 @@ from qofab._sync.port import Port
 from qofab._sync.shelf import Draft, Kept, Shelf, piece_key
 from qofab.cluster import Cluster
 from qofab.events import Diverged, SaveSnapshot
+from qofab.sealing._once import marks_digest
 
 _SLOWEST_JOINER = 256 * KIB
 """Bytes a second. A height of the window is counted as one KiB."""
@@ -30,7 +31,8 @@ class Keeper:
 
     def save(self, event: SaveSnapshot) -> None:
         if not event.offset:
-            self.draft = Draft(event.height, self._shelf.new_serial())
+            marks = marks_digest(self._port.journal, event.height)
+            self.draft = Draft(event.height, self._shelf.new_serial(), digest=marks)
         if not (draft := self.draft) or event.height < self._shelf.base_height:
             self.draft = None
             return

@@ -9,6 +9,7 @@ from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._kernel.signing import Certificate, Statement
 from qofab._kernel.wire import message
 from qofab._ledger.outline import Outline
+from qofab.sealing._once import Marks
 
 NO_PIECES = bytes(32)
 
@@ -39,7 +40,10 @@ class Manifest:
 
 @attrs.frozen
 class Piece:
-    """Each names the one before it. Fetched from the last to the first, each is checked alone."""
+    """Each names the one before it. Fetched from the last to the first, each is checked alone.
+
+    The first names the digest of the marks, by which later blocks leave their repeats out.
+    """
 
     before: Digest
     data: bytes
@@ -117,3 +121,18 @@ class Outlines:
     height: int
     outlines: tuple[Outline, ...]
     """From `height` downwards."""
+
+
+@message(90)
+@attrs.frozen
+class WantMarks:
+    height: int
+    lowest: int
+
+
+@message(91)
+@attrs.frozen
+class MarksAnswer:
+    height: int
+    records: tuple[Marks, ...]
+    """From `height` downwards. Each names the next."""

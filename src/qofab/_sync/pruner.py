@@ -7,7 +7,7 @@ two steps loses nothing.
 from collections.abc import Collection, Iterator
 from itertools import pairwise
 
-from qofab._base.limits import PRUNED_BYTES, PRUNED_RECORDS
+from qofab._base.limits import MAX_ITEMS, PRUNED_BYTES, PRUNED_RECORDS
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
@@ -17,6 +17,7 @@ from qofab._sync.messages import Manifest
 from qofab._sync.shelf import piece_key
 from qofab.cluster import Cluster
 from qofab.events import Floors
+from qofab.sealing._once import forget_marks
 
 
 class Pruner:
@@ -33,7 +34,8 @@ class Pruner:
     def step(self, base: Manifest | None, serials: Collection[int]) -> bool:
         """`serials` are the snapshots in use. Returns whether there was anything to do."""
         raised = base is not None and self._raise_floors(base)
-        return self._delete_records(serials) or raised
+        forgot = self._forget_marks()
+        return self._delete_records(serials) or raised or forgot
 
     def _raise_floors(self, base: Manifest) -> bool:
         """Whole epochs go, but for an empty last block that the host has not released."""
@@ -60,6 +62,15 @@ class Pruner:
             size += sum(map(len, delivery.payloads)) + 256 * len(delivery.payloads)
             height, digest = height + 1, delivery.digest
         return height
+
+    def _forget_marks(self) -> bool:
+        """The last pruned height keeps its record, since a snapshot's digest may cover it."""
+        journal, floors, count = self._journal, self._journal.floors, 0
+        stop = numbered(keys.MARKS, min(floors.id_floor, floors.floor - 1))
+        for key in journal.history_keys(keys.MARKS, stop, PRUNED_RECORDS * (floors.floor > 1)):
+            if count < MAX_ITEMS:
+                count += 1 + forget_marks(journal, int.from_bytes(key.removeprefix(keys.MARKS)))
+        return bool(count)
 
     def _delete_records(self, serials: Collection[int]) -> bool:
         room = PRUNED_RECORDS
@@ -89,6 +100,7 @@ class Pruner:
             keys.TIME: floors.floor - 1,
             keys.TRAIL: floors.floor - 1,
             keys.SEEDS: floors.floor,
+            keys.REMARKS: floors.floor,
             keys.OUTLINE: min(floors.id_floor, floors.floor - 1),
         }
         for prefix, number in first_kept.items():

@@ -22,9 +22,11 @@ from qofab._sync.download import Download
 from qofab._sync.keeper import Keeper
 from qofab._sync.messages import (
     Holdings,
+    MarksAnswer,
     Outlines,
     SnapshotOffer,
     SnapshotPiece,
+    WantMarks,
     WantOutlines,
     WantPiece,
     WantSnapshot,
@@ -38,7 +40,10 @@ from qofab._sync.shelf import Kept, Shelf
 from qofab.cluster import Cluster
 from qofab.events import Fetched, FetchSnapshot, Prune, SaveSnapshot, Stranded
 
-MESSAGES = (Holdings, WantSnapshot, SnapshotOffer, WantPiece, SnapshotPiece, WantOutlines, Outlines)
+MESSAGES = (
+    *(Holdings, WantSnapshot, SnapshotOffer, WantPiece, SnapshotPiece),
+    *(WantOutlines, Outlines, WantMarks, MarksAnswer),
+)
 HISTORY_EVENTS = (SaveSnapshot, Prune, FetchSnapshot)
 
 _STEP_PAUSE = 0.002
@@ -84,7 +89,7 @@ class Retention:
                     self.tell(peer)
                 if self._census.floor() <= self._wanted < message.floor:
                     self._offers.ask(peer)  # Its offer may prove members that this node lacks.
-            case WantSnapshot() | WantPiece() | WantOutlines() if not self._install:
+            case WantSnapshot() | WantPiece() | WantOutlines() | WantMarks() if not self._install:
                 self._server.serve(peer, message)
             case SnapshotOffer() if not self._install:
                 self._offers.hear(peer, message)
@@ -92,6 +97,8 @@ class Retention:
                 self._download.on_piece(peer, message)
             case Outlines() if self._download:
                 self._download.on_outlines(peer, message)
+            case MarksAnswer() if self._download:
+                self._download.on_marks(peer, message)
         self._has_news = True
 
     def tell(self, peer: int) -> None:

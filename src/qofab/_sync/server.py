@@ -7,15 +7,18 @@ from qofab._kernel.wire import one_piece
 from qofab._ledger.lineage import change_to, closing_of, cluster_of
 from qofab._ledger.outline import Outline, digest_before, outline_key
 from qofab._sync.messages import (
+    MarksAnswer,
     Outlines,
     SnapshotOffer,
     SnapshotPiece,
+    WantMarks,
     WantOutlines,
     WantPiece,
     WantSnapshot,
 )
 from qofab._sync.port import Port
 from qofab._sync.shelf import Kept, Shelf
+from qofab.sealing._once import marks_from
 
 _RECORD_COST = KIB
 _OUTLINE_BYTES = 256 * KIB
@@ -35,7 +38,7 @@ class Server:
     def tick(self) -> None:
         self._served.clear()
 
-    def serve(self, peer: int, want: WantSnapshot | WantPiece | WantOutlines) -> None:
+    def serve(self, peer: int, want: WantSnapshot | WantPiece | WantOutlines | WantMarks) -> None:
         base = self._shelf.base
         newest = self._port.newest
         if not (base and newest) or newest.number_of(self._port.peers[peer]) is None:
@@ -47,6 +50,10 @@ class Server:
             answer = self._offer(base, want.generation, newest.generation)
         elif isinstance(want, WantPiece):
             answer = self._piece(want)
+        elif isinstance(want, WantMarks):
+            found = marks_from(self._port.journal, want.height, want.lowest)
+            records = tuple(one_piece(found, lambda each: 2 * len(each.entries) + _RECORD_COST))
+            answer = MarksAnswer(want.height, records) if records else None
         else:
             outlines = list(self._outlines(peer, want))
             answer = Outlines(want.height, tuple(outlines)) if outlines else None

@@ -16,6 +16,7 @@ _OPTIONS = {
     "validate_version": int,
     "epoch_heights": int,
     "remember_epochs": int,
+    "block_version": int,
     "generation": int,
     "origin": bytes,
     "parent": bytes,
@@ -56,6 +57,7 @@ def load_cluster(path: FilePath) -> Cluster:
                     raise ConfigError('the setting coin_key is missing; "async" needs a dealer')
                 members.append(Member(**fields))
         n = settings.pop("n")
+        settings.setdefault("block_version", 1)  # A file without it keeps its identity.
         Cluster(members)  # A duplicate member is named as such, before it upsets the count.
         if n != len(members):
             raise ConfigError(f"n is {n}, but the file has {len(members)} [[member]] sections")

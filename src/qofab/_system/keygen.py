@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from nacl import bindings as sodium
 
-from qofab._base.parameters import check_parameters, check_size
+from qofab._base.parameters import BLOCK_VERSION, check_parameters, check_size
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import ConfigError
 
@@ -35,6 +35,7 @@ def generate_cluster(
     timestamps: bool = False,
     epoch_heights: int | None = None,
     remember_epochs: int | None = None,
+    block_version: int = BLOCK_VERSION,
     seed: int | None = None,
 ) -> tuple[Cluster, list[NodeKey]]:
     """A cluster of `n` nodes and their keys. The caller learns every secret.
@@ -64,6 +65,7 @@ def generate_cluster(
         timestamps=timestamps,
         epoch_heights=epoch_heights,
         remember_epochs=remember_epochs,
+        block_version=block_version,
     )
     return cluster, keys
 

@@ -1,7 +1,9 @@
 """What a store holds to make blocks of its deliveries: verdicts, times, and the trail."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from itertools import takewhile
+from typing import NamedTuple
 
 from qofab._base.ids import ids_of
 from qofab._kernel import keys
@@ -9,63 +11,148 @@ from qofab._kernel.journal import Journal
 from qofab._ledger.chain import block_height, trail_after
 from qofab._ledger.lineage import latest_time, span_at
 from qofab._proofs.closing import Closing
-from qofab._proofs.header import NO_TRAIL, Header, next_trail, void_bits
+from qofab._proofs.header import NO_TRAIL, Header, next_trail
+from qofab.audit._deliveries import Seen
 from qofab.audit._evidence import FindingError, reading
 from qofab.audit._results import Sealing
 from qofab.cluster import Cluster
 from qofab.errors import StoreError
-from qofab.events import Deliver
+from qofab.events import Block, Deliver, Opened
 from qofab.ordering._cuts import next_time
 from qofab.sealing._envelope import (
-    Committee,
     committee_of,
     envelope_positions,
     is_envelope,
     open_envelope,
+    read_label,
 )
-from qofab.sealing._verdicts import Verdicts, read_seeds, read_verdicts
+from qofab.sealing._once import MarksLink, make_block, place_of, stored_marks
+from qofab.sealing._verdicts import (
+    Bitmaps,
+    Unsealed,
+    positions_of,
+    stored_block,
+    stored_remarks,
+    stored_seeds,
+)
+
+
+class _Past(NamedTuple):
+    """What the audit itself has seen. A payload may have any bytes, so the marks are kept apart."""
+
+    ids: Seen
+    marks: Seen
+    has_marks: bool
+
+    def marked(self, marks: Sequence[bytes]) -> set[bytes]:
+        by_id = dict(zip(ids_of(marks), marks, strict=True))
+        return {by_id[id] for id in by_id.keys() - self.marks.unseen([list(by_id)])[0]}
+
+    def delivered(self, ids: Sequence[bytes]) -> set[bytes]:
+        return set(ids).difference(self.ids.unseen([list(ids)])[0])
 
 
 class Envelopes:
-    """A seed proves that its envelope opens, and to what.
+    """A seed proves that its envelope opens, and to what. The repeats follow from that.
 
     Nothing in a store proves that an envelope with a good signature is void: that takes the
     members' keys, a signed header or a closing certificate.
     """
 
+    def __init__(self, journal: Journal, ids: Seen, marks: Seen) -> None:
+        self._journal = journal
+        self._past = _Past(ids, marks, False)
+        self._last_marks: MarksLink | None = MarksLink()
+        self.opened = self.void = self.repeats = self.unopened = 0
+
+    def start_after(self, height: int) -> None:
+        """False marks from before the first whole epoch would give other repeats than it has."""
+        self._last_marks = None
+        for each in range(self._past.ids.window[0], height + 1):
+            with reading("verdict", f"the marks of height {each}"):
+                self._remember([mark for mark, _ in stored_marks(self._journal, each) or ()], each)
+
+    def check(self, cluster: Cluster, delivery: Deliver) -> Bitmaps:
+        """Call it before the delivery's own ids are seen."""
+        journal, height = self._journal, delivery.height
+        positions = envelope_positions(delivery.payloads, cluster.block_version)
+        with reading("verdict", "the record of the verdicts"):
+            seeds, (repeat, unlabelled) = (
+                stored_seeds(journal, height),
+                stored_remarks(journal, height),
+            )
+            is_block = height <= block_height(journal)
+        if not is_block:  # Only a block's verdicts are compared with the signed trail.
+            if seeds:
+                raise FindingError("verdict", "the verdicts are stored, but are noted as missing")
+            self.unopened += len(positions)
+            return Bitmaps()
+        if len(seeds) != len(positions):
+            raise FindingError("verdict", "the verdicts are missing, or do not fit the delivery")
+        # The verdict on an envelope under a used signer does not matter, and nothing proves it.
+        moot = positions_of(repeat & unlabelled)
+        found = {
+            at: None if at in moot else seed for at, seed in zip(positions, seeds, strict=True)
+        }
+        self._past.marks.window = self._past.ids.window
+        block, marks = make_block(self._past, cluster, _unseal(cluster, delivery, found), None)
+        bitmaps = Bitmaps.of(block)
+        if bitmaps[1:] != (repeat, unlabelled):
+            raise FindingError("verdict", "the repeats or the labels do not follow from the blocks")
+        if marks or block.ends_epoch:
+            with reading("verdict", "the record of the marks"):
+                self._check_marks(height, marks)
+        self.opened += sum(at not in block.repeats for at in block.verdicts if block.verdicts[at])
+        self.void += bitmaps.void.bit_count()
+        self.repeats += len(block.repeats)
+        return bitmaps
+
+    def _check_marks(self, height: int, marks: dict[bytes, int]) -> None:
+        record = stored_marks(self._journal, height)
+        places = [place_of(self._journal, mark) for mark in marks]
+        if (
+            dict(record or ()) != marks
+            or (record and self._last_marks not in (None, record.before))
+            or not all(place and place.height >= height for place in places)
+        ):
+            raise FindingError("verdict", "the stored marks are not those of the block")
+        self._last_marks = record.link(height) if record else self._last_marks
+        self._remember(list(marks), height)
+
+    def _remember(self, marks: list[bytes], height: int) -> None:
+        if marks:
+            self._past.marks.window = self._past.ids.window
+            self._past.marks.add(ids_of(marks), height)
+            self._past = self._past._replace(has_marks=True)
+
+
+def _unseal(cluster: Cluster, delivery: Deliver, seeds: dict[int, bytes | None]) -> Unsealed:
+    verdicts: dict[int, Opened | None] = dict.fromkeys(seeds)
+    unsigned = set()
+    for at, seed in seeds.items():
+        if seed is None:
+            if read_label(cluster, delivery.payloads[at]) is None:
+                unsigned.add(at)
+        elif opened := open_envelope(committee_of(cluster), delivery.payloads[at], seed):
+            verdicts[at] = opened
+        else:
+            raise FindingError("verdict", f"the envelope at index {at} has the wrong seed")
+    return Unsealed(delivery, verdicts, frozenset(unsigned))
+
+
+class Contents:
+    """What the store says that its deliveries hold. `Envelopes` checks that."""
+
     def __init__(self, cluster: Cluster, journal: Journal) -> None:
         self._cluster = cluster
         self._journal = journal
-        self.opened = self.void = self.unopened = 0
-
-    def check(self, committee: Committee, delivery: Deliver) -> None:
-        with reading("verdict", "the record of the verdicts"):
-            seeds = read_seeds(self._journal, delivery)
-            is_block = delivery.height <= block_height(self._journal)
-        if seeds is None and is_block:
-            raise FindingError("verdict", "the verdicts are missing, but are noted as stored")
-        if seeds and not is_block:  # Only a block's verdicts are compared with the signed trail.
-            raise FindingError("verdict", "the verdicts are stored, but are noted as missing")
-        if seeds is None:
-            self.unopened += len(envelope_positions(delivery.payloads))
-            return
-        for index, seed in seeds.items():
-            if seed is None:
-                self.void += 1
-            elif open_envelope(committee, delivery.payloads[index], seed):
-                self.opened += 1
-            else:
-                raise FindingError("verdict", f"the envelope at index {index} has the wrong seed")
 
     def contents(self, delivery: Deliver, index: int) -> tuple[Sealing, bytes | None]:
         """The state of a delivered payload, and what it held if it is an envelope that opened."""
-        if not is_envelope(delivery.payloads[index]):
-            return "plain", None
-        verdicts = self._verdicts(delivery)
-        if verdicts is None:
-            return "unopened", None
-        opened = verdicts[index]
-        return ("opened", opened.payload) if opened else ("void", None)
+        if (block := self._block(delivery)) is None:
+            return "unopened" if is_envelope(delivery.payloads[index]) else "plain", None
+        entry = block.entries[index]
+        return entry.outcome, entry.payload if entry.outcome == "opened" else None
 
     def delivered_as(self, payloads: list[bytes]) -> list[bytes]:
         """Each payload's id or, if it was not itself delivered, that of its first envelope."""
@@ -73,18 +160,18 @@ class Envelopes:
         with suppress(StoreError):  # The audit that follows names the damage and its height.
             sought = {payload for payload, id in ids.items() if not store.heights([id])}
             for delivery in takewhile(lambda _: sought, store.deliveries(self._journal.floor)):
-                verdicts = self._verdicts(delivery) or {}
-                for index, opened in verdicts.items():
+                block = self._block(delivery)
+                for index, opened in block.verdicts.items() if block else ():
                     if opened and opened.payload in sought:
                         sought.remove(opened.payload)
                         (ids[opened.payload],) = ids_of([delivery.payloads[index]])
         return list(ids.values())
 
-    def _verdicts(self, delivery: Deliver) -> Verdicts | None:
-        if not envelope_positions(delivery.payloads):
-            return {}
+    def _block(self, delivery: Deliver) -> Block | None:
+        if delivery.height > block_height(self._journal):
+            return None
         cluster = span_at(self._journal, self._cluster, delivery.height).cluster
-        return read_verdicts(self._journal, committee_of(cluster), delivery)
+        return stored_block(self._journal, cluster, delivery, None)
 
 
 class Headers:
@@ -106,7 +193,7 @@ class Headers:
         if self._cluster.timestamps:
             self._latest_ms = next_time(self._cluster, self._latest_ms, value)
 
-    def check(self, delivery: Deliver, *, may_be_fetched: bool) -> None:
+    def check(self, delivery: Deliver, bitmaps: Bitmaps, *, may_be_fetched: bool) -> None:
         """For each delivery of the round, once its verdicts have been checked.
 
         A delivery that the node has fetched gets its time only when it becomes a block.
@@ -116,15 +203,15 @@ class Headers:
             if self._cluster.timestamps and (is_block or not may_be_fetched):
                 self._check_time(delivery.height)
             if is_block:
-                self._check_trail(delivery)
+                self._check_trail(delivery, bitmaps)
 
-    def follow(self, delivery: Deliver) -> None:
+    def follow(self, delivery: Deliver, bitmaps: Bitmaps) -> None:
         """For a delivery without its round. Its time is believed until `check_closed`."""
         with reading("header", "the record of the block's header"):
             if delivery.height <= block_height(self._journal):
                 if self._cluster.timestamps:
                     self._latest_ms = self._stored_time(delivery.height)
-                self._check_trail(delivery)
+                self._check_trail(delivery, bitmaps)
 
     def check_closed(self, last: Header) -> None:
         if last.height <= block_height(self._journal) and self._trail != last.next_trail:
@@ -140,9 +227,8 @@ class Headers:
                 "header", f"the block's time is {stored} ms, but its round gives {due} ms"
             )
 
-    def _check_trail(self, delivery: Deliver) -> None:
-        void = void_bits(read_seeds(self._journal, delivery) or {})
+    def _check_trail(self, delivery: Deliver, bitmaps: Bitmaps) -> None:
         time_ms = self._latest_ms if self._cluster.timestamps else None
-        self._trail = next_trail(self._trail, delivery.height, time_ms, void)
+        self._trail = next_trail(self._trail, delivery.height, time_ms, bitmaps)
         if trail_after(self._journal, self._cluster, delivery.height) != self._trail:
             raise FindingError("header", "the trail does not follow from the times and verdicts")

@@ -42,7 +42,6 @@ from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._cuts import next_cut
 from qofab.ordering._rules import Rule
-from qofab.sealing._envelope import committee_of
 from qofab.storage import Store
 
 OnProgress: TypeAlias = Callable[[int, int], object]
@@ -88,27 +87,27 @@ def check_arguments(cluster: Cluster, store: Store) -> None:
 
 def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: OnProgress | None) -> Audit:
     with ExitStack() as stack:
-        return _Replay(cluster, store, watcher, Seen(stack)).run(progress)
+        return _Replay(cluster, store, watcher, stack).run(progress)
 
 
 class _Replay:
-    def __init__(self, cluster: Cluster, store: Store, watcher: Watcher, seen: Seen) -> None:
+    def __init__(self, cluster: Cluster, store: Store, watcher: Watcher, stack: ExitStack) -> None:
         self._trusted = cluster
         self._journal = Journal(store)
         self._watcher = watcher
-        self._seen = seen
+        self._seen = Seen(stack)
         self._deliveries = Deliveries(store, self._journal.floor)
         self._start = 1
         self._retired = False
         self._headers = Headers(cluster, self._journal)
-        self._envelopes = Envelopes(cluster, self._journal)
+        self._envelopes = Envelopes(self._journal, self._seen, Seen(stack))
         self._public_key: bytes | None = None
         self._last_number: int | None = None
         self._rounds = self._batches = self._fetched = 0
         self._begin(StoredEpoch(cluster.in_epoch(0), None))
 
     def _begin(self, epoch: StoredEpoch) -> None:
-        self._cluster, self._committee = epoch.cluster, committee_of(epoch.cluster)
+        self._cluster = epoch.cluster
         self._sequencer = epoch.sequencer()
         self._after_height = self._sequencer.height
         self._headers.begin_epoch(epoch.cluster, epoch.before)
@@ -139,6 +138,7 @@ class _Replay:
             finding=finding,
             opened=self._envelopes.opened,
             void=self._envelopes.void,
+            repeats=self._envelopes.repeats,
             unopened=self._envelopes.unopened,
             epoch=self._cluster.epoch,
             fetched=self._fetched,
@@ -191,6 +191,7 @@ class _Replay:
             window = self._seen.window = window_of(self._journal, closing.epoch + 1)
         for height, ids in remembered(self._journal, window[0], closing.header):
             self._seen.add(ids, height)
+        self._envelopes.start_after(closing.header.height)
 
     def _evidence_until(self, last_round: int) -> Evidence:
         rounds = range(self._sequencer.round + 1, last_round + 1)
@@ -230,8 +231,7 @@ class _Replay:
                 self._check_still_fetching(closing, height)
                 return False
             delivery, ids = found
-            self._envelopes.check(self._committee, delivery)
-            self._headers.follow(delivery)
+            self._headers.follow(delivery, self._envelopes.check(self._cluster, delivery))
             self._watcher.fetched(delivery, ids)
             self._seen.add(ids, delivery.height)
             height, digest = delivery.height, delivery.digest
@@ -268,8 +268,8 @@ class _Replay:
     def _deliver(self) -> bool:
         if (delivery := self._deliveries.match(self._sequencer)) is None:
             return False
-        self._envelopes.check(self._committee, delivery)
-        self._headers.check(delivery, may_be_fetched=self._closing is not None)
+        bitmaps = self._envelopes.check(self._cluster, delivery)
+        self._headers.check(delivery, bitmaps, may_be_fetched=self._closing is not None)
         ids = list(self._sequencer.deliver(delivery))
         self._watcher.delivered(delivery, ids)
         self._seen.add(ids, delivery.height)

@@ -12,7 +12,7 @@ if TYPE_CHECKING:
 Record: TypeAlias = Literal[
     "owner", "decision", "batch", "delivery", "header", "verdict", "ledger", "closing"
 ]
-Sealing: TypeAlias = Literal["plain", "opened", "void", "unopened"]
+Sealing: TypeAlias = Literal["plain", "opened", "void", "repeat", "unopened"]
 Verdict: TypeAlias = Literal["bound", "unknown", "free"]
 
 
@@ -52,6 +52,8 @@ class Audit:
     """The last that was reached."""
     fetched: int = 0
     """Deliveries that only a closing certificate proves, since the node lacks their rounds."""
+    repeats: int = attrs.field(default=0, kw_only=True)
+    """Payloads and envelopes that were left out as later copies."""
     start: int = 1
     """The first height that was checked. In a pruned store, that of the first whole epoch."""
     retired: bool = False

@@ -15,7 +15,8 @@ from qofab.bcch._pool import Pool
 from qofab.bcch._register import Register
 from qofab.bcch._sender import Sender
 from qofab.events import Dropped, Reason, Refused
-from qofab.sealing._envelope import Committee, for_other_committees
+from qofab.sealing._envelope import Committee, envelope_positions, is_for_another
+from qofab.sealing._once import with_used_signers
 
 
 class Intake:
@@ -46,9 +47,8 @@ class Intake:
             large = [payload for payload in payloads if len(payload) > limit]
             self._refuse(self._undelivered(large), "too large")
             payloads = [payload for payload in payloads if len(payload) <= limit]
-        if self._committee and (foreign := for_other_committees(self._committee, payloads)):
-            self._refuse(self._undelivered(foreign), "invalid")
-            payloads = list(filterfalse(set(foreign).__contains__, payloads))
+        if self._committee:
+            payloads = self._without_bad_envelopes(self._committee, payloads)
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
         self._exchange.submitted(bodies)
         new = self._register.where_not(self._register.listed, bodies)
@@ -108,6 +108,22 @@ class Intake:
         if taken:
             self._sender.append(taken, own=True)
         return Settled(settled, reports)
+
+    def _without_bad_envelopes(
+        self, committee: Committee, payloads: Sequence[bytes]
+    ) -> Sequence[bytes]:
+        """Refuse those that this node does not take, or that could only be void or repeats."""
+        journal = self._outbox.journal
+        envelopes = [payloads[at] for at in envelope_positions(payloads, committee.version)]
+        bad: dict[bytes, Reason] = dict.fromkeys(with_used_signers(journal, envelopes), "repeat")
+        for envelope in envelopes:
+            if self._judge.refuses_envelopes:
+                bad[envelope] = "sealed"
+            elif is_for_another(committee, envelope):
+                bad[envelope] = "invalid"
+        for reason in dict.fromkeys(bad.values()):
+            self._refuse(journal.undelivered([p for p in bad if bad[p] == reason]), reason)
+        return list(filterfalse(bad.__contains__, payloads)) if bad else payloads
 
     def _undelivered(self, payloads: list[bytes]) -> Sequence[bytes]:
         """An earlier cluster may have delivered what this one would refuse. That is a repeat."""

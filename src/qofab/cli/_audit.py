@@ -45,6 +45,7 @@ def execute_audit(args: argparse.Namespace) -> int:
         print(
             f"envelopes  {result.opened:,} proved to open, "
             f"{result.void:,} void by the node's word, {result.unopened:,} not yet opened"
+            + (f", {result.repeats:,} left out as repeats" if result.repeats else "")
         )
     print(f"height     {result.height}")
     print(f"digest     {result.digest.hex()}")

@@ -70,7 +70,9 @@ def add_flag(parser: argparse._ActionsContainer) -> None:
 def block_line(block: Block) -> bytes:
     """One JSON object and a newline. `set_ends` counts the payloads that the line has."""
     fields = block_fields(block)
-    left_out = sorted(position for position, opened in block.verdicts.items() if not opened)
+    left_out = sorted(
+        block.repeats.union(at for at, opened in block.verdicts.items() if not opened)
+    )
     ends = (end - bisect_left(left_out, end) for end in block.delivery.set_ends)
     return json.dumps(fields | {"set_ends": list(ends)}).encode() + b"\n"
 

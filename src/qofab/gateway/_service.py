@@ -193,7 +193,7 @@ class Service:
     async def submit(self, account: Account, payloads: Sequence[bytes]) -> dict[int, str]:
         """Returns the reasons for refusals, by position, once the others are stored."""
         account.spend(size=_PAYLOAD_COST * len(payloads))
-        if not (sealed := envelope_positions(payloads)):
+        if not (sealed := envelope_positions(payloads, self.node.cluster.block_version)):
             return await self._store(account, payloads)
         refusals, start = {}, 0
         for first in range(0, len(sealed), _ENVELOPES_A_TURN):

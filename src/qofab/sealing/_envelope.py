@@ -5,9 +5,12 @@ seed can seal the payload again and compare. An envelope *opens* if some seed gi
 and is *void* otherwise. That depends on the envelope and the committee alone, which is why nodes
 need no consensus on it. docs/formats.md gives the format.
 
-Nothing here keeps state, so any thread may call it. Unwrapping and opening take many envelopes
-at once, and do each kind of operation for all of them in one loop. That keeps its code in the
-processor's caches, which saves about a tenth of the time.
+Version 2 pads the payload. It also mixes the committee into all that follows from the seed, but
+for the signer. So a wallet can seal one payload for two committees under one signer, and the
+shares of the one tell nothing of the other's.
+
+Any thread may call these functions. Opening takes many envelopes at once, and does each kind of
+operation for all of them in one loop. That keeps its code in the processor's caches.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -21,15 +24,16 @@ import numpy as np
 from nacl import bindings as sodium
 from nacl.exceptions import CryptoError
 
+from qofab._base.parameters import ENVELOPE_TAGS
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Opened
 
-TAG = b"\x00qofab\x00\x01"
-_TAG_WORD = np.uint64(int.from_bytes(TAG, "little"))
+_TAG_WORDS = np.frombuffer(b"".join(ENVELOPE_TAGS), "<u8")
 PRIME = 2**255 - 19
 MAX_LABEL = 2**16 - 1
 
+VERSION_AT = 7
 COMMITTEE = slice(8, 40)
 SIGNER = slice(40, 72)
 POINT = slice(72, 104)
@@ -38,6 +42,11 @@ SLOT_SIZE = 64
 _MAC_SIZE = 16
 _SIGNATURE_SIZE = 64
 _NONCE = bytes(12)  # Each key encrypts one payload only.
+_SMALLEST_PADDED = 256
+_REMEMBERED = 2**15
+
+_checked: list[dict[bytes, bool]] = [{}, {}]
+"""Whether each of the latest signatures holds: the newest of them, and those before."""
 
 
 @attrs.frozen
@@ -47,6 +56,8 @@ class Committee:
     chain: bytes
     f: int
     curve_keys: tuple[bytes, ...]
+    version: int = 1
+    """That of the envelopes that are sealed for it. Earlier ones open too."""
     identity: bytes = attrs.field(init=False)
 
     @identity.default
@@ -55,7 +66,7 @@ class Committee:
 
     @property
     def overhead(self) -> int:
-        """How much longer an envelope is than its payload and label."""
+        """How much longer an envelope is than its padded payload and its label."""
         return SLOTS_AT + SLOT_SIZE * len(self.curve_keys) + 2 + _MAC_SIZE + _SIGNATURE_SIZE
 
 
@@ -66,6 +77,10 @@ class Envelope(NamedTuple):
     label: bytes
     body: bytes
     signature: bytes
+
+    @property
+    def version(self) -> int:
+        return self.head[VERSION_AT]
 
     @property
     def signer(self) -> bytes:
@@ -104,7 +119,12 @@ Exchange: TypeAlias = tuple[bytes, list[bytes]]
 def committee_of(cluster: Cluster) -> Committee:
     if not isinstance(cluster, Cluster):
         raise UsageError(f"cluster must be a Cluster, not {type(cluster).__name__}")
-    return Committee(cluster.chain, cluster.f, tuple([each.curve_key for each in cluster.members]))
+    keys = tuple([each.curve_key for each in cluster.members])
+    return Committee(cluster.chain, cluster.f, keys, cluster.block_version)
+
+
+def in_version(committee: Committee, version: int) -> Committee:
+    return committee if committee.version == version else attrs.evolve(committee, version=version)
 
 
 def curve_secret(cluster: Cluster, key: NodeKey) -> bytes | None:
@@ -120,32 +140,34 @@ def curve_secret(cluster: Cluster, key: NodeKey) -> bytes | None:
 
 def is_envelope(payload: bytes) -> bool:
     """Whether the payload begins with the tag of an envelope. It may still be void."""
-    return payload[:8] == TAG
+    return payload[:8] in ENVELOPE_TAGS
 
 
-def envelope_positions(payloads: Sequence[bytes]) -> list[int]:
+def envelope_positions(payloads: Sequence[bytes], version: int) -> list[int]:
     """Where the envelopes stand. It is run on every payload, so it has no loop in Python."""
-    starts = np.fromiter(payloads, "S8", len(payloads))  # Cut short, or padded with zeros.
-    positions: list[int] = (starts.view("<u8") == _TAG_WORD).nonzero()[0].tolist()
+    starts = np.fromiter(payloads, "S8", len(payloads)).view("<u8")  # Cut, or filled with zeros.
+    found = (starts == _TAG_WORDS[0]) | (starts == _TAG_WORDS[version - 1])
+    positions: list[int] = found.nonzero()[0].tolist()
     return positions
 
 
 def for_other_committees(committee: Committee, payloads: Sequence[bytes]) -> list[bytes]:
-    envelopes = [payloads[position] for position in envelope_positions(payloads)]
+    envelopes = [payloads[at] for at in envelope_positions(payloads, committee.version)]
     return [envelope for envelope in envelopes if is_for_another(committee, envelope)]
 
 
 def is_for_another(committee: Committee, payload: bytes) -> bool:
     """Whether the payload is an envelope that does not name this committee."""
-    return is_envelope(payload) and payload[COMMITTEE] != committee.identity
+    is_sealed = payload[:8] in ENVELOPE_TAGS[: committee.version]
+    return is_sealed and payload[COMMITTEE] != committee.identity
 
 
 def read_label(cluster: Cluster, envelope: bytes) -> tuple[bytes, bytes] | None:
     """The signer and the label of an envelope for this cluster whose signature holds, or None.
 
     Until the envelope is opened, only whoever sealed it can sign as that signer, so a voucher in
-    the label that names the signer cannot be moved to another envelope. After that anyone can, so
-    honour one envelope for each signer. The envelope may still turn out void.
+    the label that names the signer cannot be moved to another envelope. This is for `admit`.
+    Charge by `block.entries`, which shows each signer once. The envelope may still turn out void.
     """
     if not isinstance(envelope, bytes):
         raise UsageError(f"an envelope must be bytes, not {type(envelope).__name__}")
@@ -157,18 +179,19 @@ def read_label(cluster: Cluster, envelope: bytes) -> tuple[bytes, bytes] | None:
 
 
 def seal_with(committee: Committee, seed: bytes, payload: bytes, label: bytes = b"") -> bytes:
-    """The envelope that follows from `seed`, which must never be used for another."""
+    """The envelope that follows from `seed`, which must never be used for another payload."""
     signer, signing_key = signer_of(seed)
     head = make_head(
         committee, signer, exchange_with_all(committee, seed), split(committee, seed), label
     )
-    body = encrypt(seed, head, payload)
+    body = encrypt(seed, head, pad(payload, committee.version))
     return head + body + sign(signing_key, head, body)
 
 
 def split(committee: Committee, seed: bytes, count: int | None = None) -> list[bytes]:
     """Shamir's shares of the seed: node i gets the polynomial's value at i + 1."""
-    terms = [hashed(b"term", seed, _short(power)) for power in range(committee.f, 0, -1)]
+    root = _root(seed, committee.version, committee.identity)
+    terms = [hashed(b"term", root, _short(power)) for power in range(committee.f, 0, -1)]
     coefficients = [int.from_bytes(term) for term in (*terms, seed)]
     shares = []
     for x in range(1, (count or len(committee.curve_keys)) + 1):
@@ -188,7 +211,8 @@ def exchange_with_all(
     committee: Committee, seed: bytes, known: Iterable[Unwrapped] = ()
 ) -> Exchange:
     """A node that seals again passes what it unwrapped, which saves one multiplication."""
-    ephemeral, given = hashed(b"ephemeral", seed), {slot.node: slot.shared for slot in known}
+    ephemeral = hashed(b"ephemeral", _root(seed, committee.version, committee.identity))
+    given = {slot.node: slot.shared for slot in known}
     keys = enumerate(committee.curve_keys)
     shared = [given.get(node) or exchange(ephemeral, key) for node, key in keys]
     return sodium.crypto_scalarmult_base(ephemeral), shared
@@ -198,15 +222,30 @@ def make_head(
     committee: Committee, signer: bytes, exchanged: Exchange, shares: Sequence[bytes], label: bytes
 ) -> bytes:
     point, shared = exchanged
-    parts, context = [TAG, committee.identity, signer, point], pad_context(committee, signer, point)
+    parts = [ENVELOPE_TAGS[committee.version - 1], committee.identity, signer, point]
+    context = mask_context(committee, signer, point)
     for node, share in enumerate(shares):
-        parts += _padded(share, context, node, shared[node]), share_hash(node, share)
+        parts += _masked(share, context, node, shared[node]), share_hash(node, share)
     return b"".join([*parts, _short(len(label)), label])
 
 
-def encrypt(seed: bytes, head: bytes, payload: bytes) -> bytes:
-    key = hashed(b"key", seed)
-    return sodium.crypto_aead_chacha20poly1305_ietf_encrypt(payload, head, _NONCE, key)
+def padded_size(size: int, version: int) -> int:
+    """Short payloads all look alike. Longer ones grow by at most a sixteenth, as under Padmé."""
+    if version == 1:
+        return size
+    size = max(size + 1, _SMALLEST_PADDED)
+    exponent = size.bit_length() - 1
+    step = 1 << exponent - exponent.bit_length()
+    return -(-size // step) * step
+
+
+def pad(payload: bytes, version: int) -> bytes:
+    size = padded_size(len(payload), version)
+    return payload if version == 1 else (payload + b"\x80").ljust(size, b"\0")
+
+
+def encrypt(seed: bytes, head: bytes, padded: bytes) -> bytes:
+    return sodium.crypto_aead_chacha20poly1305_ietf_encrypt(padded, head, _NONCE, _key(seed, head))
 
 
 def sign(signing_key: bytes, head: bytes, body: bytes) -> bytes:
@@ -218,7 +257,7 @@ def sign(signing_key: bytes, head: bytes, body: bytes) -> bytes:
 
 def parse(committee: Committee, data: bytes) -> Envelope | None:
     """The fields of an envelope for this committee, unless it is none or is cut short."""
-    if not data.startswith(TAG + committee.identity):
+    if data[COMMITTEE] != committee.identity or data[:8] not in ENVELOPE_TAGS[: committee.version]:
         return None
     label_at = SLOTS_AT + SLOT_SIZE * len(committee.curve_keys) + 2
     body_at = label_at + int.from_bytes(data[label_at - 2 : label_at])
@@ -230,12 +269,18 @@ def parse(committee: Committee, data: bytes) -> Envelope | None:
 
 
 def is_signed(envelope: Envelope) -> bool:
-    digest = hashed(b"envelope", envelope.head, envelope.body)
-    try:
-        sodium.crypto_sign_open(envelope.signature + digest, envelope.signer)
-    except CryptoError:
-        return False
-    return True
+    """The answer is remembered, since both a host's `admit` and the opening ask."""
+    signed = envelope.signature + hashed(b"envelope", envelope.head, envelope.body)
+    newer, older = _checked
+    if (holds := newer.get(signed, older.get(signed))) is None:
+        try:
+            holds = bool(sodium.crypto_sign_open(signed, envelope.signer))
+        except CryptoError:
+            holds = False
+        newer[signed] = holds
+        if len(newer) >= _REMEMBERED:
+            _checked[:] = {}, newer
+    return holds
 
 
 def unwrap_all(
@@ -260,9 +305,9 @@ def unwrap_all(
 def open_slot(
     committee: Committee, envelope: Envelope, node: int, shared: bytes
 ) -> Unwrapped | None:
-    context = pad_context(committee, envelope.signer, envelope.point)
+    context = mask_context(committee, envelope.signer, envelope.point)
     wrapped, promised = envelope.slot(node)
-    share = _padded(wrapped, context, node, shared)
+    share = _masked(wrapped, context, node, shared)
     return Unwrapped(node, share, shared) if share_hash(node, share) == promised else None
 
 
@@ -279,16 +324,20 @@ def combine(shares: Mapping[int, bytes]) -> bytes:
 
 
 def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
-    """The payload, if the body decrypts. Only `open_all` says whether the envelope opens."""
+    """The payload, if the body decrypts and is well padded. Only `open_all` gives the verdict."""
     if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
         return None
-    key = hashed(b"key", seed)
+    head, body = envelope.head, envelope.body
     try:
-        return sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
-            envelope.body, envelope.head, _NONCE, key
+        padded = sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
+            body, head, _NONCE, _key(seed, head)
         )
     except CryptoError:
         return None
+    if head[VERSION_AT] == 1:
+        return padded
+    payload = padded.rstrip(b"\0")[:-1]
+    return payload if pad(payload, head[VERSION_AT]) == padded else None
 
 
 def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | None]:
@@ -301,12 +350,13 @@ def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | 
         at: sign(signers[at][1], envelope.head, envelope.body)
         for at, (envelope, _, _) in rest.items()
     }
+    groups = {at: in_version(committee, each.envelope.version) for at, each in rest.items()}
     exchanged = {
-        at: exchange_with_all(committee, seed, known) for at, (_, seed, known) in rest.items()
+        at: exchange_with_all(groups[at], seed, known) for at, (_, seed, known) in rest.items()
     }
     for at, (envelope, seed, _) in rest.items():
-        shares = split(committee, seed)
-        head = make_head(committee, signers[at][0], exchanged[at], shares, envelope.label)
+        shares = split(groups[at], seed)
+        head = make_head(groups[at], signers[at][0], exchanged[at], shares, envelope.label)
         if head != envelope.head or signatures[at] != envelope.signature:
             payloads[at] = None
     return payloads
@@ -320,8 +370,8 @@ def open_envelope(committee: Committee, data: bytes, seed: bytes) -> Opened | No
     return None if payload is None else Opened(payload, envelope.label, seed)
 
 
-def peek(committee: Committee, data: bytes, seed: bytes) -> bytes | None:
-    """The payload of an envelope that is known to open, if this is its seed.
+def peek(committee: Committee, data: bytes, seed: bytes) -> Opened | None:
+    """The contents of an envelope that is known to open, if this is its seed.
 
     A client can make a body that decrypts under two keys, so the seed must also give a share
     that the envelope commits to. That leaves one seed, at a small part of the cost of sealing.
@@ -329,7 +379,8 @@ def peek(committee: Committee, data: bytes, seed: bytes) -> bytes | None:
     envelope = parse(committee, data)
     if envelope is None or (payload := decrypt(envelope, seed)) is None:
         return None
-    return payload if is_share(envelope, 0, split(committee, seed, 1)[0]) else None
+    [share] = split(in_version(committee, envelope.version), seed, 1)
+    return Opened(payload, envelope.label, seed) if is_share(envelope, 0, share) else None
 
 
 # The parts that both directions share
@@ -337,6 +388,15 @@ def peek(committee: Committee, data: bytes, seed: bytes) -> bytes | None:
 
 def hashed(name: bytes, *parts: bytes) -> bytes:
     return sha256(b"".join([b"qofab seal ", name, b"\0", *parts])).digest()
+
+
+def _root(seed: bytes, version: int, committee: bytes) -> bytes:
+    """What the polynomial's other terms, the point and the key follow from."""
+    return seed if version == 1 else hashed(b"root", committee, seed)
+
+
+def _key(seed: bytes, head: bytes) -> bytes:
+    return hashed(b"key", _root(seed, head[VERSION_AT], head[COMMITTEE]))
 
 
 def exchange(secret: bytes, public: bytes) -> bytes:
@@ -347,7 +407,7 @@ def exchange(secret: bytes, public: bytes) -> bytes:
         return bytes(32)
 
 
-def pad_context(committee: Committee, signer: bytes, point: bytes) -> bytes:
+def mask_context(committee: Committee, signer: bytes, point: bytes) -> bytes:
     """It covers the signer, so that slots copied under a thief's signature unwrap to noise."""
     return b"qofab seal pad\0" + committee.identity + signer + point
 
@@ -355,9 +415,9 @@ def pad_context(committee: Committee, signer: bytes, point: bytes) -> bytes:
 # These two run for each slot of each envelope, so they spell out what `hashed` would do.
 
 
-def _padded(share: bytes, context: bytes, node: int, shared: bytes) -> bytes:
-    pad = sha256(context + node.to_bytes(2) + shared).digest()
-    return (int.from_bytes(share) ^ int.from_bytes(pad)).to_bytes(32)
+def _masked(share: bytes, context: bytes, node: int, shared: bytes) -> bytes:
+    mask = sha256(context + node.to_bytes(2) + shared).digest()
+    return (int.from_bytes(share) ^ int.from_bytes(mask)).to_bytes(32)
 
 
 def share_hash(node: int, share: bytes) -> bytes:

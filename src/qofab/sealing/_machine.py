@@ -15,9 +15,10 @@ from qofab._kernel.shell import Outputs, Part, Shell
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, UsageError
 from qofab.events import Block, Deliver, Effect, Received, Start, TimerFired
-from qofab.sealing._envelope import committee_of, curve_secret
-from qofab.sealing._opening import Opening, Unsealed
-from qofab.sealing._verdicts import read_verdicts, store_verdicts
+from qofab.sealing._envelope import curve_secret
+from qofab.sealing._once import StoredPast, make_block, store_block
+from qofab.sealing._opening import Opening
+from qofab.sealing._verdicts import Unsealed, stored_block
 from qofab.storage import Store
 
 
@@ -33,8 +34,11 @@ class _StandIn(Part):
 
     def take(self, input: Deliver | Unsealed) -> Iterator[Delivered]:
         if isinstance(input, Unsealed):
-            store_verdicts(self._outbox.journal, input.delivery.height, input.verdicts)
-            self._outbox.emit(Block(input.delivery, input.verdicts))
+            journal = self._outbox.journal
+            past = StoredPast(journal, input.delivery.height)
+            block, marks = make_block(past, self._epoch.cluster, input, None)
+            store_block(journal, input, block, marks)
+            self._outbox.emit(block)
         elif input.height > self.height:
             self.height, ids = input.height, tuple(ids_of(input.payloads))
             self._outbox.journal.deliver(input, ids)
@@ -64,7 +68,7 @@ class Opener:
                 f"the curve_key of node {epoch.me} does not belong to its key, so the node cannot "
                 "unwrap its shares: make its entry with make_member"
             )
-        self._committee = committee_of(cluster)
+        self._cluster = cluster
         self._journal = Journal.optional(store)
         outbox = Outbox(epoch, self._journal)
         self._host, self._opening = _StandIn(epoch, outbox), Opening(epoch, outbox)
@@ -79,8 +83,7 @@ class Opener:
         """The block at `height` once it is opened, also if that was before a restart."""
         if height not in range(1, self._opening.height + 1):
             return None
-        delivery = self._journal.delivery(height)
-        return Block(delivery, read_verdicts(self._journal, self._committee, delivery) or {})
+        return stored_block(self._journal, self._cluster, self._journal.delivery(height), None)
 
     def _check(self, delivery: Deliver) -> None:
         check_payloads(delivery.payloads)

@@ -6,17 +6,53 @@ from collections.abc import Callable
 from qofab._kernel.misuse import check_payloads
 from qofab.cluster import Cluster
 from qofab.errors import RefusedError, UsageError
-from qofab.sealing._envelope import MAX_LABEL, PRIME, committee_of, seal_with, signer_of
+from qofab.sealing._envelope import (
+    MAX_LABEL,
+    PRIME,
+    Committee,
+    committee_of,
+    hashed,
+    padded_size,
+    seal_with,
+    signer_of,
+)
+
+_SHORTEST_SECRET = 16
 
 
-def seal(cluster: Cluster, payload: bytes, label: bytes | Callable[[bytes], bytes] = b"") -> bytes:
+def seal(
+    cluster: Cluster,
+    payload: bytes,
+    label: bytes | Callable[[bytes], bytes] = b"",
+    *,
+    secret: bytes | None = None,
+    attempt: int = 0,
+) -> bytes:
     """An envelope that hides `payload` until its place in the order is final.
 
-    Submit it like any payload. Each call gives another envelope, and each envelope is delivered,
-    so to try again submit the same bytes. The `label` is not hidden. It may be a function, which
-    is given the envelope's signer and returns the label: see `qofab.read_label`.
+    Submit it like any payload. The `label` is not hidden. It may be a function, which is given the
+    envelope's signer and returns the label: see `qofab.read_label`.
+
+    With a `secret` of random bytes that only the caller knows, the same call gives the same
+    envelope, and its signer stays the same when the members change. So a retry is charged once.
+    Another `attempt` gives another signer. Without a secret, each call does.
     """
-    return seal_checked(cluster, secrets.randbelow(PRIME).to_bytes(32), payload, label)
+    if secret is None:
+        return seal_checked(cluster, secrets.randbelow(PRIME).to_bytes(32), payload, label)
+    committee = committee_of(cluster)
+    check_payloads([payload])
+    return seal_checked(cluster, derive_seed(committee, secret, payload, attempt), payload, label)
+
+
+def derive_seed(committee: Committee, secret: bytes, payload: bytes, attempt: int = 0) -> bytes:
+    """Version 1 would share one polynomial among two committees, so its seed names the one."""
+    if type(secret) is not bytes or len(secret) < _SHORTEST_SECRET:
+        raise UsageError(f"a secret must be at least {_SHORTEST_SECRET} random bytes")
+    if type(attempt) is not int or not 0 <= attempt < 2**32:
+        raise UsageError(f"attempt must be a whole number below 2**32, not {attempt!r}")
+    scope = committee.identity if committee.version == 1 else committee.chain
+    parts = scope, attempt.to_bytes(4), hashed(b"payload", payload), secret
+    return (int.from_bytes(hashed(b"seed", *parts)) % PRIME).to_bytes(32)
 
 
 def seal_checked(
@@ -32,11 +68,11 @@ def seal_checked(
         raise RefusedError(
             f"the label has {len(label)} bytes, and the most is {MAX_LABEL}", (payload,)
         )
-    size = len(payload) + len(label) + committee.overhead
+    size = padded_size(len(payload), committee.version) + len(label) + committee.overhead
     if size > cluster.limits.max_payload:
         raise RefusedError(
             f"the envelope would have {size} bytes, and max_payload is "
-            f"{cluster.limits.max_payload}: sealing adds {committee.overhead} bytes and the label",
+            f"{cluster.limits.max_payload}: sealing adds {size - len(payload)} bytes to it",
             (payload,),
         )
     return seal_with(committee, seed, payload, label)

@@ -1,19 +1,29 @@
 """The envelopes of one delivery, on the way to their verdicts.
 
-A node first unwraps its own share of each envelope. Then it judges each one by what the members
-have said of it. Both are slow, so they are cut into steps. A step reads only what it was given,
-so it may run on any thread.
+A node *unwraps* its share of an envelope, and *judges* the envelope by sealing it again. Both are
+slow, so they are cut into steps. A step reads only what it was given, so any thread may run it.
 
 Every rule below gives the verdict that `sealing._envelope` defines, whatever f members say:
 
+- An envelope that opens has a good signature, and a good share for every member. So a node that
+  finds otherwise knows that it is void.
 - Shares that match their hashes are the ones that the client committed to. If the envelope opens
-  at all, any f + 1 of them give its seed. So if their seed fails, the envelope is void.
-- A correct node says "void" only of a void envelope, and one of any f + 1 members is correct.
+  at all, any f + 1 of them give its seed. So if their seed fails, the envelope is void. It is
+  signed, since one of those shares is from a correct node, which checked the signature first.
 - A seed that opens the envelope proves itself. One that does not proves nothing.
+- One of any f + 1 members is correct. So the same verdict from f + 1 members is the verdict.
+
+The last rule lets the members share the work. Each envelope has an order of the members, and the
+first f + 1 take it first. That is a priority and not a duty: a node with nothing else to do takes
+any envelope that lacks a verdict.
+
+So every verdict comes. A node announces a seed that it found by judging, and any "void". If a
+correct node has a seed, then a correct one has announced it, and every node can try it. If f + 1
+correct nodes say "void", that is enough. Otherwise f + 1 correct nodes come to send good shares.
 """
 
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Sequence
 from typing import Protocol, TypeAlias
 
 import attrs
@@ -26,103 +36,73 @@ from qofab.sealing._envelope import (
     Envelope,
     Unwrapped,
     combine,
+    decrypt,
     is_share,
+    is_signed,
     open_all,
     parse,
     unwrap_all,
 )
-from qofab.sealing._verdicts import Verdicts
+from qofab.sealing._verdicts import Unsealed
 
-Claims: TypeAlias = tuple[bytes | None, ...]
-"""What a member says of each envelope of a delivery: a share or a seed, or None for "void"."""
+# A verdict is a seed, or one of these two.
+VOID = b"void"
+UNSIGNED = b"unsigned"
+
+TIERS = 3
+"""A node is among an envelope's first f + 1 members, or the next after them, or a later one."""
 
 _BYTES_A_VERIFICATION = 16 * KIB
 
 
 @attrs.define(eq=False)
+class _Case:
+    """One envelope. `index` counts the envelopes of its delivery."""
+
+    index: int
+    envelope: Envelope
+    tier: int
+    shares: dict[int, bytes] = attrs.Factory(dict)
+    """Good ones, by member, and no more than f + 1."""
+    claims: dict[int, bytes] = attrs.Factory(dict)
+    """The verdict that each member has told."""
+    own: Unwrapped | None = None
+    is_ready: bool = False
+    """Whether it waits to be judged, or is being judged."""
+    verdict: bytes | None = None
+    opened: Opened | None = None
+
+
+@attrs.define(eq=False, repr=False)
 class Unwrapping:
     """A step that unwraps this node's shares. `cost` is in Ed25519 verifications."""
 
     committee: Committee
-    envelopes: dict[int, Envelope]
+    cases: list[_Case]
     cost: float
     node: int
-    secret: bytes = attrs.field(repr=False)
-    found: dict[int, Unwrapped | None] = attrs.field(factory=dict, repr=False)
+    secret: bytes
+    found: list[Unwrapped | None] = attrs.Factory(list)
 
     def run(self) -> None:
-        found = unwrap_all(self.committee, list(self.envelopes.values()), self.node, self.secret)
-        self.found = dict(zip(self.envelopes, found, strict=True))
+        envelopes = [case.envelope for case in self.cases]
+        self.found = unwrap_all(self.committee, envelopes, self.node, self.secret)
 
 
-@attrs.define(eq=False)
+@attrs.define(eq=False, repr=False)
 class Judging:
-    """A step that gives each of its envelopes a verdict, if the members' claims are enough."""
+    """A step that tries a seed on each envelope."""
 
     committee: Committee
-    envelopes: dict[int, Envelope]
+    cases: list[_Case]
     cost: float
-    own: Mapping[int, Unwrapped] = attrs.field(repr=False)
-    shares: dict[int, Claims]
-    seeds: dict[int, Claims]
-    claims_heard: int
-    verdicts: dict[int, Opened | None] = attrs.Factory(dict)
-    liars: dict[int, str] = attrs.Factory(dict)
+    attempts: list[Attempt]
+    sources: list[int | None]
+    """The member that told each seed, or None if it is from shares."""
+    found: list[bytes | None] = attrs.Factory(list)
 
     def run(self) -> None:
-        claims = [*self.shares.items(), *self.seeds.items()]
-        accusers = [(node, each) for node, each in claims if None in each]
-        say_void = {i: {node for node, each in accusers if each[i] is None} for i in self.envelopes}
-        seeds = {}
-        for index, envelope in self.envelopes.items():
-            if len(say_void[index]) > self.committee.f:
-                self.verdicts[index] = None
-            elif seed := self._seed_from_shares(index, envelope):
-                seeds[index] = seed
-            elif opened := self._try_seeds(index):
-                self.verdicts[index] = opened
-        self.verdicts |= self._open(seeds)
-        for index in filter(self.verdicts.get, self.envelopes) if accusers else ():
-            for node in say_void[index]:
-                self._expose(node, FaultKind.FALSE_VOID)
-
-    def _seed_from_shares(self, index: int, envelope: Envelope) -> bytes | None:
-        good = {}
-        for node, claims in list(self.shares.items()):
-            if (share := claims[index]) is None:
-                continue
-            if not is_share(envelope, node, share):
-                self._expose(node, FaultKind.BAD_SHARE)
-                continue
-            good[node] = share
-            if len(good) > self.committee.f:
-                return combine(good)
-        return None
-
-    def _try_seeds(self, index: int) -> Opened | None:
-        for node, claims in list(self.seeds.items()):
-            if seed := claims[index]:
-                if opened := self._open({index: seed})[index]:
-                    return opened
-                self._expose(node, FaultKind.BAD_SEED)
-        return None
-
-    def _open(self, seeds: dict[int, bytes]) -> dict[int, Opened | None]:
-        attempts = [
-            Attempt(self.envelopes[index], seed, (self.own[index],) if index in self.own else ())
-            for index, seed in seeds.items()
-        ]
-        payloads = open_all(self.committee, attempts)
-        return {
-            index: None if payload is None else Opened(payload, envelope.label, seed)
-            for index, payload, (envelope, seed, _) in zip(seeds, payloads, attempts, strict=True)
-        }
-
-    def _expose(self, node: int, kind: str) -> None:
-        """The correct members' claims are always enough, so a liar's other claims are dropped."""
-        self.liars[node] = kind
-        self.shares.pop(node, None)
-        self.seeds.pop(node, None)
+        self.found = open_all(self.committee, self.attempts)
 
 
 Step: TypeAlias = Unwrapping | Judging
@@ -138,10 +118,7 @@ class Workers(Protocol):
 
 
 class Unsealing:
-    """Envelopes are numbered from 0 within the delivery. `positions` gives their places in it.
-
-    Without a `secret`, the node unwraps nothing and judges by the other members' claims alone.
-    """
+    """Without a `secret`, the node unwraps nothing and goes by what the other members say."""
 
     def __init__(
         self,
@@ -150,107 +127,197 @@ class Unsealing:
         positions: list[int],
         me: int,
         secret: bytes | None,
+        tiers: Sequence[int],
+        liars: dict[int, str],
     ) -> None:
+        """`tiers` has this node's for an envelope whose order begins with each member.
+
+        Members that are caught lying are added to `liars`. The correct ones are always enough.
+        """
         self.delivery = delivery
         self.positions = positions
         self.size = max(sum(map(len, delivery.payloads)), committee.overhead * len(positions))
-        """A payload that only bears the tag may be short, but each member has a claim for it."""
-        self.own_claims: Claims | None = None
-        """This node's shares, once it has unwrapped them all."""
+        """A payload that only bears the tag may be short, but it takes room here all the same."""
+        self.new_shares: dict[int, bytes] = {}
+        self.new_verdicts: dict[int, bytes] = {}
+        """What the peers have yet to be told, by index."""
         self.heard: set[int] = set()
         self._committee = committee
         self._me = me
         self._secret = secret
-        parsed = dict(enumerate(parse(committee, delivery.payloads[at]) for at in positions))
-        self._envelopes = {index: each for index, each in parsed.items() if each}
-        # Every node sees for itself that these are void, so they alone are no reason to speak.
-        self._verdicts: dict[int, Opened | None] = {i: None for i in parsed if not parsed[i]}
-        self._own: dict[int, Unwrapped] = {}
-        self._to_unwrap = deque(self._envelopes if secret else ())
-        self._unwrapping = len(self._to_unwrap)
-        self._to_judge = deque(() if secret else self._envelopes)
-        self._undecided: list[int] = []
-        """Those that were judged, and need further claims."""
-        self._shares: dict[int, Claims] = {}
-        self._seeds: dict[int, Claims] = {}
-        self._liars: set[int] = set()
-        self._claims_heard = 0
+        self._liars = liars
+        # Every node sees for itself that the others are void, so they are no reason to speak.
+        self._cases = {
+            index: _Case(index, envelope, tiers[(delivery.height + index) % len(tiers)])
+            for index, at in enumerate(positions)
+            if (envelope := parse(committee, delivery.payloads[at]))
+        }
+        self.undecided = len(self._cases)
+        self._to_unwrap = [deque[_Case]() for _ in range(TIERS)]
+        self._to_judge = [deque[_Case]() for _ in range(TIERS)]
+        for case in self._cases.values() if secret else ():
+            self._to_unwrap[case.tier].append(case)
 
-    @property
-    def done(self) -> bool:
-        return len(self._verdicts) == len(self.positions)
+    def has_work(self, tier: int) -> bool:
+        return bool(self._to_unwrap[tier] or self._to_judge[tier])
 
-    @property
-    def has_work(self) -> bool:
-        can_judge = self._to_judge and not self._unwrapping and self._has_enough_claims
-        return bool(self._to_unwrap or can_judge)
+    def is_through_with(self, step: Step, tier: int) -> bool:
+        """Whether the tier has no more work of this step's kind."""
+        return not (self._to_unwrap if isinstance(step, Unwrapping) else self._to_judge)[tier]
 
-    @property
-    def lacks_claims(self) -> bool:
-        return not self.done and (bool(self._undecided) or not self._has_enough_claims)
+    def result(self) -> Unsealed:
+        """Once none is `undecided`."""
+        verdicts: dict[int, Opened | None] = dict.fromkeys(self.positions)
+        unsigned = set(self.positions)
+        for index, case in self._cases.items():
+            verdicts[self.positions[index]] = case.opened
+            if case.verdict != UNSIGNED:
+                unsigned.remove(self.positions[index])
+        return Unsealed(self.delivery, verdicts, frozenset(unsigned))
 
-    def verdicts(self) -> Verdicts:
-        return {at: self._verdicts[index] for index, at in enumerate(self.positions)}
+    def known(self) -> tuple[dict[int, bytes], dict[int, bytes]]:
+        """This node's shares of the envelopes that lack a verdict, and the others' verdicts."""
+        cases = self._cases.items()
+        shares = {index: case.own.share for index, case in cases if case.own and not case.verdict}
+        return shares, {index: case.verdict for index, case in cases if case.verdict}
 
-    def hear(self, node: int, claims: Claims, *, seeds: bool) -> None:
-        """A member's shares, or its seeds. Only the first of each counts."""
-        held = self._seeds if seeds else self._shares
-        if node not in held and node not in self._liars:
-            held[node] = claims
-            self.heard.add(node)
-            self._claims_heard += 1
-            self._to_judge += self._undecided
-            self._undecided.clear()
+    # What the members say.
 
-    def next_step(self, budget: float) -> Step:
+    def hear_shares(self, node: int, shares: Iterable[tuple[int, bytes]]) -> None:
+        self.heard.add(node)
+        for index, share in shares:
+            case = self._cases.get(index)
+            if case is None or case.verdict or len(case.shares) > self._committee.f:
+                continue
+            if not is_share(case.envelope, node, share):
+                self._liars.setdefault(node, FaultKind.BAD_SHARE)
+                return
+            case.shares[node] = share
+            self._queue_if_ready(case)
+
+    def hear_verdicts(self, node: int, verdicts: Iterable[tuple[int, bytes]]) -> None:
+        """Only a member's first verdict on an envelope counts."""
+        self.heard.add(node)
+        for index, claim in verdicts:
+            if (case := self._cases.get(index)) is None or node in case.claims:
+                continue
+            case.claims[node] = claim
+            if case.verdict:
+                self._compare(case, node)
+            elif not is_enough(case.claims, claim, self._committee.f):
+                self._queue_if_ready(case)
+            elif claim in (VOID, UNSIGNED):
+                self._decide(case, claim)
+            elif (payload := decrypt(case.envelope, claim)) is not None:
+                self._decide(case, claim, payload)
+
+    # This node's own work.
+
+    def next_step(self, tier: int, budget: float) -> Step | None:
         """Work that costs about `budget`, or one envelope's. Run it, then pass it to `finish`."""
         committee = self._committee
-        if self._secret and self._to_unwrap:
-            envelopes, cost = self._take(self._to_unwrap, budget, 2)
-            return Unwrapping(committee, envelopes, cost, self._me, self._secret)
-        envelopes, cost = self._take(self._to_judge, budget, 2 + 0.7 * len(committee.curve_keys))
-        shares, seeds = dict(self._shares), dict(self._seeds)
-        return Judging(committee, envelopes, cost, self._own, shares, seeds, self._claims_heard)
+        cases, cost = self._take(self._to_unwrap[tier], budget, 2, ready=False)
+        if cases and self._secret:
+            return Unwrapping(committee, cases, cost, self._me, self._secret)
+        each = 2 + 0.7 * len(committee.curve_keys)
+        cases, cost = self._take(self._to_judge[tier], budget, each, ready=True)
+        step = Judging(committee, [], cost, [], [])
+        for case in cases:
+            if found := self._seed_to_try(case):
+                step.cases.append(case)
+                step.attempts.append(
+                    Attempt(case.envelope, found[0], [case.own] if case.own else [])
+                )
+                step.sources.append(found[1])
+            else:
+                self._start_again(case)
+        return step if cases else None
 
-    def finish(self, step: Step) -> dict[int, str]:
-        """Take in the result of a step. Returns the members that it newly showed to be lying."""
+    def finish(self, step: Step) -> None:
         if isinstance(step, Unwrapping):
-            self._finish_unwrapping(step)
-            return {}
-        self._verdicts |= step.verdicts
-        undecided = [index for index in step.envelopes if index not in step.verdicts]
-        is_news = step.claims_heard < self._claims_heard
-        (self._to_judge if is_news else self._undecided).extend(undecided)
-        liars = {node: kind for node, kind in step.liars.items() if node not in self._liars}
-        for node in liars:
-            self._liars.add(node)
-            self._shares.pop(node, None)
-            self._seeds.pop(node, None)
-        return liars
-
-    @property
-    def _has_enough_claims(self) -> bool:
-        return bool(self._seeds) or len(self._shares) > self._committee.f
-
-    def _finish_unwrapping(self, step: Unwrapping) -> None:
-        for index, unwrapped in step.found.items():
-            if unwrapped:
-                self._own[index] = unwrapped
-                self._to_judge.append(index)
-            else:  # An envelope that opens has a good signature, and a good share for every node.
-                self._verdicts[index] = None
-        self._unwrapping -= len(step.found)
-        if not self._unwrapping:
-            own = map(self._own.get, range(len(self.positions)))
-            self.own_claims = tuple([each.share if each else None for each in own])
-            self.hear(self._me, self.own_claims, seeds=False)
+            for case, unwrapped in zip(step.cases, step.found, strict=True):
+                self._unwrapped(case, unwrapped)
+            return
+        results = zip(step.cases, step.attempts, step.sources, step.found, strict=True)
+        for case, attempt, source, payload in results:
+            if case.verdict:
+                continue
+            if payload is not None:
+                self.new_verdicts[case.index] = attempt.seed
+                self._decide(case, attempt.seed, payload)
+            elif source is None:
+                self._decide(case, VOID)
+            else:
+                self._liars.setdefault(source, FaultKind.BAD_SEED)
+                self._start_again(case)
 
     def _take(
-        self, queue: deque[int], budget: float, each: float
-    ) -> tuple[dict[int, Envelope], float]:
-        envelopes, cost = {}, 0.0
+        self, queue: deque[_Case], budget: float, each: float, *, ready: bool
+    ) -> tuple[list[_Case], float]:
+        """Other members' envelopes are taken from the end, since they begin at the start."""
+        cases, cost = [], 0.0
         while queue and cost < budget:
-            index = queue.popleft()
-            envelope = envelopes[index] = self._envelopes[index]
-            cost += each + (len(envelope.head) + len(envelope.body)) / _BYTES_A_VERIFICATION
-        return envelopes, cost
+            case = queue.pop() if queue[0].tier else queue.popleft()
+            if not case.verdict and case.is_ready == ready:
+                cases.append(case)
+                size = len(case.envelope.head) + len(case.envelope.body)
+                cost += each + size / _BYTES_A_VERIFICATION
+        return cases, cost
+
+    def _unwrapped(self, case: _Case, unwrapped: Unwrapped | None) -> None:
+        if case.verdict:
+            return
+        if unwrapped is None:
+            is_told_apart = self._committee.version > 1 and not is_signed(case.envelope)
+            self._decide(case, UNSIGNED if is_told_apart else VOID)
+            return
+        case.own = unwrapped
+        self.new_shares[case.index] = unwrapped.share
+        if len(case.shares) <= self._committee.f:
+            case.shares[self._me] = unwrapped.share
+        self._queue_if_ready(case)
+
+    def _seed_to_try(self, case: _Case) -> tuple[bytes, int | None] | None:
+        if len(case.shares) > self._committee.f:
+            return combine(case.shares), None
+        return _told_seed(case, self._liars)
+
+    def _queue_if_ready(self, case: _Case) -> None:
+        if not case.is_ready and (
+            len(case.shares) > self._committee.f or (case.claims and _told_seed(case, self._liars))
+        ):
+            case.is_ready = True
+            self._to_judge[case.tier].append(case)
+
+    def _start_again(self, case: _Case) -> None:
+        """A liar's seed made it ready, and may have kept this node from unwrapping it."""
+        case.is_ready = False
+        if self._secret and not case.own:
+            self._to_unwrap[case.tier].append(case)
+        self._queue_if_ready(case)
+
+    def _decide(self, case: _Case, verdict: bytes, payload: bytes | None = None) -> None:
+        case.verdict = verdict
+        self.undecided -= 1
+        if payload is None:
+            self.new_verdicts[case.index] = verdict
+        else:
+            case.opened = Opened(payload, case.envelope.label, verdict)
+        for node in case.claims:
+            self._compare(case, node)
+
+    def _compare(self, case: _Case, node: int) -> None:
+        if (claim := case.claims[node]) != case.verdict:
+            is_void = claim in (VOID, UNSIGNED)
+            self._liars.setdefault(node, FaultKind.FALSE_VOID if is_void else FaultKind.BAD_SEED)
+
+
+def is_enough(claims: dict[int, bytes], claim: bytes, f: int) -> bool:
+    return len(claims) > f and list(claims.values()).count(claim) > f
+
+
+def _told_seed(case: _Case, liars: Container[int]) -> tuple[bytes, int] | None:
+    for node, claim in case.claims.items():
+        if claim not in (VOID, UNSIGNED) and node not in liars:
+            return claim, node
+    return None

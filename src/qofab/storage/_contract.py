@@ -13,8 +13,8 @@ class Store(Protocol):
     """Records under byte keys, and the deliveries with an index of their payloads' ids.
 
     Keys that start with `s/` are working state: it is small, changes often and is read whole at
-    the start. Keys that start with `h/` are history: each is written once, and deleted
-    only by pruning.
+    the start. Keys that start with `h/` are history: they are seldom written again, and are
+    deleted only by pruning.
 
     Calls may come from different threads, but qofab never makes two at once. A store that
     cannot do what is asked raises `StoreError`.

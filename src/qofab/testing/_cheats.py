@@ -25,6 +25,7 @@ class _Draft:
     shares: list[bytes]
     key_seed: bytes
     signer_seed: bytes
+    edit_padded: Callable[[bytes], bytes] = bytes
     edit_head: Callable[[bytes], bytes] = bytes
     edit_envelope: Callable[[bytes], bytes] = bytes
 
@@ -36,7 +37,8 @@ class _Draft:
         signer, signing_key = sealed.signer_of(self.signer_seed)
         exchanged = sealed.exchange_with_all(self.committee, self.seed)
         head = self.edit_head(sealed.make_head(self.committee, signer, exchanged, self.shares, b""))
-        body = sealed.encrypt(self.key_seed, head, payload)
+        padded = self.edit_padded(sealed.pad(payload, self.committee.version))
+        body = sealed.encrypt(self.key_seed, head, padded)
         return self.edit_envelope(head + body + sealed.sign(signing_key, head, body))
 
 
@@ -71,7 +73,16 @@ def _cut_short(draft: _Draft) -> None:
     draft.edit_envelope = lambda data: data[: draft.random.randrange(sealed.SLOTS_AT, len(data))]
 
 
+def _pad_wrongly(draft: _Draft) -> None:
+    """Version 1 has no padding to spoil."""
+    if draft.committee.version == 1:
+        _use_another_key(draft)
+    cut, added = draft.random.choice([(1, b""), (1, b"\1"), (0, bytes(16)), (256, bytes(256))])
+    draft.edit_padded = lambda padded: padded[: len(padded) - cut] + added
+
+
 CHEATS = (
+    _pad_wrongly,
     _spoil_slots,
     _leave_the_polynomial,
     _add_the_prime,

@@ -6,11 +6,12 @@ from qofab._base.codec import decode
 from qofab._base.ids import ids_of
 from qofab._kernel import keys
 from qofab._ledger.sequencer import StoredLedger
-from qofab._proofs.header import NO_TRAIL, Header, next_trail, void_bits
+from qofab._proofs.header import NO_TRAIL, Header, next_trail
 from qofab._proofs.receipt import BlockReceipts
 from qofab._proofs.tree import IdTree
 from qofab.events import Block, Effect, Persist, Proven
 from qofab.ordering._cuts import Status
+from qofab.sealing._verdicts import Bitmaps
 from qofab.testing._checkers import ViolationError
 from qofab.testing._checkers.timeline import Timeline
 
@@ -53,9 +54,7 @@ class BlockChecker:
             if self._timeline.clusters[block.epoch].timestamps:
                 self._times.check(block, self.chain[-1] if self.chain else None)
             self.chain.append(block)
-            trail = next_trail(
-                self._trails[-1], block.height, block.time_ms, void_bits(block.verdicts)
-            )
+            trail = next_trail(self._trails[-1], block.height, block.time_ms, Bitmaps.of(block))
             self._trails.append(trail)
         elif block != self.chain[block.height - 1]:
             raise ViolationError("same blocks", f"{where} has another block")

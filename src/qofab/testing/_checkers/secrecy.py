@@ -8,6 +8,7 @@ import attrs
 import msgpack
 
 from qofab._base.ids import ID_SIZE, split_ids
+from qofab._base.parameters import BLOCK_VERSION
 from qofab._kernel.wire import HEADER_SIZE
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Opened
@@ -26,7 +27,7 @@ class Oracle:
     """Holds every member's key, so it knows each envelope's verdict from the start."""
 
     def __init__(self, cluster: Cluster, keys: Sequence[NodeKey]) -> None:
-        self.committee = sealed.committee_of(cluster)
+        self.committee = sealed.in_version(sealed.committee_of(cluster), BLOCK_VERSION)
         self._secrets = [key.derive("curve") for key in keys]
         self._known: dict[bytes, Contents | None] = {}
 

@@ -35,6 +35,8 @@ def records_come_back(open_store: OpenStore) -> None:
             expect(f"get({key!r})", store.get(key), value)
         for key in (b"s/b", b"h/b", b"h/a\0\0"):
             expect(f"get({key!r}), which was never written,", store.get(key), None)
+        store.write(Persist(((b"h/a", b"again"),)))
+        expect("get of a history record that was written again", store.get(b"h/a"), b"again")
 
 
 def large_records_come_back(open_store: OpenStore) -> None:

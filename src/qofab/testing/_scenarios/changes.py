@@ -12,6 +12,7 @@ from qofab.cluster import Cluster, Limits
 from qofab.errors import ConfigError
 from qofab.testing import adversaries
 from qofab.testing._scenarios.faults import WallClocks, plan_stale_start
+from qofab.testing._scenarios.ordinary import SEALING_ADVERSARIES
 from qofab.testing._simulator.actors import Adversary
 from qofab.testing._simulator.simulator import Simulator
 
@@ -46,6 +47,12 @@ class ChangeScenario:
         random = self._random = Random(f"{seed} change scenario")
         n = random.choices(list(_SIZES), list(_SIZES.values()))[0]
         chosen = random.choices(list(_PROTOCOLS), list(_PROTOCOLS.values()))[0]
+        sealing = self._sealing_random = Random(f"{seed} sealed")
+        self._sealed = sealing.random() < 0.3
+        self._sent: list[bytes] = []
+        if self._sealed:
+            attackers = [getattr(adversaries, name) for name in SEALING_ADVERSARIES]
+            self._faulty_kinds = (*self._faulty_kinds, *attackers * (len(self._faulty_kinds) // 4))
         places = random.sample(range(n), random.choice([(n - 1) // 3] * 2 + [0]))
         faulty = {node: random.choice(self._faulty_kinds)() for node in sorted(places)}
         delay = random.choice([(0.02, 0.02), (0.001, 0.05), (0.001, 0.15)])
@@ -65,11 +72,12 @@ class ChangeScenario:
             turn=random.choice([0, 0.005, 0.02]),
             timestamps=random.random() < 0.3,
             clock=WallClocks(random, _MOST_NODES, list(faulty)),
+            block_version=sealing.choice([1, 2, 2, 2]),
             **self._options(),
         )
         self._facts = [f"n={n} {consensus or chosen}", f"loss {self.simulator.network.loss:.0%}"]
         self._facts += [f"node {node} {type(each).__name__}" for node, each in faulty.items()]
-        self._sealed = random.random() < 0.2
+        self._facts += ["sealed"] * self._sealed
         self._crashes = random.choice([0, 0, 1, 2, 4])
         self._stopped: set[int] = set()
         self._gone: set[int] = set()
@@ -88,6 +96,7 @@ class ChangeScenario:
         return {
             "rule": "paper" if random.random() < 0.2 else "stream",
             "validate": _VALIDATE,
+            "allow_sealed": True,
             "cpu": lambda node: speeds[node % len(speeds)] if self._narrow else None,
         }
 
@@ -210,7 +219,9 @@ class ChangeScenario:
             random.randbytes(random.choice([8, 8, 24])) for _ in range(random.randint(1, 3))
         ]
         if self._sealed and simulator.operators.cluster.limits.max_payload > 16:
-            payloads[0] = simulator.seal(payloads[0])
+            payloads += self._sealing_random.sample(self._sent, min(len(self._sent), 2))
+            self._sent += payloads[:2]
+            payloads[::2] = map(simulator.seal, payloads[::2])
         to = random.choice([members, [random.choice(self._correct_members())]])
         simulator.submit(*payloads, to=to, spread=random.choice([0, self._pace / 10]))
 

@@ -21,7 +21,8 @@ from qofab.testing.clients import cheating_client, cycle_client, partial_client,
 _SIZES = dict(enumerate([3, 4, 5, 73, 5, 3, 5, 0.5, 0.3, 0.6, 0.2, 0.1, 0.3], 1))
 """Percentages. A run's cost grows with the cube of n, so large clusters are rare."""
 _PROTOCOLS = {"pbft": 6, "async": 3, "host": 1}
-_SET_APART = ("FalseWitness", "Flooder", "LyingOpener", "Saboteur", "Thief")
+SEALING_ADVERSARIES = ("LyingJudge", "LyingOpener", "PayloadReplayer", "Thief", "VoucherThief")
+_SET_APART = ("FalseWitness", "Flooder", "Saboteur", *SEALING_ADVERSARIES)
 _TIME_TO_RECOVER = 600
 _NARROW_SEEDS = 0.1
 _LONG_SEEDS = 0.1
@@ -73,6 +74,7 @@ class Scenario:
                 view_timeout=random.choice([0.05, 0.3, 1.0, 1.0]),
             ),
             validate=validate,
+            allow_sealed=True,
             probation=mistakes.random() < 0.3,
             delay=random.choice([(0.02, 0.02), (0.001, 0.05), (0.02, 0.15), (0.001, 0.4)]),
             loss=random.choice([0, 0, 0.05, 0.3]),
@@ -126,7 +128,7 @@ class Scenario:
         ]
         kinds += [partial(adversaries.Twins, leak=0.2), partial(adversaries.Flooder, 3, 1)]
         if self._sealed:
-            kinds += [adversaries.Thief, adversaries.LyingOpener] * 8
+            kinds += [getattr(adversaries, name) for name in SEALING_ADVERSARIES] * 5
         if self._receipts:
             kinds += [adversaries.FalseWitness] * 4
         if random.random() < 0.5:

@@ -15,7 +15,16 @@ from qofab.testing._simulator.network import Clock
 class Rules:
     """They belong to the node and not to its process, so they outlive a restart."""
 
-    def __init__(self, n: int, correct: list[int], validate: Validate, admit: Check | None) -> None:
+    def __init__(
+        self,
+        n: int,
+        correct: list[int],
+        validate: Validate,
+        admit: Check | None,
+        *,
+        allow_sealed: bool,
+    ) -> None:
+        self._allow_sealed = allow_sealed
         self.validate: dict[int, tuple[Judge, float]] = {}
         self.admit: dict[int, Check | None] = {}
         self.set_validate(range(n), validate, 0)
@@ -29,7 +38,9 @@ class Rules:
     def set_validate(self, nodes: Iterable[int], validate: Validate, seconds: float) -> None:
         if not (isinstance(seconds, int | float) and seconds >= 0):
             raise ConfigError(f"the seconds of a validate must be 0 or more, not {seconds!r}")
-        self.validate |= dict.fromkeys(nodes, (Judge(validate, None), seconds))
+        judge = Judge(validate, None)
+        judge.allow_sealed = self._allow_sealed
+        self.validate |= dict.fromkeys(nodes, (judge, seconds))
 
     def set_admit(self, nodes: Iterable[int], admit: Check | None) -> None:
         self.admit |= dict.fromkeys(nodes, Judge(None, admit).admit)
@@ -75,6 +86,7 @@ class SimulatedJudge(SlicedJudge):
     def _follow(self, cluster: Cluster) -> None:
         (judge, seconds), version = self._rules.validate[self._node], cluster.validate_version
         judge.use_version(cluster)
+        self.refuses_envelopes = judge.refuses_envelopes
         self.admit = self._rules.admit[self._node]
         if judge.validate or seconds:
             self.validate = partial(self._validate, judge.validate, seconds, version)

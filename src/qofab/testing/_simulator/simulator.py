@@ -9,6 +9,7 @@ from functools import partial
 from random import Random
 
 from qofab._base.ids import ids_of
+from qofab._base.parameters import BLOCK_VERSION
 from qofab._base.settings import Settings
 from qofab._kernel.judge import Rules as Validate
 from qofab._kernel.misuse import check_payloads
@@ -95,6 +96,8 @@ class Simulator:
         probation: bool = False,
         epoch_heights: int | None = None,
         remember_epochs: int | None = None,
+        block_version: int = BLOCK_VERSION,
+        allow_sealed: bool = False,
         snapshot: Callable[[int, Block], bytes | None] | None = None,
         on_snapshot: Callable[[int, Snapshot], object] | None = None,
     ) -> None:
@@ -109,6 +112,7 @@ class Simulator:
             timestamps=timestamps,
             epoch_heights=epoch_heights,
             remember_epochs=remember_epochs,
+            block_version=block_version,
             seed=seed,
         )
         self._adversaries = dict(adversaries or {})
@@ -124,7 +128,7 @@ class Simulator:
         self.network.bandwidth = bandwidth
         timeline = self._timeline = Timeline(self.cluster, self.correct)
         self.operators = Operators(self)
-        self._rules = Rules(n, self.correct, validate, admit)
+        self._rules = Rules(n, self.correct, validate, admit, allow_sealed=allow_sealed)
         self._on_deliver, self._on_block = on_deliver, on_block
         self._applications = Applications(timeline, self.correct, snapshot, on_snapshot)
         self._referee = Referee(
@@ -179,7 +183,9 @@ class Simulator:
 
     def seal(self, payload: bytes, label: bytes | Callable[[bytes], bytes] = b"") -> bytes:
         """Like `qofab.seal`, but the envelope follows from the run's seed."""
-        return seal_checked(self.operators.cluster, random_seed(self.random), payload, label)
+        envelope = seal_checked(self.operators.cluster, random_seed(self.random), payload, label)
+        self._referee.sealing.made(envelope)
+        return envelope
 
     def when_readable(self, payload: bytes, action: Callable[[bytes], object]) -> None:
         """Call `action(contents)` at the first moment at which an attacker can read an envelope.

@@ -17,7 +17,13 @@ from qofab.testing.adversaries._consensus import (
 )
 from qofab.testing.adversaries._forger import Twins
 from qofab.testing.adversaries._noise import Flooder, Garbage, Replayer, Silent
-from qofab.testing.adversaries._openers import LyingOpener, Thief
+from qofab.testing.adversaries._openers import (
+    LyingJudge,
+    LyingOpener,
+    PayloadReplayer,
+    Thief,
+    VoucherThief,
+)
 
 __all__ = [
     "CensoringLeader",
@@ -31,12 +37,15 @@ __all__ = [
     "Flooder",
     "FrontRunner",
     "Garbage",
+    "LyingJudge",
     "LyingOpener",
+    "PayloadReplayer",
     "Replayer",
     "Saboteur",
     "Silent",
     "SlowLeader",
     "Thief",
     "Twins",
+    "VoucherThief",
     "Withholder",
 ]

@@ -2,16 +2,30 @@
 
 from collections.abc import Sequence
 
-from qofab.sealing._envelope import COMMITTEE, TAG, committee_of, parse
-from qofab.sealing._opening import Shares
-from qofab.sealing._unsealing import Claims
-from qofab.sealing._verdicts import Seeds
-from qofab.testing._cheats import stolen_copies
+from qofab.events import Block
+from qofab.sealing._envelope import COMMITTEE, committee_of, parse, seal_with
+from qofab.sealing._opening import Judgements, Shares
+from qofab.sealing._unsealing import UNSIGNED, VOID
+from qofab.testing._cheats import random_seed, stolen_copies
 from qofab.testing._simulator.actors import Adversary
 from qofab.testing.adversaries._forger import Forger
 
 
-class Thief(Adversary):
+class _Lister(Adversary):
+    """Its own node lists envelopes that a correct one would refuse."""
+
+    def _list(self, *payloads: bytes) -> None:
+        if machines := self._host.replica._handover.seat.machines:
+            machines.channel._intake._committee = None
+        Adversary.submit(self, payloads)
+
+    def _give_to_the_correct(self, *payloads: bytes) -> None:
+        simulator = self.simulator
+        correct = [node for node in simulator.operators.members if node in simulator.correct]
+        simulator.submit(*payloads, to=correct)
+
+
+class Thief(_Lister):
     """Keeps each envelope to itself, and at once gives altered copies of it to all correct nodes.
 
     If the client is slower to reach those, the copies are ordered and opened first. It
@@ -19,45 +33,114 @@ class Thief(Adversary):
     """
 
     def submit(self, payloads: Sequence[bytes]) -> None:
-        simulator = self.simulator
-        committee = committee_of(simulator.operators.cluster)
-        if machines := self._host.replica._handover.seat.machines:
-            machines.channel._intake._committee = None
-        correct = [node for node in simulator.operators.members if node in simulator.correct]
+        committee = committee_of(self.simulator.operators.cluster)
         for payload in payloads:
             if victim := parse(committee, payload):
-                simulator.submit(*stolen_copies(victim, self.random), to=correct)
-                super().submit([TAG + bytes(32) + payload[COMMITTEE.stop :]])
+                self._give_to_the_correct(*stolen_copies(victim, self.random))
+                self._list(payload[: COMMITTEE.start] + bytes(32) + payload[COMMITTEE.stop :])
             else:
-                super().submit([payload])
+                self._list(payload)
+
+
+class _Copier(_Lister):
+    """Makes a bounded number of new payloads from those it is given and those in the blocks."""
+
+    def __init__(self, copies: int = 30) -> None:
+        super().__init__()
+        self._left = copies
+        self._read = 0
+
+    def start(self) -> None:
+        self._waiting: list[bytes] = []
+
+    def submit(self, payloads: Sequence[bytes]) -> None:
+        self._waiting = list(payloads)
+        self._list(*payloads)
+
+    def receive(self, sender: int, frame: bytes) -> None:
+        super().receive(sender, frame)
+        blocks = self.simulator._referee.blocks.chain
+        for block in blocks[self._read :] if self._left else ():
+            self._copy(block)
+        self._read = len(blocks)
+
+    def _copy(self, block: Block) -> None:
+        raise NotImplementedError
+
+    def _sealed(self, payload: bytes, seed: bytes | None = None, label: bytes = b"") -> bytes:
+        committee = committee_of(self.simulator.operators.cluster)
+        return seal_with(committee, seed or random_seed(self.random), payload, label)
+
+    def _send(self, payload: bytes) -> None:
+        """It is in no client's name, so nothing says that it must be delivered."""
+        if self._left and len(payload) <= self.simulator.operators.cluster.limits.max_payload:
+            self._left -= 1
+            self._list(payload)
+
+
+class PayloadReplayer(_Copier):
+    """Sends payloads again, plain or in an envelope of its own, at once and long after.
+
+    It also seals what waits to be ordered, envelopes too, in the hope of cancelling it unread.
+    """
+
+    def submit(self, payloads: Sequence[bytes]) -> None:
+        for payload in payloads:
+            if self.random.random() < 0.3:
+                self._send(self._sealed(payload))
+        super().submit(payloads)
+
+    def _copy(self, block: Block) -> None:
+        earlier = self.random.choice(self.simulator._referee.blocks.chain)
+        for payloads in filter(None, (block.payloads, earlier.payloads)):
+            payload = self.random.choice(payloads)
+            self._send(self.random.choice([payload, self._sealed(payload)]))
+
+
+class VoucherThief(_Copier):
+    """Takes the signer and the label of each envelope that has opened, for payloads of its own.
+
+    It also wraps waiting payloads so, in the hope that both copies count as repeats.
+    """
+
+    def _copy(self, block: Block) -> None:
+        earlier = self.random.choice(self.simulator._referee.blocks.chain)
+        for opened in filter(None, [*block.verdicts.values(), *earlier.verdicts.values()][:4]):
+            payload = self.random.choice([*self._waiting, b"stolen %d" % self._left])
+            self._send(self._sealed(payload, opened.seed, opened.label))
 
 
 class LyingOpener(Forger):
-    """Tells each node something else: the truth, nothing, "void", or wrong shares and seeds."""
-
-    def start(self) -> None:
-        self._heard: Claims = ()
-
-    def receive(self, sender: int, frame: bytes) -> None:
-        if isinstance(content := self._read(frame), Shares):
-            self._heard = content.shares
-        super().receive(sender, frame)
+    """Tells each node something else of its shares: the truth, nothing, or wrong ones."""
 
     def send(self, to: int, frame: bytes) -> None:
-        content = self._read(frame)
-        if not isinstance(content, Shares | Seeds):
+        content, random = self._read(frame), self.random
+        if not isinstance(content, Shares | Judgements):
             self.transmit(to, frame)
             return
-        truth = content.shares if isinstance(content, Shares) else content.seeds
-        for _ in range(self.random.choice([0, 1, 1, 2])):
-            kind = self.random.choice([type(content), type(content), Shares, Seeds])
-            height = content.height + self.random.choice([0, 0, 0, 1])
-            self._write(to, kind(height, self._lie(truth)))
+        truth = dict(content.claims() or ())
+        for _ in range(random.choice([0, 1, 1, 2])):
+            height = content.height + random.choice([0, 0, 0, 1])
+            self._write(to, self._lie(type(content), height, truth))
 
-    def _lie(self, truth: Claims) -> Claims:
+    def _lie(self, kind: type[Shares | Judgements], height: int, truth: dict[int, bytes]) -> object:
+        random, values = self.random, list(truth.values())
+        noise = [random.randbytes(32) for _ in truth]
+        mixed = list(map(random.choice, zip(values, noise, strict=True)))
+        told = random.choice([values, values, noise, values[1:] + values[:1], mixed])
+        return kind.of(height, dict(zip(truth, told, strict=True)))
+
+
+class LyingJudge(LyingOpener):
+    """Announces verdicts before it can know any, and other ones to each node.
+
+    It calls good envelopes void or unsigned, and passes shares off as seeds. Where it tells the
+    truth, it does so of some envelopes only. Several of these tell the same lies.
+    """
+
+    def _lie(self, kind: type[Shares | Judgements], height: int, truth: dict[int, bytes]) -> object:
         random = self.random
-        void, noise = (None,) * len(truth), tuple(random.randbytes(32) for _ in truth)
-        of_other_envelopes = truth[1:] + truth[:1]
-        of_another_node = (self._heard + noise)[: len(truth)]
-        mixed = tuple(map(random.choice, zip(truth, void, noise, strict=True)))
-        return random.choice([truth, void, void, noise, of_other_envelopes, of_another_node, mixed])
+        if random.random() < 0.4:
+            return kind.of(height, {i: each for i, each in truth.items() if random.random() < 0.5})
+        lie = random.choice([VOID, VOID, UNSIGNED, bytes(32), None])
+        return Judgements.of(height, {index: lie or each for index, each in truth.items()})
