@@ -285,7 +285,7 @@ export function verifyReceipt(cluster, { envelope, seed, label }, receipt) {
   // No signature covers the seed and the label, and others need them to verify.
   const isVoid = (at) => ((voids[at >> 3] >> (at & 7)) & 1) === 1;
   const isRepeat = (at) => ((repeats[at >> 3] >> (at & 7)) & 1) === 1;
-  check(!isRepeat(position), "the payload was in the blocks already");
+  if (isRepeat(position)) return { height, index: null, time, void: false, repeat: true };
   const start = version === 1 ? [1] : [1, envelope[7]];
   const opening = isVoid(position) ? join([0]) : join(start, seed, uint(2, label.length), label);
   check(receipt.subarray(reader.at).equals(opening), "the seed or the label is wrong");

@@ -66,10 +66,10 @@ async def test_the_first_file_serves_when_every_member_has_been_replaced(tmp_pat
         if shutil.which("node"):
             for cluster in first, chain.clusters[1]:
                 qofab.save_cluster(cluster, path := tmp_path / cluster.fingerprint)
-                command = ["node", WALLET, path, "from Node.js", *chain.urls]
+                command = ["node", WALLET, path, cluster.fingerprint, *chain.urls]
                 line = json.loads((await trio.run_process(command, capture_stdout=True)).stdout)
                 receipt = base64.b64decode(line["receipt"])
-                assert qofab.verify_receipt(first, b"from Node.js", receipt)
+                assert qofab.verify_receipt(first, cluster.fingerprint.encode(), receipt)
 
 
 async def test_epochs_that_end_by_themselves_add_nothing_to_a_proof():

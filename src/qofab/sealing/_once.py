@@ -137,7 +137,9 @@ def make_block(
             marks[mark] = position
         else:
             plain.add(mark)
-    block = block_of(cluster, delivery, verdicts, time_ms, *map(frozenset, (repeats, unlabelled)))
+    block = block_of(
+        cluster, delivery, verdicts, time_ms, frozenset(repeats), frozenset(unlabelled)
+    )
     return block, marks
 
 

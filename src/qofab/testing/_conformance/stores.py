@@ -35,8 +35,6 @@ def records_come_back(open_store: OpenStore) -> None:
             expect(f"get({key!r})", store.get(key), value)
         for key in (b"s/b", b"h/b", b"h/a\0\0"):
             expect(f"get({key!r}), which was never written,", store.get(key), None)
-        store.write(Persist(((b"h/a", b"again"),)))
-        expect("get of a history record that was written again", store.get(b"h/a"), b"again")
 
 
 def large_records_come_back(open_store: OpenStore) -> None:
@@ -55,6 +53,9 @@ def state_is_replaced_and_deleted(open_store: OpenStore) -> None:
             store.write(Persist(((b"s/key", value),)))
             expect("get", store.get(b"s/key"), value)
             expect("scan", list(store.scan(b"s/")), [(b"s/key", value)] if value else [])
+        for value in (b"first", b"second"):
+            store.write(Persist(((b"h/key", value),)))
+            expect("get of a history record", store.get(b"h/key"), value)
 
 
 def scans_are_exact_and_ordered(open_store: OpenStore) -> None:
