@@ -53,7 +53,6 @@ async def send_order(client, account, sold, amount, *, least, nonce, expiry):
     chain, order = client.cluster.chain, ORDER.pack(account, sold, amount, least, nonce, expiry)
     return await client.submit(
         order + sign(chain, account, b"order", order),
-        seal=True,
         label=lambda signer: bytes([account]) + sign(chain, account, b"fee", signer),
     )
 

@@ -94,13 +94,17 @@ async def test_submit_asks_for_changes_before_it_seals_each_batch(tmp_path):
 
 def test_submit_names_what_it_leaves_out_and_gives_up_on_a_dead_cluster(site):
     cluster, gateways, [node] = start(site, 1, limits=qofab.Limits(max_payload=10))
-    done = command("submit", cluster, *gateways, "--payload", "much too large", "--payload", "ok")
+    done = command(
+        "submit", cluster, *gateways, "--plain", "--payload", "much too large", "--payload", "ok"
+    )
     assert (done.returncode, json.loads(done.stdout)["payload"]) == (1, "b2s=")
     assert b"too large" in done.stderr
-    done = command("submit", cluster, *gateways, "--format", "base64", given=b"YQ==\r\n?\r\n")
+    done = command(
+        "submit", cluster, *gateways, "--plain", "--format", "base64", given=b"YQ==\r\n?\r\n"
+    )
     assert (done.returncode, json.loads(done.stdout)["payload"]) == (1, "YQ==")
     node.finish(signal.SIGTERM)
-    done = command("submit", cluster, *gateways, "--payload", "lost", "--timeout", "0.2")
+    done = command("submit", cluster, *gateways, "--plain", "--payload", "lost", "--timeout", "0.2")
     assert (done.returncode, done.stdout) == (1, b"")
     assert b"no receipt in 0.2 s" in done.stderr
 

@@ -86,7 +86,7 @@ async def test_epochs_that_end_by_themselves_add_nothing_to_a_proof():
                 assert qofab.verify_receipt(cluster, b"last", await other.receipt(b"last"))
 
 
-async def test_an_open_client_follows_a_change_and_never_seals_again():
+async def test_an_open_client_follows_a_change_and_sends_a_given_envelope_as_it_is():
     async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
         stale = qofab.seal(await client.newest_cluster(), b"stale")
         await chain.change([3], limits=qofab.Limits(max_payload=3 * 2**20))
@@ -121,7 +121,7 @@ async def test_a_refusal_by_the_rules_of_an_ended_cluster_does_not_count():
         liar = await start_liar(chain.nursery, chain.urls[0], refuse)
         async with open_client(first, [liar.url, chain.urls[3]]) as client:
             chain.nursery.start_soon(wake)
-            assert (await client.submit(bytes(2**20 + 1))).epoch == 1
+            assert (await client.submit(bytes(2**20 + 1), seal=False)).epoch == 1
 
 
 async def test_no_node_proves_a_block_with_signers_who_had_retired_by_then():
@@ -170,7 +170,7 @@ async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet,
         chain.nursery.start_soon(change)
         if wallet == "Python":
             with pytest.raises(RefusedError) as refusal:
-                await client.submit(payload)
+                await client.submit(payload, seal=False)
             assert refusal.value.reasons == ("too large",)
         else:
             said = await submit_from_node_js(chain, payload, tmp_path / "cluster.toml")

@@ -86,9 +86,14 @@ async def test_what_was_delivered_before_a_change_is_not_refused_after_it():
         await chain.change([3], limits=qofab.Limits(max_payload=1000))
         await node.submit(*payloads)
         async with open_client(first, chain.urls) as client:
-            assert [each.height for each in await client.submit_many(payloads)] == heights
+            assert [
+                each.height for each in await client.submit_many(payloads, seal=False)
+            ] == heights
             new = qofab.seal(first, b"pay"), bytes(2001)
-            for submitting in node.submit(*payloads, *new), client.submit_many(payloads + new):
+            for submitting in (
+                node.submit(*payloads, *new),
+                client.submit_many(payloads + new, seal=False),
+            ):
                 with pytest.raises(RefusedError) as refusal:
                     await submitting
                 assert refusal.value.payloads == new
@@ -109,7 +114,7 @@ async def test_a_waiting_payload_that_outgrows_the_stream_is_refused_and_holds_u
         async with open_client(chain.clusters[0], chain.urls) as client:
             chain.nursery.start_soon(lower_the_limit)
             with pytest.raises(RefusedError) as refusal:
-                await client.submit_many([large, b"behind it"])
+                await client.submit_many([large, b"behind it"], seal=False)
             assert (refusal.value.payloads, refusal.value.reasons) == ((large,), ("too large",))
             assert client.problems() == {}
 
@@ -143,7 +148,7 @@ async def test_refusals_from_before_and_after_a_change_do_not_add_up():
             assert (await client.submit(envelope)).epoch == 1
 
 
-@pytest.mark.parametrize("seal", [False])
+@pytest.mark.parametrize("seal", [True, False])
 async def test_a_delivered_payload_that_no_stream_would_carry_any_more_gets_its_receipt(seal):
     async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
         await chain.change(limits=qofab.Limits(max_payload=2**21))

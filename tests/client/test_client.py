@@ -30,10 +30,10 @@ def assert_proven(cluster, payloads, receipts):
 async def test_payloads_reach_all_nodes_and_are_delivered_in_the_order_of_the_calls():
     payloads = [*numbered(9000), *[bytes([number]) * 400_000 for number in range(5)], b""]
     async with open_site() as site, open_client(site.cluster, site.urls) as client:
-        receipts = await client.submit_many(payloads)
+        receipts = await client.submit_many(payloads, seal=False)
         assert await delivered(client.blocks(), len(payloads)) == payloads
         assert_proven(site.cluster, payloads[::500], receipts[::500])
-        assert len(await client.submit_many([])) == 0
+        assert len(await client.submit_many([], seal=False)) == 0
 
 
 async def test_concurrent_submits_share_batches():
@@ -41,7 +41,7 @@ async def test_concurrent_submits_share_batches():
     async with open_site(1) as site, open_client(site.cluster, site.urls) as client:
 
         async def submit(payload):
-            receipts[payload] = await client.submit(payload)
+            receipts[payload] = await client.submit(payload, seal=False)
 
         async with trio.open_nursery() as nursery:
             for payload in payloads + payloads[:5]:
@@ -59,12 +59,15 @@ async def test_a_repeat_gets_the_receipt_of_its_first_delivery_even_if_no_longer
         open_client(site.cluster, site.urls) as client,
     ):
         payloads = numbered(50)
-        first = [*await client.submit_many(payloads[:20]), *await client.submit_many(payloads[20:])]
+        first = [
+            *await client.submit_many(payloads[:20], seal=False),
+            *await client.submit_many(payloads[20:], seal=False),
+        ]
         spent.update(payloads)
-        again = await client.submit_many([*payloads, b"new"])
+        again = await client.submit_many([*payloads, b"new"], seal=False)
         assert [(r.height, r.index) for r in again[:50]] == [(r.height, r.index) for r in first]
-        assert (await client.submit(payloads[3])).index == first[3].index
-        assert (await client.receipt(payloads[30])).height == first[30].height
+        assert (await client.submit(payloads[3], seal=False)).index == first[3].index
+        assert (await client.receipt(payloads[30], seal=False)).height == first[30].height
 
 
 async def test_the_clusters_refusals_are_raised_once_the_rest_is_delivered():
@@ -74,12 +77,12 @@ async def test_the_clusters_refusals_are_raised_once_the_rest_is_delivered():
         site.scopes[3].cancel()
         async with open_client(site.cluster, site.urls) as client:
             with pytest.raises(RefusedError, match="not admitted") as refusal:
-                await client.submit_many([b"spam", bytes(11), b"ok", b"bad"])
+                await client.submit_many([b"spam", bytes(11), b"ok", b"bad"], seal=False)
             assert refusal.value.payloads == (b"spam", bytes(11), b"bad")
             assert refusal.value.reasons == ("not admitted", "too large", "invalid")
             assert (await anext(client.blocks())).payloads == (b"ok",)
             with pytest.raises(RefusedError, match="invalid"):
-                await client.submit(b"bad")
+                await client.submit(b"bad", seal=False)
 
 
 async def test_a_payload_that_half_of_the_nodes_do_not_admit_gets_its_receipt():
@@ -132,7 +135,7 @@ async def test_nothing_is_believed_when_the_only_gateway_lies(lie):
 
             async def in_bulk():
                 site.nursery.start_soon(new_payload_later)
-                await client.submit_many([b"new", b"new"])
+                await client.submit_many([b"new", b"new"], seal=False)
 
             async def new_payload_later():
                 await trio.sleep(0.1)
@@ -141,7 +144,11 @@ async def test_nothing_is_believed_when_the_only_gateway_lies(lie):
             async def never_returns(call):
                 pytest.fail(f"the client believed {await call()}")
 
-            for call in lambda: client.receipt(b"a payload"), client.blocks().__anext__, in_bulk:
+            for call in (
+                lambda: client.receipt(b"a payload", seal=False),
+                client.blocks().__anext__,
+                in_bulk,
+            ):
                 await until(lambda: not client.problems())
                 async with trio.open_nursery() as nursery:
                     nursery.start_soon(never_returns, call)
@@ -158,10 +165,10 @@ async def test_a_true_proof_of_something_else_is_not_believed():
         liar = await start_liar(site.nursery, site.urls[0], replay)
         async with open_client(site.cluster, [liar.url]) as client:
             await site.nodes[0].submit(b"a")
-            await client.receipt(b"a")
+            await client.receipt(b"a", seal=False)
             await anext(client.blocks(1))
             await site.nodes[0].submit(b"b")
-            for call in lambda: client.receipt(b"b"), client.blocks(2).__anext__:
+            for call in lambda: client.receipt(b"b", seal=False), client.blocks(2).__anext__:
                 with trio.move_on_after(0.3) as waiting:
                     await call()
                 assert waiting.cancelled_caught
@@ -280,10 +287,10 @@ async def test_a_callers_mistakes_are_named():
         with pytest.raises(UsageError, match="encode it"):
             async with open_client(site.cluster, site.urls) as client:
                 with pytest.raises(UsageError, match="label"):
-                    await client.submit(b"a", label=b"not sealed")
-                await client.submit("text")
+                    await client.submit(b"a", label=b"not sealed", seal=False)
+                await client.submit("text", seal=False)
         with pytest.raises(UsageError, match="closed"):
-            await client.submit(b"a")
+            await client.submit(b"a", seal=False)
 
 
 async def test_a_gateway_that_hangs_up_as_the_client_closes_raises_nothing(nursery):
@@ -303,7 +310,7 @@ async def test_a_gateway_that_hangs_up_as_the_client_closes_raises_nothing(nurse
             await until(lambda: connections)
             nursery.start_soon(connections.pop().aclose, 1013, "busy")
             for payload in numbered(steps):
-                asking.start_soon(client.receipt, payload)
+                asking.start_soon(partial(client.receipt, payload, seal=False))
                 await trio.lowlevel.checkpoint()
             problems.add(client.problems().get(address))
             asking.cancel_scope.cancel()

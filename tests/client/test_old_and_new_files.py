@@ -86,12 +86,12 @@ async def test_the_liars_that_a_grown_cluster_tolerates_cannot_call_it_another_c
         raise OtherChainError
 
     async with grown_to_ten_with_three_liars(close) as (client, _):
-        assert (await client.submit(b"pay")).epoch == 1
+        assert (await client.submit(b"pay", seal=False)).epoch == 1
 
 
 async def test_the_liars_that_a_grown_cluster_tolerates_cannot_refuse_for_it():
     async with grown_to_ten_with_three_liars(refuse) as (client, _):
-        assert (await client.submit(b"pay")).epoch == 1
+        assert (await client.submit(b"pay", seal=False)).epoch == 1
 
 
 async def test_a_hider_and_a_laggard_cannot_refuse_what_the_new_cluster_has_delivered():
@@ -145,7 +145,7 @@ async def test_a_payload_that_every_node_dropped_and_took_again_gets_its_receipt
         chain.lose = lambda frame: False
         async with open_client(chain.clusters[0], chain.urls) as client:
             with trio.fail_after(10):
-                assert (await client.submit(b"pay")).epoch == 1
+                assert (await client.submit(b"pay", seal=False)).epoch == 1
 
 
 async def test_a_successor_that_lost_to_a_rival_is_not_taken_for_the_newest_cluster():

@@ -16,7 +16,7 @@ from qofab.errors import PrunedError
 from qofab.gateway import serve_gateway
 
 
-@pytest.mark.parametrize("seal", [False])
+@pytest.mark.parametrize("seal", [True, False])
 async def test_lines_that_were_pruned_long_ago_are_named_and_the_others_get_receipts(
     seal, tmp_path
 ):

@@ -46,10 +46,10 @@ def test_a_mounted_gateway_serves_an_asyncio_client_beside_the_hosts_own_routes(
                 blocks = client.blocks()
                 with pytest.raises(TimeoutError):
                     await asyncio.wait_for(anext(blocks), 0.05)
-                receipts = await asyncio.gather(*map(client.submit, payloads))
+                receipts = await asyncio.gather(*(client.submit(p, seal=False) for p in payloads))
                 assert (await anext(blocks)).payloads[0] == b"0"
                 with pytest.raises(RefusedError):
-                    await client.submit(b"not digits")
+                    await client.submit(b"not digits", seal=False)
             places = [(receipt.height, receipt.index) for receipt in receipts]
             assert places == sorted(places)
             assert qofab.verify_receipt(cluster, b"99", receipts[99])

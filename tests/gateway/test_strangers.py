@@ -118,7 +118,7 @@ async def test_a_flood_neither_starves_another_client_nor_piles_up():
         async with open_client(site.cluster, site.urls) as client:
             for payload in b"first", b"second":
                 before = site.nodes[0].statistics().height
-                assert (await client.submit(payload)).height < before + 20
+                assert (await client.submit(payload, seal=False)).height < before + 20
         assert 0 < max([await gauge(site, "waiting_bytes") for _ in range(10)]) <= 15_000
 
 
@@ -149,7 +149,7 @@ async def test_a_block_larger_than_a_subscribers_buffers_arrives_whole():
     limits = {"limits": qofab.Limits(max_payload=len(payload))}
     async with open_site(1, cluster=limits) as site:
         async with open_client(site.cluster, site.urls) as client:
-            await client.submit(payload)
+            await client.submit(payload, seal=False)
             assert (await anext(client.blocks())).payloads == (payload,)
         narrow = trio.socket.socket()
         narrow.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 32 * 1024)

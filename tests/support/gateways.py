@@ -188,7 +188,7 @@ async def start_liar(nursery, url, lie, delay=0):
     It never passes payloads on. `lie` returns None to stay silent. The result has the liar's URL
     and counts its lies.
     """
-    liar = SimpleNamespace(lies=0)
+    liar = SimpleNamespace(lies=0, heard=[])
 
     async def handle(client):
         requests = {}
@@ -209,6 +209,7 @@ async def start_liar(nursery, url, lie, delay=0):
                 with suppress(ConnectionClosed):
                     async for request in client:
                         requests[request[:5]] = request
+                        liar.heard.append(request)
                         await real.send(request[:5] + bytes(4) if request[0] == SUBMIT else request)
                 tasks.cancel_scope.cancel()
         except* (ConnectionClosed, OSError):

@@ -60,9 +60,12 @@ async def test_gateways_and_clients_name_the_floor_unless_others_can_prove_the_b
         assert (answer.status_code, answer.json()["floor"]) == (410, 3)
         async with open_client(chain.cluster, urls) as client:
             assert (await anext(client.blocks())).payloads == (sent[0],)
-            assert (await client.receipt(sent[0])).height == 1
+            assert (await client.receipt(sent[0], seal=False)).height == 1
         async with open_client(chain.cluster, urls[:2]) as client:
-            for ask in (lambda: anext(client.blocks(2)), lambda: client.submit(sent[0])):
+            for ask in (
+                lambda: anext(client.blocks(2)),
+                lambda: client.submit(sent[0], seal=False),
+            ):
                 with pytest.raises(PrunedError, match="starts at height 3") as caught:
                     await ask()
                 assert caught.value.floor == 3

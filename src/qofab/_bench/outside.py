@@ -7,6 +7,7 @@ Or they are separate wallets, each of which calls all gateways. Either way they 
 """
 
 import copy
+import os
 import time
 from contextlib import AsyncExitStack
 from functools import partial
@@ -68,7 +69,9 @@ def main(plan: Plan, folder: Path, pipe: Connection) -> None:
             if plan.wallets:
                 tasks, job = plan.wallets, partial(load.be_wallets, cluster, start.gateways)
             else:
-                client = await stack.enter_async_context(open_client(cluster, start.gateways))
+                client = await stack.enter_async_context(
+                    open_client(cluster, start.gateways, secret=os.urandom(32))
+                )
                 tasks, job = load.calls, partial(load.keep_calling, client)
             nursery = await stack.enter_async_context(trio.open_nursery())
             for _ in range(tasks):

@@ -82,7 +82,7 @@ async def _submit(
 ) -> None:
     """Print each payload's receipt, or log why it has none. A timeout ends the command."""
     outcomes = await client.submit_each(
-        payloads, seal=args.seal, label=os.fsencode(args.label), timeout=args.timeout
+        payloads, seal=not args.plain, label=os.fsencode(args.label), timeout=args.timeout
     )
     lines = []
     for number, payload, outcome in zip(count(first), payloads, outcomes):

@@ -3,6 +3,7 @@
 from bisect import bisect_right
 from collections import OrderedDict
 from collections.abc import Mapping, Sequence
+from hashlib import sha256
 from itertools import accumulate, chain, islice
 from typing import TypeAlias, overload
 
@@ -12,10 +13,10 @@ import attrs
 from qofab._base.ids import ids_of
 from qofab._base.limits import MAX_ITEMS, MIB
 from qofab._base.stream import ProtocolError
-from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify_void
+from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify_repeat, verify_void
 from qofab.client._clusters import Clusters
 from qofab.errors import PrunedError
-from qofab.sealing._envelope import SIGNER, is_envelope
+from qofab.sealing._envelope import SIGNER, is_envelope, peek
 
 Proof: TypeAlias = BlockReceipts | Receipt
 Failure: TypeAlias = str | PrunedError
@@ -142,14 +143,14 @@ class Call:
         """The caller has verified its header and ids."""
         positions = block.positions
         found = positions.keys() & self.missing
-        if block.seals or self._envelopes:
+        if block.seals or block.signed.header.repeat or self._envelopes:
             for id in list(found):
                 receipt = block.receipt(positions[id]) if id in self._envelopes else None
                 if receipt:
                     self._take_envelope(id, receipt)
                 elif positions[id] in block.seals:
                     raise ProtocolError("it sent a seed for a payload that was not sealed")
-                if receipt:
+                if receipt or block.signed.header.repeat >> positions[id] & 1:
                     found.remove(id)
         self._prove(found, block)
 
@@ -172,8 +173,22 @@ class Call:
             self._prove({id}, receipt)
         elif verify_void(given, envelope, receipt):
             self.fail(id, "void")
-        else:
+        elif not verify_repeat(given, envelope, receipt):
             raise ProtocolError("it sent a receipt that does not verify")
+        elif (content := self._content(id, receipt)) is None:
+            self.fail(id, "repeat")
+        else:  # The members have signed that it is in the blocks, so its hash is no secret now.
+            self._contents[id], self._keys[id] = content, (sha256(content).digest(),)
+            self.changed.notify()
+
+    def _content(self, id: bytes, receipt: Receipt) -> bytes | None:
+        """None for another's envelope under a used signer, which nobody opens."""
+        if id in self._contents or receipt.signed.header.unlabelled >> receipt.position & 1:
+            return self._contents.get(id)
+        committee = receipt.signed.committee(self._clusters.given)
+        if not (opened := receipt.seal and peek(committee, self._envelopes[id], receipt.seal.seed)):
+            raise ProtocolError("it withheld the seed of an envelope that opened")
+        return opened.payload
 
     def _prove(self, ids: set[bytes], proof: Proof) -> None:
         self.proofs |= dict.fromkeys(ids, proof)

@@ -15,7 +15,7 @@ from qofab._system.log import RateLimitedLog
 from qofab.client._calls import Call, Failure, Proof, Receipts
 from qofab.client._follower import BlockReader
 from qofab.client._gateways import Gateways
-from qofab.client._sealer import SECRET_SIZE, Attestations
+from qofab.client._sealer import SECRET_SIZE, Attestations, stored_secret
 from qofab.client._tracker import ReceiptTracker
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, RefusedError, UsageError
@@ -29,6 +29,7 @@ Label: TypeAlias = bytes | Callable[[bytes], bytes]
 _CONNECTING_SECONDS = 1.0
 """How long `open_client` waits for the gateways, so that the first payload reaches all at once."""
 
+_RECEIPT_HINT_SECONDS = 10.0
 _SEALS_A_TURN = 32
 
 _EXPLANATIONS = {
@@ -95,7 +96,7 @@ class Client:
         await self._attestations.wait()
         return self.cluster
 
-    async def submit(self, payload: bytes, *, seal: bool = False, label: Label = b"") -> Receipt:
+    async def submit(self, payload: bytes, *, seal: bool = True, label: Label = b"") -> Receipt:
         """Seal a payload, send it to all nodes, and return its verified receipt.
 
         No node can read it until its place is final; `label` is as for `qofab.seal`. An envelope
@@ -106,7 +107,7 @@ class Client:
         return self._receipts(outcomes)[0]
 
     async def submit_many(
-        self, payloads: Sequence[bytes], *, seal: bool = False, label: Label = b""
+        self, payloads: Sequence[bytes], *, seal: bool = True, label: Label = b""
     ) -> Sequence[Receipt]:
         """`submit` for many payloads, in order, at a fraction of the cost for each.
 
@@ -119,7 +120,7 @@ class Client:
         self,
         payloads: Sequence[bytes],
         *,
-        seal: bool = False,
+        seal: bool = True,
         label: Label = b"",
         timeout: float = math.inf,
     ) -> list[Receipt | RefusedError | PrunedError | TimeoutError]:
@@ -137,7 +138,7 @@ class Client:
             for at, id in enumerate(outcomes.ids)
         ]
 
-    async def receipt(self, payload: bytes, *, seal: bool = False, label: Label = b"") -> Receipt:
+    async def receipt(self, payload: bytes, *, seal: bool = True, label: Label = b"") -> Receipt:
         """Wait for the receipt that `submit` would give with these arguments, and send nothing.
 
         It asks by the envelope. With `seal=False` it asks by the payload's hash, which finds the
@@ -155,7 +156,11 @@ class Client:
             )
         for id in call.ids:
             call.ask_by_signer_too(id)
-        await self._tracker.settle(call)
+        with anyio.move_on_after(_RECEIPT_HINT_SECONDS if seal else math.inf):
+            await self._tracker.settle(call)
+        if not call.settled:
+            _log.warning("no receipt yet. Pass seal=False if this wallet did not seal the payload")
+            await self._tracker.settle(call)
         outcomes.add(positions, call)
         return self._receipts(outcomes)[0]
 
@@ -249,8 +254,11 @@ class Client:
         for count, at in enumerate(positions, 1):
             payload = outcomes.payloads[at]
             if seal and not is_envelope(payload):
+                self._secret = self._secret or stored_secret()
                 try:
-                    sent[at] = seal_payload(cluster, payload, label)
+                    sent[at] = seal_payload(
+                        cluster, payload, label, secret=self._secret, attempt=attempts.get(at, 0)
+                    )
                     contents[sent[at]] = payload
                 except RefusedError:
                     outcomes.failures[at] = "too large"
