@@ -30,9 +30,9 @@ def loaded_latency(sim, rate, seconds, spread):
 
 def delays():
     """Payloads reach all nodes within a tenth of a delay."""
-    cases = ((1, 100, 0), (10, 50, 0), (10, 50, 0.2))  # Payloads a delay, delays, and jitter.
+    cases = ((1, 300, 0), (10, 60, 0), (10, 60, 0.2))  # Payloads a delay, delays, and jitter.
     print("message delays:  n   delay   alone  1 a delay  10 a delay  and links that vary by 20%")
-    for n, delay in ((4, 0.01), (4, 0.1), (7, 0.01), (7, 0.1)):
+    for n, delay in ((4, 0.01), (4, 0.1), (7, 0.1)):
         sim = started(n, delay)
         sim.submit(b"alone")
         sim.settle()

@@ -6,12 +6,9 @@ Run `python benchmarks/scaling.py [CSV]`, with a table of round-trip times for t
 
 import argparse
 import statistics
-from functools import partial
 from itertools import count
-from unittest.mock import patch
 
-from qofab import Limits, Replica, Settings
-from qofab._kernel import signing
+from qofab import Limits, Settings
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Flooder
 from qofab.testing.clients import steady_client
@@ -59,10 +56,6 @@ def growth(table):
 
 
 def targets():
-    sim = Simulator(delay=0.1)
-    sim.submit(b"alone")
-    sim.settle()
-    print(f"idle latency: {sim.latency(b'alone') / 0.1:.1f} message delays")
     for rate in (1000, 5000):
         _, size = cost(
             Simulator(delay=(0.005, 0.015), turn=0.001),
@@ -73,45 +66,6 @@ def targets():
     for name, flooder in (("payloads", Flooder(5000, 0)), ("messages", Flooder(0, 500))):
         flooded = median_latency(Simulator(delay=0.02, adversaries={1: flooder}), 100, 50)
         print(f"latency while a node floods {name}: {flooded / usual:.2f} times the usual")
-
-
-def one_round():
-    """A payload alone takes one round, with one batch in each list."""
-    handle_all, verify, checked = Replica.handle_all, signing._verify, set()
-
-    def note(replica, cluster, content, signer, signature):
-        # Simulated nodes share their memory of good signatures. Real ones each check each once.
-        checked.add((replica, content, signer))
-        return verify(cluster, content, signer, signature)
-
-    def handle_noting(replica, *args, **kwargs):
-        with patch.object(signing, "_verify", partial(note, replica)):
-            return handle_all(replica, *args, **kwargs)
-
-    print("one round:  n    frames       bytes   verifications at a node")
-    for n in (4, 16, 64):
-        checked.clear()
-        with patch.object(Replica, "handle_all", handle_noting):
-            sim = Simulator(n)
-            frames, size = cost(sim, alone)
-        numbers = {sim._host(node).replica: node for node in range(n)}
-        of_others = sum(numbers[replica] != signer for replica, _, signer in checked)
-        print(f"{n:13} {frames:9,.0f} {size:11,.0f} {of_others / n:15,.0f}")
-
-
-def steady_latency():
-    """In message delays, for payloads that reach all nodes within a tenth of a delay."""
-    cases = ((1, 200, 0), (20, 50, 0), (20, 50, 0.2))  # Payloads a delay, delays, and jitter.
-    print("median delays:  n   delay   1 a delay  20 a delay  and links that vary by 20%")
-    for n, delay in ((4, 0.01), (4, 0.05), (4, 0.15), (7, 0.01), (7, 0.05), (7, 0.15)):
-        medians = []
-        for load, length, jitter in cases:
-            sim = Simulator(n, delay=(delay * (1 - jitter), delay * (1 + jitter)))
-            sim.run(1)
-            payloads = steady_client(sim, load * length, load / delay, spread=delay / 10)
-            sim.settle()
-            medians.append(statistics.median(map(sim.latency, payloads[10 * load :])) / delay)
-        print(f"{n:17} {delay * 1000:4.0f} ms", *(f"{each:11.2f}" for each in medians))
 
 
 def distant_rate():
@@ -135,8 +89,6 @@ def main():
     parser.add_argument("csv", nargs="?")
     tables = {
         "growth": lambda: growth(args.csv),
-        "round": one_round,
-        "latency": steady_latency,
         "distant": distant_rate,
         "targets": targets,
     }

@@ -10,11 +10,11 @@ from functools import partial
 from typing import NamedTuple
 from unittest.mock import patch
 
-from qofab.bcch._patience import Patience
-from qofab.ordering._pacing import RoundPacer
-
 from qofab._kernel import outbox, timers
-from qofab.bcch import _pacing as batches
+from qofab.bcch import _pacing as pacing
+from qofab.bcch._exchange import Patience
+from qofab.bcch._pacing import Rhythm
+from qofab.ordering._rounds import RoundStarter
 from qofab.storage import MemoryStore
 from qofab.testing import Simulator
 
@@ -31,50 +31,48 @@ class Load(NamedTuple):
     """The run then goes on, idle, for two minutes."""
     distant: bool = False
     """Links take 120 to 180 ms, not 0.5 ms, and the same payloads come 20 times as slowly."""
-    narrow: bool = False
-    """Links carry 2 Mbit/s, and payloads have 16 kB, not 250 bytes."""
     cpu: float = 1
+    n: int = 4
 
 
-def without_batch_state(unwanted):
-    enter = batches.BatchPacer._enter
+def without_batch_timer():
+    offered = Rhythm.offered
 
-    def skip(pacer, state, wait=None):
-        enter(pacer, *((batches.State.FREE,) if state is unwanted else (state, wait)))
+    def hasty(rhythm):
+        offered(rhythm)
+        rhythm._batch_timer.stop()
 
-    return patch.object(batches.BatchPacer, "_enter", skip)
-
-
-def without_half_way():
-    offered = batches.BatchPacer.offered
-    return patch.object(batches.BatchPacer, "offered", lambda pacer, usual_time: offered(pacer, 0))
+    return patch.object(Rhythm, "offered", hasty)
 
 
-def without_round_wait(*, gathering):
-    may_start = RoundPacer.may_start
+def without_lingering():
+    cut_moved = Rhythm.cut_moved
+    return patch.object(
+        Rhythm, "cut_moved", lambda rhythm, waiting: cut_moved(rhythm, waiting=False)
+    )
 
-    def hasty(pacer, *, ready, growing):
-        if gathering:
-            return not ready or may_start(pacer, ready=ready, growing=growing)
-        return may_start(pacer, ready=ready, growing=False)
 
-    return patch.object(RoundPacer, "may_start", hasty)
+def without_gathering():
+    take = RoundStarter.take
+
+    def ready(starter, input):
+        take(starter, input)
+        starter._lists = starter._lists._replace(ready=starter._lists.open)
+
+    return patch.object(RoundStarter, "take", ready)
 
 
 CASES = {
-    "a batch awaits the cut": (Load(), without_batch_state(batches.State.AWAITING_CUT)),
-    "a batch lingers": (Load(), without_batch_state(batches.State.LINGERING)),
-    "a round gathers": (Load(), without_round_wait(gathering=True)),
-    "rounds overlap": (Load(distant=True), patch.object(RoundPacer, "overlap", lambda pacer: 0)),
-    "and such a round lingers": (Load(distant=True), without_round_wait(gathering=False)),
-    "a batch goes half-way": (
-        Load(distant=True, narrow=True, to_all=False),
-        without_half_way(),
+    "a batch awaits the cut": (Load(), without_batch_timer()),
+    "a batch lingers": (Load(), without_lingering()),
+    "echoes gather": (Load(n=10), patch.object(Rhythm, "_start_echo_wait", lambda rhythm: None)),
+    "a round gathers": (Load(), without_gathering()),
+    "rounds overlap": (
+        Load(distant=True),
+        patch.object(RoundStarter, "_should_start_next", lambda starter: False),
     ),
-    "busy waits stretch": (
-        Load(cpu=0.02),
-        patch.object(batches.BatchPacer, "_turns", lambda pacer, count: 0),
-    ),
+    "a batch goes on each beat": (Load(distant=True), patch.object(pacing, "_SECONDS_A_LIST", 1)),
+    "busy waits stretch": (Load(cpu=0.02), patch.object(Rhythm, "_turns", lambda rhythm, count: 0)),
     "records are held": (Load(), patch.object(outbox, "HELD_RECORDS", 0)),
     "bodies are waited for": (Load(spread=0.015), patch.object(Patience, "wait", 0)),
     "but only while that pays": (
@@ -95,17 +93,17 @@ def run(load, seed):
 
     delay, seconds = ((0.12, 0.18), 20 * SECONDS) if load.distant else (0.0005, SECONDS / load.cpu)
     sim = Simulator(
+        load.n,
         seed=seed,
         delay=delay,
         cpu=load.cpu,
-        bandwidth=2e6 if load.narrow else None,
         store=lambda node: CountingStore(),
     )
     sim.run(1)
     if load.one_down:
         sim.crash(3)
-    count, size = 1 if load.one_down else int(SECONDS * RATE), 16_000 if load.narrow else 250
-    payloads = [b"%*d" % (size, number) for number in range(count)]
+    count = 1 if load.one_down else int(SECONDS * RATE)
+    payloads = [b"%250d" % number for number in range(count)]
     for number, payload in enumerate(payloads):
         to = None if load.to_all else [number % 4]
         submit = partial(sim.submit, payload, to=to, spread=load.spread)
@@ -114,7 +112,7 @@ def run(load, seed):
         sim.run(120)
     else:
         sim.settle()
-    peers = [peer for node in range(4) for peer in sim.statistics(node).peers]
+    peers = [peer for node in range(load.n) for peer in sim.statistics(node).peers]
     totals["frames"] = sum(peer.frames_sent for peer in peers)
     totals["bytes"] = sum(peer.bytes_sent for peer in peers)
     totals["latency"] = statistics.median(map(sim.latency, payloads))

@@ -1,5 +1,6 @@
 """Whether a node asks at once for a body that a peer has listed, or waits for its client."""
 
+from functools import partial
 from itertools import count
 
 import pytest
@@ -7,6 +8,7 @@ from by_hand import Ring
 from forgery import sent
 
 from qofab.bcch._messages import Want
+from qofab.testing import Simulator
 
 SLOW = 3
 PAYLOADS = (b"%d" % number for number in count())
@@ -54,3 +56,22 @@ def test_a_node_whose_client_has_gone_learns_to_ask_at_once_again():
 def test_a_node_without_a_client_always_asks_at_once():
     ring = Ring()
     assert all(reach_the_others(ring)[1] for _ in range(40))
+
+
+def test_a_busy_node_waits_longer_for_its_client():
+    """Node 3 gets its copies 15 times `body_wait` late, which is a few turns of these nodes."""
+    asked = []
+
+    def note(packet):
+        if packet.kind == "Want":
+            asked.append(sim.now)
+        return packet.delay
+
+    sim = Simulator(delay=0.001, cpu=0.01, scheduler=note)
+    for number in range(600):
+        sim.at(number / 30, partial(sim.submit, b"%d" % number, to=range(SLOW)))
+        sim.at(number / 30 + 0.3, partial(sim.submit, b"%d" % number, to=[SLOW]))
+    sim.settle()
+    assert (
+        len([time for time in asked if time > 15]) < len([time for time in asked if time < 5]) / 4
+    )

@@ -10,12 +10,14 @@ from qofab import Cluster
 from qofab._kernel.journal import Journal
 from qofab._kernel.outbox import Outbox
 from qofab._ledger.sequencer import Sequencer
+from qofab.audit import audit
+from qofab.bcch._echoes import EchoTally
 from qofab.bcch._lane import Lane
 from qofab.bcch._sender import Sender
 from qofab.ordering._stream.fast import StreamRule
 from qofab.testing import Adversary, SimulationError, Simulator
 from qofab.testing._checkers.order import broken_promise
-from qofab.testing.adversaries import EquivocatingLeader, Silent
+from qofab.testing.adversaries import EquivocatingLeader, EquivocatingSender, FalseEchoer, Silent
 from qofab.testing.clients import steady_client
 from qofab.vbc._pbft._protocol import Pbft
 
@@ -44,6 +46,41 @@ def test_a_quorum_one_too_small():
         sim.settle()
 
     assert caught(scenario, Cluster, "quorum", 2) == "agreement"
+
+
+def test_echoes_that_count_for_whichever_batch_a_node_holds():
+    def scenario():
+        sim = Simulator(adversaries={0: EquivocatingSender()})
+        sim.network.scheduler = lambda packet: 0.01 if packet.sender == 0 else 0.05
+        sim.submit(b"a", b"b")
+        sim.settle(10)
+        for node in sim.correct:
+            assert audit(sim.cluster, sim.store(node)).finding is None
+
+    def credulous(self, sender, label, digest):
+        sets = [heard.set for _, heard in self._echoes[sender].get(label, {}).values()]
+        return sets if len(sets) >= 3 else []
+
+    scenario()
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(AssertionError):
+        patch.setattr(EchoTally, "_quorum_of", credulous)
+        scenario()
+
+
+def test_a_false_echo_that_counts_unchecked():
+    def scenario():
+        sim = Simulator(delay=(0.01, 0.03), adversaries={0: FalseEchoer()})
+        sim.network.partition([3])
+        for number in range(12):
+            sim.submit(b"%d" % number, to=[0, 1, 2])
+            sim.run(0.3)
+        sim.network.heal()
+        sim.settle(30)
+
+    def unchecked(self, heard):
+        return True
+
+    assert caught(scenario, EchoTally, "_holds", unchecked) == "no blame"
 
 
 def test_a_view_change_that_forgets_its_lock():

@@ -38,10 +38,13 @@ class Rhythm:
         self._has_rounds = has_rounds
         self._batch_timer = Timer(outbox.timers, "batch")
         self._echo_timer = Timer(outbox.timers, "echoes")
-        self.delay = self._beat = 0.0
+        self.delay = 0.0
+        """From this node to a quorum, or 0 if it is unknown."""
+        self._beat = 0.0
         self._after_cut = False
         """Whether a cut has come while the next batch waited."""
-        self._holding = False
+        self._gathering = False
+        """Whether the echoes that are ready have begun their wait for more."""
         self._milestone = 0
         """The lists with news since the last cut, when the last set went: 0, n - f or n."""
 
@@ -103,25 +106,23 @@ class Rhythm:
         milestone = n if news == n else n - f if news >= n - f else 0
         expects_more = has_queue or bool(self._own.candidates)
         if milestone <= self._milestone and len(senders) + 1 < n - f:
+            if expects_more and not (self._gathering or timer.running):
+                self._gathering = True
+                self._start_echo_wait()
             if timer.running:
                 return False
-            if expects_more and not (self._holding or not self._echo_wait()):
-                self._holding = True
-                timer.start(self._echo_wait())
-                return False
-        self._milestone, self._holding = milestone, False
-        if not expects_more and (wait := self._echo_wait()):
-            timer.start(wait)
-        else:
-            timer.stop()
+        self._milestone, self._gathering = milestone, False
+        timer.stop()
+        if not expects_more:
+            self._start_echo_wait()
         return True
 
-    def _echo_wait(self) -> float:
-        """It is 0 where no time passes, as between machines that a test joins by hand."""
+    def _start_echo_wait(self) -> None:
+        """Where no time passes, as between machines that a test joins by hand, nothing waits."""
         self._measure()
-        shortest = _SECONDS_A_LIST * self._cluster.n
-        wait = self._beat / 4 or min(shortest / 4 + self._turns(2), self._settings.round_delay)
-        return wait if self.delay else 0
+        near = _SECONDS_A_LIST * self._cluster.n / 4 + self._turns(2)
+        if self.delay:
+            self._echo_timer.start(self._beat / 4 or min(near, self._settings.round_delay))
 
     def _measure(self) -> None:
         trip = typical((link.distance for link in self._outbox.links.values()), self._cluster.f)
