@@ -139,6 +139,20 @@ def test_a_needless_round_runs_soon_so_that_no_old_time_is_left_for_a_later_bloc
     assert sim.now - sim.blocks(0)[-1].time < 1
 
 
+@pytest.mark.parametrize("restart", [False, True])
+@pytest.mark.parametrize(("timestamps", "rounds"), [(True, 2), (False, 1)])
+def test_with_timestamps_one_more_round_follows_a_replaced_leader(timestamps, rounds, restart):
+    """Its successor may decide another cut than the one for which a node started early."""
+    run = Watched(timestamps=timestamps)
+    run.sim.crash(0)
+    run.sim.submit(b"a")
+    run.sim.run_until(lambda: all(map(run.sim.deliveries, [1, 2, 3])))
+    for node in [1, 2, 3] * restart:
+        run.sim.restart(node)
+    run.sim.run(30)
+    assert [run.sim.statistics(node).round - 1 for node in (1, 2, 3)] == [rounds] * 3
+
+
 @pytest.mark.parametrize("phase", first(2, range(6)))
 @pytest.mark.parametrize("by_mandate", [True, False])
 def test_no_node_starts_a_round_after_an_epochs_last(by_mandate, phase):

@@ -57,6 +57,8 @@ class Agreed(NamedTuple):
     """From consensus: all rounds up to this one are decided."""
 
     round: int
+    leader_replaced: bool = False
+    """Whether that happened in this round. All nodes agree on it."""
 
 
 class ValueWanted(NamedTuple):

@@ -10,7 +10,8 @@ prepared, so f + 1 correct nodes watch the leader, and this node can lead with i
 A status carries its signer's time, so its round must follow soon, even if the open round turns out
 to deliver everything. After a short wait, a node therefore also starts a round once f + 1 lists
 reach beyond the cut, whatever they hold. One of those is a correct node's, so an idle cluster falls
-silent, and faulty nodes cannot make it run empty rounds for ever.
+silent, and faulty nodes cannot make it run empty rounds for ever. A new leader may decide a longer
+cut than the one that a node committed to, so with timestamps a round follows that too.
 """
 
 from collections.abc import Iterator
@@ -64,7 +65,7 @@ class RoundStarter(Part):
         self._likely_cut: tuple[int, ...] | None = None
         """That of the value which this node has locked in the open round."""
         self._mandate: Mandate | None = None
-        self._is_ending = False
+        self._is_ending = self._leader_replaced = False
         self._gathering = Timer(outbox.timers, "round")
         self._lull = Timer(outbox.timers, "lull")
         self._rest = Timer(outbox.timers, "rest")
@@ -91,6 +92,7 @@ class RoundStarter(Part):
             self._likely_cut = next_cut(self._epoch.cluster, self._finished.cut, input.value)
         elif isinstance(input, Agreed):
             self._round, self._likely_cut = input.round + 1, None
+            self._leader_replaced = input.leader_replaced and self._epoch.cluster.timestamps
             self._stop_waiting()
         elif isinstance(input, Mandate):
             self._mandate = input
@@ -135,7 +137,7 @@ class RoundStarter(Part):
 
     def _is_under_way(self) -> bool:
         f = self._epoch.cluster.f
-        return len(self._starters()) > f or self._is_needed() or self._is_left_over()
+        return len(self._starters()) > f or self._is_needed() or self._may_have_begun()
 
     def _is_forced(self) -> bool:
         # A node that lags can fill its list with entries that others have already delivered.
@@ -148,8 +150,10 @@ class RoundStarter(Part):
         cluster, lists = self._epoch.cluster, self._lists
         return self._is_forced() or (lists.open >= cluster.n - cluster.f and lists.beyond_cut > 0)
 
-    def _is_left_over(self) -> bool:
-        return sum(map(gt, self._lists.clock, self._finished.cut)) > self._epoch.cluster.f
+    def _may_have_begun(self) -> bool:
+        """Whether some node may have started this round early, though it is not needed."""
+        beyond_cut = sum(map(gt, self._lists.clock, self._finished.cut))
+        return beyond_cut > self._epoch.cluster.f or self._leader_replaced
 
     def _has_news(self) -> bool:
         last, clock = self._statuses.get(self._epoch.me), self._lists.clock
@@ -158,7 +162,7 @@ class RoundStarter(Part):
     def _should_start(self) -> bool:
         cluster, settings, lists = self._epoch.cluster, self._epoch.settings, self._lists
         is_needed = self._is_needed()
-        if self._finished.round != self._round - 1 or not (is_needed or self._is_left_over()):
+        if self._finished.round != self._round - 1 or not (is_needed or self._may_have_begun()):
             return False
         if self._futile >= _FUTILE_TO_REST and not (self._is_ending or self._has_news()):
             # Peers must first fetch this node's batches. The rest doubles, up to a tick.

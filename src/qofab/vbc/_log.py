@@ -89,7 +89,7 @@ class Log(Part):
         self.round = self._told + 1
         self.engine.enter(self.round)
         self._gossip.ask(self._epoch.peers, (self._told,))
-        return [Agreed(self._told)]
+        return [self._agreed()]
 
     def receive(self, sender: int, message: Any) -> None:
         if isinstance(message, Height):
@@ -133,7 +133,7 @@ class Log(Part):
             self._request.pursue(self._gossip.ahead(0, decided), self._behind)
         told, self._told = self._told, decided
         if decided > told:
-            yield Agreed(decided)
+            yield self._agreed()
         value = self.engine.locked_value if isinstance(self.engine, Pbft) else None
         if value is not None and self._locked_in < self.round:
             self._locked_in = self.round
@@ -183,6 +183,10 @@ class Log(Part):
 
     def _decided_by(self, peer: int) -> int:
         return max(self._reached[peer] - 1, self._gossip.claims[peer][0])
+
+    def _agreed(self) -> Agreed:
+        replaced = isinstance(self.engine, Pbft) and self.engine.replaced_a_leader
+        return Agreed(self.round - 1, replaced)
 
     def _append(self, decision: Decision) -> None:
         self._outbox.journal.put(decision_key(self.round), decision)

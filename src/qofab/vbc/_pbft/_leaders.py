@@ -40,6 +40,11 @@ class Leaders:
         first = (round - 1) % len(active)
         return active[first:] + active[:first] + resting
 
+    def one_failed_in(self, round: int) -> bool:
+        """For the last decided round. An earlier rest can, rarely, make it true for another."""
+        ends = {round + _FIRST_REST * 4**failures for failures in range(_MOST_FAILURES + 1)}
+        return not ends.isdisjoint(self._standing.rests_until)
+
     def learn(self, decision: Decision) -> None:
         order = self.order(decision.round)
         until, failures = list(self._standing.rests_until), list(self._standing.failures)

@@ -65,6 +65,11 @@ class Pbft:
     def locked_value(self) -> bytes | None:
         return self._promises.lock.value if self._promises.lock else None
 
+    @property
+    def replaced_a_leader(self) -> bool:
+        """In the round before this one. Only then can its decision differ from a lock in it."""
+        return self._leaders.one_failed_in(self._round - 1)
+
     def enter(self, round: int) -> None:
         self._leaders.load()
         self._reset(round)
