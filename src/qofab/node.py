@@ -20,7 +20,7 @@ from qofab._host.health import Health
 from qofab._host.judges import make_judge
 from qofab._host.reports import Reports
 from qofab._host.runner import HostCall, Runner
-from qofab._host.submissions import Submissions, refusal_error, screen
+from qofab._host.submissions import Submissions, refusal_error
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Rules
 from qofab._kernel.misuse import check_ids, check_payloads
@@ -32,10 +32,12 @@ from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._proofs.tree import IdTree
 from qofab._sync.snapshot import Snapshot
 from qofab._system.groups import ungrouped
+from qofab.bcch._intake import screen
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import RefusedError, UsageError
 from qofab.events import Approve, Block, Fault, Refused, Withdraw
 from qofab.replica import Replica
+from qofab.sealing._envelope import committee_of
 from qofab.storage import MemoryStore, SqliteStore, Store
 from qofab.storage._contract import check_height
 from qofab.transports import Transport
@@ -61,7 +63,8 @@ class Node:
         If the call is cancelled some may have been taken; submitting them again is harmless.
         """
         check_payloads(payloads)
-        if refused := screen(self.cluster, payloads) if payloads else {}:
+        refusals = screen(self.cluster, committee_of(self.cluster), payloads)
+        if refused := {payload: each for each in refusals for payload in each.payloads}:
             payloads = tuple(payload for payload in payloads if payload not in refused)
         if payloads:
             refused |= await self._hand_in(payloads)

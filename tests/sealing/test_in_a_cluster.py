@@ -256,6 +256,8 @@ async def test_a_node_that_cannot_open_says_so(nursery, autojump_clock, caplog, 
     await trio.sleep(10)
     assert "node 0 cannot open the envelopes of height 1" in caplog.text
     assert "No shares come from node 1, node 2, node 3" in caplog.text
+    assert "cannot open" in nodes[0].health().causes[0]
     monkeypatch.undo()
     await trio.sleep(10)
+    assert nodes[0].health().ready
     assert "the blocks of node 0 are current" in caplog.text

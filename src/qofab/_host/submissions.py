@@ -11,7 +11,7 @@ from qofab._kernel.wire import one_piece
 from qofab.cluster import Cluster
 from qofab.errors import RefusedError
 from qofab.events import Refused
-from qofab.sealing._envelope import committee_of, for_other_committees, is_for_another
+from qofab.sealing._envelope import committee_of, is_for_another
 
 _ENVELOPE_CAUSES = {
     "sealed": "this node has a validate, which cannot see inside an envelope. Submit the payload "
@@ -89,15 +89,6 @@ class Submissions:
                 submission.on_done()
         self._offered = []
         return True
-
-
-def screen(cluster: Cluster, payloads: Sequence[bytes]) -> dict[bytes, Refused]:
-    """The payloads that no node takes, which need not wait for room to be refused."""
-    limit = cluster.limits.max_payload
-    foreign = for_other_committees(committee_of(cluster), payloads)
-    large = [p for p in payloads if len(p) > limit] if max(map(len, payloads)) > limit else []
-    refusals = Refused(tuple(foreign), "invalid"), Refused(tuple(large), "too large")
-    return {payload: refusal for refusal in refusals for payload in refusal.payloads}
 
 
 def refusal_error(cluster: Cluster, refused: Mapping[bytes, Refused]) -> RefusedError:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate, filterfalse
 
 from qofab._base.ids import ids_of
@@ -14,9 +14,26 @@ from qofab.bcch._exchange import Exchange
 from qofab.bcch._pool import Pool
 from qofab.bcch._register import Register
 from qofab.bcch._sender import Sender
+from qofab.cluster import Cluster
 from qofab.events import Dropped, Reason, Refused
-from qofab.sealing._envelope import Committee, envelope_positions, is_for_another
+from qofab.sealing._envelope import (
+    Committee,
+    envelope_positions,
+    for_other_committees,
+)
 from qofab.sealing._once import with_used_signers
+
+
+def screen(
+    cluster: Cluster, committee: Committee | None, payloads: Sequence[bytes]
+) -> Iterator[Refused]:
+    """The payloads that no node takes. A host need not let those wait for room."""
+    limit = cluster.limits.max_payload
+    if max(map(len, payloads), default=0) > limit:
+        yield Refused(tuple(payload for payload in payloads if len(payload) > limit), "too large")
+        payloads = [payload for payload in payloads if len(payload) <= limit]
+    if committee and (foreign := for_other_committees(committee, payloads)):
+        yield Refused(tuple(foreign), "invalid")
 
 
 class Intake:
@@ -42,11 +59,9 @@ class Intake:
         self._judge = judge
 
     def submit(self, payloads: Sequence[bytes]) -> None:
-        limit = self._epoch.cluster.limits.max_payload
-        if max(map(len, payloads), default=0) > limit:
-            large = [payload for payload in payloads if len(payload) > limit]
-            self._refuse(self._undelivered(large), "too large")
-            payloads = [payload for payload in payloads if len(payload) <= limit]
+        for refusal in screen(self._epoch.cluster, self._committee, payloads):
+            self._refuse(self._undelivered(list(refusal.payloads)), refusal.reason)
+            payloads = list(filterfalse(set(refusal.payloads).__contains__, payloads))
         if self._committee:
             payloads = self._without_bad_envelopes(self._committee, payloads)
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
@@ -112,15 +127,12 @@ class Intake:
     def _without_bad_envelopes(
         self, committee: Committee, payloads: Sequence[bytes]
     ) -> Sequence[bytes]:
-        """Refuse those that this node does not take, or that could only be void or repeats."""
+        """Refuse those that this node does not take, or that could only be repeats."""
         journal = self._outbox.journal
         envelopes = [payloads[at] for at in envelope_positions(payloads, committee.version)]
         bad: dict[bytes, Reason] = dict.fromkeys(with_used_signers(journal, envelopes), "repeat")
-        for envelope in envelopes:
-            if self._judge.refuses_envelopes:
-                bad[envelope] = "sealed"
-            elif is_for_another(committee, envelope):
-                bad[envelope] = "invalid"
+        if self._judge.refuses_envelopes:
+            bad = dict.fromkeys(envelopes, "sealed")
         for reason in dict.fromkeys(bad.values()):
             self._refuse(journal.undelivered([p for p in bad if bad[p] == reason]), reason)
         return list(filterfalse(bad.__contains__, payloads)) if bad else payloads
