@@ -40,7 +40,7 @@ LAYERS = [
 ]
 CORE = LAYERS.index(["replica"])
 PURE = {
-    *("attrs", "msgpack", "nacl", "networkx", "numpy", "qofab"),
+    *("attrs", "cryptography", "msgpack", "nacl", "networkx", "numpy", "qofab"),
     *(
         "array",
         "binascii",

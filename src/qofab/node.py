@@ -278,7 +278,7 @@ async def open_node(
     admit: Callable[[bytes], bool] | None = None,
     allow_sealed: bool = False,
     validate_threads: int = 0,
-    opening_threads: int = 0,
+    opening_threads: int | None = None,
     clock: Callable[[], float] | None = None,
 ) -> AsyncIterator[Node]:
     """Run a node for the length of the block. It opens and closes the transport, not the store.
@@ -288,8 +288,8 @@ async def open_node(
     effect, and `on_fault` each `Fault`. `admit` is this node's own policy for the valid payloads
     that are submitted to it. `validate` cannot see inside an envelope, so a node that has one
     refuses envelopes, unless `allow_sealed` says that the host checks their contents when it
-    executes. With `validate_threads`, `validate` runs on so many threads, and
-    with `opening_threads`, so does the opening of envelopes.
+    executes. With `validate_threads`, `validate` runs on so many threads. Envelopes are opened
+    on spare cores, unless `opening_threads` gives a number of threads.
     `clock` replaces `time.time` in a cluster with timestamps.
     If the node fails, the block is cancelled and the error is raised.
     """
@@ -309,7 +309,9 @@ async def open_node(
     store = MemoryStore() if store is None else store
     judge = make_judge(validate, admit, validate_threads, cluster.n, now)
     judge.allow_sealed = bool(allow_sealed)
-    threads = OpeningThreads(opening_threads)
+    # Nodes in memory share a process, and often a clock that does not wait for threads.
+    is_in_memory = isinstance(transport, _MemoryTransport)
+    threads = OpeningThreads(0 if opening_threads is None and is_in_memory else opening_threads)
     replica = Replica(
         cluster, key, store, judge, settings=settings, probation=True, _workers=threads
     )

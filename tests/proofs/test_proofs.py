@@ -185,7 +185,7 @@ def test_no_byte_of_a_version_2_receipt_can_change(payload):
 
 def test_a_follower_gets_the_entries_without_sealing_again(monkeypatch):
     block, _, proven = with_repeats()
-    monkeypatch.setattr("qofab.sealing._envelope.exchange", lambda *_: pytest.fail("it was sealed"))
+    monkeypatch.setattr("qofab.sealing._envelope.CurveKey", lambda *_: pytest.fail("it was sealed"))
     read = ProvenBlock.from_bytes(bytes(proven)).verify(NEW)
     assert read == block and read.cluster == NEW and read.payloads == (b"a", b"secret", b"padded")
     assert [(entry.outcome, entry.label) for entry in read.entries] == [

@@ -120,7 +120,7 @@ def test_a_laggard_takes_no_wrong_seed_and_seals_nothing_again(monkeypatch):
     sim.operators.approve(sim.operators.successor(), [0, 1, 2])
     sim.run(1)
     sim.network.partition([3], [1, 2])
-    monkeypatch.setattr(sealed, "exchange", lambda *_: pytest.fail("it was sealed again"))
+    monkeypatch.setattr(sealed.CurveKey, "exchange", lambda *_: pytest.fail("it was sealed again"))
     sim.restart(3)
     sim.run(3)
     assert len(sim.delivered(3)) == 5 and sim.opened(3) == []

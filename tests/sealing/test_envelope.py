@@ -68,6 +68,17 @@ def test_a_sealed_payload_opens_and_has_the_stated_size(payload):
     assert opened(data) == payload
 
 
+def test_both_libraries_give_the_same_x25519_also_on_odd_points():
+    rng, p = random.Random(1), sealed.PRIME
+    order_8 = 325606250916557431795983626356110631294008115727848805560023387167927233504
+    odd = [0, 1, order_8, p - 1, p, p + 1, p + 9, 2**255 - 1, *range(2, 12)]
+    points = [(each | top).to_bytes(32, "little") for each in odd for top in (0, 2**255)]
+    fast, parallel = (sealed.CurveKey(SECRETS[0], parallel=how) for how in (False, True))
+    assert fast.point == parallel.point and fast.exchange(points[4]) == bytes(32)
+    for point in points + [rng.randbytes(32) for _ in range(50)]:
+        assert fast.exchange(point) == parallel.exchange(point)
+
+
 def test_short_payloads_look_alike_and_long_ones_grow_little():
     assert len({len(qofab.seal(CLUSTER, bytes(size))) for size in (0, 10, 11, 255)}) == 1
     for size in [*range(256, 3000), 2**20 - 1, 2**20, 2**20 + 1]:

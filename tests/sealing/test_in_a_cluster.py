@@ -1,7 +1,9 @@
 """Envelopes in whole replicas: on the simulator, and under `open_node`."""
 
 import logging
+from functools import partial
 from threading import get_ident
+from types import SimpleNamespace
 
 import attrs
 import pytest
@@ -9,11 +11,12 @@ import trio
 from audit_stores import Forgery, simulator
 
 import qofab
+from qofab._driver import opening_threads
 from qofab.errors import RefusedError
 from qofab.events import Persist, Refused, Send, SetTimer, Start, TimerFired
 from qofab.sealing import _envelope as sealed
 from qofab.testing import Packet, Simulator
-from qofab.testing.adversaries import Flooder, Garbage, LyingOpener, Silent, Thief
+from qofab.testing.adversaries import Flooder, Garbage, LyingJudge, LyingOpener, Silent, Thief
 from qofab.testing.clients import cheating_client, steady_client
 from qofab.transports.memory import MemoryNetwork
 
@@ -87,7 +90,7 @@ def test_all_nodes_may_crash_between_a_delivery_and_its_verdicts(effects):
     assert [run.opened(node) for node in range(4)] == [[b"a"]] * 4
 
 
-@pytest.mark.parametrize("faulty", [LyingOpener, Thief, Garbage])
+@pytest.mark.parametrize("faulty", [LyingOpener, LyingJudge, Thief, Garbage])
 def test_a_laggard_gets_the_same_verdicts_whatever_clients_and_a_faulty_node_do(faulty):
     run = Simulator(4, seed=2, loss=0.1, adversaries={3: faulty()})
     run.crash(0)
@@ -203,9 +206,9 @@ async def test_threads_do_the_opening_and_give_the_same_blocks(nursery, monkeypa
     cluster, keys = qofab.generate_cluster(4, seed=1)
     payloads = [b"%d" % number for number in range(100)]
     envelopes = [qofab.seal(cluster, payload) for payload in payloads]
-    threads, exchange = set(), sealed.exchange
+    threads, exchange = set(), sealed.CurveKey.exchange
     monkeypatch.setattr(
-        sealed, "exchange", lambda *keys: threads.add(get_ident()) or exchange(*keys)
+        sealed.CurveKey, "exchange", lambda *keys: threads.add(get_ident()) or exchange(*keys)
     )
     nodes = await open_nodes(nursery, cluster, keys, opening_threads=2)
     await nodes[0].submit(envelopes[0][:-1], *envelopes)
@@ -215,6 +218,19 @@ async def test_threads_do_the_opening_and_give_the_same_blocks(nursery, monkeypa
             opened += (await anext(blocks)).payloads
         assert opened == payloads
     assert threads - {get_ident()}
+
+
+def test_threads_start_when_the_node_fills_a_core_and_rest_if_they_get_no_more(monkeypatch):
+    clocks = {"monotonic": 0.0, "process_time": 0.0}
+    fake = SimpleNamespace(**{name: partial(clocks.get, name) for name in clocks})
+    monkeypatch.setattr(opening_threads, "time", fake)
+    monkeypatch.setattr("os.cpu_count", lambda: 4)
+    threads, used = opening_threads.OpeningThreads(None), []
+    for cores in 0.5, 1, 3, 1.1, 1, 1, 1:
+        clocks["monotonic"] += 1
+        clocks["process_time"] += cores
+        used.append(threads.start(None))
+    assert used == [False, True, True, False, False, False, True]
 
 
 async def test_an_envelope_for_another_committee_is_refused_with_the_cause(nursery):

@@ -3,7 +3,7 @@
 import json
 import random
 import tracemalloc
-from collections import deque
+from collections import Counter, deque
 from pathlib import Path
 
 import attrs
@@ -17,6 +17,7 @@ from qofab.errors import ConfigError, UsageError
 from qofab.events import Deliver, Fault, Persist, Received, Send, SetTimer, Start, TimerFired
 from qofab.sealing import Opener
 from qofab.sealing import _envelope as sealed
+from qofab.sealing import _unsealing as unsealing
 from qofab.sealing._opening import Judgements, Shares, WantShares
 from qofab.sealing._unsealing import UNSIGNED, VOID
 from qofab.storage import MemoryStore, SqliteStore
@@ -254,13 +255,13 @@ def test_a_restart_goes_on_from_the_store(tmp_path):
 def test_no_call_does_more_than_a_slice_of_the_work(monkeypatch):
     envelopes = [qofab.seal(CLUSTER, b"%d" % number) for number in range(300)]
     run, calls = Openers(down=[2, 3]), []
-    exchange, handle = sealed.exchange, Opener.handle
+    exchange, handle = sealed.CurveKey.exchange, Opener.handle
 
     def counted(*keys):
         calls[-1] += 1
         return exchange(*keys)
 
-    monkeypatch.setattr(sealed, "exchange", counted)
+    monkeypatch.setattr(sealed.CurveKey, "exchange", counted)
     monkeypatch.setattr(Opener, "handle", lambda *call: calls.append(0) or handle(*call))
     run.deliver(delivery(1, *envelopes))
     run.step()
@@ -323,3 +324,70 @@ def test_misuse_changes_nothing(wrong, cause):
     with pytest.raises(UsageError, match=cause):
         opener.handle(wrong)
     assert qofab.Block(delivery(1, b"a")) in opener.handle(delivery(1, b"a"))
+
+
+def counting_judged(monkeypatch):
+    """How many envelopes each key has unwrapped, and how many were sealed again in all."""
+    counts, unwrap, judge = Counter(), unsealing.unwrap_all, unsealing.open_all
+
+    def unwrap_all(committee, envelopes, node, secret, **how):
+        counts[node] += len(envelopes)
+        return unwrap(committee, envelopes, node, secret, **how)
+
+    def open_all(committee, attempts, **how):
+        counts["judged"] += len(attempts)
+        return judge(committee, attempts, **how)
+
+    monkeypatch.setattr(unsealing, "unwrap_all", unwrap_all)
+    monkeypatch.setattr(unsealing, "open_all", open_all)
+    return counts
+
+
+def open_while_busy(run, *deliveries):
+    """Each node does one slice of work at a time, and frames arrive in between."""
+    for node in run.nodes:
+        for each in deliveries:
+            run.feed(node, each, finish=False)
+    while run.flying or any("opening" in run.timers[node] for node in run.nodes):
+        flying, run.flying = run.flying, deque()
+        for to, event in flying:
+            if to in run.nodes:
+                run.feed(to, event, finish=False)
+        for node in run.nodes:
+            if run.timers[node].pop("opening", None) is not None:
+                run.feed(node, TimerFired("opening"), finish=False)
+
+
+@pytest.mark.parametrize(("down", "most"), [((), 2.3), ((3,), 2.4)])
+def test_busy_members_share_the_work_and_pass_over_a_silent_one(down, most, monkeypatch):
+    run, numbers = Openers(down=down), iter(range(9999))
+
+    def sealed_delivery(height, count):
+        return delivery(height, *[qofab.seal(CLUSTER, b"%d" % next(numbers)) for _ in range(count)])
+
+    for height in 1, 2, 3:
+        open_while_busy(run, sealed_delivery(height, 1))
+    counts = counting_judged(monkeypatch)
+    open_while_busy(run, *[sealed_delivery(height, 300) for height in (4, 5, 6)])
+    assert [len(run.payloads(node)) for node in run.nodes] == [903] * len(run.nodes)
+    assert 2 * 900 <= counts.pop("judged") < most * 900 and sum(counts.values()) < most * 900
+
+
+def test_a_signature_is_checked_once_whoever_asks_first(monkeypatch):
+    first, second = qofab.seal(CLUSTER, b"a"), qofab.seal(CLUSTER, b"b")
+    checked, check = [], sodium.crypto_sign_open
+    monkeypatch.setattr(sodium, "crypto_sign_open", lambda *both: checked.append(0) or check(*both))
+    assert qofab.read_label(CLUSTER, first)
+    Openers(down=[1, 2, 3]).deliver(delivery(1, first, second))
+    assert qofab.read_label(CLUSTER, second) and len(checked) == 2
+
+
+def test_a_node_tells_the_verdicts_that_it_holds_of_a_delivery_that_it_has_not_finished():
+    pair = qofab.seal(CLUSTER, b"a"), qofab.seal(CLUSTER, b"b")
+    run = Openers(down=[1, 2, 3])
+    run.deliver(delivery(1, *pair))
+    run.tell(3, 0, said(Shares, 1, true_shares(pair, 3)[0]))
+    run.sent.clear()
+    run.tell(2, 0, WantShares((1,)))
+    (_, shares), (_, verdicts) = run.sent
+    assert (shares.indices, verdicts.opened) == ((1,), (0,))

@@ -14,9 +14,9 @@ from qofab.sealing import _unsealing as unsealing
 from qofab.sealing._opening import Shares
 from qofab.testing import Packet, SimulationError, Simulator
 from qofab.testing._simulator import simulator as _simulator
-from qofab.testing.adversaries import Thief
+from qofab.testing.adversaries import LyingJudge, Thief
 from qofab.testing.adversaries._forger import Forger
-from qofab.testing.clients import cheating_client
+from qofab.testing.clients import cheating_client, steady_client
 
 # The attacks.
 
@@ -60,6 +60,20 @@ def grinding():
     run.submit(run.seal(b"a"))
     run.settle()
     assert run.opened(0) == [b"a"]
+
+
+def lying_judges():
+    """They are heard long before the correct nodes."""
+
+    def scheduler(packet):
+        is_late = packet.kind in ("Shares", "Judgements") and packet.sender < 5
+        return 1 + (packet.kind == "Shares") if is_late else packet.delay
+
+    run = Simulator(7, scheduler=scheduler, adversaries={5: LyingJudge(), 6: LyingJudge()})
+    steady_client(run, 10, rate=20, sealed=True)
+    cheating_client(run, 10, rate=20)
+    run.settle()
+    assert len(run.opened(0)) == 10
 
 
 def one_after_another():
@@ -111,7 +125,14 @@ def leave_the_signer_out_of_the_pad(patch):
 
 
 def trust_the_seed(patch):
-    patch.setattr(unsealing, "open_all", lambda _, tries: [sealed.decrypt(*t[:2]) for t in tries])
+    patch.setattr(
+        unsealing, "open_all", lambda _, tries, **how: [sealed.decrypt(*t[:2]) for t in tries]
+    )
+
+
+def believe_f_judges(patch):
+    is_enough = unsealing.is_enough
+    patch.setattr(unsealing, "is_enough", lambda claims, claim, f: is_enough(claims, claim, f - 1))
 
 
 def shorten_the_share_hashes(patch):
@@ -143,7 +164,7 @@ def slots(replica, payloads, cluster=None):
     for envelope in filter(None, (sealed.parse(committee, payload) for payload in payloads)):
         if sealed.is_signed(envelope):
             [unwrapped] = sealed.unwrap_all(committee, [envelope], epoch.me, secret)
-            yield unwrapped, sealed.exchange(secret, envelope.point)
+            yield unwrapped, sealed.CurveKey(secret).exchange(envelope.point)
 
 
 def prove_a_slot_spoilt(patch):
@@ -187,7 +208,16 @@ def send_shares_at_the_prepare_step(patch):
 
 
 @pytest.mark.parametrize(
-    "attack", [theft, cheating, grinding, one_after_another, after_a_change, voided_by_a_change]
+    "attack",
+    [
+        theft,
+        cheating,
+        grinding,
+        lying_judges,
+        one_after_another,
+        after_a_change,
+        voided_by_a_change,
+    ],
 )
 def test_the_attack_fails_on_the_real_code(attack):
     attack()
@@ -200,6 +230,7 @@ def test_the_attack_fails_on_the_real_code(attack):
         (accept_s_above_the_group_order, theft, "secrecy"),
         (leave_the_signer_out_of_the_pad, theft, "secrecy"),
         (trust_the_seed, cheating, "one verdict"),
+        (believe_f_judges, lying_judges, "one verdict"),
         (shorten_the_share_hashes, grinding, "one verdict"),
         (prove_a_slot_spoilt, theft, "secrecy"),
         (use_one_seed, one_after_another, "secrecy"),

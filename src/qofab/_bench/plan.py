@@ -42,7 +42,7 @@ class Plan:
     over: str = "http"
     """How those wallets call, from `wallets.WAYS`."""
     sealed: bool = False
-    opening_threads: int = 0
+    opening_threads: int | None = None
     size: int = 250
     rate: float = 0
     """Payloads a second. With 0 the clients keep `window` payloads under way."""
@@ -62,7 +62,7 @@ class Plan:
     def __attrs_post_init__(self) -> None:
         check_size(self.nodes)
         for name, (least, most) in (_RANGES | {"down": (0, (self.nodes - 1) // 3)}).items():
-            if not least <= (value := getattr(self, name)) <= most:
+            if (value := getattr(self, name)) is not None and not least <= value <= most:
                 raise ConfigError(f"{name} must be from {least} to {most}, not {value}")
         if self.window < 2 * self.clients * self.burst:
             raise ConfigError("window must be at least twice clients times burst")

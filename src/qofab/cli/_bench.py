@@ -28,7 +28,7 @@ _NUMBERS = {
     "burst": "payloads that a client sends at a time",
     "gather": "at a fixed rate, the least seconds between two submits",
     "warm_up": "seconds before measuring",
-    "opening_threads": "threads on which each node opens envelopes",
+    "opening_threads": "threads on which each node opens envelopes, if not those it chooses",
     "skip": "payloads before measuring",
     "seconds": "seconds to measure",
     "payloads": "go on until this many are delivered",
@@ -73,7 +73,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         field = attrs.fields_dict(Plan)[name]
         parser.add_argument(
             "--" + name.replace("_", "-"),
-            type=field.type or int,
+            type=float if field.type is float else int,
             default=field.default,
             metavar="N",
             help=f"{text} (default: %(default)s)",

@@ -61,8 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--opening-threads",
         metavar="N",
         type=int,
-        default=0,
-        help="open envelopes on so many threads (default: 0, between the node's other work)",
+        help="open envelopes on so many threads (default: as many as find a spare core)",
     )
     parser.add_argument(
         "--coin-share", metavar="FILE", help="a newcomer's share of the coin of CLUSTER"
@@ -104,7 +103,7 @@ async def start(
     """Open the node. Whatever can be checked without a store is checked before one is made."""
     if args.from_height is not None and args.from_height < 1:
         raise ConfigError(f"heights start at 1, so --from-height cannot be {args.from_height}")
-    if args.opening_threads < 0:
+    if (args.opening_threads or 0) < 0:
         raise ConfigError(f"--opening-threads must be 0 or more, not {args.opening_threads}")
     if args.in_memory and (args.no_create or args.data is not None):
         raise ConfigError("--in-memory keeps no store, so it takes no --data or --no-create")

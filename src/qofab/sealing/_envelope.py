@@ -21,6 +21,9 @@ from typing import NamedTuple, TypeAlias
 
 import attrs
 import numpy as np
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.asymmetric.x25519 import X25519PrivateKey, X25519PublicKey
+from cryptography.hazmat.primitives.ciphers.aead import ChaCha20Poly1305
 from nacl import bindings as sodium
 from nacl.exceptions import CryptoError
 
@@ -110,6 +113,31 @@ class Attempt(NamedTuple):
     envelope: Envelope
     seed: bytes
     known: Sequence[Unwrapped] = ()
+
+
+class CurveKey:
+    """X25519, whose result is zero for a point of low order. Both libraries refuse such a point.
+
+    OpenSSL takes a sixth less time, but holds Python's lock. Work in `parallel` uses libsodium.
+    """
+
+    def __init__(self, secret: bytes, *, parallel: bool = False) -> None:
+        self._secret = secret
+        self._key = None if parallel else X25519PrivateKey.from_private_bytes(secret)
+
+    @property
+    def point(self) -> bytes:
+        if self._key is None:
+            return sodium.crypto_scalarmult_base(self._secret)
+        return self._key.public_key().public_bytes_raw()
+
+    def exchange(self, point: bytes) -> bytes:
+        try:
+            if self._key is None:
+                return sodium.crypto_scalarmult(self._secret, point)
+            return self._key.exchange(X25519PublicKey.from_public_bytes(point))
+        except (CryptoError, ValueError):
+            return bytes(32)
 
 
 Exchange: TypeAlias = tuple[bytes, list[bytes]]
@@ -208,14 +236,13 @@ def signer_of(seed: bytes) -> tuple[bytes, bytes]:
 
 
 def exchange_with_all(
-    committee: Committee, seed: bytes, known: Iterable[Unwrapped] = ()
+    committee: Committee, seed: bytes, known: Iterable[Unwrapped] = (), *, parallel: bool = False
 ) -> Exchange:
     """A node that seals again passes what it unwrapped, which saves one multiplication."""
     ephemeral = hashed(b"ephemeral", _root(seed, committee.version, committee.identity))
     given = {slot.node: slot.shared for slot in known}
-    keys = enumerate(committee.curve_keys)
-    shared = [given.get(node) or exchange(ephemeral, key) for node, key in keys]
-    return sodium.crypto_scalarmult_base(ephemeral), shared
+    key, members = CurveKey(ephemeral, parallel=parallel), enumerate(committee.curve_keys)
+    return key.point, [given.get(node) or key.exchange(public) for node, public in members]
 
 
 def make_head(
@@ -245,7 +272,7 @@ def pad(payload: bytes, version: int) -> bytes:
 
 
 def encrypt(seed: bytes, head: bytes, padded: bytes) -> bytes:
-    return sodium.crypto_aead_chacha20poly1305_ietf_encrypt(padded, head, _NONCE, _key(seed, head))
+    return ChaCha20Poly1305(_key(seed, head)).encrypt(_NONCE, padded, head)
 
 
 def sign(signing_key: bytes, head: bytes, body: bytes) -> bytes:
@@ -284,17 +311,21 @@ def is_signed(envelope: Envelope) -> bool:
 
 
 def unwrap_all(
-    committee: Committee, envelopes: Sequence[Envelope], node: int, secret: bytes
+    committee: Committee,
+    envelopes: Sequence[Envelope],
+    node: int,
+    secret: bytes,
+    *,
+    parallel: bool = False,
 ) -> list[Unwrapped | None]:
     """The shares of the node whose X25519 key is `secret`. None means that an envelope is void.
 
     The signature comes first. Otherwise a thief could change one byte of a waiting envelope, have
     the copy ordered, and open the original with the shares that the nodes then publish.
     """
-    signed = list(map(is_signed, envelopes))
+    signed, key = list(map(is_signed, envelopes)), CurveKey(secret, parallel=parallel)
     shared = [
-        exchange(secret, each.point) if ok else None
-        for each, ok in zip(envelopes, signed, strict=True)
+        key.exchange(each.point) if ok else None for each, ok in zip(envelopes, signed, strict=True)
     ]
     return [
         open_slot(committee, envelope, node, result) if result else None
@@ -327,12 +358,10 @@ def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
     """The payload, if the body decrypts and is well padded. Only `open_all` gives the verdict."""
     if len(seed) != 32 or int.from_bytes(seed) >= PRIME:
         return None
-    head, body = envelope.head, envelope.body
+    head = envelope.head
     try:
-        padded = sodium.crypto_aead_chacha20poly1305_ietf_decrypt(
-            body, head, _NONCE, _key(seed, head)
-        )
-    except CryptoError:
+        padded = ChaCha20Poly1305(_key(seed, head)).decrypt(_NONCE, envelope.body, head)
+    except InvalidTag:
         return None
     if head[VERSION_AT] == 1:
         return padded
@@ -340,7 +369,9 @@ def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
     return payload if pad(payload, head[VERSION_AT]) == padded else None
 
 
-def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | None]:
+def open_all(
+    committee: Committee, attempts: Sequence[Attempt], *, parallel: bool = False
+) -> list[bytes | None]:
     """For each, the payload, if sealing it again with that seed gives the very same envelope."""
     payloads = [decrypt(envelope, seed) for envelope, seed, _ in attempts]
     # A body that decrypts under this head and key would be the same if it were encrypted again.
@@ -352,7 +383,8 @@ def open_all(committee: Committee, attempts: Sequence[Attempt]) -> list[bytes | 
     }
     groups = {at: in_version(committee, each.envelope.version) for at, each in rest.items()}
     exchanged = {
-        at: exchange_with_all(groups[at], seed, known) for at, (_, seed, known) in rest.items()
+        at: exchange_with_all(groups[at], seed, known, parallel=parallel)
+        for at, (_, seed, known) in rest.items()
     }
     for at, (envelope, seed, _) in rest.items():
         shares = split(groups[at], seed)
@@ -397,14 +429,6 @@ def _root(seed: bytes, version: int, committee: bytes) -> bytes:
 
 def _key(seed: bytes, head: bytes) -> bytes:
     return hashed(b"key", _root(seed, head[VERSION_AT], head[COMMITTEE]))
-
-
-def exchange(secret: bytes, public: bytes) -> bytes:
-    """X25519. libsodium refuses a point of low order, for which the result is zero."""
-    try:
-        return sodium.crypto_scalarmult(secret, public)
-    except CryptoError:
-        return bytes(32)
 
 
 def mask_context(committee: Committee, signer: bytes, point: bytes) -> bytes:

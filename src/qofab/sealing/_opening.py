@@ -260,13 +260,13 @@ class Opening(Part):
 
     def _work_on(self, unsealing: Unsealing, tier: int, budget: float) -> float:
         """Returns the cost to this call."""
-        step = unsealing.next_step(tier, OPENING_SLICE if self._workers else budget)
+        step = unsealing.next_step(tier, OPENING_SLICE if self._handed_out else budget)
         if step is None:
             self._tell_news(unsealing)
             return 0
-        if self._workers and step.cost >= OPENING_SLICE:  # A small step is not worth the wait.
+        # A small step is not worth the wait for a thread.
+        if self._workers and step.cost >= OPENING_SLICE / 2 and self._workers.start(step):
             self._handed_out[step] = unsealing, tier
-            self._workers.start(step)
             return 1
         step.run()
         self._finish(step, unsealing, tier)

@@ -84,9 +84,11 @@ class Unwrapping:
     secret: bytes
     found: list[Unwrapped | None] = attrs.Factory(list)
 
-    def run(self) -> None:
+    def run(self, *, parallel: bool = False) -> None:
         envelopes = [case.envelope for case in self.cases]
-        self.found = unwrap_all(self.committee, envelopes, self.node, self.secret)
+        self.found = unwrap_all(
+            self.committee, envelopes, self.node, self.secret, parallel=parallel
+        )
 
 
 @attrs.define(eq=False, repr=False)
@@ -101,8 +103,8 @@ class Judging:
     """The member that told each seed, or None if it is from shares."""
     found: list[bytes | None] = attrs.Factory(list)
 
-    def run(self) -> None:
-        self.found = open_all(self.committee, self.attempts)
+    def run(self, *, parallel: bool = False) -> None:
+        self.found = open_all(self.committee, self.attempts, parallel=parallel)
 
 
 Step: TypeAlias = Unwrapping | Judging
@@ -114,7 +116,8 @@ class Workers(Protocol):
     capacity: int
     finished: deque[Step]
 
-    def start(self, step: Step) -> None: ...
+    def start(self, step: Step) -> bool:
+        """False if the machine had better run it itself."""
 
 
 class Unsealing:

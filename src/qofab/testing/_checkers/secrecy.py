@@ -28,7 +28,7 @@ class Oracle:
 
     def __init__(self, cluster: Cluster, keys: Sequence[NodeKey]) -> None:
         self.committee = sealed.in_version(sealed.committee_of(cluster), BLOCK_VERSION)
-        self._secrets = [key.derive("curve") for key in keys]
+        self._keys = [sealed.CurveKey(key.derive("curve"), parallel=True) for key in keys]
         self._known: dict[bytes, Contents | None] = {}
 
     def contents(self, data: bytes) -> Contents | None:
@@ -42,10 +42,10 @@ class Oracle:
         if (envelope := sealed.parse(committee, data)) is None:
             return None
         # No signature is checked here, since sealing again makes it anew.
-        shared = [sealed.exchange(secret, envelope.point) for secret in self._secrets]
+        shared = [key.exchange(envelope.point) for key in self._keys]
         found = (sealed.open_slot(committee, envelope, *each) for each in enumerate(shared))
         slots = tuple(filter(None, found))
-        if len(slots) < len(self._secrets):
+        if len(slots) < len(self._keys):
             return None
         seed = sealed.combine({slot.node: slot.share for slot in slots[: committee.f + 1]})
         [payload] = sealed.open_all(committee, [sealed.Attempt(envelope, seed, slots)])

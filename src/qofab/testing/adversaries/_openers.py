@@ -134,13 +134,18 @@ class LyingOpener(Forger):
 class LyingJudge(LyingOpener):
     """Announces verdicts before it can know any, and other ones to each node.
 
-    It calls good envelopes void or unsigned, and passes shares off as seeds. Where it tells the
-    truth, it does so of some envelopes only. Several of these tell the same lies.
+    It calls good envelopes void or unsigned, or passes shares off as seeds. Where it tells the
+    truth, it does so of some envelopes only. A lie that is found out ends a judge's influence, so
+    all the judges of a run keep to one kind, or to none.
     """
+
+    def start(self) -> None:
+        kinds = [[VOID], [VOID, UNSIGNED], [bytes(32), b""], []]
+        self._lies = kinds[self.simulator.seed % len(kinds)]
 
     def _lie(self, kind: type[Shares | Judgements], height: int, truth: dict[int, bytes]) -> object:
         random = self.random
-        if random.random() < 0.4:
+        if not self._lies or random.random() < 0.3:
             return kind.of(height, {i: each for i, each in truth.items() if random.random() < 0.5})
-        lie = random.choice([VOID, VOID, UNSIGNED, bytes(32), None])
+        lie = random.choice(self._lies)
         return Judgements.of(height, {index: lie or each for index, each in truth.items()})
