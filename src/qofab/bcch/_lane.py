@@ -82,7 +82,7 @@ class OpenBatch:
 
 
 @attrs.frozen
-class _Stored:
+class _StoredLane:
     first_open: int
     length: int
     entries: int
@@ -139,7 +139,7 @@ class Lane:
         return bool(self.candidates) and self.length == self.length_at_cut
 
     def load(self, register: Register) -> None:
-        stored = self._journal.get(self._key, _Stored) or _Stored(0, 0, 0, NO_BATCH)
+        stored = self._journal.get(self._key, _StoredLane) or _StoredLane(0, 0, 0, NO_BATCH)
         self.length, self.tip, self._entries = stored.length, stored.tip, stored.entries
         self.banned = self._journal.get(numbered(keys.BAN, self.sender), _Ban) is not None
         for _, offer in self._journal.scan(numbered(keys.ECHO, self.sender), Offer):
@@ -211,7 +211,7 @@ class Lane:
             self.open[label] = OpenBatch.of(batch, undelivered)
         self.length, self.tip, self.echoed = label + 1, digest, max(self.echoed, label + 1)
         first_open = next(iter(self.open), self.length)
-        self._journal.put(self._key, _Stored(first_open, self.length, self._entries, self.tip))
+        self._journal.put(self._key, _StoredLane(first_open, self.length, self._entries, self.tip))
 
     def ban(self, evidence: tuple[bytes, ...]) -> None:
         """Echo nothing more of an equivocator: each batch that it drops leaves bodies behind."""

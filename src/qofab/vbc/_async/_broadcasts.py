@@ -27,7 +27,7 @@ from qofab.vbc._async._messages import (
 
 
 @attrs.frozen
-class Held:
+class HeldOffer:
     """An offer that this node has echoed, and its lock once the node has confirmed that."""
 
     offer: ValueOffer
@@ -45,7 +45,7 @@ class Broadcasts:
         self._slot = round, view
         self._post = post
         self._everyone = range(epoch.cluster.n)
-        self.held: dict[int, Held] = {}
+        self.held: dict[int, HeldOffer] = {}
         self._echoes = Tally(epoch.cluster, outbox.report)
         self._confirms = Tally(epoch.cluster, outbox.report)
         self._lock: Lock | None = None
@@ -53,7 +53,7 @@ class Broadcasts:
 
     def load(self) -> None:
         for proposer in self._everyone:
-            if held := self._outbox.journal.get(_key(proposer), Held):
+            if held := self._outbox.journal.get(_key(proposer), HeldOffer):
                 self.held[proposer] = held
 
     def erase(self) -> None:
@@ -68,7 +68,7 @@ class Broadcasts:
         """The offer is signed, justified and valid."""
         held = self.held.get(sender)
         if held is None:
-            self._hold(sender, Held(offer))
+            self._hold(sender, HeldOffer(offer))
             self._post((sender,), self._echo(sender))
         elif held.offer.value != offer.value:
             signed = [(each.statement(sender), each.signature) for each in (held.offer, offer)]
@@ -87,7 +87,7 @@ class Broadcasts:
         if held.lock or lock.digest != held.digest:
             return
         if lock.is_justified(self._epoch.cluster, sender):
-            self._hold(sender, Held(held.offer, lock.certificate))
+            self._hold(sender, HeldOffer(held.offer, lock.certificate))
             self._post((sender,), self._confirm(sender))
         else:
             self._outbox.blame(sender, FaultKind.BAD_CERTIFICATE)
@@ -113,7 +113,7 @@ class Broadcasts:
             if proof:
                 yield self._epoch.peers, proof
 
-    def _hold(self, proposer: int, held: Held) -> None:
+    def _hold(self, proposer: int, held: HeldOffer) -> None:
         self.held[proposer] = held
         self._outbox.journal.put(_key(proposer), held)
 

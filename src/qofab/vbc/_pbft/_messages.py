@@ -16,14 +16,14 @@ def prepare_statement(round: int, view: int, digest: bytes) -> Statement:
 
 
 @attrs.frozen
-class Claim:
+class LockClaim:
     """That the value with this digest was prepared in this view."""
 
     view: int
     digest: Digest
 
 
-def change_statement(round: int, view: int, claim: Claim | None) -> Statement:
+def change_statement(round: int, view: int, claim: LockClaim | None) -> Statement:
     return Statement(b"view change", (round, view), sha256(encode(claim)).digest())
 
 
@@ -36,20 +36,20 @@ class Lock:
     value: bytes
     certificate: Certificate
 
-    def claim(self) -> Claim:
-        return Claim(self.view, value_digest(self.proposer, self.value))
+    def claim(self) -> LockClaim:
+        return LockClaim(self.view, value_digest(self.proposer, self.value))
 
 
-def claim_of(lock: Lock | None) -> Claim | None:
+def claim_of(lock: Lock | None) -> LockClaim | None:
     return lock.claim() if lock else None
 
 
 @attrs.frozen
-class Report:
+class LockReport:
     """A view change without its value and certificate."""
 
     signer: int
-    claim: Claim | None
+    claim: LockClaim | None
     signature: Signature
 
 
@@ -63,7 +63,7 @@ class Proposal:
     proposer: int
     """The leader that first proposed the value."""
     value: bytes
-    reports: tuple[Report, ...]
+    reports: tuple[LockReport, ...]
     prepared: Certificate
     """The certificate of the latest lock that the reports claim."""
     signature: Signature
@@ -83,7 +83,7 @@ class Proposal:
         views = [report.claim.view for report in self.reports if report.claim]
         if not views:
             return self.proposer == leader and not self.prepared
-        claim = Claim(max(views), value_digest(self.proposer, self.value))
+        claim = LockClaim(max(views), value_digest(self.proposer, self.value))
         return _is_proven(cluster, self.round, self.view, claim, self.prepared)
 
 
@@ -124,8 +124,8 @@ class ViewChange:
     def statement(self, sender: int) -> Statement:
         return change_statement(self.round, self.view, claim_of(self.lock))
 
-    def report(self, sender: int) -> Report:
-        return Report(sender, claim_of(self.lock), self.signature)
+    def report(self, sender: int) -> LockReport:
+        return LockReport(sender, claim_of(self.lock), self.signature)
 
     def is_justified(self, cluster: Cluster) -> bool:
         return self.lock is None or _is_proven(
@@ -133,7 +133,7 @@ class ViewChange:
         )
 
 
-def _is_proven(cluster: Cluster, round: int, view: int, claim: Claim, by: Certificate) -> bool:
+def _is_proven(cluster: Cluster, round: int, view: int, claim: LockClaim, by: Certificate) -> bool:
     return claim.view < view and certifies(
         cluster, prepare_statement(round, claim.view, claim.digest), by
     )
