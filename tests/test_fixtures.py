@@ -42,7 +42,8 @@ async def test_a_cluster_goes_on_from_its_stored_files(name, tmp_path):
             opening = qofab.open_node(cluster, key, network.transport(key), store)
             node = await stack.enter_async_context(opening)
         with trio.fail_after(120):
-            async for delivery in node.blocks():
+            async for block in node.blocks():
+                delivery = block.delivery
                 delivered += delivery.payloads
                 if delivery.height == 1:
                     await node.submit(delivered[0], b"new")
@@ -76,7 +77,7 @@ async def test_a_cluster_on_its_stored_files_takes_in_a_newcomer(name, tmp_path)
             await newcomer.submit(b"new")
             delivered = await first(newcomer, expected["payloads taken"] + 1)
             stored = await anext(newcomer.blocks(expected["height"]))
-    assert stored.digest.hex() == expected["digest"]
+    assert stored.delivery.digest.hex() == expected["digest"]
     assert len(set(delivered)) == len(delivered) == expected["payloads taken"] + 1
 
 
