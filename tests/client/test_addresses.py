@@ -12,7 +12,7 @@ from types import SimpleNamespace
 import anyio
 import pytest
 import trio
-from gateways import make_certificate, open_site, port_of
+from gateways import make_certificate, open_chain, open_site, port_of
 from nodes import until
 
 import qofab
@@ -152,3 +152,18 @@ async def test_a_stream_outlasts_a_gateway_that_reads_nothing_while_a_batch_wait
             relay.frozen = True
             await until(lambda: client.problems() == {relay.address: "it answers no ping"})
         assert "Traceback" not in caplog.text
+
+
+@pytest.mark.long
+async def test_a_client_stays_with_nodes_that_are_full_for_longer_than_a_ping_may_take(caplog):
+    async def heal():
+        await trio.sleep(45)
+        chain.lose = lambda frame: False
+
+    payloads = [b"%d" % number for number in range(20_000)]
+    async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
+        await client.submit(b"all are up")
+        chain.lose = lambda frame: True
+        chain.nursery.start_soon(heal)
+        assert len(await client.submit_many(payloads, seal=False)) == len(payloads)
+    assert [each for each in caplog.records if each.name.startswith(("qofab.client", "web"))] == []

@@ -171,8 +171,8 @@ class Client:
 
     def problems(self) -> dict[str, str]:
         """For each gateway that is not connected now, the reason."""
-        down = [connection for connection in self._gateways.all if not connection.connected]
-        return {connection.gateway: connection.problem or "no answer yet" for connection in down}
+        down = [each for each in self._gateways.all if not each.connected]
+        return {each.gateway: each.problem or "no answer yet" for each in down}
 
     async def _submit(self, outcomes: _Outcomes, seal: bool, label: Label) -> None:
         _check_sealing(seal, label)
@@ -189,9 +189,7 @@ class Client:
         if not positions:
             await anyio.lowlevel.checkpoint()
         while positions:
-            async with (
-                self._in_order
-            ):  # Sealing many lets other tasks run, which must not overtake.
+            async with self._in_order:  # Sealing lets other tasks run, which must not overtake.
                 if seal or max(map(len, payloads)) > self.cluster.limits.max_payload:
                     await self._attestations.wait()
                 sealed_for = self.cluster
@@ -316,9 +314,7 @@ async def open_client(
         async with anyio.create_task_group() as tasks:
             tasks.start_soon(_run, connected, tracker, running := anyio.CancelScope())
             with anyio.move_on_after(_CONNECTING_SECONDS):
-                while not all(
-                    connection.told_changes or connection.problem for connection in connected.all
-                ):
+                while not all(each.told_changes or each.problem for each in connected.all):
                     await connected.changed.wait()
             yield Client(connected, tracker, secret)
             running.cancel()  # The group's own scope could swallow asyncio's cancellation too.

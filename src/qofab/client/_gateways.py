@@ -36,10 +36,8 @@ class Gateways:
         self.all = [
             Connection(self.clusters, gateway, ssl, self._on_change) for gateway in gateways
         ]
-        addresses = [connection.address for connection in self.all]
-        if twice := [
-            connection.gateway for connection in self.all if addresses.count(connection.address) > 1
-        ]:
+        addresses = [each.address for each in self.all]
+        if twice := [each.gateway for each in self.all if addresses.count(each.address) > 1]:
             raise ConfigError(f"the gateway {twice[0]} is given twice")
 
     @property
@@ -52,16 +50,14 @@ class Gateways:
         return max(self.cluster.f, (len(self.all) - 1) // 3)
 
     @property
-    def have_most_answered(self) -> bool:
+    def _have_most_answered(self) -> bool:
         """One that has failed is among the faulty, so a leaver's gateway holds nothing up."""
-        answered = sum(
-            connection.told_changes or bool(connection.problem) for connection in self.all
-        )
+        answered = sum(each.told_changes or bool(each.problem) for each in self.all)
         return answered >= len(self.all) - self.f
 
     async def hear_out(self) -> None:
         """Wait until all but f gateways have told of their changes, or have failed."""
-        while not self.have_most_answered:
+        while not self._have_most_answered:
             self.check()
             await self.changed.wait()
 
@@ -70,7 +66,7 @@ class Gateways:
         self._on_change()
 
     def _on_change(self) -> None:
-        overran = sum(connection.overran == self.clusters.largest_proof for connection in self.all)
+        overran = sum(each.overran == self.clusters.largest_proof for each in self.all)
         if overran >= min(len(self.all), self.f + 1):
             self.clusters.allow_larger_proofs()
         self.changed.notify()
@@ -78,7 +74,7 @@ class Gateways:
             self.on_hopeless()
 
     def _serve_another_chain(self) -> bool:
-        others = sum(connection.other_chain for connection in self.all)
+        others = sum(each.other_chain for each in self.all)
         return others >= min(len(self.all), max(self.cluster.n - self.cluster.f, self.f + 1))
 
     def ask(self, request: Request) -> None:
@@ -102,7 +98,7 @@ class Gateways:
         if self.closed:
             raise UsageError("the client is closed: use it inside `async with open_client(...)`")
         if self._serve_another_chain():
-            connection = next(connection for connection in self.all if connection.other_chain)
+            connection = next(each for each in self.all if each.other_chain)
             raise ConfigError(
                 f"the gateways do not serve cluster {self.cluster.fingerprint}: "
                 f"{connection.gateway} says {connection.problem!r}"
@@ -124,9 +120,7 @@ class Floors:
 
     def passed(self, height: int) -> None:
         """The question has moved on to `height`."""
-        self.floors = {
-            connection: floor for connection, floor in self.floors.items() if floor > height
-        }
+        self.floors = {each: floor for each, floor in self.floors.items() if floor > height}
         self._deadline = math.inf
 
     def check(self, what: str) -> float:
@@ -136,7 +130,9 @@ class Floors:
             return math.inf
         now = anyio.current_time()
         self._deadline = min(self._deadline, now + _PRUNED_PATIENCE)
-        if now < self._deadline and any(not (k.problem or k in self.floors) for k in connections):
+        if now < self._deadline and any(
+            not (each.problem or each in self.floors) for each in connections
+        ):
             return self._deadline - now
         floor = sorted(self.floors.values(), reverse=True)[: f + 1][-1]
         raise PrunedError(

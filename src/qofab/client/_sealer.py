@@ -96,11 +96,11 @@ class Attestations:
                 self._ask(gather=False)
             if self._requests and (
                 now - self._drawn >= _GATHER_SECONDS
-                or sum(not connection.problem for connection in gateways.all) < needed
+                or sum(not each.problem for each in gateways.all) < needed
             ):
                 self._ask(gather=True)
             if 0 <= now - self._attested < _FRESH_SECONDS and any(
-                connection.told_changes for connection in gateways.all
+                each.told_changes for each in gateways.all
             ):
                 return
             self._check_progress(now, needed)
@@ -110,7 +110,10 @@ class Attestations:
     def _check_progress(self, now: float, needed: int) -> None:
         """Gateways that are away or full are waited for, as by any call."""
         every = self._gateways.all
-        able = sum((k.told_changes and not k.is_submitting) or k in self._forgers for k in every)
+        able = sum(
+            (each.told_changes and not each.is_submitting) or each in self._forgers
+            for each in every
+        )
         if not self._requests or able < max(min(len(every), self._cluster.n) - self._cluster.f, 1):
             self._stuck_since = now
         elif now - self._stuck_since >= _PATIENCE:
