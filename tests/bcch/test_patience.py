@@ -40,6 +40,14 @@ def test_a_node_whose_client_is_only_late_learns_to_wait(by):
     assert len(ring.delivered(SLOW)) == 20 * by
 
 
+def test_one_large_needless_request_is_lesson_enough():
+    ring, payloads = Ring(), [next(PAYLOADS) for _ in range(1000)]
+    ring.submit(*payloads, to=range(SLOW))
+    ring.submit(*payloads, to=[SLOW])
+    ring.tick()
+    assert not reach_the_others(ring)[1]
+
+
 def test_a_node_whose_client_has_gone_learns_to_ask_at_once_again():
     ring = Ring()
     for _ in range(20):

@@ -27,6 +27,7 @@ from qofab.events import FaultKind
 
 _ENOUGH = 16
 _MOST = 2 * _ENOUGH
+_IDS_A_POINT = 32
 _TURNS = 10
 _LONGEST = 50
 """In body waits."""
@@ -82,7 +83,8 @@ class Patience:
 
     Asking at once is right until it has often proved needless. Then waiting pays.
 
-    Each request costs a point, and wins two if a client then brings what it asked for.
+    Each request costs a point, and wins two if a client then brings what it asked for, and
+    one more for every `_IDS_A_POINT` ids in it, since a large request wastes more.
     A request's first id stands for all of it. Several may go out before the host next submits, so
     each of the latest is judged, not only the last.
     """
@@ -91,7 +93,7 @@ class Patience:
         self._wait = wait
         self._timers = timers
         self._points = 0
-        self._unjudged: deque[bytes] = deque(maxlen=_MOST)
+        self._unjudged: deque[tuple[bytes, int]] = deque(maxlen=_MOST)
         self._counted_at = 0.0
 
     @property
@@ -104,16 +106,16 @@ class Patience:
             return 0
         return min(max(self._wait, _TURNS * self._timers.lateness), _LONGEST * self._wait)
 
-    def asked(self, first_id: bytes, now: float) -> None:
+    def asked(self, ids: Collection[bytes], now: float) -> None:
         """Requests within one wait count as one, since the client cannot have caught up."""
         if not self.wait or now >= self._counted_at + self.wait:
             self._points, self._counted_at = max(self._points - 1, 0), now
-            self._unjudged.append(first_id)
+            self._unjudged.append((next(iter(ids)), 2 + len(ids) // _IDS_A_POINT))
 
     def submitted(self, ids: Collection[bytes]) -> None:
-        for id in list(filter(ids.__contains__, self._unjudged)):
-            self._unjudged.remove(id)
-            self._points = min(self._points + 2, _MOST)
+        for request in [request for request in self._unjudged if request[0] in ids]:
+            self._unjudged.remove(request)
+            self._points = min(self._points + request[1], _MOST)
 
 
 class Exchange:
@@ -259,7 +261,7 @@ class Exchange:
             question = Question(self._epoch, self._outbox, peer, Want(b"".join(ids)), size)
             self._asked.append(_Asked(question, wish, ids))
             self._awaited |= dict.fromkeys(ids, self._asked[-1])
-            self.patience.asked(next(iter(ids)), now)
+            self.patience.asked(ids, now)
         return bool(ids)
 
     def _close(self, asked: _Asked, *, full: bool) -> None:
