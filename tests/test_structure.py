@@ -25,12 +25,13 @@ LAYERS = [
     ["transports"],
     ["_system"],
     ["replica"],
-    ["_membership"],
     ["_sync"],
+    ["_membership"],
     ["_ledger"],
     ["_proofs"],
     ["bcch", "vbc", "ordering"],
     ["sealing"],
+    ["_peers"],
     ["_kernel"],
     ["storage"],
     ["events"],
@@ -42,6 +43,7 @@ CORE = LAYERS.index(["replica"])
 PURE = {
     *("attrs", "cryptography", "msgpack", "nacl", "networkx", "numpy", "qofab"),
     *(
+        "abc",
         "array",
         "binascii",
         "bisect",

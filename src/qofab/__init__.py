@@ -25,7 +25,7 @@ from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify_repeat, verify_void
-from qofab._sync.snapshot import Snapshot
+from qofab._sync.reader import Snapshot
 from qofab._system.files import (
     load_cluster,
     load_key,

@@ -254,11 +254,6 @@ class Cluster:
         """
         return _from_bytes(bytes(data), identity)
 
-    @cached_property
-    def _tag(self) -> bytes:
-        """What frames carry. Any node of the chain can tell the epoch from it."""
-        return (int.from_bytes(self.chain[:8]) ^ self.epoch).to_bytes(8)
-
     @property
     def fingerprint(self) -> str:
         """The start of `identity`, for operators to compare."""

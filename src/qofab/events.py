@@ -49,6 +49,7 @@ __all__ = [
     "Stranded",
     "Submit",
     "TimerFired",
+    "Unprovable",
     "Withdraw",
 ]
 
@@ -98,7 +99,7 @@ class Decide:
 class Prove:
     """Gather the signatures that prove the block at `height`, once it exists. `Proven` answers.
 
-    The wish is not stored, so repeat it after a restart. One for a pruned block is dropped.
+    The wish is not stored, so repeat it after a restart.
     """
 
     height: int
@@ -354,7 +355,7 @@ class Propose:
 
 @attrs.frozen
 class Halt:
-    """The replica has stopped for good and does nothing more. Show `reason` to the operator."""
+    """The replica has stopped, and does nothing more. Show `reason` to the operator."""
 
     reason: str
 
@@ -389,6 +390,14 @@ class Proven:
 
     height: int
     receipts: bytes = attrs.field(repr=False)
+
+
+@attrs.frozen
+class Unprovable:
+    """The other answer to `Prove`: too few nodes have kept that block. Some begin at `floor`."""
+
+    height: int
+    floor: int
 
 
 @attrs.frozen
@@ -427,8 +436,8 @@ class Entered:
 class Dropped:
     """These payloads were accepted in an earlier epoch, and this one's rules refuse them.
 
-    `Start` repeats the report until the next change. With the reason "left", a leaver held more
-    than the members take.
+    `Start` repeats the report until the payload is listed again, or `DROPPED_IDS` later ones have
+    pushed it out. With the reason "left", a leaver held more than the members take.
     """
 
     ids: tuple[bytes, ...]
@@ -566,6 +575,7 @@ Effect: TypeAlias = (
     | Deliver
     | Block
     | Proven
+    | Unprovable
     | Refused
     | Fault
     | Listed

@@ -30,7 +30,7 @@ from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._proofs.tree import IdTree
-from qofab._sync.snapshot import Snapshot
+from qofab._sync.reader import Snapshot
 from qofab._system.groups import ungrouped
 from qofab.bcch._intake import screen
 from qofab.cluster import Cluster, NodeKey
@@ -312,9 +312,7 @@ async def open_node(
     # Nodes in memory share a process, and often a clock that does not wait for threads.
     is_in_memory = isinstance(transport, _MemoryTransport)
     threads = OpeningThreads(0 if opening_threads is None and is_in_memory else opening_threads)
-    replica = Replica(
-        cluster, key, store, judge, settings=settings, probation=True, _workers=threads
-    )
+    replica = Replica(cluster, key, store, judge, settings=settings, _workers=threads)
     if (consensus is None) == (cluster.consensus == "host"):
         raise UsageError('pass consensus= if, and only if, the cluster\'s consensus is "host"')
     if clock is not None and not callable(clock):

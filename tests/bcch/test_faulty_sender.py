@@ -217,7 +217,9 @@ def test_an_invalid_body_is_checked_once():
     assert checked == [b"a"]
 
 
-@pytest.mark.parametrize("question", [Missing(0, 0, 32), Behind(1), Want(sha256(b"0").digest())])
+@pytest.mark.parametrize(
+    "question", [Missing(0, 0, 32), Behind(1, 65), Want(sha256(b"0").digest())]
+)
 def test_a_peer_gets_a_bounded_number_of_records_a_tick(question):
     ring, faulty = cluster_with_faulty_node()
     for number in range(3):

@@ -8,6 +8,7 @@ from gateways import SUBMIT, http, open_chain, start_liar
 from nodes import until
 
 import qofab
+from qofab._kernel.wire import HEADER_SIZE
 from qofab.client import open_client
 from qofab.errors import RefusedError
 
@@ -52,7 +53,7 @@ async def test_a_laggard_neither_names_a_cluster_nor_judges_for_one_that_it_has_
         body["headers"] = {"Content-Type": "application/octet-stream"}
         async with http(chain.urls[3]) as web:
             assert (await web.post("/v1/submit?generation=1", **body)).status_code == 503
-            chain.lose = lambda frame: frame[9] in BLOCKS_OF_CLOSED_EPOCHS
+            chain.lose = lambda frame: frame[HEADER_SIZE - 1] in BLOCKS_OF_CLOSED_EPOCHS
             chain.deaf.clear()
             await until(lambda: laggard.statistics().standing == "catching up")
             assert await laggard.changes() == []

@@ -44,16 +44,34 @@ def test_the_host_hears_of_a_drop_even_if_it_crashes_straight_after_the_write(cr
     assert sim.delivered() == [b"fine"]
 
 
-def test_each_start_repeats_the_reports_until_the_next_change():
+def test_a_report_outlives_changes_and_restarts_until_its_payload_is_listed_again():
     sim, reports = about_to_drop()
     sim.settle()
-    sim.run(5)
-    sim.restart(0)
-    change(sim, validate_version=0)
-    assert reports == 2 * REPORTS
-    sim.run(1)
-    sim.restart(0)
+    for _ in range(2):
+        change(sim, validate_version=0)
+        sim.run(1)
+        reports.clear()
+        sim.restart(0)
+        sim.run(1)
+        assert reports == REPORTS
     sim.submit(b"old")
     sim.settle()
-    assert reports == 2 * REPORTS
-    assert not any(sim.store(0).scan(keys.DROPPED))
+    reports.clear()
+    sim.restart(0)
+    sim.run(1)
+    assert reports == REPORTS[:1]
+
+
+def test_later_reports_push_out_those_of_earlier_changes(monkeypatch):
+    monkeypatch.setattr("qofab._membership.backlog.DROPPED_IDS", 1)
+    sim, reports = about_to_drop()
+    sim.settle()
+    sim.network.partition([0])
+    sim.submit(b"abc", to=[0])
+    change(sim, by=[1, 2, 3], limits=Limits(max_payload=2))
+    sim.network.heal()
+    sim.settle()
+    reports.clear()
+    sim.restart(0)
+    sim.run(1)
+    assert reports == [Dropped((sha256(b"abc").digest(),), "too large")]

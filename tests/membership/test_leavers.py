@@ -11,7 +11,7 @@ from qofab import Limits, generate_cluster
 from qofab._base.limits import LEAVER_GENERATIONS
 from qofab._kernel.wire import to_frame
 from qofab._membership import leaving
-from qofab._membership.leaving import Bequest, Farewell
+from qofab._membership.leaving import BacklogPiece, Farewell
 from qofab.events import Dropped, Peers
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Silent
@@ -81,11 +81,11 @@ class Spammer(Forger):
     """A leaver that has ever more to hand over."""
 
     def send(self, to, frame):
-        if not isinstance(self._read(frame), Bequest):
+        if not isinstance(self._read(frame), BacklogPiece):
             self.transmit(to, frame)
             return
         for index in range(5):
-            self._write(to, Bequest(1, index, tuple(b"%d %d" % (index, i) for i in range(8))))
+            self._write(to, BacklogPiece(1, index, tuple(b"%d %d" % (index, i) for i in range(8))))
 
 
 def test_a_removed_key_can_submit_only_four_shares_a_member():
@@ -101,14 +101,16 @@ def test_a_leaver_cannot_bequeath_a_piece_that_its_heir_could_not_hand_on(
 ):
     class Stuffer(Forger):
         def send(self, to, frame):
-            if not isinstance(self._read(frame), Bequest):
+            if not isinstance(self._read(frame), BacklogPiece):
                 self.transmit(to, frame)
             elif to == 1:
                 first = self.simulator.cluster
                 large = [bytes(first.max_frame // large_bodies - 100)] * large_bodies
-                room = first.max_frame - len(to_frame(first, Bequest(1, 0, (b"a", b"b", *large))))
+                room = first.max_frame - len(
+                    to_frame(first, BacklogPiece(1, 0, (b"a", b"b", *large)))
+                )
                 large[0] += bytes(room)
-                self._write(to, Bequest(1, 0, (b"a", b"b", *large)))
+                self._write(to, BacklogPiece(1, 0, (b"a", b"b", *large)))
 
     with_addresses = partial(generate_cluster, addresses=[f"node{n}:1" for n in range(5)])
     monkeypatch.setattr("qofab.testing._simulator.simulator.generate_cluster", with_addresses)
@@ -138,7 +140,7 @@ def test_a_leaver_whose_blocks_are_pruned_hands_over_without_them(epochs_before,
     epochs(3)
     assert min(sim.statistics(node).floor for node in OTHERS) > 2
     if restarts:
-        sim.network.scheduler = lambda p: None if p.kind == "Inherited" else 0.01
+        sim.network.scheduler = lambda p: None if p.kind == "BacklogAck" else 0.01
         sim.network.heal()
         sim.run_until(lambda: b"only at the leaver" in sim.delivered(), 60)
         sim.restart(0)
@@ -167,14 +169,14 @@ def test_a_leaver_that_is_no_longer_heard_loses_nothing_if_its_key_is_taken_back
 def test_only_a_newcomer_tries_an_address_that_a_leaver_names_and_only_one():
     class Mover(Forger):
         def send(self, to, frame):
-            if isinstance(said := self._read(frame), Bequest):
+            if isinstance(said := self._read(frame), BacklogPiece):
                 for address in b"\xff", b"no port", b"here:1", b"there:2":
                     self._write(to, attrs.evolve(said, address=address))
             elif not isinstance(said, Farewell):
                 self.transmit(to, frame)
 
     sim = Simulator(adversaries={0: Mover()})
-    sim.network.scheduler = lambda p: None if (p.sender, p.kind) == (3, "Inherited") else 0.01
+    sim.network.scheduler = lambda p: None if (p.sender, p.kind) == (3, "BacklogAck") else 0.01
     successor = sim.operators.successor([*OTHERS, 4])
     told = {node: watch(sim, node, Peers) for node in (1, 4)}
     sim.operators.approve(successor)

@@ -4,7 +4,7 @@ import attrs
 from simulated_changes import change
 
 from qofab._kernel.wire import to_frame
-from qofab._membership.news import Closings
+from qofab._sync.closings import Closings
 from qofab.testing import Simulator
 from qofab.testing.adversaries._forger import Forger
 

@@ -8,15 +8,14 @@ from simulated_changes import change
 
 from qofab._base.ids import ids_of
 from qofab._kernel.mandate import Mandate
+from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Settled
 from qofab._ledger.chain import Chain
-from qofab._membership.archive import Openings, Outcome
-from qofab._membership.backlog import Backlog
-from qofab._membership.drops import Drops
+from qofab._membership.backlog import Backlog, Drops
 from qofab._membership.leaving import Leaving
-from qofab._membership.news import Closings
-from qofab._membership.seat import Seat
 from qofab._proofs.closing import Closing
+from qofab._sync.archive import Contents
+from qofab._sync.closings import Closings
 from qofab.bcch._intake import Intake
 from qofab.events import Dropped
 from qofab.testing import SimulationError, Simulator
@@ -41,11 +40,15 @@ class Usurper(Forger):
             self._write(to, Mandate(bytes(self.simulator.cluster.successor(kappa=1)), ()))
 
 
+def all_void(content):
+    void = attrs.evolve(content.outcome, seeds=(None,) * len(content.outcome.seeds))
+    return attrs.evolve(content, outcome=void)
+
+
 class AllVoid(Forger):
     def send(self, to, frame):
-        if isinstance(said := self._read(frame), Openings):
-            void = [Outcome(None, (None,) * len(each.seeds)) for each in said.outcomes]
-            self._write(to, Openings(said.start, tuple(void)))
+        if isinstance(said := self._read(frame), Contents):
+            self._write(to, Contents(said.start, tuple(map(all_void, said.contents))))
         else:
             self.transmit(to, frame)
 
@@ -71,12 +74,20 @@ def cut_off_then_changed(members, **changes):
     sim.settle(20)
 
 
-def submitted_in_two_epochs(members=None):
+def submitted_in_two_epochs():
     sim = Simulator()
     sim.submit(b"twice")
     sim.settle()
-    change(sim, members)
+    change(sim)
     sim.submit(b"twice", b"once")
+    sim.settle(20)
+
+
+def replaced_while_down():
+    sim = Simulator()
+    sim.crash(3)
+    change(sim, [0, 1, 2, 4], by=range(3))
+    sim.submit(b"after", to=[0])
     sim.settle(20)
 
 
@@ -100,7 +111,7 @@ def joined_beside_a_liar():
     sim.submit(sim.seal(b"sealed"))
     sim.settle()
     sim.network.scheduler = lambda p: (
-        None if p.kind == "Openings" and p.sender and sim.now < 5 else 0.01
+        None if p.kind == "Contents" and p.sender and sim.now < 5 else 0.01
     )
     sim.operators.approve(sim.operators.successor([0, 1, 2, 3, 4]))
     sim.settle(60)
@@ -147,7 +158,7 @@ def forget_the_delivered(patch):
 
 
 def keep_the_old_numbers(patch):
-    patch.setattr(Seat, "_linked", lambda self, effects: effects)
+    patch.setattr(Outbox, "send", lambda self, *frame, **how: self.peers.send(*frame, **how))
 
 
 def trust_any_certificate(patch):
@@ -165,7 +176,7 @@ STAYS = partial(cut_off_then_changed, [0, 1, 2, 3])
         (drop_in_silence, partial(STAYS, validate_version=1), "delivery"),
         (keep_the_old_validate, partial(STAYS, validate_version=1), "validity"),
         (forget_the_delivered, submitted_in_two_epochs, "no duplication"),
-        (keep_the_old_numbers, partial(submitted_in_two_epochs, [0, 1, 2, 4]), "members only"),
+        (keep_the_old_numbers, replaced_while_down, "members only"),
         (trust_any_certificate, woken_by_a_liar, "one successor"),
         (retire_at_once, lambda: cut_off_then_changed([1, 2, 3, 4]), "delivery"),
         (trust_any_mandate, usurped, "approval"),

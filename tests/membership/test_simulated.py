@@ -10,8 +10,8 @@ from qofab import Limits, Replica, generate_cluster
 from qofab._kernel.journal import Journal
 from qofab._kernel.wire import from_frame, to_frame
 from qofab._ledger.lineage import closing_of
-from qofab._membership import archive, catchup
-from qofab._membership.news import Closings
+from qofab._sync import archive, blocks
+from qofab._sync.closings import Closings
 from qofab.bcch._messages import Bodies
 from qofab.errors import ConfigError
 from qofab.events import Fault, Peers, Received, Send, Start
@@ -147,7 +147,7 @@ def test_an_envelope_that_waits_through_a_change_of_members_is_proven_void():
 
 
 def test_a_laggard_catches_up_on_long_epochs_beside_a_liar(monkeypatch):
-    monkeypatch.setattr(catchup, "MARKS", 3)
+    monkeypatch.setattr(blocks, "MARKS", 3)
     monkeypatch.setattr(archive, "BLOCKS_A_PIECE", 2)
     sim = Simulator(5, adversaries={0: Saboteur()})
     sim.crash(4)

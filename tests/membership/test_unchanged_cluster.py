@@ -4,9 +4,9 @@ from by_hand import Ring
 from forgery import Member
 
 import qofab
-from qofab._membership.news import Closings
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import Header
+from qofab._sync.closings import Closings
 
 
 def test_no_key_of_an_unsigned_cluster_is_checked(monkeypatch):

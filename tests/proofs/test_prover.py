@@ -1,25 +1,24 @@
 """Gathering the signatures on a header, in the simulator and by hand."""
 
-from functools import partial
 from hashlib import sha256
 
 import attrs
 import pytest
 from by_hand import Ring
 from forgery import Member, footprint, sent
+from simulated_changes import watch
 
 import qofab
 from qofab._base.limits import PROOFS_IN_FLIGHT
+from qofab._kernel.wire import type_of
 from qofab._ledger import prover
 from qofab._ledger.prover import HeaderVote
+from qofab._peers.positions import Position
 from qofab._proofs.header import NO_TRAIL, next_trail
 from qofab.errors import UsageError
-from qofab.events import CancelProof, Fault, Prove, Proven
-from qofab.storage import MemoryStore
+from qofab.events import CancelProof, Fault, Prove, Proven, Unprovable
 from qofab.testing import SimulationError, Simulator
 from qofab.testing.adversaries import FalseWitness, Silent
-
-CLOCK, HEADER_VOTE = 8, 48
 
 
 def grow(simulator, count):
@@ -103,7 +102,7 @@ def test_a_peer_that_lacks_the_block_answers_as_soon_as_it_has_it():
     assert not sent(
         ring.cluster, ring.feed(3, Member(ring.cluster, ring.keys[0]).says(question)), HeaderVote
     )
-    ring.blocked = lambda sender, to, frame: sender == 0 and frame[9] == HEADER_VOTE
+    ring.blocked = lambda sender, to, frame: sender == 0 and type_of(frame) is HeaderVote
     ring.tick(20)
     [proven] = ring.of(0, Proven)
     votes = qofab.BlockReceipts.from_bytes(proven.receipts).signed.votes
@@ -122,7 +121,7 @@ def test_nodes_that_all_want_a_proof_send_one_frame_to_each_peer():
 
 def test_a_cancelled_proof_is_asked_for_no_more():
     ring = ring_of_blocks(1)
-    ring.blocked = lambda sender, to, frame: frame[9] == HEADER_VOTE
+    ring.blocked = lambda sender, to, frame: type_of(frame) is HeaderVote
     ring.feed(0, Prove(1))
     ring.tick(3)
     assert len(sent(ring.cluster, ring.effects[0], HeaderVote)) > 1
@@ -147,20 +146,31 @@ def test_old_blocks_wait_their_turn_and_do_not_hold_up_a_new_one(monkeypatch):
     assert sorted(each.height for each in ring.of(0, Proven)) == list(range(1, 12))
 
 
-def test_a_node_on_a_new_store_signs_no_header_until_its_probation_ends():
-    ring = Ring(machine=partial(qofab.Replica, probation=True))
-    ring.stores[3] = MemoryStore()
-    ring.blocked = lambda sender, to, frame: to == 3 and frame[9] == CLOCK
+def test_a_node_on_probation_still_proves_its_blocks():
+    """A header follows from the chain, so no lost store can make a node sign two."""
+    ring = Ring()
+    ring.submit(b"a")
+    ring.blocked = lambda sender, to, frame: to == 3 and type_of(frame) is Position
     ring.restart(3)
-    ring.submit(b"a", to=range(3))
     ring.feed(3, Prove(1))
-    ring.feed(0, Prove(1))
-    ring.tick(10)
-    assert ring.of(3, qofab.Block)
-    assert not sent(ring.cluster, ring.effects[3], HeaderVote)
-    ring.blocked = lambda sender, to, frame: False
-    ring.tick(10)
-    assert ring.of(3, Proven)
+    ring.flow()
+    assert ring.machines[3].statistics().on_probation and ring.of(3, Proven)
+
+
+def test_a_block_that_too_few_peers_have_kept_is_called_pruned_at_once():
+    def snapshot(node, block):
+        if node:
+            sim.prune(node, block.height + 1)
+        return b"state"
+
+    sim = Simulator(epoch_heights=2, snapshot=snapshot)
+    sim.submit(b"old")
+    sim.run(8)
+    assert [sim.statistics(node).floor for node in range(4)] == [1, 3, 3, 3]
+    answers = watch(sim, 0, Unprovable)
+    sim._host(0).feed(Prove(1))
+    sim.run(0.1)
+    assert answers == [Unprovable(1, 3)]
 
 
 def test_false_votes_are_blamed_and_do_not_count():

@@ -62,7 +62,7 @@ def test_a_hostile_encoding_is_refused_without_allocating_much(body):
 def test_a_frame_of_another_version_or_over_the_limit_is_refused():
     victim = Victim("pbft", 0)
     frame = victim.frames[0]
-    assert victim.receive(b"\2" + frame[1:]) == [Fault(FAULTY, "other version")]
+    assert victim.receive(b"\1" + frame[1:]) == [Fault(FAULTY, "other version")]
     assert victim.receive(frame + bytes(victim.cluster.max_frame)) == [Fault(FAULTY, "malformed")]
 
 

@@ -3,20 +3,20 @@
 import attrs
 import pytest
 from by_hand import Ring
-from forgery import Member, footprint
+from forgery import Member, boast, footprint
 from sweeps import first, long, spread
 
 import qofab
 from qofab import Limits
 from qofab._kernel.signing import ECHO
-from qofab.bcch._messages import Bodies, Clock, Echoes, Offer, Resend
+from qofab._peers.positions import Position
+from qofab.bcch._messages import Bodies, Echoes, Offer, Resend
 from qofab.events import Fault, Received, Submit
 from qofab.ordering._cuts import Status
 from qofab.testing import Adversary, Simulator, adversaries
 from qofab.testing.adversaries import Flooder, Silent, Twins
 from qofab.testing.adversaries._forger import Forger
 from qofab.testing.clients import cycle_client, partial_client, steady_client
-from qofab.vbc._log import Height
 from qofab.vbc._pbft._messages import Commit, Prepare, ViewChange
 
 PROTOCOLS = ["pbft", "async"]
@@ -60,7 +60,7 @@ def test_traffic_of_a_cluster_with_the_same_keys_delivers_nothing():
     theirs.submit(b"theirs")
     for sender, to, frame in theirs.carried:
         ours.feed(to, Received(sender, frame))
-        ours.feed(to, Received(sender, frame[:1] + ours.cluster.identity[:8] + frame[9:]))
+        ours.feed(to, Received(sender, frame[:1] + ours.cluster.identity[:4] + frame[5:]))
     ours.frames.clear()
     assert [ours.machines[node].statistics().pending for node in range(4)] == [0] * 4
     assert {fault.kind for fault in ours.of(1, Fault)} >= {"other cluster", "bad signature"}
@@ -128,8 +128,8 @@ class Boaster(Adversary):
 
     def start(self):
         member = Member(self.simulator.cluster, self.simulator.keys[self.node])
-        boasts = [member.says(Height((2**62,), False)), member.says(Clock((2**62,) * 4, False))]
-        self.every(0.05, lambda: [self.transmit(3, boast.frame) for boast in boasts])
+        claim = member.says(boast(2**62, (2**62,) * 4))
+        self.every(0.05, lambda: self.transmit(3, claim.frame))
 
     def send(self, to, frame):
         if to != 3:
@@ -159,7 +159,7 @@ def test_a_false_alarm_in_mid_round_costs_a_node_none_of_its_votes(consensus):
     while ring.frames:
         sender, to, frame = ring.frames.popleft()
         if to != 3:
-            ring.feed(to, faulty.says(Height((99,), False)))
+            ring.feed(to, faulty.says(boast(99)))
             ring.feed(to, Received(sender, frame))
         if consensus == "async" and ring.delivered(0):
             ring.flow()
@@ -270,16 +270,14 @@ class Dribbler(Forger):
 
     def start(self):
         self.every(0.05, lambda: self.submit([self._own_payload("own")]))
-        self.every(0.01, lambda: self._write(2, Clock((0, 0, 0, 2**40), False)))
+        self.every(0.01, lambda: self._write(2, boast(clock=(0, 0, 0, 2**40))))
 
     def send(self, to, frame):
         content = self._read(frame)
         if to == 2 and isinstance(content, Resend | Bodies):
             if isinstance(content, Resend):
                 batch = content.proof.batches[0]
-                first = Resend(
-                    self._host.replica._machines.channel.store.proof(batch.sender, batch.label)
-                )
+                first = Resend(self._parts.channel.store.proof(batch.sender, batch.label))
             else:
                 first = Bodies(content.bodies[:1])
             self.after(0.24, lambda: self._write(to, first))
@@ -287,7 +285,7 @@ class Dribbler(Forger):
             self.transmit(to, frame)
 
 
-@pytest.mark.parametrize("hidden", [Offer, Offer | Clock], ids=["bodies", "lists"])
+@pytest.mark.parametrize("hidden", [Offer, Offer | Position], ids=["bodies", "lists"])
 def test_a_peer_that_answers_slowly_delays_clients_little(hidden):
     sim = Simulator(adversaries={3: Dribbler(hidden)})
     payloads = steady_client(sim, 30, rate=7, spread=0, to=range(3))

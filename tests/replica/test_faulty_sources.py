@@ -6,7 +6,8 @@ import pstats
 import attrs
 import pytest
 
-from qofab._kernel.wire import Probe, to_frame
+from qofab._kernel.links import Probe
+from qofab._kernel.wire import to_frame
 from qofab.bcch._messages import Bodies, Missing
 from qofab.bcch._sender import Sender
 from qofab.testing import Simulator

@@ -98,7 +98,7 @@ def test_a_sender_of_invalid_payloads_gets_no_more_memory_and_few_retries():
     assert [(each.node, each.reason) for each in ring.of(0, Paused)] == [(3, "validate refused")]
 
 
-def test_a_node_on_probation_follows_the_cluster_and_signs_no_header():
+def test_a_node_on_probation_follows_the_cluster_and_casts_no_vote():
     ring = Ring()
     ring.blocked = lambda sender, to, frame: 3 in (sender, to)
     ring.submit(b"a", to=[0])
@@ -112,7 +112,8 @@ def test_a_node_on_probation_follows_the_cluster_and_signs_no_header():
     ring.feed(0, Prove(1))
     ring.flow()
     assert (ring.delivered(3), ring.of(3, Level)) == ([b"a"], [])
-    assert not any(hasattr(m, "signature") for m in sent(ring.cluster, ring.effects[3], object))
+    signed = [m for m in sent(ring.cluster, ring.effects[3], object) if hasattr(m, "signature")]
+    assert {type(message).__name__ for message in signed} == {"HeaderVote"}
     ring.blocked = lambda sender, to, frame: False
     ring.tick(2)
     assert not ring.machines[3].statistics().on_probation

@@ -4,17 +4,15 @@ from functools import partial
 from statistics import median
 
 import pytest
-from by_hand import Ring
 
 from qofab import generate_cluster
-from qofab._base.codec import decode
 from qofab._base.ids import ids_of
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
-from qofab._kernel.outbox import Outbox
-from qofab._kernel.wire import HEADER_SIZE, Probe, from_frame
+from qofab._kernel.outbox import Outbox, PeerLinks
+from qofab._kernel.wire import from_frame
 from qofab.bcch._exchange import Exchange
-from qofab.bcch._messages import Bodies, Missing, Want
+from qofab.bcch._messages import Bodies, Want
 from qofab.bcch._pool import Pool
 from qofab.bcch._register import Register
 from qofab.cluster import Limits
@@ -170,7 +168,8 @@ def test_the_window_opens_again_when_the_route_becomes_longer():
 def test_a_node_with_no_space_left_still_asks_for_what_its_next_delivery_needs():
     """It takes an order of events that a whole cluster rarely meets."""
     cluster, keys = generate_cluster(4, seed=1, limits=Limits(pending_bytes=MIB))
-    outbox = Outbox(epoch := Epoch.of(cluster, keys[0], None), Journal.optional(None))
+    epoch = Epoch.of(cluster, keys[0], None)
+    outbox = Outbox(epoch, PeerLinks(cluster, keys[0], epoch.settings, Journal.optional(None)))
     exchange = Exchange(epoch, outbox, Pool(outbox.journal, Register()))
     bodies = [bytes([number]) * MIB for number in range(6)]
     ids = ids_of(bodies)
@@ -178,22 +177,11 @@ def test_a_node_with_no_space_left_still_asks_for_what_its_next_delivery_needs()
     exchange.certified(ids[:4], MIB)
     exchange.advance()  # Nodes 1, 2 and 3 are asked for one body each.
     assert exchange.bodies_for_delivery([ids[3]]) is None
-    outbox.drain(may_hold=False)
+    outbox.peers.drain(may_hold=False)
     outbox.links[1].on_answer(outbox.links[1].probe(drained=False))  # So its answer was lost.
     exchange.advance()
     for node in (2, 3):
         exchange.on_bodies(node, Bodies((bodies[node - 1],)))
     exchange.advance()
-    sent = [each.frame for each in outbox.drain(may_hold=False) if isinstance(each, Send)]
+    sent = [each.frame for each in outbox.peers.drain(may_hold=False) if isinstance(each, Send)]
     assert [from_frame(cluster, frame) for frame in sent] == [Want(ids[3])]
-
-
-def test_a_probe_reads_as_a_request_for_no_batch():
-    ring = Ring()
-    probes = [f for *_, f in ring.carried if isinstance(from_frame(ring.cluster, f), Probe)]
-    assert len(probes) >= 2 * 4 * 3
-    for frame in probes:
-        missing = decode(Missing, frame[HEADER_SIZE:])
-        assert frame[HEADER_SIZE - 1] == 4
-        assert missing.sender < 2
-        assert not range(missing.start, missing.stop)

@@ -106,14 +106,14 @@ def test_a_node_that_waits_long_for_commits_says_how_far_it_has_really_decided()
     run, told = Watched(), []
 
     def drop(packet, content):
-        if packet.kind == "Height" and packet.sender == 0:
-            told.append(from_frame(run.sim.cluster, packet.frame).counters)
+        if packet.kind == "Position" and packet.sender == 0:
+            told.append(from_frame(run.sim.cluster, packet.frame).round)
         return packet.kind == "Commit"
 
     run.drop = drop
     run.load(6)
     run.sim.run(0.9)
-    assert 2 in run.started[0] and set(told) == {(0,)}
+    assert 2 in run.started[0] and set(told) == {0}
 
 
 @pytest.mark.parametrize("early", [[0], [0, 1, 2, 3]], ids=str)

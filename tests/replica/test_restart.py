@@ -2,9 +2,10 @@ from functools import partial
 
 import pytest
 from by_hand import Ring
+from forgery import sent
 from sweeps import first, long
 
-from qofab.events import Deliver, Halt, Persist, Refused, Send, Submit
+from qofab.events import Deliver, Halt, Persist, Refused, Submit
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.testing import Simulator
 from qofab.testing.adversaries import Silent
@@ -130,7 +131,7 @@ def test_neither_a_restart_nor_the_working_state_grows_with_the_history(rounds):
 
 
 @pytest.mark.parametrize("consensus", ["pbft", "async"])
-def test_a_node_that_lost_its_store_stops_for_good_and_says_why(consensus):
+def test_a_node_that_lost_its_store_stops_at_each_start_and_says_why(consensus):
     ring = Ring(consensus=consensus)
     ring.submit(b"a")
     ring.stores[0] = MemoryStore()
@@ -139,9 +140,13 @@ def test_a_node_that_lost_its_store_stops_for_good_and_says_why(consensus):
     [halt] = ring.of(0, Halt)
     assert "the store was lost or restored from an older copy" in halt.reason
     assert ring.feed(0, Submit([b"b"])) == [Refused((b"b",), "halted")]
-    effects = ring.restart(0)
-    assert halt in effects
-    assert not any(isinstance(effect, Send) for effect in effects)
+    ring.effects[0].clear()
+    ring.restart(0)
+    ring.flow()
+    assert ring.of(0, Halt) == [halt]
+    assert not any(
+        hasattr(said, "signature") for said in sent(ring.cluster, ring.effects[0], object)
+    )
 
 
 @pytest.mark.parametrize("consensus", first(1, PROTOCOLS))

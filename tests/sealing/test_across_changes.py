@@ -8,7 +8,7 @@ import pytest
 from sweeps import first
 
 import qofab
-from qofab._membership.archive import Openings
+from qofab._sync.archive import Contents
 from qofab.audit import audit
 from qofab.sealing import _envelope as sealed
 from qofab.sealing._envelope import committee_of
@@ -103,13 +103,15 @@ class SeedSpoiler(Forger):
     """Answers each request for blocks many times, with only the last seed wrong."""
 
     def send(self, to, frame):
-        if not isinstance(content := self._read(frame), Openings):
+        if not isinstance(content := self._read(frame), Contents):
             self.transmit(to, frame)
             return
-        outcome = content.outcomes[0]
+        outcome = content.contents[0].outcome
         spoilt = attrs.evolve(outcome, seeds=(*outcome.seeds[:-1], bytes(32)))
         for _ in range(10):
-            self._write(to, Openings(content.start, (spoilt,)))
+            self._write(
+                to, Contents(content.start, (attrs.evolve(content.contents[0], outcome=spoilt),))
+            )
 
 
 def test_a_laggard_takes_no_wrong_seed_and_seals_nothing_again(monkeypatch):

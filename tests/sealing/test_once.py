@@ -222,7 +222,7 @@ def forget_the_signers(patch):
 
 
 def join_without_the_marks(patch):
-    patch.setattr("qofab._sync.install.index_marks", lambda journal, height: 0)
+    patch.setattr("qofab._sync.download.index_marks", lambda journal, height: 0)
 
 
 @pytest.mark.parametrize(

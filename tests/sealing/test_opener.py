@@ -12,7 +12,8 @@ from nacl import bindings as sodium
 
 import qofab
 from qofab._base.limits import EARLY_SHARES, OPENING_BYTES, OPENING_DELIVERIES, OPENING_SLICE
-from qofab._kernel.wire import Probe, from_frame, to_frame
+from qofab._kernel.links import Probe
+from qofab._kernel.wire import from_frame, to_frame
 from qofab.errors import ConfigError, UsageError
 from qofab.events import Deliver, Fault, Persist, Received, Send, SetTimer, Start, TimerFired
 from qofab.sealing import Opener

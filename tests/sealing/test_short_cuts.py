@@ -145,7 +145,7 @@ def also_send(patch, words):
     handle_all = Replica.handle_all
 
     def leaky(replica, events, **time):
-        effects, machines = handle_all(replica, events, **time), replica._handover.seat.machines
+        effects, machines = handle_all(replica, events, **time), replica._parts
         if (
             machines
             and (epoch := machines.epoch).me != 3
@@ -159,7 +159,7 @@ def also_send(patch, words):
 
 def slots(replica, payloads, cluster=None):
     """For each envelope, what the replica unwraps, and the X25519 result that it uses."""
-    epoch = replica._machines.epoch
+    epoch = replica._parts.epoch
     committee, secret = sealed.committee_of(cluster or epoch.cluster), epoch.key.derive("curve")
     for envelope in filter(None, (sealed.parse(committee, payload) for payload in payloads)):
         if sealed.is_signed(envelope):
@@ -180,7 +180,7 @@ def unwrap_for_the_old_committee(patch):
 
     def shares(replica, effects):
         payloads = itertools.chain(*[e.payloads for e in effects if hasattr(e, "set_ends")])
-        stayed = replica._machines.epoch.me < first.n
+        stayed = replica._parts.epoch.me < first.n
         return [each.share for each, _ in slots(replica, payloads, first)] if stayed else []
 
     also_send(patch, shares)
@@ -193,7 +193,7 @@ def use_one_seed(patch):
 def send_shares_with(kind, patch):
     def shares(replica, effects):
         kinds = {Packet(0, 0, each.frame, 0).kind for each in effects if isinstance(each, Send)}
-        held = replica._machines.channel.pool.bodies.values() if kind in kinds else ()
+        held = replica._parts.channel.pool.bodies.values() if kind in kinds else ()
         return [unwrapped.share for unwrapped, _ in slots(replica, held) if unwrapped]
 
     also_send(patch, shares)

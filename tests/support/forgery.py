@@ -9,10 +9,16 @@ import attrs
 
 from qofab._kernel.signing import Signer, Vote
 from qofab._kernel.wire import from_frame, to_frame
+from qofab._peers.positions import History, Position
 from qofab.bcch._messages import NO_BATCH, OWN, Batch, Echoes, EchoSet, Offer
 from qofab.cluster import Cluster
 from qofab.events import Received, Send
 from qofab.storage import MemoryStore
+
+
+def boast(round=0, clock=(), height=0, **history):
+    """A position in the first epoch, for a faulty member to claim."""
+    return Position(History(1, 0, **history), height, round, clock)
 
 
 class Member:

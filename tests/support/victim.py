@@ -44,7 +44,7 @@ class Victim:
         self.frames = frames[max(position - 10, 0) : position + 30]
         self.faulty = Member(self.cluster, keys[FAULTY])
         self._store = copy.deepcopy(store)
-        self._replica = qofab.Replica(self.cluster, keys[0], self._store)
+        self._replica = qofab.Replica(self.cluster, keys[0], self._store, probation=False)
         self._handle(Start())
         self._handle(Submit([b"pending"]))
 
@@ -71,7 +71,7 @@ class Victim:
         return effects
 
     def fire_timers(self):
-        for timer in ("resend", "resend", "bodies", f"bodies {FAULTY}", "view"):
+        for timer in ("resend", "resend", "bodies", f"ask list {FAULTY}", "view"):
             self._handle(TimerFired(timer))
 
     def _handle(self, event):

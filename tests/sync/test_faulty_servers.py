@@ -2,13 +2,16 @@
 
 import attrs
 import pytest
+from forgery import boast
 
 from qofab._kernel.journal import Journal
 from qofab._kernel.wire import to_frame, type_of
-from qofab._membership.archive import Contents, Steps
-from qofab._membership.news import Closings
-from qofab._sync.messages import Holdings, SnapshotOffer, SnapshotPiece, WantPiece
-from qofab._sync.shelf import Shelf
+from qofab._peers.positions import Position
+from qofab._sync.archive import Contents, Outlines
+from qofab._sync.closings import Closings
+from qofab._sync.download import SnapshotPiece, WantPiece
+from qofab._sync.offers import SnapshotOffer
+from qofab._sync.snapshot_store import SnapshotStore
 from qofab.audit import audit
 from qofab.events import Floors
 from qofab.storage import MemoryStore, SqliteStore
@@ -32,8 +35,15 @@ class Liar(Forger):
             self._write(to, told)
 
 
+def claiming(position, **history):
+    return attrs.evolve(position, history=attrs.evolve(position.history, **history))
+
+
 def hiding(content):
-    return None if isinstance(content, Holdings | SnapshotOffer | Contents) else content
+    """It admits to no snapshot and no pruning, and serves neither offers nor blocks."""
+    if isinstance(content, Position):
+        return claiming(content, floor=1, base=0, snapshots=())
+    return None if isinstance(content, SnapshotOffer | Contents) else content
 
 
 class Chain(Simulator):
@@ -82,9 +92,10 @@ def test_a_faulty_member_and_a_faulty_newcomer_cannot_strand_a_healthy_node():
     successor = chain.operators.successor([1, 2, 3, 4], adversaries={4: newcomer})
     chain.operators.approve(successor, [1])
     chain.run(1)
+    claim = boast(height=999, floor=999, base=998)
     for liar in (member, newcomer):
-        liar.lie = hiding
-        liar.transmit(1, to_frame(chain.cluster, Holdings(999, 999, 998, (), False)))
+        liar.lie = lambda content: claim if isinstance(content, Position) else hiding(content)
+        liar.transmit(1, to_frame(chain.cluster, claim))
     chain.run(30)
     assert (chain.statistics(1).stranded, chain.joined) == (False, {})
 
@@ -171,13 +182,13 @@ def test_a_snapshot_that_only_a_slow_faulty_peer_still_offers_is_given_up():
     chain.restart(3)
     chain.run_until(lambda: chain.progress(3))
     chain.pause(3)
-    [old] = Shelf(Journal(chain.store(0)))
+    [old] = SnapshotStore(Journal(chain.store(0)))
     chain.size = 32
     chain.grow(1)
 
     def cling(content):
-        if isinstance(content, Holdings):
-            return attrs.evolve(content, base=2, snapshots=(old.held,))
+        if isinstance(content, Position):
+            return claiming(content, base=2, snapshots=(old.held,))
         return None if isinstance(content, SnapshotPiece | SnapshotOffer) else content
 
     chain.run(4)
@@ -234,7 +245,7 @@ def test_a_faulty_archive_that_serves_a_block_now_and_then_cannot_stall_a_join(h
 
 
 def test_a_faulty_archive_cannot_keep_a_laggard_behind_a_chain_that_grows_faster(monkeypatch):
-    monkeypatch.setattr("qofab._sync.keeper.LAGGARD_SECONDS", 0)
+    monkeypatch.setattr("qofab._sync.signer.LAGGARD_SECONDS", 0)
     chain = Chain(archives=[0], adversaries={0: (liar := Liar())})
     chain.crash(3)
     for _ in range(12):
@@ -268,7 +279,7 @@ def test_silent_peers_that_claim_to_keep_everything_do_not_get_a_turn_in_each_ep
     chain = Chain(7, archives=[0, 2, 6], adversaries=liars)
     chain.leave_behind(3, epochs=8)
     for liar in liars.values():
-        liar.lie = lambda content: None if isinstance(content, Steps | Contents) else content
+        liar.lie = lambda content: None if isinstance(content, Outlines | Contents) else content
     chain.restart(3)
     chain.run_until(lambda: chain.statistics(3).height == chain.statistics(1).height, timeout=4)
     assert not chain.joined
@@ -312,7 +323,7 @@ class Fragile:
 @pytest.mark.parametrize("on_disk", [False, True])
 def test_a_node_may_crash_after_any_step_of_skipping_and_pruning(on_disk, tmp_path, monkeypatch):
     monkeypatch.setattr("qofab._sync.pruner.PRUNED_RECORDS", 4)
-    monkeypatch.setattr("qofab._sync.install._IDS_A_STEP", 1)
+    monkeypatch.setattr("qofab._sync.download._IDS_A_STEP", 1)
     memory = MemoryStore()
     store = Fragile(lambda: SqliteStore(tmp_path / "db") if on_disk else memory)
     chain = Chain(store=lambda node: store if node == 3 else MemoryStore())
@@ -342,8 +353,8 @@ def test_a_node_may_crash_after_any_step_of_skipping_and_pruning(on_disk, tmp_pa
 
 def test_a_peer_that_claims_to_be_behind_does_not_use_up_the_time_of_one_that_is():
     def behind(content):
-        is_claim = isinstance(content, Holdings)
-        return attrs.evolve(content, height=0, floor=999) if is_claim else hiding(content)
+        is_claim = isinstance(content, Position)
+        return claiming(attrs.evolve(content, height=0), floor=999) if is_claim else hiding(content)
 
     lag = [0.01]
     chain = Chain(adversaries={0: Liar(behind)}, delay=lambda _, to: lag[0] if to == 3 else 0.01)

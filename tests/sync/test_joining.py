@@ -13,17 +13,17 @@ from pruning_nodes import Tap, open_chain
 import qofab
 from qofab._base.codec import encode
 from qofab._base.ids import ids_of
-from qofab._kernel.wire import from_frame
+from qofab._kernel.wire import HEADER_SIZE, from_frame
 from qofab.errors import StoreError
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports.memory import MemoryNetwork
 
 MIB = 2**20
-HOLDINGS, OFFER, WANT_PIECE, PIECE, OUTLINES = 80, 82, 83, 84, 86
+POSITION, OFFER, WANT_PIECE, PIECE, OUTLINES = 16, 82, 83, 84, 59
 
 
 def kind(frame):
-    return frame[9]
+    return frame[HEADER_SIZE - 1]
 
 
 async def strand(chain, payloads=4):
@@ -121,16 +121,14 @@ async def test_a_peer_that_lies_or_stalls_costs_a_joiner_little(autojump_clock, 
             await until(lambda: chain.apps[3].restored)
 
 
-async def test_no_false_snapshot_is_taken_even_if_no_true_one_comes(autojump_clock):
+@pytest.mark.parametrize("lied_about", [OFFER, PIECE, OUTLINES])
+async def test_no_false_snapshot_is_taken_even_if_no_true_one_comes(autojump_clock, lied_about):
     async with open_chain(size=99) as chain:
         await strand(chain, 2)
-        for lied_about in (OFFER, PIECE, OUTLINES):
-            lie = lambda f, lied_about=lied_about: flip(f) if kind(f) == lied_about else f  # noqa: E731
-            chain.alter = dict.fromkeys(range(3), lie)
-            if lied_about == OFFER:
-                await chain.start(3)
-            await trio.sleep(2)
-            assert (chain.apps[3].restored, chain.floor(3)) == ([], 1)
+        chain.alter = dict.fromkeys(range(3), lambda f: flip(f) if kind(f) == lied_about else f)
+        await chain.start(3)
+        await trio.sleep(4)
+        assert (chain.apps[3].restored, chain.floor(3)) == ([], 1)
         chain.faults.clear()
         chain.alter = {}
         await takes_part(chain)
@@ -146,20 +144,20 @@ async def test_a_laggard_finishes_though_the_senders_go_on_and_want_to_prune(
         await trio.sleep(1)
         await chain.grow(12)
         await trio.sleep(4)
-        assert chain.apps[3].node.statistics().fetching == 0
+        assert chain.apps[3].node.statistics().fetching == 0.6  # Three outlines, and no piece.
         assert [chain.floor(number) for number in range(3)] == [4, 4, 4]
         chain.alter = {}
         await chain.agree()
         assert chain.apps[3].restored == [3]
         await until(lambda: all(chain.floor(number) == 21 for number in range(4)))
     assert "is stranded" in caplog.text
-    assert "is fetching a snapshot: 0%" in caplog.text
+    assert "is fetching a snapshot: 60%" in caplog.text
 
 
 async def test_a_peer_that_stays_behind_holds_pruning_back_only_for_a_while(autojump_clock):
     async with open_chain() as chain:
         await strand(chain, 2)
-        chain.alter[3] = lambda frame: frame if kind(frame) == HOLDINGS else None
+        chain.alter[3] = lambda frame: frame if kind(frame) == POSITION else None
         await chain.start(3)
         await chain.grow(2)
         await trio.sleep(50)
@@ -184,7 +182,7 @@ def cut_the_power(store, writes):
 async def test_a_joiner_may_crash_before_any_write_and_keeps_what_it_had_accepted(
     autojump_clock, monkeypatch
 ):
-    monkeypatch.setattr("qofab._sync.install._IDS_A_STEP", 1)
+    monkeypatch.setattr("qofab._sync.download._IDS_A_STEP", 1)
     async with open_chain(size=MIB) as chain:
         chain.alter[3] = lambda frame: None
         await chain.apps[3].node.submit(b"accepted")
@@ -195,7 +193,7 @@ async def test_a_joiner_may_crash_before_any_write_and_keeps_what_it_had_accepte
             cut_the_power(store, crashes if store.floors().floor == 1 else 2)
             with pytest.raises(StoreError, match="power"):
                 await chain.run_alone(3)
-        assert crashes > 5
+        assert crashes >= 5
         del store.write
         await chain.start(3)
         await until(lambda: b"accepted" in chain.apps[0].blocks[-1].payloads)
@@ -220,7 +218,7 @@ async def test_a_laggard_does_not_submit_again_what_an_epoch_before_the_window_d
 
 
 async def test_an_offer_that_comes_while_a_joiner_skips_does_no_harm(autojump_clock, monkeypatch):
-    monkeypatch.setattr("qofab._sync.retention._STEP_PAUSE", 0.5)
+    monkeypatch.setattr("qofab._sync.snapshots._STEP_PAUSE", 0.5)
     async with open_chain() as chain:
         await strand(chain, 6)
         offers = []

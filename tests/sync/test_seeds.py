@@ -3,7 +3,7 @@
 import pytest
 
 from qofab._sync import download, pruner
-from qofab._sync.shelf import piece_key
+from qofab._sync.snapshot_store import Piece, piece_key
 from qofab.testing import SimulationError, Simulator
 from qofab.testing._scenarios.history import HistoryScenario
 
@@ -67,19 +67,19 @@ def test_a_joiner_keeps_its_window_through_an_epoch_of_one_empty_block():
 def test_the_checkers_catch_a_node_that_prunes_unasked(monkeypatch):
     monkeypatch.setattr(Simulator, "prune", lambda self, node, height: None)
     always = property(lambda self: 99, lambda self, height: None)
-    monkeypatch.setattr(pruner.Pruner, "_released", always, raising=False)
+    monkeypatch.setattr(pruner.Pruner, "released", always, raising=False)
     with pytest.raises(SimulationError, match="has not released"):
         pruning_cluster()
 
 
 def test_the_checkers_catch_a_false_snapshot(monkeypatch):
-    take = download.Download.on_piece
+    take = download.Download.receive
 
     def spoil(self, peer, answer):
         take(self, peer, answer)
-        self._port.journal.put(piece_key(self.serial, 0), type(answer.piece)(bytes(32), b"false"))
+        self._pieces._outbox.journal.put(piece_key(self.serial, 0), Piece(bytes(32), b"false"))
 
-    monkeypatch.setattr(download.Download, "on_piece", spoil)
+    monkeypatch.setattr(download.Download, "receive", spoil)
     simulator, _ = pruning_cluster()
     with pytest.raises(SimulationError, match="no correct node saved"):
         simulator.run(5)

@@ -2,14 +2,16 @@
 
 import attrs
 import pytest
+from forgery import boast
 from vbc_network import PROTOCOLS, Net, cluster_of, is_valid
 
 from qofab._base.limits import DECISIONS_A_PIECE, value_limit
+from qofab._peers.positions import Position
 from qofab.errors import UsageError
 from qofab.events import Propose, Received, Start
 from qofab.vbc import Decided, Vbc, verify_decision
 from qofab.vbc._async._messages import Lock
-from qofab.vbc._log import Behind, Decisions, Height
+from qofab.vbc._log import Behind, Decisions
 
 pytestmark = pytest.mark.parametrize("consensus", PROTOCOLS)
 
@@ -147,7 +149,7 @@ def test_after_an_early_decider_all_decide_free_the_round_and_go_quiet(consensus
     net.run(3)  # The link to the node that fell silent is probed for two seconds.
     net.sent.clear()
     net.run(60)
-    assert {type(message) for _, message in net.sent} == {Height}  # For the silent node.
+    assert {type(message) for _, message in net.sent} == {Position}  # For the silent node.
     for process in net.processes:
         assert not list(process.store.scan(b"s/" + consensus.encode()))
 
@@ -184,7 +186,7 @@ def test_a_member_that_claims_a_huge_round_and_serves_nothing_holds_up_no_laggar
     net.crash(0)
     net.processes.append(late)
     late.restart()
-    net.inject(0, [late.node], Height((2**62,), answer_wanted=False))
+    net.inject(0, [late.node], boast(2**62))
     assert net.messages(Behind, late.node)
     began = net.now
     net.finish()
@@ -196,7 +198,7 @@ def test_catching_up_in_mid_round_keeps_the_votes(consensus):
     net.passes = lambda sender, to, message: not _is_commit(message, sender.node)
     net.flush()
     promised = [list(process.store.scan(b"s/")) for process in net.processes]
-    net.inject(3, net.correct, Height((5,), answer_wanted=False))
+    net.inject(3, net.correct, boast(5))
     net.inject(3, net.correct, Decisions(()))
     assert len(net.messages(Behind)) == 3
     assert promised == [list(process.store.scan(b"s/")) for process in net.processes]

@@ -132,7 +132,7 @@ def test_the_traffic_of_another_cluster_with_the_same_keys_decides_nothing(conse
 
 
 def _decisions(net):
-    net.inject(3, [1], Behind(1))
+    net.inject(3, [1], Behind(1, 65))
     return net.messages(Decisions)[-1].decisions
 
 

@@ -8,13 +8,13 @@ import attrs
 import pytest
 from nacl import bindings as sodium
 from nacl._sodium import ffi, lib
-from vbc_network import cluster_of
 
+import qofab
 from qofab._base.group import ORDER, point_from
 from qofab.errors import ConfigError
 from qofab.vbc._async._coin import Coin, Share
 
-CLUSTER, KEYS = cluster_of("async", 4)
+CLUSTER, KEYS = qofab.generate_cluster(4, consensus="async", seed=0, block_version=1)
 PRIME = 2**255 - 19
 NEUTRAL = (1).to_bytes(32, "little")
 OF_ORDER_TWO = (PRIME - 1).to_bytes(32, "little")

@@ -94,7 +94,7 @@ def test_a_leader_that_proposes_at_once_and_then_stalls_is_cut_short():
     class Staller(Schemer):
         def send(self, to, frame):
             kind = type(self._read(frame)).__name__
-            if kind not in ("Height", "Decisions") and (to, kind) != (0, "Proposal"):
+            if kind not in ("Position", "Decisions") and (to, kind) != (0, "Proposal"):
                 super().send(to, frame)
 
     cluster = Cluster(adversaries={2: Staller(lambda turn: 0.9, "Commit")})

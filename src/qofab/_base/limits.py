@@ -80,8 +80,14 @@ CLOSINGS_A_PIECE = 64
 BLOCKS_A_PIECE = 1024
 """Blocks of a closed epoch in one answer to a node that is behind."""
 
+PIECES_IN_FLIGHT = 16
+"""Answers of blocks, outlines or a snapshot that a node awaits at once, or holds out of order."""
+
 MARKS = 16_384
 """Blocks of a closed epoch whose hashes a node that is behind holds at once."""
+
+DROPPED_IDS = 100_000
+"""Reports of dropped payloads that a node keeps, beside those of the last change."""
 
 EARLY_FRAMES = 64
 """A peer's frames of the next epoch, which are kept until this node has entered it."""
@@ -212,6 +218,6 @@ def value_limit(n: int) -> int:
 
 
 def frame_limit(n: int, limits: Limits) -> int:
-    """A full piece, the largest item that can end one, and room for headers and signatures."""
+    """A full piece, the largest item that can end one, and room for seeds and signatures."""
     proven_batch = 128 * KIB + n * (96 * n + 80)  # A set has up to 2n echoes of 48 bytes.
-    return PIECE_BYTES + max(limits.max_payload, value_limit(n), proven_batch) + 64 * KIB + 512 * n
+    return PIECE_BYTES + max(limits.max_payload, value_limit(n), proven_batch) + 320 * KIB + 512 * n

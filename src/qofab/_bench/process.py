@@ -147,4 +147,5 @@ class _AsListed:
 
 
 def leave_out_fairness(node: Node) -> None:
-    node._driver.runner.replica._machines.ledger.sequencer.rule = _AsListed()
+    if parts := node._driver.runner.replica._parts:
+        parts.ledger.sequencer.rule = _AsListed()

@@ -39,6 +39,7 @@ from qofab.events import (
     Send,
     SetTimer,
     Stranded,
+    Unprovable,
 )
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.transports import Transport
@@ -210,6 +211,8 @@ class Driver:
                 self.reports.tell(effect)
             case Proven():
                 self.receipts.proven(effect)
+            case Unprovable():
+                self.receipts.unprovable(effect)
             case Listed():
                 self.receipts.listed(effect)
                 if self._on_list is not None:

@@ -10,7 +10,7 @@ import attrs
 import trio
 
 from qofab._base.ids import ids_of
-from qofab._base.limits import MAX_ITEMS, RECENT_DELIVERIES
+from qofab._base.limits import DROPPED_IDS, MAX_ITEMS, RECENT_DELIVERIES
 from qofab._driver.store import SharedStore, raise_closed
 from qofab._kernel.journal import Journal
 from qofab._ledger.lineage import changes
@@ -19,7 +19,17 @@ from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab.errors import PrunedError, RefusedError
-from qofab.events import CancelProof, Dropped, Event, Listed, Persist, Prove, Proven, Refused
+from qofab.events import (
+    CancelProof,
+    Dropped,
+    Event,
+    Listed,
+    Persist,
+    Prove,
+    Proven,
+    Refused,
+    Unprovable,
+)
 from qofab.sealing._envelope import is_envelope
 from qofab.sealing._once import Place, marked_places, marks_written
 
@@ -35,7 +45,7 @@ class ReceiptWaits:
             lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
         )
         self._dropped: dict[bytes, str] = {}
-        """The ids that the last change has dropped, with the reason. Their height is given as 0."""
+        """The ids that changes have dropped, with the reason. Their height is given as 0."""
         self._to_look_up: dict[bytes, None] = {}
         self._idle = trio.lowlevel.ParkingLot()
         self._places = _Waits[bytes, tuple[int, int | None]](
@@ -129,6 +139,10 @@ class ReceiptWaits:
             del self._recent[next(iter(self._recent))]
         self._proofs.answer(effect.height, receipts)
 
+    def unprovable(self, effect: Unprovable) -> None:
+        if effect.height in self._proofs.open:
+            self._proofs.fail(effect.height, partial(PrunedError.at, effect.height, effect.floor))
+
     def dropped(self, effect: Dropped) -> None:
         for id in effect.ids:
             self._dropped[id] = effect.reason
@@ -140,8 +154,10 @@ class ReceiptWaits:
             self._dropped.pop(id, None)
 
     def forget_the_cluster(self) -> None:
-        """Its successor has other rules, and its file does not verify the old signatures."""
-        self._dropped, self._recent = {}, {}
+        """Its successor's file does not verify the old signatures."""
+        self._recent = {}
+        for id in list(islice(self._dropped, max(len(self._dropped) - DROPPED_IDS, 0))):
+            del self._dropped[id]
 
     def close(self) -> None:
         self._places.close()

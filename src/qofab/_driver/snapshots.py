@@ -15,13 +15,13 @@ from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._driver.store import SharedStore, on_a_thread
 from qofab._host.runner import HostCall
 from qofab._kernel.journal import Journal
-from qofab._sync.shelf import Kept, Shelf
-from qofab._sync.snapshot import (
+from qofab._sync.reader import (
     Snapshot,
     check_floor_wanted,
     check_snapshot_height,
     stored_piece,
 )
+from qofab._sync.snapshot_store import Kept, SnapshotStore
 from qofab.errors import PrunedError, QofabError, UsageError
 from qofab.events import FetchSnapshot, Prune, SaveSnapshot
 from qofab.storage import Store
@@ -68,7 +68,7 @@ class Snapshots:
             fetched = self._store.fetched
             await self._ask(HostCall(FetchSnapshot()), "fetch_snapshot")
             await fetched.wait()
-            base = await self._store.query(lambda store: Shelf(Journal(store)).base)
+            base = await self._store.query(lambda store: SnapshotStore(Journal(store)).base)
             if base and (snapshot := await self._copy(base)):
                 return snapshot
 

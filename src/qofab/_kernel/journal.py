@@ -27,7 +27,7 @@ class Journal:
         self.store = store
         self._rewritten: dict[bytes, bytes | None] = {}
         self._writes_itself = False
-        self._writes = 0
+        self.writes = 0
         self._last_written = b""
         self._records: dict[bytes, object] = {}
         self._deliveries: list[Deliver] = []
@@ -46,8 +46,8 @@ class Journal:
 
     def load(self) -> None:
         """A write at every start also syncs one that a killed process left unsynced."""
-        self._writes = self.get(keys.WRITES, int) or 0
-        self.put(keys.WRITES, self._writes)
+        self.writes = self.get(keys.WRITES, int) or 0
+        self.put(keys.WRITES, self.writes)
 
     def is_written(self) -> bool:
         """Whether the store ends with the last `Persist` of this journal."""
@@ -80,7 +80,7 @@ class Journal:
     def raise_floors(self, floors: Floors) -> None:
         """Of one call's floors, only the last may bring ids."""
         self._floors, self._known_floors = floors, Floors(floors.floor, floors.id_floor)
-        self.put(keys.WRITES, self._writes)
+        self.put(keys.WRITES, self.writes)
 
     @property
     def floors(self) -> Floors:
@@ -139,9 +139,9 @@ class Journal:
         return found
 
     def flush(self) -> Persist:
-        self._writes += 1
-        self._last_written = encode(self._writes)
-        self.put(keys.WRITES, self._writes)
+        self.writes += 1
+        self._last_written = encode(self.writes)
+        self.put(keys.WRITES, self.writes)
         records = [(k, None if v is None else encode(v)) for k, v in self._records.items()]
         if self._rewritten:
             records, self._rewritten = list((self._rewritten | dict(records)).items()), {}

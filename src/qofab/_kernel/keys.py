@@ -9,7 +9,7 @@ OWNER = b"s/owner"
 WRITES = b"s/writes"
 HALT = b"s/halt"
 MACHINE = b"s/machine"
-PROBATION = b"s/probation"
+STAMPS = b"s/stamps"
 
 # The broadcast channel.
 LIST = b"h/list/"
@@ -69,14 +69,14 @@ APPROVALS = b"s/approvals/"
 MANDATE = b"s/mandate"
 ENDING = b"s/ending"
 BACKLOG = b"s/backlog/"
-ESTATE = b"s/estate/"
+INHERITED = b"s/estate/"
 DROPPED = b"s/dropped/"
 FORGONE = b"s/forgone"
 RETIRED = b"s/retired"
 
 OF_AN_EPOCH = (
     *(LANE, ECHO, ECHO_SETS, QUEUE, PACK, BAN, CERTIFIED, STATUS, PBFT, LEADERS, ASYNC, ATTESTED),
-    *(APPROVALS, MANDATE, ENDING),
+    *(APPROVALS, MANDATE, ENDING, HALT),
 )
 """The prefixes of the working state that is deleted when its epoch ends."""
 

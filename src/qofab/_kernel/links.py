@@ -7,40 +7,58 @@ and that the peer has answered what it could. A transport that reorders only cau
 
 import math
 from collections import deque
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 import attrs
 
-from qofab._base.limits import KIB, QUEUED_BYTES, SERVED_BYTES
-from qofab._kernel.epoch import Epoch
-from qofab._kernel.timers import Timers
-from qofab._kernel.window import LEAST, Window
+from qofab._base.limits import KIB, QUEUED_BYTES, SERVED_BYTES, WINDOW_BYTES
+from qofab._kernel.timers import Backoff, Timers
+from qofab._kernel.wire import message, one_piece
+from qofab.cluster import Cluster
 
+T = TypeVar("T")
+
+LEAST_WINDOW = 32 * KIB
+_FIRST_WINDOW = 128 * KIB
+_GROWTH = 4
+_MEASURABLE = 8 * KIB
+"""The time that fewer bytes take says nothing about a link's rate."""
 LARGE_FRAME = 2 * KIB
 _RECORD_COST = 4 * KIB
 """Finding and decoding one record takes about as long as sending this many bytes."""
+_ITEM_COST = 64
 _IDLE_BYTES = 8 * KIB
-_PROBE_BYTES = LEAST // 2
+_PROBE_BYTES = LEAST_WINDOW // 2
 _QUEUE_SECONDS = 0.1
 _BUSY_SECONDS = 2.0
 _SLOWEST_RATE = 64 * KIB
 """A link that is not at least this fast, in bytes a second, is taken to be down."""
-_LONGEST_PAUSE = 16
+_LONGEST_TICK = 16
 _REMEMBERED = 1024
+
+
+@message(0)
+@attrs.frozen
+class Probe:
+    position: int
+    is_answer: bool
 
 
 @attrs.define
 class Traffic:
     frames: int = 0
     size: int = 0
+    last: int = 0
+    """The size of the latest frame."""
 
-    def count(self, frame: bytes) -> None:
+    def count(self, size: int) -> None:
         self.frames += 1
-        self.size += len(frame)
+        self.size += size
+        self.last = size
 
 
-class _Probe(NamedTuple):
+class _SentProbe(NamedTuple):
     position: int
     sent_at: float
     outgoing: int
@@ -48,33 +66,25 @@ class _Probe(NamedTuple):
     received: int
 
 
-class Backoff:
-    """A pause that doubles with each failure in a row."""
+class Window:
+    """How many bytes may be under way in one direction of a link.
 
-    def __init__(self, timers: Timers, first: float, longest: float) -> None:
-        self._timers = timers
-        self._first, self._longest = first, longest
-        self.pause = 0.0
-        self.until = -math.inf
+    It aims at a queue of one round trip and a little more. That keeps the link busy, and it bounds
+    how long a vote waits behind bulk. It affects speed, never safety.
+    """
 
-    @property
-    def over(self) -> bool:
-        return self._timers.now >= self.until
+    def __init__(self) -> None:
+        self.size: float = _FIRST_WINDOW
+        self.rate = 0.0
+        """Bytes a second at the last measurement, or 0."""
 
-    def fail(self) -> None:
-        """Failures during one pause count as one."""
-        if self.over:
-            self.pause = min(max(2 * self.pause, self._first), self._longest)
-            self.until = self._timers.now + self.pause
-
-    def reset(self) -> None:
-        self.pause, self.until = 0.0, -math.inf
-
-
-def backoff(epoch: Epoch, timers: Timers, first: float | None = None) -> Backoff:
-    """From `first`, by default one tick, up to the slowest tick."""
-    tick = epoch.settings.resend_interval
-    return Backoff(timers, first or tick, _LONGEST_PAUSE * tick)
+    def measure(self, flight: float, queued: float, target: float) -> None:
+        """`flight` bytes were under way, and delayed a probe by `queued` seconds."""
+        if flight < _MEASURABLE:
+            return
+        self.rate = flight / max(queued, 1e-4)
+        fitting = min(self.rate * target, _GROWTH * flight, WINDOW_BYTES)
+        self.size = max(fitting, self.size / 2 if queued > target else self.size, LEAST_WINDOW)
 
 
 def typical(times: Iterable[float | None], f: int) -> float:
@@ -84,13 +94,15 @@ def typical(times: Iterable[float | None], f: int) -> float:
 
 
 class Link:
-    def __init__(self, epoch: Epoch, timers: Timers) -> None:
-        self._epoch = epoch
+    def __init__(self, number: int, key: bytes, cluster: Cluster, timers: Timers) -> None:
+        self.number, self.key, self.cluster = number, key, cluster
         self._timers = timers
         self.measured = False
-        """If not, the peer is down or runs a release without probes, and only timers pace it."""
+        """If not, the peer is down, and only timers pace the link."""
+        self.is_out_of_step = False
+        """Whether the peer has lately sent a frame of an epoch that does not run here."""
         self.sent, self.received = Traffic(), Traffic()
-        self.resent_bytes = self.unknown_frames = 0
+        self.resent_bytes = self.faults = 0
         self.outward, self.inward = Window(), Window()
         self.round_trip: float | None = None
         self.least_round_trip = math.inf
@@ -101,13 +113,13 @@ class Link:
         self.expected: list[int] = []
         """The sizes of the answers that this node waits for, as far as it can tell."""
         self.probe_wanted = True
-        self._probes: deque[_Probe] = deque()
+        self._probes: deque[_SentProbe] = deque()
         """The oldest unanswered ones."""
         self._probed = self._heard = self._last_content = 0
         self._silent_for = self._ticked_at = self._idle_at = 0.0
         self._copies: dict[int, int] = {}
-        """For the hash of each frame under way, the position of its end."""
-        self._resends = backoff(epoch, timers)
+        """For the hash of each message under way, the position of its end."""
+        self._resends = Backoff(timers)
         self._resend_room = 0.0
         self._resend_tried = False
         self._served = self._credit = 0
@@ -124,36 +136,37 @@ class Link:
 
     # Sending.
 
-    def note_sent(self, frame: bytes, *, may_repeat: bool) -> None:
-        self.sent.count(frame)
+    def note_sent(self, size: int, copy: int | None) -> None:
+        """`copy` is the hash of a message that a tick may send again."""
+        self.sent.count(size)
         end = self._last_content = self.sent.size
         if not self.measured:
             return
         if end - self._probed >= _PROBE_BYTES:
             self.probe_wanted = True
-        if may_repeat:
-            copies, key = self._copies, hash(frame)
-            copies.pop(key, None)
-            copies[key] = end
+        if copy is not None:
+            copies = self._copies
+            copies.pop(copy, None)
+            copies[copy] = end
             if len(copies) > _REMEMBERED:
                 del copies[next(iter(copies))]
 
-    def may_resend(self, frame: bytes) -> bool:
+    def may_resend(self, size: int, copy: int | None) -> bool:
         """Not while a copy is under way. A large frame also needs an idle link, and backs off."""
-        if hash(frame) in self._copies:
+        if copy in self._copies:
             return False
-        if len(frame) > LARGE_FRAME:
+        if size > LARGE_FRAME:
             self._resend_tried = True
             if self._resend_room <= 0:
                 return False
-            self._resend_room -= len(frame)
+            self._resend_room -= size
             self._resends.fail()
-        self.resent_bytes += len(frame)
+        self.resent_bytes += size
         return True
 
     def tick(self) -> None:
-        tick, now = self._epoch.settings.resend_interval, self._timers.now
-        self._silent_for += min(now - self._ticked_at, _LONGEST_PAUSE * tick) if self._probes else 0
+        tick, now = self._timers.tick, self._timers.now
+        self._silent_for += min(now - self._ticked_at, _LONGEST_TICK * tick) if self._probes else 0
         self._ticked_at, self._served = now, 0
         if self.measured and self._silent_for > self._patience():
             self.measured, self._copies = False, {}
@@ -173,7 +186,7 @@ class Link:
         Any answer may be as large as a frame.
         """
         ahead = self._probes[0].position - self.acknowledged if self._probes else 0
-        answers = sum(self.expected) + self._epoch.cluster.max_frame * bool(self.expected)
+        answers = sum(self.expected) + self.cluster.max_frame * bool(self.expected)
         return 2 + 4 * (self.round_trip or 0) + (ahead + answers) / _SLOWEST_RATE
 
     # Probes.
@@ -193,7 +206,7 @@ class Link:
         position, self._heard = self.sent.size, self.received.frames
         if len(self._probes) < _REMEMBERED:
             facts = self._timers.now, self.in_flight, sum(self.expected), self.received.size
-            self._probes.append(_Probe(position, *facts))
+            self._probes.append(_SentProbe(position, *facts))
         self._probed, self.probe_wanted = position, False
         if drained or self.idle:
             self._idle_at = self._timers.now
@@ -212,7 +225,7 @@ class Link:
             if (probe := self._probes.popleft()).position == position:
                 self._measure(probe)
 
-    def _measure(self, probe: _Probe) -> None:
+    def _measure(self, probe: _SentProbe) -> None:
         took, before = self._timers.now - probe.sent_at, self.round_trip
         self.round_trip = took if before is None else min(took, before + (took - before) / 4)
         incoming = max(probe.expected, self.received.size - probe.received)
@@ -220,14 +233,29 @@ class Link:
         idle = not probe.expected and probe.outgoing < _IDLE_BYTES
         least = self.least_round_trip = took if idle else min(self.least_round_trip, took)
         self.distance = min(self.distance, took)
-        error = 0 if self._timers.exact else 2 * self._epoch.settings.resend_interval
-        target = least + _QUEUE_SECONDS + error
+        target = least + _QUEUE_SECONDS
         for window, flight in flights:
             if flight >= window.size / 2 and took - least >= target / 2:
                 self._congested_until = self._timers.now + 1 + 2 * took
             window.measure(flight, took - least, target)
 
     # Serving the peer's requests.
+
+    def serve(
+        self, items: Iterable[T], size: Callable[[T], int], work: Callable[[T], int] | None = None
+    ) -> tuple[T, ...]:
+        """The first `items`, as many as one answer may hold and the peer's allowance pays for.
+
+        Give them lazily, so that nothing is read for a peer that has no allowance left. An item
+        costs its `size`, or its `work` in bytes if reading it takes longer than sending it.
+        """
+        answer = []
+        for item in one_piece(items, size) if self.may_serve() else ():
+            answer.append(item)
+            self.charge((work or size)(item) + _ITEM_COST)
+            if self._served > SERVED_BYTES:
+                break
+        return tuple(answer)
 
     def may_serve(self) -> bool:
         """Whether the peer has any of this tick's allowance left, and takes what it is sent.
@@ -245,4 +273,4 @@ class Link:
 
     def credit(self, size: int) -> None:
         """This node has taken in bodies. One copy of them is no burden, however high the load."""
-        self._credit = min(self._credit + size, self._epoch.cluster.limits.pending_bytes)
+        self._credit = min(self._credit + size, self.cluster.limits.pending_bytes)

@@ -125,5 +125,22 @@ def _drop_the_ban_flag(journal: Journal, cluster: Cluster) -> None:
         journal.rewrite(key, attrs.astuple(lane)[:-1])
 
 
-_TO_FORMAT_3: tuple[Callable[[Journal, Cluster], None], ...] = (_drop_the_ban_flag,)
+@attrs.frozen
+class _Place:
+    entered: int
+    left_by: int
+    max_frame: int
+
+
+def _suit_the_new_wire(journal: Journal, cluster: Cluster) -> None:
+    """A block now travels with its seeds, and probation follows every start, so it has no mark."""
+    if (place := journal.get(keys.PLACE, _Place)) and place.max_frame:
+        journal.rewrite(keys.PLACE, attrs.evolve(place, max_frame=place.max_frame + 2**18))
+    journal.rewrite(b"s/probation", None)
+
+
+_TO_FORMAT_3: tuple[Callable[[Journal, Cluster], None], ...] = (
+    _drop_the_ban_flag,
+    _suit_the_new_wire,
+)
 """Each step reads with `journal.get` and `journal.scan`, and writes with `journal.rewrite`."""

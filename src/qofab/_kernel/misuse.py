@@ -1,45 +1,12 @@
 """Checks on what the host passes in. They come before anything changes."""
 
-import math
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Sequence
 
-from qofab._kernel.timers import Timers
 from qofab.errors import UsageError
-from qofab.events import Received, Start, Submit, TimerFired
 
 _CURES = {"str": "encode it first"} | dict.fromkeys(
     ("list", "tuple"), "give each payload on its own, as in node.submit(*payloads)"
 )
-
-
-def check_events(
-    events: Iterable[object], own_types: tuple[type, ...], peers: Collection[int], *, started: bool
-) -> None:
-    """All machines take `Start`, `Received` and `TimerFired`, and each has its `own_types`."""
-    for event in events:
-        if isinstance(event, Received):
-            if type(sender := event.sender) is not int or sender not in peers:
-                raise UsageError(f"the sender must be the number of another member, not {sender!r}")
-            if type(event.frame) is not bytes:
-                raise UsageError(f"a frame must be bytes, not {type(event.frame).__name__}")
-        elif isinstance(event, Submit) and Submit in own_types:
-            check_payloads(event.payloads)
-        elif not isinstance(event, (Start, TimerFired, *own_types)):
-            raise UsageError(f"this machine does not take {type(event).__name__} as an event")
-        if isinstance(event, Start) == started:
-            raise UsageError("Start() must be the first event, and must come only once")
-        started = True
-
-
-def check_time(now: object, timers: Timers, *, started: bool) -> None:
-    if started and (now is not None) != timers.exact:
-        raise UsageError("pass now= in every call of a machine, or in none")
-    if now is None:
-        return
-    if not (isinstance(now, (int, float)) and math.isfinite(now)):
-        raise UsageError(f"now must be a number of seconds, not {now!r}")
-    if started and now < timers.now:
-        raise UsageError("now must not go back: take it from a monotonic clock")
 
 
 def unix_milliseconds(seconds: object) -> int:

@@ -1,7 +1,7 @@
-"""What the parts tell each other, in the order of a payload's way. No part calls another.
+"""The news that parts give each other, in the order of a payload's way.
 
-The host's `Submit` reaches the channel, and `Propose` goes from the rounds to consensus. A request,
-whose name ends in `Wanted`, is answered at once or not at all, so its sender asks again later.
+The host's `Submit` reaches the channel, and `Propose` goes from the rounds to consensus. A part
+that has a question is given a function to call instead, as the ledger is.
 
 An output that names a type of a higher layer stands beside the part that makes it: `Unsealed` in
 `sealing._opening`, `Built` in `_ledger.chain`, and `Restored`, which only a lone channel needs.
@@ -10,7 +10,6 @@ An output that names a type of a higher layer stands beside the part that makes 
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from qofab._base.ids import Numbered
 from qofab.events import Deliver, Dropped
 
 
@@ -36,7 +35,16 @@ class Lists(NamedTuple):
 
 
 class ProbationEnded(NamedTuple):
-    """From the channel: the node's probation is over, so it may sign."""
+    """The node's probation is over, so it may vote."""
+
+
+class Claimed(NamedTuple):
+    """From the positions: how far a member of this epoch says it is. `clock` may be empty."""
+
+    peer: int
+    round: int
+    clock: tuple[int, ...]
+    floor: int
 
 
 class Reached(NamedTuple):
@@ -61,41 +69,8 @@ class Agreed(NamedTuple):
     """Whether that happened in this round. All nodes agree on it."""
 
 
-class ValueWanted(NamedTuple):
-    round: int
-
-
-class Value(NamedTuple):
-    """From consensus: the decision of the round that was asked for."""
-
-    value: bytes
-
-
-class CutWanted(NamedTuple):
-    """From the ledger. `height` is that of the last delivery of all earlier cuts."""
-
-    cut: tuple[int, ...]
-    height: int
-
-
-class Entries(NamedTuple):
-    """From the channel: each list's undelivered ids from the last cut up to `cut`.
-
-    The numbers are the channel's own, and the next delivery may give them to other ids.
-    """
-
-    cut: tuple[int, ...]
-    lists: Numbered
-
-
-class PayloadsWanted(NamedTuple):
-    ids: Sequence[bytes]
-
-
-class Payloads(NamedTuple):
-    """From the channel: the bodies that were asked for."""
-
-    bodies: list[bytes]
+class Consulted(NamedTuple):
+    """From the ledger: it has asked the channel for a cut or for bodies, which may be lacking."""
 
 
 class Delivered(NamedTuple):

@@ -54,14 +54,13 @@ def check_node(journal: Journal, cluster: Cluster, key: NodeKey, machine: str = 
         )
 
 
-def claim(journal: Journal, cluster: Cluster, key: NodeKey, machine: str = "Replica") -> bool:
-    """Make a new store this node's. Returns whether it was new."""
+def claim(journal: Journal, cluster: Cluster, key: NodeKey, machine: str = "Replica") -> None:
+    """Make a new store this node's."""
     if check_owner(journal, cluster, machine):
-        return False
+        return
     journal.put(keys.OWNER, Owner(FORMAT, _bound_to(cluster, machine), cluster.index(key)))
     journal.put(keys.KEY, key.public_key)
     journal.put(keys.MACHINE, machine.encode())
-    return True
 
 
 def _bound_to(cluster: Cluster, machine: str) -> bytes:

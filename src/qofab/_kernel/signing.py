@@ -17,10 +17,11 @@ from nacl import bindings as sodium
 from nacl.exceptions import BadSignatureError
 
 from qofab._base.codec import Digest, MalformedError, Signature, decode, encode
-from qofab._kernel.wire import VERSION
 from qofab.cluster import Cluster, NodeKey
 from qofab.events import Fault, FaultKind
 
+VERSION = 1
+"""Of all that is signed, and of proofs. Stores and wallets hold those, so it never changes."""
 _REMEMBERED = 8192
 
 ECHO = Struct(">QQ32s")

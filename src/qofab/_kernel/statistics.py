@@ -39,8 +39,8 @@ class PeerStatistics:
     """Those of `bytes_sent` that went on a tick, because the peer had not answered."""
     congested: bool = False
     """Whether the link has lately held this node back, in either direction."""
-    unknown_frames: int = 0
-    """Frames of a kind that this release does not know. They are dropped."""
+    version: str | None = None
+    """The peer's `qofab.__version__` by its own word, or None until it has answered."""
 
 
 @attrs.frozen(kw_only=True)
@@ -49,17 +49,17 @@ class Statistics:
     """Of the last delivery, or 0."""
     round: int
     """The first round that is not decided."""
-    view: int
+    view: int = 0
     """Within that round, from 0."""
-    leader: int | None
+    leader: int | None = None
     """Of that view, if the protocol has one."""
-    pending: int
+    pending: int = 0
     """Undelivered payloads in this node's receive order, submitted or relayed."""
-    pending_bytes: int
+    pending_bytes: int = 0
     """Of the undelivered payloads that this node holds."""
-    open_set: int
+    open_set: int = 0
     """Payloads delivered so far in the fair set that is still open; 0 if none is."""
-    peers: tuple[PeerStatistics, ...]
+    peers: tuple[PeerStatistics, ...] = ()
     opened_height: int = 0
     """All envelopes up to this height have their verdicts."""
     shares_awaited: tuple[int, ...] = ()
@@ -69,7 +69,7 @@ class Statistics:
     paused: tuple[Paused, ...] = ()
     """The lists that this node does not echo now, and its own if peers do not echo that."""
     on_probation: bool = False
-    """Whether the store is new, and the node signs nothing until it has heard from its peers."""
+    """Whether the node casts no vote yet, since its peers have not vouched for its store."""
     epoch: int = 0
     """The epoch that this node has reached. Nodes are numbered as in its cluster."""
     standing: Standing = "member"

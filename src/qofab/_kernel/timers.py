@@ -1,7 +1,6 @@
 """Time in a core that reads no clock: named timers, and the tick on which parts resend."""
 
 import math
-from collections.abc import Hashable
 
 from qofab.events import CancelTimer, SetTimer
 
@@ -10,28 +9,25 @@ _TICKS_TO_STALL = 4
 _TICKS_A_DOUBLING = 8
 _MOST_DOUBLINGS = 4
 _TURNS_A_ROUND_TRIP = 4
+_LONGEST_PAUSE = 16
 
 
 class Timers:
-    """Owns the time and the state of every timer.
-
-    If the host hands in no time, `now` moves only when a timer fires, to the moment for which that
-    timer was set. It is then coarse, and can lag by up to a tick.
-    """
+    """Owns the time and the state of every timer."""
 
     def __init__(self, tick: float) -> None:
+        self.tick = tick
         self.now = 0.0
-        self.exact = False
-        """Whether the host hands in the time."""
         self.unix_ms = 0
         """The host's wall clock in this call, if the cluster has timestamps."""
         self.lateness = 0.0
         """By how much timers have lately fired late. On a busy node that is about one turn."""
         self.ticks = 0
-        self.running: dict[Hashable, float] = {}
-        self.expired: set[Hashable] = set()
-        self._changes: dict[Hashable, SetTimer | CancelTimer] = {}
-        self._tick = tick
+        self.running: dict[str, float] = {}
+        self.expired: set[str] = set()
+        self._changes: dict[str, SetTimer | CancelTimer] = {}
+        self.lasting = {TICK}
+        """The names of the timers that outlive an epoch."""
         self._tick_delay: float | None = None
         self._idle_ticks = 0
 
@@ -49,10 +45,12 @@ class Timers:
         if name in self.running:
             due = self.running.pop(name)
             self.expired.add(name)
-            if self.exact:
-                self.lateness += (max(self.now - due, 0) - self.lateness) / 4
-            else:
-                self.now = max(self.now, due)
+            self.lateness += (max(self.now - due, 0) - self.lateness) / 4
+
+    def end_epoch(self) -> None:
+        for name in [*self.running, *self.expired]:
+            if name not in self.lasting:
+                self.stop(name)
 
     def effects(self) -> list[SetTimer | CancelTimer]:
         if not self._changes:
@@ -72,8 +70,8 @@ class Timers:
     def note_progress(self) -> None:
         """Something is moving, so tick at the full rate."""
         self._idle_ticks = 0
-        if self._tick_delay != self._tick:
-            self._set_tick(self._tick)
+        if self._tick_delay != self.tick:
+            self._set_tick(self.tick)
 
     def need_tick(self) -> None:
         if self._tick_delay is None:
@@ -87,7 +85,7 @@ class Timers:
     def tick_again(self) -> None:
         """While nothing is stored the ticks slow down."""
         doublings = min(self._idle_ticks // _TICKS_A_DOUBLING, _MOST_DOUBLINGS)
-        self._set_tick(self._tick * 2**doublings)
+        self._set_tick(self.tick * 2**doublings)
 
     def _set_tick(self, delay: float) -> None:
         self._tick_delay = delay
@@ -123,3 +121,26 @@ class Timer:
 
     def stop(self) -> None:
         self._timers.stop(self._name)
+
+
+class Backoff:
+    """A pause that doubles with each failure in a row, from `first` seconds to `longest` ticks."""
+
+    def __init__(self, timers: Timers, first: float = 0, longest: float = _LONGEST_PAUSE) -> None:
+        self._timers = timers
+        self._first, self._longest = first or timers.tick, longest * timers.tick
+        self.pause = 0.0
+        self.until = -math.inf
+
+    @property
+    def over(self) -> bool:
+        return self._timers.now >= self.until
+
+    def fail(self) -> None:
+        """Failures during one pause count as one."""
+        if self.over:
+            self.pause = min(max(2 * self.pause, self._first), self._longest)
+            self.until = self._timers.now + self.pause
+
+    def reset(self) -> None:
+        self.pause, self.until = 0.0, -math.inf

@@ -1,9 +1,8 @@
-"""Frames: the format version, 8 bytes that name chain and epoch, a kind, then one message."""
+"""Frames: a header that names the wire's version, the chain and the epoch, then one message."""
 
 from collections.abc import Callable, Iterable, Iterator
+from struct import Struct
 from typing import Any, TypeVar
-
-import attrs
 
 from qofab._base.codec import MalformedError, decode, encode
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
@@ -12,11 +11,16 @@ from qofab.events import FaultKind
 
 T = TypeVar("T")
 
-VERSION = 1
-HEADER_SIZE = 10
+VERSION = 2
+"""Nodes of different versions do not talk. Signatures have a version of their own."""
+
+_HEADER = Struct(">B4sI24sB")
+"""The version, the start of the chain's identity, the sender's epoch and stamp, and the kind."""
+HEADER_SIZE = _HEADER.size
+NO_STAMP = bytes(24)
 
 TYPES: dict[int, type] = {}
-_KINDS: dict[type, bytes] = {}
+_KINDS: dict[type, int] = {}
 
 
 class BadFrameError(Exception):
@@ -27,60 +31,50 @@ def message(kind: int) -> Callable[[type[T]], type[T]]:
     """Put an attrs class on the wire under the number `kind`."""
 
     def register(cls: type[T]) -> type[T]:
-        TYPES[kind] = cls
-        _KINDS[cls] = bytes([kind])
+        TYPES[kind], _KINDS[cls] = cls, kind
         return cls
 
     return register
 
 
-_PROBE_KIND, _PROBE_START = 4, 2**64 - 1
-_PROBE_MARK = encode(_PROBE_START)
+def header(cluster: Cluster, kind: type, stamp: bytes) -> bytes:
+    return _HEADER.pack(VERSION, cluster.chain, cluster.epoch, stamp, _KINDS[kind])
 
 
-@attrs.frozen
-class Probe:
-    """Measures a link: see `links`. It has the bytes of a `Missing` that asks for no batch.
-
-    So a release that knows no probes takes it without blame, and ignores it.
-    """
-
-    is_answer: int
-    start: int
-    position: int
-
-    @classmethod
-    def of(cls, position: int, *, is_answer: bool) -> "Probe":
-        return cls(int(is_answer), _PROBE_START, position)
-
-
-_KINDS[Probe] = bytes([_PROBE_KIND])
+def read_header(cluster: Cluster, frame: bytes) -> tuple[int, bytes, type]:
+    """The epoch, the stamp and the type of a frame of the chain of `cluster`."""
+    is_ours = frame[1:5] == cluster.chain[:4]
+    if is_ours and frame[0] != VERSION:
+        raise BadFrameError(FaultKind.OTHER_VERSION)
+    if len(frame) <= HEADER_SIZE or frame[0] != VERSION:
+        raise BadFrameError(FaultKind.MALFORMED)
+    if not is_ours:
+        raise BadFrameError(FaultKind.OTHER_CLUSTER)
+    _, _, epoch, stamp, kind = _HEADER.unpack_from(frame)
+    if kind not in TYPES:
+        raise BadFrameError(FaultKind.MALFORMED)
+    return epoch, stamp, TYPES[kind]
 
 
-def type_of(frame: bytes) -> type | None:
-    kind = frame[HEADER_SIZE - 1]
-    is_probe = kind == _PROBE_KIND and frame.startswith(_PROBE_MARK, HEADER_SIZE + 2)
-    return Probe if is_probe else TYPES.get(kind)
+def read_message(kind: type, frame: bytes, max_frame: int) -> Any:
+    if len(frame) > max_frame:
+        raise BadFrameError(FaultKind.MALFORMED)
+    try:
+        return decode(kind, frame, HEADER_SIZE)
+    except MalformedError:
+        raise BadFrameError(FaultKind.MALFORMED) from None
 
 
-def to_frame(cluster: Cluster, content: object) -> bytes:
-    return b"%c%b%b%b" % (VERSION, cluster._tag, _KINDS[type(content)], encode(content))
+def to_frame(cluster: Cluster, content: object, stamp: bytes = NO_STAMP) -> bytes:
+    return header(cluster, type(content), stamp) + encode(content)
 
 
 def from_frame(cluster: Cluster, frame: bytes) -> Any:
-    """None for a kind that this release does not know."""
-    if not HEADER_SIZE < len(frame) <= cluster.max_frame:
-        raise BadFrameError(FaultKind.MALFORMED)
-    ours = frame.startswith(cluster._tag, 1)
-    if frame[0] != VERSION:
-        raise BadFrameError(FaultKind.OTHER_VERSION if ours else FaultKind.MALFORMED)
-    if not ours:
-        raise BadFrameError(FaultKind.OTHER_CLUSTER)
-    try:
-        kind = type_of(frame)
-        return kind and decode(kind, frame, HEADER_SIZE)
-    except MalformedError:
-        raise BadFrameError(FaultKind.MALFORMED) from None
+    return read_message(read_header(cluster, frame)[2], frame, cluster.max_frame)
+
+
+def type_of(frame: bytes) -> type | None:
+    return TYPES.get(frame[HEADER_SIZE - 1])
 
 
 def one_piece(items: Iterable[T], size: Callable[[T], int]) -> Iterator[T]:

@@ -19,7 +19,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.shell import Outputs, Part
+from qofab._kernel.router import Outputs, Part
 from qofab._ledger import lineage
 from qofab._ledger.sequencer import StoredLedger
 from qofab._proofs.closing import Closing
@@ -203,7 +203,6 @@ class Blocks(Part):
     """Appends a block for each delivery that the opening has finished."""
 
     inputs = (Unsealed,)
-    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)

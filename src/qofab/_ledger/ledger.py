@@ -5,30 +5,18 @@ the channel, and then the bodies of what the rule has ordered. After the epoch's
 makes one empty delivery, and never calls that round finished, so that no other is started.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import attrs
 
+from qofab._base.ids import Numbered
 from qofab._base.limits import CLOSING_ROUNDS
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import (
-    Agreed,
-    CutWanted,
-    Delivered,
-    Ending,
-    Entries,
-    Finished,
-    Lists,
-    Payloads,
-    PayloadsWanted,
-    Resumed,
-    Value,
-    ValueWanted,
-)
-from qofab._kernel.shell import Outputs, Part
+from qofab._kernel.outputs import Agreed, Consulted, Delivered, Ending, Finished, Lists, Resumed
+from qofab._kernel.router import Outputs, Part
 from qofab._ledger.chain import Chain
 from qofab._ledger.sequencer import Sequencer, StoredLedger
 from qofab.cluster import Cluster
@@ -36,12 +24,20 @@ from qofab.ordering._cuts import next_cut, next_time, read_value
 
 
 class Ledger(Part):
-    """It never `sleeps`: any frame for the channel may bring what its last request lacked."""
+    inputs = (Agreed, Lists)
+    wakeful = True  # Any frame for the channel may bring the bodies that it waits for.
 
-    inputs = (Agreed, Value, Entries, Payloads, Lists)
-
-    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+    def __init__(
+        self,
+        epoch: Epoch,
+        outbox: Outbox,
+        value_of: Callable[[int], bytes],
+        entries_up_to: Callable[[tuple[int, ...], int], Numbered | None],
+        bodies_of: Callable[[Sequence[bytes]], list[bytes] | None],
+    ) -> None:
+        """The last two give None while the channel is still fetching."""
         super().__init__(epoch, outbox)
+        self._value_of, self._entries_up_to, self._bodies_of = value_of, entries_up_to, bodies_of
         self.sequencer = Sequencer(epoch.cluster)
         self._chain = Chain(outbox.journal)
         self._agreed = 0
@@ -58,48 +54,56 @@ class Ledger(Part):
         self._end.load()
         return [Resumed(self.sequencer.cut, self.sequencer.height), *self._finished()]
 
-    def take(self, input: object) -> Outputs:
-        sequencer = self.sequencer
-        match input:
-            case Agreed():
-                self._agreed = input.round
-            case Value():
-                self._next_cut = next_cut(self._epoch.cluster, sequencer.cut, input.value)
-                mandate = read_value(input.value).mandate
-                self._successor = mandate.successor if mandate else b""
-                if self._epoch.cluster.timestamps:
-                    self._time_ms = next_time(self._epoch.cluster, self._time_ms, input.value)
-                    self._outbox.journal.put(keys.ROUND_TIME, self._time_ms)
-            case Entries():
-                sequencer.order(input.cut, input.lists)
-                self._next_cut = None
-                self._end.decided(sequencer.round, self._successor)
-            case Payloads():
-                delivery = sequencer.next_delivery(input.bodies)
-                ids = sequencer.deliver(delivery)
-                time_ms = self._time_ms if self._epoch.cluster.timestamps else None
-                self._chain.append_delivery(delivery, ids, time_ms)
-                self._outbox.emit(delivery)
-                return [Delivered(sequencer.round, delivery, ids)]
-        return None
+    def take(self, input: Agreed | Lists) -> None:
+        if isinstance(input, Agreed):
+            self._agreed = input.round
 
     def advance(self) -> Iterator[object]:
-        sequencer = self.sequencer
-        began, reached = (sequencer.round, sequencer.height), None
-        while reached != (reached := (sequencer.round, sequencer.height)):
+        sequencer, end = self.sequencer, self._end
+        began = sequencer.round, sequencer.height
+        while True:
             if sequencer.ordered:
-                yield PayloadsWanted(sequencer.next_ids())
-            elif self._end.is_due(sequencer):
-                self._end.reach(sequencer.height + 1)
-                yield from self.take(Payloads([])) or ()
-            elif sequencer.round < self._agreed and not self._end.reached:
-                if self._next_cut is None:
-                    yield ValueWanted(sequencer.round + 1)
-                if self._next_cut is not None:
-                    yield CutWanted(self._next_cut, sequencer.height)
-        if reached != began:
+                yield Consulted()
+                if (bodies := self._bodies_of(sequencer.next_ids())) is None:
+                    break
+                yield self._deliver(bodies)
+            elif end.is_due(sequencer):
+                end.reach(sequencer.height + 1)
+                yield self._deliver([])
+            elif sequencer.round < self._agreed and not end.reached:
+                yield Consulted()
+                if not self._order_next_round():
+                    break
+            else:
+                break
+        if (sequencer.round, sequencer.height) != began:
             self._chain.save_ledger(sequencer.stored())
             yield from self._finished()
+
+    def _order_next_round(self) -> bool:
+        sequencer, cluster = self.sequencer, self._epoch.cluster
+        if self._next_cut is None:
+            value = self._value_of(sequencer.round + 1)
+            self._next_cut = next_cut(cluster, sequencer.cut, value)
+            mandate = read_value(value).mandate
+            self._successor = mandate.successor if mandate else b""
+            if cluster.timestamps:
+                self._time_ms = next_time(cluster, self._time_ms, value)
+                self._outbox.journal.put(keys.ROUND_TIME, self._time_ms)
+        if (entries := self._entries_up_to(self._next_cut, sequencer.height)) is None:
+            return False
+        sequencer.order(self._next_cut, entries)
+        self._next_cut = None
+        self._end.decided(sequencer.round, self._successor)
+        return True
+
+    def _deliver(self, bodies: list[bytes]) -> Delivered:
+        delivery = self.sequencer.next_delivery(bodies)
+        ids = self.sequencer.deliver(delivery)
+        time_ms = self._time_ms if self._epoch.cluster.timestamps else None
+        self._chain.append_delivery(delivery, ids, time_ms)
+        self._outbox.emit(delivery)
+        return Delivered(self.sequencer.round, delivery, ids)
 
     def _finished(self) -> Iterator[object]:
         done = self.sequencer

@@ -24,6 +24,9 @@ class Outline:
     def of(cls, before: bytes, delivery: Deliver) -> "Outline":
         return cls(before, b"".join(ids_of(delivery.payloads)), delivery.set_ends)
 
+    def size(self) -> int:
+        return 64 + len(self.ids) + 3 * len(self.set_ends)
+
     def digest(self, height: int) -> bytes:
         return next_digest(self.before, height, self.ids, self.set_ends)
 

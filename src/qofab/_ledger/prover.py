@@ -16,9 +16,10 @@ from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, PROOFS_IN_FLIGHT, RECENT_DELIVERIES, SERVED_BYTES
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import Delivered, ProbationEnded
-from qofab._kernel.shell import Part
-from qofab._kernel.signing import Statement, certificate_of
+from qofab._kernel.outputs import Claimed, Delivered
+from qofab._kernel.router import Part
+from qofab._kernel.signing import Statement
+from qofab._kernel.tally import Tally
 from qofab._kernel.wire import message
 from qofab._ledger.chain import Built, block_height, read_block, trail_after
 from qofab._ledger.lineage import changes, span_at
@@ -28,12 +29,14 @@ from qofab._proofs.receipt import BlockReceipts, Seal, seals_of
 from qofab._proofs.signed import SignedHeader
 from qofab._proofs.tree import IdTree
 from qofab.cluster import Cluster
-from qofab.events import Block, CancelProof, FaultKind, Prove, Proven
+from qofab.events import Block, CancelProof, FaultKind, Prove, Proven, Unprovable
 
 T = TypeVar("T")
 
 _READ_A_TICK = SERVED_BYTES // 2
 """The peers read every old block that this node reads. This leaves them room to serve it lists."""
+_TICKS_FOR_ARCHIVES = 8
+"""How long to wait for silent peers, once a correct one has pruned the block."""
 
 
 @message(48)
@@ -56,44 +59,44 @@ class _Ballot:
     statement: Statement
     ids: bytes
     seals: dict[int, Seal]
-    signatures: dict[int, bytes]
-    unchecked: dict[int, bytes] = attrs.Factory(dict)
+    signature: bytes
+    tally: Tally
     asked_at: int | None = None
     """The tick in which this node last asked its peers."""
+    first_asked_at: int = 0
 
     def has_heard(self, node: int) -> bool:
-        return node in self.signatures or node in self.unchecked
+        return node in self.tally.voters(self.statement)
 
 
 class Prover(Part):
     messages = (HeaderVote,)
-    inputs = (Prove, CancelProof, Delivered, Built, ProbationEnded)
-    sleeps = True
+    inputs = (Prove, CancelProof, Delivered, Built, Claimed)
 
-    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, wanted: dict[int, None]) -> None:
+        """`wanted` holds the heights that the host has asked for. It outlives the epoch."""
         super().__init__(epoch, outbox)
+        self._wanted = wanted
+        self._floors: dict[int, int] = {}
         self._height = 0
         # What the headers of the latest blocks need, so that the store is read for old ones only.
         self._ids: dict[int, bytes] = {}
         self._rootless: dict[int, tuple[Header, dict[int, Seal]]] = {}
         self._ballots: dict[int, _Ballot] = {}
-        self._queue: dict[int, None] = {}
-        """The heights that the host wants and the peers have not been asked for."""
         self._asking: dict[int, _Ballot] = {}
         self._early: dict[int, dict[int, HeaderVote]] = {peer: {} for peer in epoch.peers}
         """Each peer's latest votes on blocks that this node cannot sign yet."""
         self._read = 0
-        self._may_move = False
+        self._may_move = True
 
     def load(self) -> None:
         self._height = block_height(self._outbox.journal)
 
-    def take(self, input: Prove | CancelProof | Delivered | Built | ProbationEnded) -> None:
+    def take(self, input: Prove | CancelProof | Delivered | Built | Claimed) -> None:
         match input:
-            case Prove(height) if height not in self._asking:
-                self._queue[height] = None
+            case Claimed():
+                self._floors[input.peer] = input.floor
             case CancelProof(height):
-                self._queue.pop(height, None)
                 self._asking.pop(height, None)
             case Delivered():
                 _keep(self._ids, input.delivery.height, b"".join(input.ids), RECENT_DELIVERIES)
@@ -106,35 +109,43 @@ class Prover(Part):
     def receive(self, sender: int, vote: HeaderVote) -> None:
         if vote.height == 0:
             self._outbox.blame(sender, FaultKind.MALFORMED)
-        elif vote.height > self._height or self._outbox.on_probation:
+        elif vote.height > self._height:
             _keep(self._early[sender], vote.height, vote, PROOFS_IN_FLIGHT)
         else:
             self._hear(sender, vote)
 
     def advance(self) -> None:
-        if not self._may_move or self._outbox.on_probation:
+        if not self._may_move:
             return
         for peer, early in self._early.items():
             for height in [height for height in early if height <= self._height]:
                 self._hear(peer, early.pop(height))
-        for height in [height for height in self._queue if height <= self._height]:
-            if height < self._outbox.journal.floor:
-                del self._queue[height]
-            elif self._may_begin(height):
-                del self._queue[height]
+        for height in [height for height in self._wanted if height <= self._height]:
+            if floor := self._floor_above(height):
+                del self._wanted[height]
+                self._asking.pop(height, None)
+                self._outbox.emit(Unprovable(height, floor))
+            elif height not in self._asking and self._may_begin(height):
                 self._begin(height)
         self._may_move = False
 
-    def wanted(self) -> list[int]:
-        return [*self._asking, *self._queue]
-
     def resend(self) -> bool:
-        self._read, self._may_move = 0, bool(self._queue)
+        self._read, self._may_move = 0, bool(self._wanted)
         waited = self._outbox.timers.ticks - 1
         for ballot in self._asking.values():
             if ballot.asked_at is not None and ballot.asked_at < waited:
                 self._ask(ballot)
         return bool(self._asking)
+
+    def _floor_above(self, height: int) -> int | None:
+        """If too few nodes still have that block to sign it, a floor that a correct one has."""
+        if height < self._outbox.journal.floor:
+            return self._outbox.journal.floor
+        cluster, ballot = self._epoch.cluster, self._asking.get(height)
+        above = sorted(floor for floor in self._floors.values() if floor > height)
+        waited = self._outbox.timers.ticks - ballot.first_asked_at if ballot else 0
+        enough = cluster.f + 1 if waited > _TICKS_FOR_ARCHIVES else cluster.n - cluster.f
+        return above[-1 - cluster.f] if len(above) >= enough else None
 
     def _may_begin(self, height: int) -> bool:
         """Old blocks get half of the places, so that they cannot hold up new ones."""
@@ -147,7 +158,7 @@ class Prover(Part):
         if cost:
             self._read += cost
             self._outbox.timers.note_progress()
-        self._asking[height] = ballot
+        self._asking[height], ballot.first_asked_at = ballot, self._outbox.timers.ticks
         if not self._conclude(ballot):
             self._ask(ballot)
             self._outbox.timers.need_tick()
@@ -158,12 +169,13 @@ class Prover(Part):
         self._vote(silent, ballot, answer_wanted=True)
 
     def _vote(self, to: Iterable[int], ballot: _Ballot, *, answer_wanted: bool) -> None:
-        height, signature = ballot.unsigned.header.height, ballot.signatures[self._epoch.me]
-        vote = HeaderVote(height, ballot.statement.digest, signature, answer_wanted)
+        height, digest = ballot.unsigned.header.height, ballot.statement.digest
+        vote = HeaderVote(height, digest, ballot.signature, answer_wanted)
         self._outbox.send(to, vote, may_repeat=answer_wanted)
 
     def _hear(self, sender: int, vote: HeaderVote) -> None:
         if vote.height < self._outbox.journal.floor:
+            self._outbox.ask_position((sender,))  # That tells it the floor.
             return
         ballot = self._asking.get(vote.height) or self._ballots.get(vote.height)
         if vote.answer_wanted and (link := self._outbox.links[sender]).may_serve():
@@ -176,25 +188,21 @@ class Prover(Part):
             return
         if vote.digest != ballot.statement.digest:
             self._outbox.blame(sender, FaultKind.WRONG_HEADER)
-        elif not ballot.has_heard(sender):
-            ballot.unchecked[sender] = vote.signature
-            if vote.height in self._asking:
-                self._conclude(ballot)
+        elif ballot.tally.add(sender, ballot.statement, vote.signature):
+            self._conclude(ballot)
 
     def _conclude(self, ballot: _Ballot) -> bool:
-        """Check as many signatures as a proof needs, and give it to the host if they hold."""
-        signatures, f = ballot.signatures, self._epoch.cluster.f
-        while len(signatures) <= f and ballot.unchecked:
-            signer, signature = ballot.unchecked.popitem()
-            if self._outbox.authentic(signer, ballot.statement, signature):
-                signatures[signer] = signature
-        if len(signatures) <= f:
+        """Give the host its proof, if it waits for one and enough signatures hold."""
+        height = ballot.unsigned.header.height
+        if height not in self._asking or not (votes := ballot.tally.certificate(ballot.statement)):
             return False
-        signed = attrs.evolve(ballot.unsigned, votes=certificate_of(signatures))
-        receipts = BlockReceipts(signed, ballot.ids, ballot.seals)
-        del self._asking[receipts.height]
+        receipts = BlockReceipts(
+            attrs.evolve(ballot.unsigned, votes=votes), ballot.ids, ballot.seals
+        )
+        del self._asking[height]
+        self._wanted.pop(height, None)
         self._may_move = True
-        self._outbox.emit(Proven(receipts.height, bytes(receipts)))
+        self._outbox.emit(Proven(height, bytes(receipts)))
         return True
 
     @cached_property
@@ -226,8 +234,10 @@ class Prover(Part):
             header = attrs.evolve(header, root=IdTree(ids).root)
             made_by = self._made_by(height)
             unsigned = SignedHeader.of(header, self._changes, made_by, has_seals=bool(seals))
-            own = {self._epoch.me: self._outbox.sign(statement := unsigned.statement)}
-            ballot = _Ballot(unsigned, statement, ids, seals, own)
+            signature = self._outbox.attest(statement := unsigned.statement)
+            tally = Tally(self._epoch.cluster, self._outbox.report, self._epoch.cluster.f + 1)
+            tally.add(self._epoch.me, statement, signature, checked=True)
+            ballot = _Ballot(unsigned, statement, ids, seals, signature, tally)
         self._ballots.pop(height, None)
         _keep(self._ballots, height, ballot, PROOFS_IN_FLIGHT)
         return ballot, cost

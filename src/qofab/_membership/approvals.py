@@ -13,7 +13,7 @@ from qofab._kernel.keys import numbered
 from qofab._kernel.mandate import Mandate, approval_statement
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Ending, ProbationEnded
-from qofab._kernel.shell import Outputs, Part
+from qofab._kernel.router import Outputs, Part
 from qofab._kernel.signing import certificate_of
 from qofab._kernel.wire import message
 from qofab._membership.approved import Approved
@@ -57,7 +57,6 @@ class Approvals(Part):
 
     messages = (Approves, ApprovesStored, Mandate)
     inputs = (Approve, Withdraw, Ending, ProbationEnded)
-    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox, approved: Approved) -> None:
         super().__init__(epoch, outbox)

@@ -35,6 +35,7 @@ class Approved:
         stored = self._journal.get(keys.APPROVED, _Stored) or _Stored()
         self.successors = list(map(Cluster.from_bytes, stored.successors))
         self._shares = list(stored.coin_shares)
+        self._generation = place.newest.generation if place.newest else 0
 
     def check(self, order: Approve | Withdraw, mandate: Mandate | None) -> None:
         """Raise the reason why this node cannot do that. `mandate` is the one that it holds."""
@@ -64,8 +65,10 @@ class Approved:
             self._store()
 
     def drop_stale(self) -> None:
-        """A successor has taken effect."""
-        if self.successors or self._shares:
+        """Once a successor has taken effect."""
+        before, newest = self._generation, self._place.newest
+        self._generation = newest.generation if newest else 0
+        if self._generation > before and (self.successors or self._shares):
             head = self._place.head
             self.successors = [s for s in self.successors if s.generation > head.generation]
             clusters = [head, *self.successors]

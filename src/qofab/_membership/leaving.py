@@ -4,6 +4,7 @@ A member answers only once it holds the leaver's last block, and has stored the 
 piece comes last, so a leaver with no backlog learns the same.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache, partial
 
 import attrs
@@ -11,14 +12,14 @@ import attrs
 from qofab._base.ids import ids_of
 from qofab._base.limits import LEAVER_GENERATIONS, PIECE_BYTES
 from qofab._kernel import keys
-from qofab._kernel.links import Backoff
+from qofab._kernel.outbox import PeerLinks
+from qofab._kernel.router import LastingPart
+from qofab._kernel.timers import Backoff
 from qofab._kernel.wire import message
 from qofab._ledger.lineage import LONGEST_ADDRESS, cluster_of
-from qofab._membership.backlog import Backlog
-from qofab._membership.drops import Drops
-from qofab._membership.news import News
+from qofab._membership.backlog import Backlog, Drops, Inherited
 from qofab._membership.place import Leaver, Place
-from qofab._membership.post import Post, Service
+from qofab._peers.positions import Positions
 from qofab.cluster import Member
 from qofab.errors import ConfigError
 from qofab.events import Dropped, Retired
@@ -29,7 +30,7 @@ _SHARES_A_MEMBER = 4
 
 @message(63)
 @attrs.frozen
-class Bequest:
+class BacklogPiece:
     generation: int
     """The one that removed the sender."""
     index: int
@@ -40,7 +41,7 @@ class Bequest:
 
 @message(88)
 @attrs.frozen
-class Inherited:
+class BacklogAck:
     generation: int
     pieces: int
 
@@ -52,7 +53,7 @@ class Farewell:
 
 
 @attrs.frozen
-class _Estate:
+class _Progress:
     """What one leaver has handed over so far."""
 
     generation: int
@@ -61,7 +62,7 @@ class _Estate:
     size: int = 0
     gone: bool = False
 
-    def plus(self, bodies: tuple[bytes, ...]) -> "_Estate":
+    def plus(self, bodies: tuple[bytes, ...]) -> "_Progress":
         count, size = self.count + len(bodies), self.size + sum(map(len, bodies))
         return attrs.evolve(self, pieces=self.pieces + 1, count=count, size=size)
 
@@ -76,28 +77,29 @@ class _Allowance:
         self._size = _SHARES_A_MEMBER * max(c.n * c.limits.pending_bytes for c in clusters)
         self._largest = max(c.limits.max_payload for c in clusters)
 
-    def covers(self, estate: _Estate) -> bool:
-        return estate.count <= self._count and estate.size <= self._size
+    def covers(self, progress: _Progress) -> bool:
+        return progress.count <= self._count and progress.size <= self._size
 
     def is_one_piece(self, bodies: tuple[bytes, ...]) -> bool:
-        """The heir may leave in turn, and must then fit the piece in a frame of its own."""
+        """The member may leave in turn, and must then fit the piece in a frame of its own."""
         sizes = list(map(len, bodies))
         return sum(sizes[:-1]) < PIECE_BYTES and max(sizes, default=0) <= self._largest
 
 
-class Leaving(Service):
+class Leaving(LastingPart):
     """The leaver's side."""
 
-    messages = (Inherited,)
+    messages = (BacklogAck,)
 
     def __init__(
-        self, post: Post, place: Place, backlog: Backlog, news: News, drops: Drops
+        self, peers: PeerLinks, place: Place, positions: Positions, backlog: Backlog, drops: Drops
     ) -> None:
-        super().__init__(post, place)
+        super().__init__(peers)
+        self._place = place
+        self._positions = positions
         self._backlog = backlog
-        self._news = news
         self._drops = drops
-        self._estate = _Estate(0)
+        self._offered = _Progress(0)
         """The first pieces of the backlog, as many as the members will take."""
         self._stored: dict[int, int] = {}
         """How many pieces each member has stored."""
@@ -105,110 +107,115 @@ class Leaving(Service):
 
     @property
     def _is_leaving(self) -> bool:
-        return bool(self._place.left_by) and not (self._place.lacks_blocks or self._news.retired)
+        return bool(self._place.left_by) and not (
+            self._place.lacks_blocks or self._place.is_retired
+        )
 
-    def receive(self, link: int, answer: Inherited) -> None:
+    def receive(self, link: int, answer: BacklogAck) -> None:
         is_news = answer.pieces > self._stored.get(link, 0)
-        if self._is_leaving and answer.generation == self._estate.generation and is_news:
+        if self._is_leaving and answer.generation == self._offered.generation and is_news:
             self._stored[link] = answer.pieces
             self._pauses.pop(link, None)
 
     def advance(self) -> None:
         place = self._place
-        if place.left_by != self._estate.generation:
-            self._news.retired = False
+        if place.left_by != self._offered.generation:
+            self._place.is_retired = False
         if not (self._is_leaving and place.newest):
             return
-        if place.left_by != self._estate.generation:
-            self._estate, self._stored, self._pauses = self._measure(), {}, {}
-        links = list(map(self._post.number, place.newest.members))
-        waiting = [link for link in links if self._stored.get(link, 0) <= self._estate.pieces]
+        if place.left_by != self._offered.generation:
+            self._offered, self._stored, self._pauses = self._measure(), {}, {}
+        links = [self._peers.link_of(member).number for member in place.newest.members]
+        waiting = [link for link in links if self._stored.get(link, 0) <= self._offered.pieces]
         was_retired = self._journal.get(keys.RETIRED, int) == place.left_by
         if was_retired or len(links) - len(waiting) >= place.newest.quorum:
             self._retire()
             return
         for link in waiting:
-            if (claim := self._news.claims.get(link)) and claim.entered >= place.entered:
+            if (said := self._positions.of(link)) and said.history.entered >= place.entered:
                 self._offer(link)
 
     def resend(self) -> bool:
         return self._is_leaving
 
-    def _measure(self) -> _Estate:
-        estate = _Estate(self._place.left_by)
-        allowance = _Allowance(self._place, estate.generation)
-        while estate.pieces < len(self._backlog):
-            if not allowance.covers(more := estate.plus(self._piece(estate.pieces))):
+    def _measure(self) -> _Progress:
+        progress = _Progress(self._place.left_by)
+        allowance = _Allowance(self._place, progress.generation)
+        while progress.pieces < len(self._backlog):
+            if not allowance.covers(more := progress.plus(self._piece(progress.pieces))):
                 break
-            estate = more
-        return estate
+            progress = more
+        return progress
 
     def _piece(self, index: int) -> tuple[bytes, ...]:
         return self._journal.undelivered(self._backlog.piece(index))
 
     def _offer(self, link: int) -> None:
-        tick, index = self._post.tick, self._stored.get(link, 0)
-        pause = self._pauses.setdefault(link, Backoff(self._post.timers, tick, 64 * tick))
+        index = self._stored.get(link, 0)
+        pause = self._pauses.setdefault(link, Backoff(self._peers.timers, longest=64))
         if pause.over:
             pause.fail()
-            bodies = self._piece(index) if index < self._estate.pieces else ()
+            bodies = self._piece(index) if index < self._offered.pieces else ()
             address = (self._place.me.address or "").encode()
-            self._post.send([link], Bequest(self._place.left_by, index, bodies, address))
+            self._peers.send([link], BacklogPiece(self._place.left_by, index, bodies, address))
 
     def _retire(self) -> None:
-        for index in range(self._estate.pieces, len(self._backlog)):
+        for index in range(self._offered.pieces, len(self._backlog)):
             if bodies := self._piece(index):
                 self._drops.report(Dropped(tuple(ids_of(bodies)), "left"))
-        self._news.retired = True
+        self._place.is_retired = True
         self._backlog.clear()
         self._journal.put(keys.RETIRED, self._place.left_by)
-        self._post.send(self._post.linked, Farewell(self._place.left_by))
-        self._post.effects.append(Retired())
+        self._peers.send(self._peers.links, Farewell(self._place.left_by))
+        self._peers.emit(Retired())
 
 
-class Inheriting(Service):
+class Inheriting(LastingPart):
     """A member's side. It takes a bounded amount from each leaver, as if from a client."""
 
-    messages = (Bequest, Farewell)
+    messages = (BacklogPiece, Farewell)
 
-    def __init__(self, post: Post, place: Place, backlog: Backlog) -> None:
-        super().__init__(post, place)
+    def __init__(self, peers: PeerLinks, place: Place, backlog: Backlog) -> None:
+        super().__init__(peers)
+        self._place = place
         self._backlog = backlog
         self._allowance = lru_cache(LEAVER_GENERATIONS)(partial(_Allowance, place))
         self._return_addresses: dict[bytes, Member] = {}
-        self._estates = {
-            key.removeprefix(keys.ESTATE): estate
-            for key, estate in self._journal.scan(keys.ESTATE, _Estate)
+        self._progress = {
+            key.removeprefix(keys.INHERITED): progress
+            for key, progress in self._journal.scan(keys.INHERITED, _Progress)
         }
 
     def awaited(self) -> list[Member]:
         """The leavers that have not said farewell."""
         leavers = self._place.leavers.values()
-        members = [leaver.member for leaver in leavers if not self._estate(leaver).gone]
+        members = [leaver.member for leaver in leavers if not self._progress_of(leaver).gone]
         return members + [self._return_addresses.get(each.public_key, each) for each in members]
 
-    def receive(self, link: int, message: Bequest | Farewell) -> None:
-        place, key = self._place, self._post.linked[link].public_key
+    def receive(self, link: int, message: BacklogPiece | Farewell) -> Iterator[Inherited]:
+        place, key = self._place, self._peers.links[link].key
         if not (leaver := place.leavers.get(key)):
             return
-        estate = self._estate(leaver)
-        if message.generation != estate.generation:
+        progress = self._progress_of(leaver)
+        if message.generation != progress.generation:
             return
+        self._peers.wake()  # The leaver may be linked no more, or at another address.
         if isinstance(message, Farewell):
-            self._store(key, attrs.evolve(estate, gone=True))
+            self._store(key, attrs.evolve(progress, gone=True))
         elif place.is_member and place.entered > leaver.last.epoch:
             self._note_address(leaver, message.address)
-            more, allowance = estate.plus(message.bodies), self._allowance(estate.generation)
+            more, allowance = progress.plus(message.bodies), self._allowance(progress.generation)
             is_allowed = allowance.covers(more) and allowance.is_one_piece(message.bodies)
-            if message.index == estate.pieces and is_allowed:
+            if message.index == progress.pieces and is_allowed:
                 self._backlog.append(message.bodies)
-                self._store(key, estate := more)
-            self._post.send([link], Inherited(estate.generation, estate.pieces))
+                self._store(key, progress := more)
+                yield Inherited()
+            self._peers.send([link], BacklogAck(progress.generation, progress.pieces))
 
     def advance(self) -> None:
-        for key in self._estates.keys() - self._place.leavers.keys():
-            del self._estates[key]
-            self._journal.delete(keys.ESTATE + key)
+        for key in self._progress.keys() - self._place.leavers.keys():
+            del self._progress[key]
+            self._journal.delete(keys.INHERITED + key)
 
     def _note_address(self, leaver: Leaver, address: bytes) -> None:
         """A removed key may name one address, and only to a node that has none it can trust."""
@@ -220,11 +227,11 @@ class Inheriting(Service):
             except (ConfigError, UnicodeError):
                 return
 
-    def _estate(self, leaver: Leaver) -> _Estate:
+    def _progress_of(self, leaver: Leaver) -> _Progress:
         generation = leaver.cluster.generation + 1
-        estate = self._estates.get(leaver.member.public_key)
-        return estate if estate and estate.generation == generation else _Estate(generation)
+        progress = self._progress.get(leaver.member.public_key)
+        return progress if progress and progress.generation == generation else _Progress(generation)
 
-    def _store(self, key: bytes, estate: _Estate) -> None:
-        self._estates[key] = estate
-        self._journal.put(keys.ESTATE + key, estate)
+    def _store(self, key: bytes, progress: _Progress) -> None:
+        self._progress[key] = progress
+        self._journal.put(keys.INHERITED + key, progress)

@@ -1,5 +1,6 @@
 """Where this node stands in the chain of epochs, and what it stores to begin the next."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import attrs
@@ -52,6 +53,11 @@ class Place:
         self.newest: Cluster | None = None
         self.leavers: dict[bytes, Leaver] = {}
         """Those whom the last few changes removed, by public key."""
+        self.is_retired = False
+        """Whether this node has left, and the members hold all that it had."""
+        self.on_close: Callable[[], None] = lambda: None
+        """Is called before a certificate closes the newest epoch."""
+        self.on_move: Callable[[], None] = lambda: None
         if not given.generation or journal.get(keys.FIRST, bytes) is not None:
             self._load()
 
@@ -63,6 +69,11 @@ class Place:
     @property
     def entered(self) -> int:
         return self._stored.entered
+
+    @property
+    def entered_at(self) -> int:
+        """The last height before the entered epoch."""
+        return self.span.height if self.span else 0
 
     @property
     def left_by(self) -> int:
@@ -109,11 +120,10 @@ class Place:
     def ledger(self) -> StoredLedger:
         return self.chain.ledger()
 
-    def claim(self, *, probation: bool) -> None:
+    def claim(self) -> None:
         """The node starts. A new store becomes its own."""
         journal, given = self.journal, self.given
-        if claim(journal, given, self.key) and probation:
-            journal.put(keys.PROBATION, True)
+        claim(journal, given, self.key)
         if not given.generation and not journal.get(keys.FIRST, bytes):
             journal.put(keys.FIRST, bytes(given))  # The host may next bring a later file.
         journal.load()
@@ -122,15 +132,18 @@ class Place:
         """It is stored, since later blocks could thin out a backlog that is half handed over."""
         self._forgone_by = self.left_by
         self.journal.put(keys.FORGONE, self.left_by)
+        self.on_move()
 
     def learn_first(self, first: Cluster) -> None:
         self.journal.put(keys.FIRST, bytes(first))
         open_store(self.journal, first, self.key)  # An old store's key follows from `first`.
         self._load()
+        self.on_move()
 
     def learn(self, closing: Closing) -> None:
         """Take the verified certificate of the newest epoch, or of a later one with its cluster."""
         assert self.newest and closing.epoch >= self.newest.epoch
+        self.on_close()
         was_member, max_frame = self.is_member, self.max_frame
         lineage.add_closing(self.journal, closing, closing.next_cluster(self.newest))
         self.newest = lineage.newest(self.journal, self.given)
@@ -167,3 +180,4 @@ class Place:
     def _store(self, **changes: int) -> None:
         self._stored = attrs.evolve(self._stored, **changes)
         self.journal.put(keys.PLACE, self._stored)
+        self.on_move()

@@ -13,8 +13,7 @@ from qofab._kernel.journal import Journal
 from qofab._kernel.keys import numbered
 from qofab._ledger.lineage import span_at
 from qofab._ledger.outline import Outline, digest_before, outline_key
-from qofab._sync.messages import Manifest
-from qofab._sync.shelf import piece_key
+from qofab._sync.snapshot_store import Manifest, piece_key
 from qofab.cluster import Cluster
 from qofab.events import Floors
 from qofab.sealing._once import forget_marks
@@ -24,11 +23,11 @@ class Pruner:
     def __init__(self, journal: Journal, cluster: Cluster) -> None:
         self._journal = journal
         self._cluster = cluster
-        self._released = journal.get(keys.RELEASED, int) or 0
+        self.released = journal.get(keys.RELEASED, int) or 0
 
     def release(self, height: int) -> None:
-        if height > self._released:
-            self._released = height
+        if height > self.released:
+            self.released = height
             self._journal.put(keys.RELEASED, height)
 
     def step(self, base: Manifest | None, serials: Collection[int]) -> bool:
@@ -41,9 +40,9 @@ class Pruner:
         """Whole epochs go, but for an empty last block that the host has not released."""
         journal, before = self._journal, self._journal.floors
         floor = before.floor
-        if floor < self._released:
-            end = span_at(journal, self._cluster, min(self._released, base.height) + 1).height
-            if floor < (goal := min(self._released, end + 1)):
+        if floor < self.released:
+            end = span_at(journal, self._cluster, min(self.released, base.height) + 1).height
+            if floor < (goal := min(self.released, end + 1)):
                 floor = self._keep_outlines(floor, goal, base.lowest_outline)
         after = Floors(floor, max(min(base.window[0], floor), before.id_floor))
         if after != before:

@@ -10,22 +10,19 @@ from qofab._base.ids import Ints, Numbered, id_array, join_arrays
 from qofab._base.limits import BATCHES_IN_FLIGHT
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.gossip import Gossip
 from qofab._kernel.judge import Judge
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import (
     Carried,
+    Claimed,
     Cleared,
-    CutWanted,
+    Consulted,
     Delivered,
-    Entries,
     Lists,
-    Payloads,
-    PayloadsWanted,
-    ProbationEnded,
     Resumed,
 )
-from qofab._kernel.shell import Outputs, Part
+from qofab._kernel.router import Outputs, Part
+from qofab._peers.positions import Claims
 from qofab.bcch._echoer import Echoer
 from qofab.bcch._echoes import EchoTally, OwnEchoes
 from qofab.bcch._exchange import Exchange
@@ -35,7 +32,6 @@ from qofab.bcch._lane import OFFER_WINDOW, Candidate, Lane
 from qofab.bcch._messages import (
     Batch,
     Bodies,
-    Clock,
     Echoes,
     EchoSet,
     Missing,
@@ -70,9 +66,8 @@ class Channel(Part):
     `EchoTally` finds the quorum. `Exchange` fetches and serves bodies, and `Repair` batches.
     """
 
-    messages = (Offer, Echoes, Missing, Resend, Want, Bodies, Clock)
-    inputs = (Submit, Resumed, CutWanted, PayloadsWanted, Delivered, Cleared, Carried)
-    sleeps = True
+    messages = (Offer, Echoes, Missing, Resend, Want, Bodies)
+    inputs = (Submit, Resumed, Claimed, Consulted, Delivered, Cleared, Carried)
 
     def __init__(
         self,
@@ -101,9 +96,9 @@ class Channel(Part):
             self._tally,
             self._echoes,
         )
-        self._gossip = Gossip(epoch, outbox, Clock, n)
+        self._claims = Claims(epoch, outbox, n)
         self._exchange = Exchange(epoch, outbox, self.pool)
-        self._repair = Repair(epoch, outbox, self.lanes, self.store, self._gossip)
+        self._repair = Repair(outbox, self.lanes, self.store, self._claims, self._on_resend)
         self._intake = Intake(
             epoch, outbox, self.register, self.pool, self._exchange, self.sender, judge, committee
         )
@@ -135,7 +130,6 @@ class Channel(Part):
         for batch in batches:
             size = batch.size // max(batch.own_count, 1)
             self._exchange.certified(self._lacking(batch.numbers), size)
-        self._gossip.ask(self._epoch.peers, self.clock())
         open = [(lane.sender, label) for lane in self.lanes for label in lane.open]
         return [Restored(self.clock(), open, register.ids_of(register.certified.nonzero()[0]))]
 
@@ -148,13 +142,11 @@ class Channel(Part):
             case Missing():
                 self._repair.on_missing(sender, message)
             case Resend():
-                self._on_resend(sender, message)
+                self._repair.on_resend(sender, message)
             case Want():
                 self._exchange.on_want(sender, message)
             case Bodies():
                 self._exchange.on_bodies(sender, message)
-            case Clock():
-                self._gossip.receive(sender, message, self.clock())
 
     def take(self, input: object) -> Outputs:
         match input:
@@ -163,11 +155,8 @@ class Channel(Part):
             case Carried():
                 settled = self._intake.carry(input.bodies)
                 return [settled] if settled.payloads else None
-            case CutWanted():
-                return self._cut(input.cut, input.height)
-            case PayloadsWanted():
-                bodies = self._exchange.bodies_for_delivery(input.ids)
-                return None if bodies is None else [Payloads(bodies)]
+            case Claimed():
+                self._claims.hear(input.peer, input.clock)
             case Delivered():
                 self._release(input.ids, input.delivery.height)
             case Cleared():
@@ -179,17 +168,8 @@ class Channel(Part):
         return None
 
     def advance(self) -> Iterator[object]:
-        outbox, cluster = self._outbox, self._epoch.cluster
-        # A node relays every id that it meets, so its list is empty only if it never took part.
-        # Probation therefore ends once enough peers say that they hold no batch of this node.
-        if (
-            outbox.on_probation
-            and self._gossip.heard_at(self._epoch.me, 0) >= cluster.n - cluster.f - 1
-        ):
-            outbox.end_probation()
-            yield ProbationEnded()
         self._count_echoes()
-        while not outbox.on_probation and self._offer_and_echo():
+        while not self._outbox.on_probation and self._offer_and_echo():
             self._count_echoes()
         self._exchange.advance()
         self._repair.advance()
@@ -202,7 +182,7 @@ class Channel(Part):
         self.sender.offer_batches()
         for peer, echoer in self._echoers.items():
             if echoer.advance():
-                self._gossip.ask((peer,), self.clock())
+                self._outbox.ask_position((peer,))
         senders = self._echoes.senders
         if senders and self._rhythm.may_echo(senders, has_queue=self.sender.has_queue):
             self._echoes.send()
@@ -221,13 +201,13 @@ class Channel(Part):
                     proving = sets if each is run[-1] else ()
                     self._append(each.offer.batch, each.digest, proving, each.numbers)
             if sender != self._epoch.me and (length := tally.claimed_length(sender)):
-                self._gossip.hint(sender, sender, length)
+                self._claims.hint(sender, sender, length)
 
     def resend(self) -> bool:
-        busy = self.sender.resend() | self._gossip.resend(self.clock()) | self._repair.resend()
+        busy = self.sender.resend() | self._repair.resend()
         if self.sender.listed and self._outbox.timers.stalled:
             # Get every live peer to speak, so that the host can name the silent ones.
-            self._gossip.ask(self._epoch.peers, self.clock())
+            self._outbox.ask_position(self._epoch.peers)
         return busy or self._exchange.resend() or bool(self.sender.listed)
 
     def clock(self) -> tuple[int, ...]:
@@ -267,7 +247,16 @@ class Channel(Part):
             ready = 0
         return Lists(self.clock(), open, ready, growing, beyond_cut, full, self._rhythm.delay)
 
-    def _cut(self, cut: tuple[int, ...], height: int) -> Outputs:
+    def bodies(self, ids: Sequence[bytes]) -> list[bytes] | None:
+        """Those of the next delivery. If one is lacking, it is fetched first of all."""
+        return self._exchange.bodies_for_delivery(ids)
+
+    def cut(self, cut: tuple[int, ...], height: int) -> Numbered | None:
+        """Each list's undelivered ids from the last cut up to this one, once all are here.
+
+        `height` is that of the last delivery of all earlier cuts. The numbers are the channel's
+        own, and the next delivery may give them to other ids.
+        """
         if any(lane.length < count for lane, count in zip(self.lanes, cut, strict=True)):
             self._repair.need(cut)
             return None
@@ -278,7 +267,7 @@ class Channel(Part):
                 self._tally.due.add(lane.sender)
             lane.move_cut(count, height)
         self.sender.cut_moved()
-        return [Entries(cut, Numbered(self.register.ids, lists))]
+        return Numbered(self.register.ids, lists)
 
     def _release(self, ids: Sequence[bytes], height: int) -> None:
         self.pool.remove(ids)
@@ -295,7 +284,7 @@ class Channel(Part):
         elif label < lane.length:
             self._compare_with_stored(offer)
         elif label >= lane.length + OFFER_WINDOW:
-            self._gossip.hint(sender, sender, label - BATCHES_IN_FLIGHT)
+            self._claims.hint(sender, sender, label - BATCHES_IN_FLIGHT)
         elif not lane.banned:
             new = Candidate.of(offer)
             self._tally.add(new.senders_set())
@@ -324,18 +313,13 @@ class Channel(Part):
 
     def _on_resend(self, peer: int, resend: Resend) -> None:
         proof = resend.proof
-        if not proof.well_formed(len(self.lanes)):
-            self._outbox.blame(peer, FaultKind.MALFORMED)
-            return
         first, last = proof.batches[0], proof.batches[-1]
         lane = self.lanes[first.sender]
-        useful = first.label <= lane.length <= last.label and lane.length < lane.horizon
-        if useful:
+        if first.label <= lane.length <= last.label and lane.length < lane.horizon:
             if (digests := proof.digests(self._epoch.cluster)) is None:
                 self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
-                return
-            self._accept(lane, proof, digests)
-        self._repair.answered(peer, lane.sender, useful=useful)
+            else:
+                self._accept(lane, proof, digests)
 
     def _accept(self, lane: Lane, proof: Proof, digests: list[bytes]) -> None:
         """Take the batches of a good proof that lie beyond the end of the list."""

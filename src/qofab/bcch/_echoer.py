@@ -18,9 +18,8 @@ import numpy as np
 from qofab._base.ids import ID_SIZE, IdArray, Ints, id_array
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Judge
-from qofab._kernel.links import backoff
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.timers import Timer
+from qofab._kernel.timers import Backoff, Timer
 from qofab.bcch._echoes import OwnEchoes
 from qofab.bcch._exchange import Exchange
 from qofab.bcch._lane import Candidate, Lane
@@ -59,7 +58,7 @@ class Echoer:
         self._lacked = self._size = 0
         self._needs_clock = False
         self._pause: Paused | None = None
-        self._retries = backoff(epoch, outbox.timers)
+        self._retries = Backoff(outbox.timers)
         self._client = Timer(outbox.timers, f"client {lane.sender}")
         self._first_seen: tuple[Candidate | None, float] = None, 0.0
         self._retry = Timer(outbox.timers, f"validate {lane.sender}")

@@ -16,11 +16,11 @@ import attrs
 from qofab._base.ids import ID_SIZE, ids_of, split_ids
 from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.fetch import Question, QuestionState, Sources, answer_size, has_room
 from qofab._kernel.links import Link
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.timers import Timer, Timers
 from qofab._kernel.wire import one_piece
+from qofab._peers.fetch import Question, QuestionState, Sources, answer_size, has_room
 from qofab.bcch._messages import Bodies, Want
 from qofab.bcch._pool import Pool
 from qofab.events import FaultKind
@@ -126,10 +126,10 @@ class Exchange:
         self.patience = Patience(epoch.settings.body_wait, outbox.timers)
         self._timer = Timer(outbox.timers, "bodies")
         # Only its sender is asked for a batch, so a short pause would let it draw endless requests.
-        senders = Sources(epoch, outbox, epoch.settings.resend_interval)
+        senders = Sources(outbox, epoch.settings.resend_interval)
         max_payload = epoch.cluster.limits.max_payload
         self.for_echo = {peer: Wish(senders, max_payload) for peer in epoch.peers}
-        self._certified = Wish(Sources(epoch, outbox, epoch.settings.body_wait), max_payload)
+        self._certified = Wish(Sources(outbox, epoch.settings.body_wait), max_payload)
         self._wishes = [self._certified, *self.for_echo.values()]
         self._for_delivery: dict[bytes, None] = {}
         self._asked: list[_Asked] = []
@@ -258,7 +258,7 @@ class Exchange:
         for id in (*ids, *under_way):
             del wish.unasked[id]
         if ids:
-            question = Question(self._epoch, self._outbox, peer, Want(b"".join(ids)), size)
+            question = Question(self._outbox, peer, Want(b"".join(ids)), size)
             self._asked.append(_Asked(question, wish, ids))
             self._awaited |= dict.fromkeys(ids, self._asked[-1])
             self.patience.asked(ids, now)

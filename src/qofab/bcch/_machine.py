@@ -14,18 +14,12 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.judge import Judge
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import (
-    CutWanted,
-    Delivered,
-    Entries,
-    Lists,
-    Payloads,
-    PayloadsWanted,
-    Resumed,
-)
-from qofab._kernel.shell import Part, Shell
+from qofab._kernel.outputs import Consulted, Delivered, Lists, Resumed
+from qofab._kernel.router import Part
+from qofab._kernel.shell import Shell
+from qofab._peers.positions import Positions
 from qofab.bcch._channel import Channel, Restored
-from qofab.bcch._history import ListStore, OldBatch
+from qofab.bcch._history import OldBatch
 from qofab.bcch._messages import Batch, Proof
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
@@ -52,7 +46,7 @@ class Release:
     ids: Sequence[bytes]
 
 
-class _StandIn(Part):
+class _EagerCutter(Part):
     """Stands where a replica has rounds and a ledger: it cuts every batch at once, and says so.
 
     Each host releases when it likes, so a cut says nothing about what a sender has released. Every
@@ -60,46 +54,41 @@ class _StandIn(Part):
     since that is how a store indexes ids and keeps bodies for laggards.
     """
 
-    inputs = (Restored, Lists, Entries, Payloads, Delivered)
+    inputs = (Restored, Lists, Delivered)
+    wakeful = True
 
-    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox, channel: Channel) -> None:
         super().__init__(epoch, outbox)
-        self._clock = self._cut = (0,) * epoch.cluster.n
+        self._channel = channel
+        self._cut = (0,) * epoch.cluster.n
         self._unfetched: dict[bytes, None] = {}
-        self._store = ListStore(outbox.journal, epoch.cluster.epoch)
 
-    def take(self, input: object) -> Iterator[object]:
-        match input:
-            case Restored():
-                self._clock = self._cut = input.clock
-                self._announce(input.open, input.undelivered)
-                yield Resumed(input.clock)
-            case Lists():
-                self._clock = input.clock
-            case Entries():
-                labels = enumerate(map(range, self._cut, input.cut))
-                self._announce(
-                    [(i, label) for i, new in labels for label in new], *input.lists.spelt()
-                )
-                self._cut = input.cut
-            case Payloads():
-                self._forget(list(islice(self._unfetched, len(input.bodies))))
-            case Delivered():
-                self._forget(input.ids)
-                self._outbox.journal.deliver(input.delivery, input.ids)
-                self._outbox.journal.put(keys.RELEASES, input.delivery.height)
+    def take(self, input: Restored | Lists | Delivered) -> Iterator[Resumed]:
+        if isinstance(input, Restored):
+            self._cut = input.clock
+            self._announce(input.open, input.undelivered)
+            yield Resumed(input.clock)
+        elif isinstance(input, Delivered):
+            self._forget(input.ids)
+            self._outbox.journal.deliver(input.delivery, input.ids)
+            self._outbox.journal.put(keys.RELEASES, input.delivery.height)
 
-    def advance(self) -> Iterator[object]:
-        if self._clock != self._cut:
-            yield CutWanted(self._clock, 0)
-        left = None
-        while self._unfetched and left != (left := len(self._unfetched)):
-            yield PayloadsWanted(list(islice(self._unfetched, MAX_ITEMS)))
+    def advance(self) -> Iterator[Consulted]:
+        if (clock := self._channel.clock()) != self._cut and (lists := self._channel.cut(clock, 0)):
+            labels = enumerate(map(range, self._cut, clock))
+            self._announce([(i, label) for i, new in labels for label in new], *lists.spelt())
+            self._cut = clock
+            yield Consulted()
+        while ids := list(islice(self._unfetched, MAX_ITEMS)):
+            yield Consulted()
+            if (bodies := self._channel.bodies(ids)) is None:
+                return
+            self._forget(ids[: len(bodies)])
 
     def _announce(self, batches: list[tuple[int, int]], *undelivered: list[bytes]) -> None:
         self._unfetched.update(dict.fromkeys(chain(*undelivered)))
         for batch in batches:
-            self._outbox.emit(_certified(self._store.batch(*batch)))
+            self._outbox.emit(_certified(self._channel.store.batch(*batch)))
 
     def _forget(self, ids: Sequence[bytes]) -> None:
         for id in ids:
@@ -124,18 +113,17 @@ class Bcch:
     ) -> None:
         epoch = Epoch.of(cluster, key, settings)
         self._journal = Journal.optional(store)
-        outbox = Outbox(epoch, self._journal)
+        shell = self._shell = Shell("Bcch", epoch, self._journal, (Submit, Delivered))
         judge = Judge(validate, None)
         judge.use_version(cluster)
-        self._channel = Channel(epoch, outbox, judge, paced=False)
-        self._shell = Shell(
-            "Bcch", epoch, outbox, [_StandIn(epoch, outbox), self._channel], (Submit, Delivered)
-        )
+        channel = self._channel = Channel(epoch, shell.outbox, judge, paced=False)
+        shell.run([_EagerCutter(epoch, shell.outbox, channel), channel], [Positions(shell.peers)])
 
     def handle(
-        self, event: Start | Submit | Release | Received | TimerFired
+        self, event: Start | Submit | Release | Received | TimerFired, *, now: float | None = None
     ) -> list[Effect | Certified]:
-        return self._shell.handle(self._release(event) if isinstance(event, Release) else [event])
+        events = self._release(event) if isinstance(event, Release) else [event]
+        return self._shell.handle(events, now)
 
     def body(self, id: bytes) -> bytes | None:
         """The payload with this id, from its arrival until its release."""

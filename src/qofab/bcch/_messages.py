@@ -7,7 +7,6 @@ import attrs
 from qofab._base.codec import Digest, Signature, encode
 from qofab._base.ids import ID_SIZE
 from qofab._base.limits import BATCH_ENTRIES, BATCHES_AHEAD, PIECE_BYTES
-from qofab._kernel.gossip import Announcement
 from qofab._kernel.signing import ECHO, Statement, echo_statement, split_echoes, verify
 from qofab._kernel.wire import message
 from qofab.cluster import Cluster
@@ -155,9 +154,3 @@ class Want:
 @attrs.frozen
 class Bodies:
     bodies: tuple[bytes, ...]
-
-
-@message(8)
-@attrs.frozen
-class Clock(Announcement):
-    """The vector clock: how many certified batches of each list the node holds."""

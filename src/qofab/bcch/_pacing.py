@@ -157,7 +157,7 @@ class BatchSizer:
         trip = typical((link.least_round_trip for link in self._links), self._cluster.f)
         target, took = 4 * trip + _BATCH_SECONDS, self._timers.now - self.began - 2 * trip
         crossed = self._sent() - self._sent_before >= size * (self._cluster.quorum - 1) / 2
-        fitting = size * (min(target / max(took, 1e-4), 4) if crossed and self._timers.exact else 4)
+        fitting = size * (min(target / max(took, 1e-4), 4) if crossed else 4)
         # A batch that was not full shows nothing about larger ones, unless it was slow already.
         slow = fitting < size and size >= _LEAST_BYTES / 2
         self.most = min(max(fitting, _LEAST_BYTES if slow else self.most), BATCH_BYTES)

@@ -1,13 +1,11 @@
 """MISSING and RESEND: a node that hears of a longer list asks for the rest, with its proof."""
 
-from collections.abc import Sequence
-from functools import partial
+from collections.abc import Callable, Sequence
 
 from qofab._base.limits import BATCHES_AHEAD
-from qofab._kernel.epoch import Epoch
-from qofab._kernel.fetch import Request
-from qofab._kernel.gossip import Gossip
 from qofab._kernel.outbox import Outbox
+from qofab._peers.fetch import Fetcher
+from qofab._peers.positions import Claims
 from qofab.bcch._history import ListStore
 from qofab.bcch._lane import Lane
 from qofab.bcch._messages import Missing, Resend
@@ -16,35 +14,42 @@ from qofab.events import FaultKind
 
 class Repair:
     def __init__(
-        self, epoch: Epoch, outbox: Outbox, lanes: Sequence[Lane], store: ListStore, gossip: Gossip
+        self,
+        outbox: Outbox,
+        lanes: Sequence[Lane],
+        store: ListStore,
+        claims: Claims,
+        accept: Callable[[int, Resend], None],
     ) -> None:
+        """`accept` checks a peer's proof, and appends its batches."""
         self._outbox = outbox
         self._store = store
-        self._peers = epoch.peers
         self._lanes = lanes
-        self._gossip = gossip
-        self._requests = [Request(epoch, outbox, f"ask list {lane.sender}") for lane in lanes]
-        self._needed: Sequence[int] = [0] * len(lanes)
-        self._overdue = [0] * len(lanes)
-        """The lengths that peers had claimed by the last tick."""
+        self._claims = claims
+        self._fetchers = [_ListFetcher(outbox, lane, claims, accept) for lane in lanes]
 
     def need(self, cut: Sequence[int]) -> None:
         """The order waits for this cut, so some correct node holds it, whatever peers claim."""
-        self._needed = cut
-
-    def answered(self, peer: int, sender: int, *, useful: bool) -> None:
-        self._requests[sender].answered(peer, useful=useful)
+        for fetcher, count in zip(self._fetchers, cut, strict=True):
+            fetcher.needed = count
 
     def resend(self) -> bool:
-        self._overdue = list(self._gossip.most)
-        return any(map(self._sources, self._lanes))
+        for fetcher, claimed in zip(self._fetchers, self._claims.most, strict=True):
+            fetcher.overdue = claimed
+        return any(each.wanted() and each.holders(each.lane.length) for each in self._fetchers)
 
     def advance(self) -> None:
-        for lane, request, claimed, needed in zip(
-            self._lanes, self._requests, self._gossip.most, self._needed, strict=True
-        ):
-            if lane.length < claimed or lane.length < needed or request.under_way:
-                request.pursue(self._sources(lane), partial(_missing, lane))
+        for fetcher, claimed in zip(self._fetchers, self._claims.most, strict=True):
+            length = fetcher.lane.length
+            if length < claimed or length < fetcher.needed or fetcher.under_way:
+                fetcher.advance()
+
+    def on_resend(self, peer: int, resend: Resend) -> None:
+        if resend.proof.well_formed(len(self._lanes)):
+            first, count = resend.proof.batches[0], len(resend.proof.batches)
+            self._fetchers[first.sender].receive(peer, first.label, count, resend)
+        else:
+            self._outbox.blame(peer, FaultKind.MALFORMED)
 
     def on_missing(self, asker: int, missing: Missing) -> None:
         if missing.sender >= len(self._lanes):
@@ -57,16 +62,37 @@ class Repair:
             link.charge(proof.wire_size(), len(proof.batches) + 1)
             self._outbox.send((asker,), Resend(proof), may_repeat=False)
 
-    def _sources(self, lane: Lane) -> Sequence[int]:
-        ahead = self._gossip.ahead(lane.sender, lane.length)
-        if lane.length < self._needed[lane.sender]:
-            return ahead or self._peers
-        if lane.length in lane.candidates and lane.length >= self._overdue[lane.sender]:
-            return ()  # The batch is here, and its echoes are most likely on their way.
-        return ahead if lane.length < lane.horizon else ()
 
+class _ListFetcher(Fetcher[Resend]):
+    most = BATCHES_AHEAD
 
-def _missing(lane: Lane, size: int) -> tuple[Missing, int]:
-    """As many batches as make an answer of about `size` bytes, if they are like the last."""
-    count = max(min(size // lane.last_size, lane.horizon - lane.length), 1)
-    return Missing(lane.sender, lane.length, lane.length + count), count * lane.last_size
+    def __init__(
+        self, outbox: Outbox, lane: Lane, claims: Claims, accept: Callable[[int, Resend], None]
+    ) -> None:
+        super().__init__(outbox, f"ask list {lane.sender}")
+        self.lane, self._claims, self._accept = lane, claims, accept
+        self.needed = self.overdue = 0
+        """The length that the next cut needs, and that which peers had claimed by the last tick."""
+
+    def wanted(self) -> range:
+        lane = self.lane
+        if lane.length < self.needed:
+            return range(lane.length, max(lane.horizon, lane.length + 1))
+        if lane.length in lane.candidates and lane.length >= self.overdue:
+            return range(0)  # The batch is here, and its echoes are most likely on their way.
+        return range(
+            lane.length, lane.horizon if lane.length < self._claims.most[lane.sender] else 0
+        )
+
+    def holders(self, item: int) -> list[int]:
+        ahead = self._claims.ahead(self.lane.sender, item)
+        return ahead or (list(self._outbox.links) if item < self.needed else [])
+
+    def item_size(self) -> int:
+        return self.lane.last_size
+
+    def request(self, items: range) -> Missing:
+        return Missing(self.lane.sender, items.start, items.stop)
+
+    def take(self, peer: int, answer: Resend) -> None:
+        self._accept(peer, answer)

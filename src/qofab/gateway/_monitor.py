@@ -12,7 +12,7 @@ from qofab._host.health import Health
 from qofab._kernel.statistics import PeerStatistics, Standing, Statistics
 from qofab.gateway._quotas import Accounts
 
-_PEER_COUNTERS = ("frames_", "bytes_", "faults", "unknown_frames")
+_PEER_COUNTERS = ("frames_", "bytes_", "faults")
 
 
 def _is_secret(name: str) -> bool:

@@ -10,7 +10,8 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Agreed, Finished, Lists
-from qofab._kernel.shell import Part, Shell
+from qofab._kernel.router import Part
+from qofab._kernel.shell import Shell
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Decide, Effect, Propose, Received, Start, TimerFired
@@ -33,7 +34,7 @@ class RoundCut:
     counts: tuple[int, ...]
 
 
-class _StandIn(Part):
+class _HostsLists(Part):
     """Stands where a replica has the channel, consensus and the ledger."""
 
     inputs = (VectorClock, Propose, Decide)
@@ -66,20 +67,22 @@ class Rounds:
 
     def __init__(self, cluster: Cluster, key: NodeKey, *, settings: Settings | None = None) -> None:
         epoch = Epoch.of(cluster, key, settings)
-        outbox = Outbox(epoch, Journal.optional(None))
-        self._stand_in = _StandIn(epoch, outbox)
-        parts = [self._stand_in, RoundStarter(epoch, outbox)]
         self._cluster = cluster
-        self._shell = Shell("Rounds", epoch, outbox, parts, (VectorClock, Decide))
+        shell = self._shell = Shell("Rounds", epoch, Journal.optional(None), (VectorClock, Decide))
+        self._stand_in = _HostsLists(epoch, shell.outbox)
+        shell.run([self._stand_in, RoundStarter(epoch, shell.outbox)])
 
     def handle(
-        self, event: Start | VectorClock | Decide | Received | TimerFired
+        self,
+        event: Start | VectorClock | Decide | Received | TimerFired,
+        *,
+        now: float | None = None,
     ) -> list[Effect | RoundCut]:
         if isinstance(event, Decide):
             check_decision(self._cluster, event)
         elif isinstance(event, VectorClock):
             self._check_clock(event.counts)
-        return self._shell.handle([event])
+        return self._shell.handle([event], now)
 
     def _check_clock(self, counts: Sequence[int]) -> None:
         n, before = self._cluster.n, self._stand_in.clock

@@ -30,7 +30,7 @@ from qofab._kernel.outputs import (
     ProbationEnded,
     Reached,
 )
-from qofab._kernel.shell import Part
+from qofab._kernel.router import Part
 from qofab._kernel.tally import Tally
 from qofab._kernel.timers import Timer
 from qofab.events import FaultKind, Propose
@@ -54,7 +54,6 @@ class RoundStarter(Part):
 
     messages = (Status,)
     inputs = (Lists, Locked, Agreed, Finished, ProbationEnded, Mandate, Ending)
-    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)

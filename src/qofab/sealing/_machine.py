@@ -9,9 +9,9 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads
-from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Delivered, Resumed
-from qofab._kernel.shell import Outputs, Part, Shell
+from qofab._kernel.router import Outputs, Part
+from qofab._kernel.shell import Shell
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, UsageError
 from qofab.events import Block, Deliver, Effect, Received, Start, TimerFired
@@ -22,7 +22,7 @@ from qofab.sealing._verdicts import Unsealed, stored_block
 from qofab.storage import Store
 
 
-class _StandIn(Part):
+class _HostsDeliveries(Part):
     """Stands where a replica has a ledger: it stores the host's deliveries, and gives it blocks."""
 
     inputs = (Deliver, Unsealed)
@@ -70,14 +70,19 @@ class Opener:
             )
         self._cluster = cluster
         self._journal = Journal.optional(store)
-        outbox = Outbox(epoch, self._journal)
-        self._host, self._opening = _StandIn(epoch, outbox), Opening(epoch, outbox)
-        self._shell = Shell("Opener", epoch, outbox, [self._host, self._opening], (Deliver,))
+        shell = self._shell = Shell("Opener", epoch, self._journal, (Deliver,))
+        self._host, self._opening = (
+            _HostsDeliveries(epoch, shell.outbox),
+            Opening(epoch, shell.outbox),
+        )
+        shell.run([self._host, self._opening])
 
-    def handle(self, event: Start | Deliver | Received | TimerFired) -> list[Effect | Block]:
+    def handle(
+        self, event: Start | Deliver | Received | TimerFired, *, now: float | None = None
+    ) -> list[Effect | Block]:
         if isinstance(event, Deliver):
             self._check(event)
-        return self._shell.handle([event])
+        return self._shell.handle([event], now)
 
     def block(self, height: int) -> Block | None:
         """The block at `height` once it is opened, also if that was before a restart."""

@@ -27,7 +27,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Cleared, Delivered, Resumed
-from qofab._kernel.shell import Part
+from qofab._kernel.router import Part
 from qofab._kernel.timers import Timer
 from qofab._kernel.wire import message
 from qofab.events import Deliver, FaultKind
@@ -99,7 +99,6 @@ class Opening(Part):
 
     messages = (Shares, Judgements, WantShares)
     inputs = (Resumed, Delivered)
-    sleeps = True
 
     def __init__(self, epoch: Epoch, outbox: Outbox, workers: Workers | None = None) -> None:
         super().__init__(epoch, outbox)

@@ -13,31 +13,21 @@ from qofab._base.codec import encode
 from qofab._base.limits import (
     DECISIONS_A_PIECE,
     EARLY_MESSAGES,
-    PIECE_BYTES,
     clocks_limit,
     value_limit,
 )
 from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
-from qofab._kernel.fetch import Request
-from qofab._kernel.gossip import Announcement, Gossip
 from qofab._kernel.outbox import Outbox
-from qofab._kernel.outputs import (
-    Agreed,
-    Finished,
-    Locked,
-    ProbationEnded,
-    Reached,
-    Value,
-    ValueWanted,
-)
-from qofab._kernel.shell import Outputs, Part
-from qofab._kernel.wire import message, one_piece
-from qofab.events import CheckLevel, Decide, FaultKind, Propose
+from qofab._kernel.outputs import Agreed, Claimed, Locked, ProbationEnded, Reached
+from qofab._kernel.router import Outputs, Part
+from qofab._kernel.wire import message
+from qofab._peers.fetch import Fetcher
+from qofab._peers.positions import Claims
+from qofab.events import Decide, FaultKind, Propose
 from qofab.vbc._async import Smvba
 from qofab.vbc._decision import Decision, Engine, Predicate, Validity, decision_key
 from qofab.vbc._host import HostEngine
-from qofab.vbc._level import LevelCheck
 from qofab.vbc._pbft import Pbft
 
 _ENGINES: dict[str, Callable[[Epoch, Outbox, Validity], Engine]] = {
@@ -47,16 +37,11 @@ _ENGINES: dict[str, Callable[[Epoch, Outbox, Validity], Engine]] = {
 }
 
 
-@message(16)
-@attrs.frozen
-class Height(Announcement):
-    """How many rounds the node has decided."""
-
-
 @message(17)
 @attrs.frozen
 class Behind:
     round: int
+    stop: int
 
 
 @message(18)
@@ -66,71 +51,60 @@ class Decisions:
 
 
 class Log(Part):
-    inputs = (Propose, Decide, Reached, ValueWanted, ProbationEnded, CheckLevel, Finished)
-    sleeps = True
+    inputs = (Propose, Decide, Reached, Claimed, ProbationEnded)
 
     def __init__(self, epoch: Epoch, outbox: Outbox, valid: Predicate) -> None:
         super().__init__(epoch, outbox)
         self._predicate = valid
         self.engine = _ENGINES[epoch.cluster.consensus](epoch, outbox, self.valid)
-        self.messages = (Height, Behind, Decisions, *self.engine.messages)
+        self.messages = (Behind, Decisions, *self.engine.messages)
         self.round = 1
         """The first round that is not decided."""
         self._early: dict[int, deque[tuple[Any, int]]] = {peer: deque() for peer in epoch.peers}
         self._reached = dict.fromkeys(epoch.peers, epoch.after_round + 1)
         self._active_in = 0
         self._told = self._locked_in = 0
-        self._request = Request(epoch, outbox, "ask decisions")
-        self._gossip = Gossip(epoch, outbox, Height, 1)
-        self._level = LevelCheck(epoch, outbox)
+        self.claims = Claims(epoch, outbox, 1)
+        self._fetcher = _DecisionFetcher(outbox, self)
 
     def load(self) -> Outputs:
         self._told = self._outbox.journal.get(keys.DECIDED, int) or 0
         self.round = self._told + 1
         self.engine.enter(self.round)
-        self._gossip.ask(self._epoch.peers, (self._told,))
         return [self._agreed()]
 
     def receive(self, sender: int, message: Any) -> None:
-        if isinstance(message, Height):
-            self._gossip.receive(sender, message, (self.round - 1,))
-            self._level.receive(sender, message)
-        elif isinstance(message, Behind):
+        if isinstance(message, Behind):
             self._on_behind(sender, message)
         elif isinstance(message, Decisions):
-            self._on_decisions(sender, message)
+            first = message.decisions[0].round if message.decisions else 0
+            self._fetcher.receive(sender, first, len(message.decisions), message)
         elif message.round == self.round and not self._outbox.on_probation:
             self.engine.receive(sender, message)
         elif message.round >= self.round:
             self._keep_for_later(sender, message)
 
-    def take(self, input: object) -> Outputs:
+    def take(self, input: object) -> None:
         match input:
-            case ValueWanted():
-                return [Value(self.decision(input.round).value)]
+            case Claimed():
+                self.claims.hear(input.peer, (input.round,))
             case Reached():
                 self._heard_of(input.peer, input.round)
             case ProbationEnded():
                 self._receive_early()
-            case Finished():
-                self._level.finished(input.round)
-            case CheckLevel():
-                self._level.begin()
-                self._gossip.ask(self._epoch.peers, (self.round - 1,))
             case _ if self._outbox.on_probation:
                 pass
             case Propose() if input.round == self.round:
                 self.engine.propose(input.value)
             case Decide() if input.round == self.round and isinstance(self.engine, HostEngine):
                 self.engine.decide(input.value)
-        return None
 
     def advance(self) -> Iterator[object]:
-        while decision := self.engine.advance():
+        while not self._outbox.on_probation and (decision := self.engine.advance()):
             self._append(decision)
         decided = self.round - 1
-        if self._gossip.most[0] > decided or self._request.under_way:
-            self._request.pursue(self._gossip.ahead(0, decided), self._behind)
+        if self.claims.most[0] > decided or self._fetcher.under_way:
+            self._fetcher.advance()
         told, self._told = self._told, decided
         if decided > told:
             yield self._agreed()
@@ -140,15 +114,13 @@ class Log(Part):
             yield Locked(self.round, value)
 
     def resend(self) -> bool:
-        telling = self._gossip.resend((self.round - 1,)) or self._level.under_way
-        self._gossip.ask(self._level.unanswered(), (self.round - 1,))
         overdue = self._active_in == self.round
         if overdue and self._locked_in == self.round:
             # Peers may take this node's early status to mean that it has the decision.
-            self._gossip.ask(self._epoch.peers, (self.round - 1,))
-        active = self.engine.resend(overdue)
+            self._outbox.ask_position(self._epoch.peers)
+        active = not self._outbox.on_probation and self.engine.resend(overdue)
         self._active_in = self.round if active else 0
-        return telling or active or bool(self._gossip.ahead(0, self.round - 1))
+        return active or bool(self.claims.ahead(0, self.round - 1))
 
     def valid(self, round: int, value: bytes) -> bool | None:
         """None if the predicate raises. That may pass, so nobody is to blame."""
@@ -159,18 +131,17 @@ class Log(Part):
         except Exception:  # A peer chooses the value, and must not be able to stop the node.
             return None
 
-    @property
-    def checks_level(self) -> bool:
-        return self._level.under_way
-
     def decision(self, round: int) -> Decision:
         return self._outbox.journal.require(decision_key(round), Decision)
+
+    def value(self, round: int) -> bytes:
+        return self.decision(round).value
 
     def _heard_of(self, peer: int, round: int) -> None:
         """`peer` is at `round`. Being one ahead is usual: the votes are on their way."""
         self._reached[peer] = round
         if round > self.round + 1:
-            self._gossip.hint(peer, 0, round - 1)
+            self.claims.hint(peer, 0, round - 1)
 
     def lag(self, peer: int) -> int:
         """The rounds that this node has decided and `peer`, by its word, has not."""
@@ -182,7 +153,7 @@ class Log(Part):
         return max([self.round - 1, *rounds[self._epoch.cluster.f :]])
 
     def _decided_by(self, peer: int) -> int:
-        return max(self._reached[peer] - 1, self._gossip.claims[peer][0])
+        return max(self._reached[peer] - 1, self.claims.of[peer][0])
 
     def _agreed(self) -> Agreed:
         replaced = isinstance(self.engine, Pbft) and self.engine.replaced_a_leader
@@ -196,11 +167,6 @@ class Log(Part):
         self.engine.enter(self.round)
         if not self._outbox.on_probation:
             self._receive_early()
-
-    def _behind(self, size: int) -> tuple[Behind, int]:
-        cluster, claimed = self._epoch.cluster, self._gossip.most[0] - self.round + 1
-        each = clocks_limit(cluster.n) + 72 * cluster.quorum
-        return Behind(self.round), min(min(claimed, DECISIONS_A_PIECE) * each, PIECE_BYTES)
 
     def _receive_early(self) -> None:
         for peer, early in self._early.items():
@@ -218,15 +184,13 @@ class Log(Part):
             early.popleft()
 
     def _on_behind(self, asker: int, behind: Behind) -> None:
-        rounds = range(behind.round, min(behind.round + DECISIONS_A_PIECE, self.round))
+        rounds = range(behind.round, min(behind.stop, self.round))[:DECISIONS_A_PIECE]
         is_of_this_epoch = behind.round > self._epoch.after_round
-        if rounds and is_of_this_epoch and self._outbox.links[asker].may_serve():
-            decisions = tuple(one_piece(map(self.decision, rounds), _size))
-            self._outbox.links[asker].charge(sum(map(_size, decisions)), len(decisions))
+        found = map(self.decision, rounds if is_of_this_epoch else ())
+        if decisions := self._outbox.links[asker].serve(found, _size, lambda d: _size(d) + 4096):
             self._outbox.send((asker,), Decisions(decisions), may_repeat=False)
 
-    def _on_decisions(self, peer: int, answer: Decisions) -> None:
-        before = self.round
+    def append_fetched(self, peer: int, answer: Decisions) -> None:
         for decision in answer.decisions[:DECISIONS_A_PIECE]:
             if decision.round != self.round:
                 continue
@@ -239,7 +203,29 @@ class Log(Part):
             ):
                 return
             self._append(decision)
-        self._request.answered(peer, useful=self.round > before)
+
+
+class _DecisionFetcher(Fetcher[Decisions]):
+    most = DECISIONS_A_PIECE
+
+    def __init__(self, outbox: Outbox, log: Log) -> None:
+        super().__init__(outbox, "ask decisions")
+        self._log = log
+
+    def wanted(self) -> range:
+        return range(self._log.round, self._log.claims.most[0] + 1)[:DECISIONS_A_PIECE]
+
+    def holders(self, item: int) -> list[int]:
+        return self._log.claims.ahead(0, item - 1)
+
+    def item_size(self) -> int:
+        return clocks_limit(self._outbox.cluster.n) + 72 * self._outbox.cluster.quorum
+
+    def request(self, items: range) -> Behind:
+        return Behind(items.start, items.stop)
+
+    def take(self, peer: int, answer: Decisions) -> None:
+        self._log.append_fetched(peer, answer)
 
 
 def _size(decision: Decision) -> int:

@@ -7,10 +7,11 @@ from qofab._base.limits import value_limit
 from qofab._base.settings import Settings
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
-from qofab._kernel.outbox import Outbox
 from qofab._kernel.outputs import Agreed
-from qofab._kernel.shell import Part, Shell
-from qofab._kernel.wire import VERSION
+from qofab._kernel.router import Part
+from qofab._kernel.shell import Shell
+from qofab._kernel.signing import VERSION
+from qofab._peers.positions import Positions
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Effect, Propose, Received, Refused, Start, TimerFired
@@ -28,7 +29,7 @@ class Decided:
     certificate: bytes
 
 
-class _StandIn(Part):
+class _Announcer(Part):
     """Stands where a replica has a ledger, and announces each new decision."""
 
     inputs = (Agreed,)
@@ -63,19 +64,22 @@ class Vbc:
             raise UsageError('with consensus "host", the host brings the consensus: use a Replica')
         self._cluster, self._journal = cluster, Journal.optional(store)
         self._valid = valid or (lambda round, value: True)
-        outbox = self._outbox = Outbox(epoch, self._journal)
+        shell = self._shell = Shell("Vbc", epoch, self._journal, (Propose,))
+        outbox = self._outbox = shell.outbox
         self._log = Log(epoch, outbox, self._reporting_errors)
-        self._shell = Shell("Vbc", epoch, outbox, [self._log, _StandIn(epoch, outbox)], (Propose,))
+        shell.run([self._log, _Announcer(epoch, outbox)], [Positions(shell.peers)])
 
     @property
     def round(self) -> int:
         """The first round that is not decided."""
         return self._log.round
 
-    def handle(self, event: Start | Propose | Received | TimerFired) -> list[Effect | Decided]:
+    def handle(
+        self, event: Start | Propose | Received | TimerFired, *, now: float | None = None
+    ) -> list[Effect | Decided]:
         if isinstance(event, Propose):
             self._check(event)
-        return self._shell.handle([event])
+        return self._shell.handle([event], now)
 
     def decided(self, round: int) -> Decided:
         """The decision of an earlier round."""

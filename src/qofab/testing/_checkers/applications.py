@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from hashlib import sha256
 
-from qofab._sync.snapshot import Snapshot
+from qofab._sync.reader import Snapshot
 from qofab.events import (
     Block,
     Diverged,

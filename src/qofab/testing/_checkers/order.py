@@ -11,8 +11,6 @@ from qofab._base.ids import ids_of
 from qofab._kernel import keys
 from qofab._kernel.signing import echo_statement, split_echoes, verify_evidence
 from qofab._kernel.wire import BadFrameError, from_frame, type_of
-from qofab._membership.archive import Contents
-from qofab._membership.leaving import Bequest
 from qofab.bcch._messages import Echoes
 from qofab.cluster import Cluster
 from qofab.events import Deliver, Dropped, Effect, Entered, Fault, Halt, Listed, Persist, Send
@@ -27,6 +25,10 @@ def show(payloads: Iterable[bytes]) -> str:
     """The first few, cut short."""
     first = sorted(payloads)[:4]
     return ", ".join(repr(payload[:24]) for payload in first[:3]) + (", ..." if first[3:] else "")
+
+
+_BETWEEN_EPOCHS = "qofab._kernel.links", "qofab._peers", "qofab._sync", "qofab._membership.leaving"
+"""Where the messages are that a node may send to any peer, whichever epoch that is in."""
 
 
 class Checkers:
@@ -173,16 +175,16 @@ class Checkers:
 
     def _check_frame(self, node: int, effect: Send) -> None:
         cluster = self._timeline.cluster_of(effect.frame)
-        if len(effect.frame) > cluster.max_frame and type_of(effect.frame) in (Contents, Bequest):
-            # These name the first epoch, and carry the payloads of any.
-            cluster = max(self._timeline.clusters, key=lambda each: each.max_frame).in_epoch(0)
+        is_lasting = getattr(type_of(effect.frame), "__module__", "").startswith(_BETWEEN_EPOCHS)
+        if is_lasting:  # These may carry the payloads of any epoch.
+            cluster = max(self._timeline.clusters, key=lambda each: each.max_frame)
         try:
             content = from_frame(cluster, effect.frame)
         except BadFrameError:
             raise ViolationError("limits", f"node {node} sent an illegal frame") from None
         if node in effect.to:
             raise ViolationError("limits", f"node {node} sent a frame to itself")
-        if cluster.epoch and not {node, *effect.to} <= {*self._timeline.nodes(cluster.epoch)}:
+        if not is_lasting and not {node, *effect.to} <= {*self._timeline.nodes(cluster.epoch)}:
             raise ViolationError("members only", f"node {node} shares its epoch with an outsider")
         if hasattr(content, "signature"):
             number = cluster.number_of(self._timeline.members[node].public_key)

@@ -107,12 +107,12 @@ class Progress:
         if order.ends > epoch or timeline.change_is_due:
             return False
         for node in self._correct:
-            handover = self._hosts[node].replica._handover
+            replica = self._hosts[node].replica
             if node in members:
                 done = node not in running or (
-                    handover.place.entered == epoch and not self._hosts[node].is_changing
+                    replica._place.entered == epoch and not self._hosts[node].is_changing
                 )
-            elif handover.standing == "retired":
+            elif replica._standing == "retired":
                 left = order.undelivered[node]
                 done = all(p in order.height_of or p in order.dropped for p in left)
             else:

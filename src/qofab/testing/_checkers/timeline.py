@@ -8,6 +8,7 @@ from collections.abc import Callable
 
 from qofab._base.codec import decode
 from qofab._kernel import keys
+from qofab._kernel.wire import read_header
 from qofab._ledger.lineage import _Closed
 from qofab._proofs.closing import Closing
 from qofab.cluster import Cluster, Member
@@ -18,7 +19,7 @@ _STEPS = (
     keys.MANDATE,
     keys.ENDING,
     keys.PLACE,
-    keys.ESTATE,
+    keys.INHERITED,
     keys.BACKLOG,
     keys.DROPPED,
     keys.RETIRED,
@@ -56,7 +57,7 @@ class Timeline:
         """That of the epoch which the frame names, or else the first."""
         if len(self.clusters) == 1:
             return self.clusters[0]
-        epoch = int.from_bytes(frame[1:9]) ^ int.from_bytes(self.clusters[0].chain[:8])
+        epoch = read_header(self.clusters[0], frame)[0]
         return self.clusters[epoch if epoch < len(self.clusters) else 0]
 
     @property

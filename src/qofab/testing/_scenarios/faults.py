@@ -14,7 +14,7 @@ from qofab.events import Prove
 from qofab.storage import MemoryStore
 from qofab.testing._simulator.simulator import SimulationError, Simulator
 
-_STALE_SEEDS = 0.0
+_STALE_SEEDS = 0.25
 
 
 @attrs.define

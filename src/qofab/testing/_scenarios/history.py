@@ -6,7 +6,7 @@ from random import Random
 from typing import Any
 
 from qofab._base.limits import SNAPSHOT_PIECE
-from qofab._sync.snapshot import Snapshot
+from qofab._sync.reader import Snapshot
 from qofab.cluster import Cluster
 from qofab.events import Block
 from qofab.testing._scenarios.changes import TIME_TO_RECOVER, ChangeScenario

@@ -113,7 +113,7 @@ class Host:
 
     @property
     def is_changing(self) -> bool:
-        return bool(self._runner.requests) or self.replica._handover.standing != "member"
+        return bool(self._runner.requests) or self.replica._standing != "member"
 
     def submit(self, payloads: Sequence[bytes]) -> None:
         if payloads:

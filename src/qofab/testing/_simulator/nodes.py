@@ -1,7 +1,8 @@
 """The simulated nodes: each one's process, wired to the network, the consensus and the referee."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import chain, repeat
 from random import Random
 from typing import TYPE_CHECKING
 
@@ -65,7 +66,8 @@ class Nodes:
             host = self.faulty_host(node, adversary.send)
         else:
             stored, act = partial(self._referee.stored, node), partial(self._act, node)
-            host = self._new_host(node, act, self._make_store(node), self._probation, stored)
+            probation = chain([self._probation], repeat(True))
+            host = self._new_host(node, act, self._make_store(node), probation, stored)
         self.hosts.append(host)
 
     def faulty_host(self, node: int, send: Callable[[int, bytes], None]) -> Host:
@@ -74,9 +76,9 @@ class Nodes:
         def act(effect: Effect) -> None:
             self._carry_out(node, host, effect, send)
 
-        host = self._new_host(node, act, MemoryStore(), probation=False)
-        if not host.replica.cluster.generation:
-            host.replica._machines.outbox.halt_if_signer = lambda signers, what: False  # type: ignore[method-assign]
+        host = self._new_host(node, act, MemoryStore(), repeat(False))
+        if parts := host.replica._parts:
+            parts.outbox.halt_if_signer = lambda signers, what: False  # type: ignore[method-assign]
         return host
 
     def start_stale(self, node: int, store: Store) -> None:
@@ -102,7 +104,7 @@ class Nodes:
                 if start.on_probation and not host.replica.has_left:
                     self._carry_out(node, host, effect, partial(self.transmit, node))
 
-        host = self._stale[node] = self._new_host(node, act, store, True, stored)
+        host = self._stale[node] = self._new_host(node, act, store, repeat(True), stored)
         host.submit([b"given to a stale store"])
 
     def end_stale(self, node: int) -> None:
@@ -147,9 +149,10 @@ class Nodes:
         node: int,
         act: Callable[[Effect], None],
         store: Store,
-        probation: bool,
+        probation: Iterator[bool],
         stored: Callable[[list[bytes], list[Effect]], None] = lambda taken, effects: None,
     ) -> Host:
+        """`probation` says for each start whether the replica goes through it."""
         clock, processor = self._clock, Processor(self._cpu, node)
 
         def read_wall_clock() -> float:
@@ -160,7 +163,7 @@ class Nodes:
             cluster, key = self._files[node]
             judge = SimulatedJudge(self._rules, node, clock, processor)
             replica = Replica(
-                cluster, key, store, judge, settings=self._settings, probation=probation
+                cluster, key, store, judge, settings=self._settings, probation=next(probation)
             )
             me = cluster.index(key)
             return Runner(

@@ -15,7 +15,7 @@ from qofab._kernel.judge import Rules as Validate
 from qofab._kernel.misuse import check_payloads
 from qofab._kernel.statistics import Statistics
 from qofab._proofs.receipt import Receipt
-from qofab._sync.snapshot import Snapshot, check_floor_wanted
+from qofab._sync.reader import Snapshot, check_floor_wanted
 from qofab._system.keygen import generate_cluster
 from qofab.cluster import Cluster, Limits, NodeKey
 from qofab.errors import ConfigError, QofabError, UsageError
@@ -60,7 +60,7 @@ class Simulator:
     `turn` is how long a node gathers events before it handles them together.
     `bandwidth` is each link's, in bits a second; `cpu` is each node's speed, where 1 is usual.
     `clock(node, now)` is a node's wall clock in a cluster with `timestamps`; by default, `now`.
-    With `probation`, the correct nodes begin as they do under `open_node`.
+    A correct node is on probation after each restart, and with `probation` at its first start too.
     `snapshot(node, block)` gives the state to save at an epoch's end. A stranded node fetches one
     by itself, and `on_snapshot(node, snapshot)` gets it.
     """

@@ -6,8 +6,8 @@ from functools import partial
 import attrs
 
 from qofab._base.ids import ID_SIZE
-from qofab._kernel.gossip import Announcement
 from qofab._kernel.signing import ECHO, split_echoes
+from qofab._peers.positions import Position
 from qofab.bcch._messages import NO_BATCH, Bodies, Echoes, EchoSet, Offer, Proof, Resend
 from qofab.ordering._cuts import Status
 from qofab.testing.adversaries._forger import Forger
@@ -99,8 +99,9 @@ class FalseClocks(Forger):
         content = self._read(frame)
         if isinstance(content, Status):
             content = self._signed(content, clock=self._lie(content.clock))
-        elif isinstance(content, Announcement):
-            content = self._signed(content, counters=self._lie(content.counters))
+        elif isinstance(content, Position):
+            [round], clock = self._lie((content.round,)), self._lie(content.clock)
+            content = attrs.evolve(content, round=round, clock=clock)
         self._write(to, content)
 
     def _lie(self, counts: tuple[int, ...]) -> tuple[int, ...]:
@@ -154,7 +155,7 @@ class FrontRunner(Forger):
         self._answers: set[bytes] = set()
 
     def start(self) -> None:
-        sender = self._host.replica._machines.channel.sender
+        sender = self._parts.channel.sender
         append = sender.append
         sender.append = lambda ids, *, own: append(ids, own=True) if own else None  # type: ignore[method-assign]
 

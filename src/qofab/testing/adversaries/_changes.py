@@ -6,14 +6,15 @@ from typing import Any
 import attrs
 
 from qofab._kernel.mandate import Mandate
-from qofab._ledger.chain import Outcome
 from qofab._ledger.prover import HeaderVote
 from qofab._membership.approvals import Approves
-from qofab._membership.archive import Content, Contents, Openings, Steps
 from qofab._membership.closer import ClosingVote
-from qofab._membership.leaving import Bequest, Farewell, Inherited
-from qofab._membership.news import Closings, Position
-from qofab._sync.messages import Holdings, Outlines, SnapshotOffer, SnapshotPiece
+from qofab._membership.leaving import BacklogAck, BacklogPiece, Farewell
+from qofab._peers.positions import Position
+from qofab._sync.archive import Content, Contents, Outlines
+from qofab._sync.closings import Closings
+from qofab._sync.download import SnapshotPiece
+from qofab._sync.offers import SnapshotOffer
 from qofab.testing.adversaries._forger import Forger
 from qofab.testing.adversaries._noise import mutate
 
@@ -29,20 +30,18 @@ class Saboteur(Forger):
 
     def send(self, to: int, frame: bytes) -> None:
         content, random = self._read(frame), self.random
-        if isinstance(content, Approves | Mandate | ClosingVote | Bequest | Farewell):
+        if isinstance(content, Approves | Mandate | ClosingVote | BacklogPiece | Farewell):
             if self._shown.setdefault((to, type(content)), random.random() < 0.4):
                 self.transmit(to, frame)
         elif isinstance(content, Position):
-            self._write(to, Position(content.known + 1, content.entered + 1, False))
-            self._write(to, Inherited(content.entered, 2**32))
+            known, entered = content.history.known, content.history.entered
+            ahead = attrs.evolve(content.history, known=known + 1, entered=entered + 1)
+            self._write(to, attrs.evolve(content, history=ahead, height=2**40))
+            self._write(to, BacklogAck(entered, 2**32))
         elif isinstance(content, Contents):
-            forged = [Content(each.payloads[::-1], ()) for each in content.contents]
-            self._write(to, random.choice([content, Contents(content.start, tuple(forged))]))
-        elif isinstance(content, Openings):
-            void = [Outcome(each.time_ms, (None,) * len(each.seeds)) for each in content.outcomes]
-            false = Openings(content.start, tuple(void))
-            self._write(to, random.choice([false, mutate(content, random)]))
-        elif isinstance(content, Steps):
+            forged = Contents(content.start, tuple(map(self._forged, content.contents)))
+            self._write(to, random.choice([content, forged, mutate(content, random)]))
+        elif isinstance(content, Outlines):
             self._write(
                 to, random.choice([attrs.evolve(content, turns=()), mutate(content, random)])
             )
@@ -50,6 +49,11 @@ class Saboteur(Forger):
             self._write(to, mutate(content, random))
         else:
             self.transmit(to, frame)
+
+    def _forged(self, true: Content) -> Content:
+        void = attrs.evolve(true.outcome, seeds=(None,) * len(true.outcome.seeds))
+        reordered = Content(true.payloads[::-1], (), true.outcome)
+        return self.random.choice([reordered, attrs.evolve(true, outcome=void)])
 
 
 class FalseWitness(Forger):
@@ -72,7 +76,7 @@ class FalseWitness(Forger):
             self._write(to, lie)
 
 
-_LIED_ABOUT = (Holdings, SnapshotOffer, SnapshotPiece, Outlines, Contents, Steps)
+_LIED_ABOUT = (Position, SnapshotOffer, SnapshotPiece, Outlines, Contents)
 
 
 class LyingServer(Forger):
@@ -112,8 +116,11 @@ class LyingServer(Forger):
     def _twist(self, to: int, content: Any) -> None:
         """Lies that are made of true parts."""
         match content:
-            case Holdings():
+            case Position() if "height" in self._claim:
                 self._write(to, attrs.evolve(content, **self._claim))
+            case Position():
+                history = attrs.evolve(content.history, **self._claim)
+                self._write(to, attrs.evolve(content, history=history))
             case SnapshotOffer():
                 self._write(to, attrs.evolve(content, closing=b""))
                 self._repeat(to, attrs.evolve(content, changes=content.changes[1:]))

@@ -37,7 +37,7 @@ class CensoringLeader(_Proposer):
     """Proposes the smallest cut that the validity predicate allows."""
 
     def start(self) -> None:
-        log = self._host.replica._machines.log
+        log = self._parts.log
         propose = log.engine.propose
         log.engine.propose = lambda value: propose(self._least(log.round, value))  # type: ignore[method-assign]
 

@@ -9,6 +9,7 @@ import attrs
 
 from qofab._kernel.wire import BadFrameError, from_frame, to_frame
 from qofab.cluster import Cluster
+from qofab.replica import EpochParts
 from qofab.testing._simulator.actors import Adversary
 
 
@@ -18,31 +19,31 @@ class Forger(Adversary):
         return self._host.replica.cluster
 
     @property
+    def _parts(self) -> EpochParts:
+        assert self._host.replica._parts
+        return self._host.replica._parts
+
+    @property
     def _number(self) -> int:
         """This node's number in its current epoch."""
         return self._cluster.number_of(self.simulator.keys[self.node].public_key) or 0
 
     def _read(self, frame: bytes) -> Any:
         try:
-            return from_frame(
-                self._cluster if frame[1:9] == self._cluster._tag else self.simulator.cluster, frame
-            )
+            return from_frame(self._cluster, frame)
         except BadFrameError:
             return None
 
     def _write(self, to: int, content: Any) -> None:
         if content is not None:
-            between_epochs = type(content) in self._host.replica._handover.kinds.values()
-            self.transmit(
-                to, to_frame(self.simulator.cluster if between_epochs else self._cluster, content)
-            )
+            self.transmit(to, to_frame(self._cluster, content))
 
     def _signed(self, content: Any, **changes: Any) -> Any:
         """The message with these changes, under a good signature if it has one."""
         content = content and attrs.evolve(content, **changes)
-        if not (hasattr(content, "signature") and self._host.replica._handover.seat.machines):
+        if not (hasattr(content, "signature") and (parts := self._host.replica._parts)):
             return content
-        signature = self._host.replica._machines.outbox.sign(content.statement(self._number))
+        signature = parts.outbox.attest(content.statement(self._number))
         return attrs.evolve(content, signature=signature)
 
     def _sides(self) -> dict[int, int]:

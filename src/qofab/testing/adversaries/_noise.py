@@ -7,7 +7,7 @@ from typing import Any
 
 import attrs
 
-from qofab._kernel.wire import TYPES
+from qofab._kernel.wire import HEADER_SIZE, TYPES
 from qofab.testing._simulator.actors import Adversary
 from qofab.testing.adversaries._forger import Forger
 
@@ -46,7 +46,8 @@ class Garbage(Forger):
         elif choice == 1:
             self.transmit(to, frame[:place] + random.randbytes(1) + frame[place + 1 :])
         elif choice == 2:
-            self.transmit(to, frame[:9] + bytes([random.choice(sorted(TYPES))]) + frame[10:])
+            kind = bytes([random.choice(sorted(TYPES))])
+            self.transmit(to, frame[: HEADER_SIZE - 1] + kind + frame[HEADER_SIZE:])
         else:
             self._write(to, self._signed(mutate(self._read(frame), random)))
         self.transmit(to, frame)
@@ -83,7 +84,7 @@ class Flooder(Forger):
 
     def start(self) -> None:
         self._samples: dict[type, Any] = {}
-        self._host.replica._machines.channel.sender.room = lambda: (2**32, 2**64)  # type: ignore[method-assign]
+        self._parts.channel.sender.room = lambda: (2**32, 2**64)  # type: ignore[method-assign]
         self.every(0.1, self._flood)
 
     def submit(self, payloads: Sequence[bytes]) -> None:

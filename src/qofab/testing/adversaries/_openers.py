@@ -15,7 +15,7 @@ class _Lister(Adversary):
     """Its own node lists envelopes that a correct one would refuse."""
 
     def _list(self, *payloads: bytes) -> None:
-        if machines := self._host.replica._handover.seat.machines:
+        if machines := self._host.replica._parts:
             machines.channel._intake._committee = None
         Adversary.submit(self, payloads)
 

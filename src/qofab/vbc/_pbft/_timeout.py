@@ -1,5 +1,7 @@
 """How long to wait for a leader."""
 
+import math
+
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.timers import Timer, Timers
 from qofab.vbc._pbft._slow_leaders import SlowLeaders
@@ -17,7 +19,9 @@ class Timeout:
 
     def __init__(self, epoch: Epoch, timers: Timers) -> None:
         self._epoch = epoch
-        self._whole, self._quarter = Timer(timers, "view"), Timer(timers, "quick view")
+        self._whole = Timer(timers, "view")
+        self._slow_from = math.inf
+        """When the view has taken a quarter of its time."""
         self._carried = self._doublings = self._view = 0
         self._timers = timers
         self._slow_leaders = SlowLeaders(
@@ -34,11 +38,10 @@ class Timeout:
         """Run, unless it is running."""
         if not (self._whole.running or self.expired):
             delay = self._epoch.settings.view_timeout * 2**self._doublings
-            self._quarter.start(delay / 4)
-            if self._timers.exact:  # A coarse clock would make quick turns look slow.
-                if self._view <= self._epoch.cluster.f:
-                    delay = min(delay, self._slow_leaders.patience(leader))
-                self._turn = leader, self._timers.now, delay
+            self._slow_from = self._timers.now + delay / 4
+            if self._view <= self._epoch.cluster.f:
+                delay = min(delay, self._slow_leaders.patience(leader))
+            self._turn = leader, self._timers.now, delay
             self._whole.start(delay)
 
     def next_view(self, view: int) -> None:
@@ -48,8 +51,8 @@ class Timeout:
         self._turn, self._view = None, view
         self._doublings = min(self._carried + view // (self._epoch.cluster.f + 1), _MOST_DOUBLINGS)
         self._whole.stop()
-        self._quarter.stop()
+        self._slow_from = math.inf
 
     def next_round(self) -> None:
-        self._carried = max(self._doublings - (not self._quarter.expired), 0)
+        self._carried = max(self._doublings - (self._timers.now < self._slow_from), 0)
         self.next_view(0)

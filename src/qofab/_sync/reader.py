@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._kernel.journal import Journal
 from qofab._ledger.chain import block_height
-from qofab._sync.messages import Piece
-from qofab._sync.shelf import Kept, Shelf, piece_key
+from qofab._sync.snapshot_store import Kept, Piece, SnapshotStore, piece_key
 from qofab.errors import PrunedError, UsageError
 from qofab.events import Prune, SaveSnapshot
 from qofab.storage._contract import check_height
@@ -42,14 +41,14 @@ class Snapshot:
 def stored_piece(journal: Journal, kept: Kept, index: int) -> bytes:
     if piece := journal.get(piece_key(kept.serial, index), Piece):
         return piece.data
-    if Shelf(journal).base_height == kept.height:
+    if SnapshotStore(journal).base_height == kept.height:
         journal.require(piece_key(kept.serial, index), Piece)
     message = f"a newer snapshot has replaced that of height {kept.height}: fetch it again"
     raise PrunedError(message, journal.floor)
 
 
 def stored_snapshot(journal: Journal) -> Snapshot | None:
-    if (base := Shelf(journal).base) is None:
+    if (base := SnapshotStore(journal).base) is None:
         return None
     pieces = (stored_piece(journal, base, index) for index in range(base.manifest.pieces))
     return Snapshot(base.height, base.manifest.size, pieces)

@@ -6,15 +6,70 @@ number of its own, so a draft that a crash cut short can never be mistaken for p
 """
 
 from collections.abc import Iterator
+from hashlib import sha256
 
 import attrs
 
-from qofab._base.codec import Digest, Signature
-from qofab._base.limits import NEWER_SNAPSHOTS
+from qofab._base.codec import Digest, Signature, encode
+from qofab._base.limits import NEWER_SNAPSHOTS, SNAPSHOT_PIECE
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
-from qofab._kernel.signing import Certificate
-from qofab._sync.messages import NO_PIECES, Held, Manifest, Piece
+from qofab._kernel.signing import Certificate, Statement
+from qofab._peers.positions import HeldSnapshot
+
+NO_PIECES = bytes(32)
+
+
+@attrs.frozen
+class Manifest:
+    """What the members of `epoch` sign of the state with which that epoch began."""
+
+    epoch: int
+    height: int
+    size: int
+    digest: Digest
+    """Of the last piece."""
+    window: tuple[int, ...]
+
+    @property
+    def statement(self) -> Statement:
+        return Statement(b"snapshot", (), sha256(encode(self)).digest())
+
+    @property
+    def pieces(self) -> int:
+        return -(-self.size // SNAPSHOT_PIECE)
+
+    @property
+    def lowest_outline(self) -> int:
+        return min(self.window[0], self.height)
+
+
+@attrs.frozen
+class Piece:
+    """Each names the one before it. Fetched from the last to the first, each is checked alone.
+
+    The first names the digest of the marks, by which later blocks leave their repeats out.
+    """
+
+    before: Digest
+    data: bytes
+
+    @property
+    def digest(self) -> bytes:
+        return sha256(self.before + self.data).digest()
+
+
+@attrs.frozen
+class Install:
+    """A node's plan to skip to a snapshot that it has fetched."""
+
+    manifest: Manifest
+    height: int
+    """The store has the ids up to this height, as far as the window needs them."""
+
+
+def is_installing(journal: Journal) -> bool:
+    return journal.get(keys.INSTALL, Install) is not None
 
 
 @attrs.frozen
@@ -29,8 +84,8 @@ class Kept:
         return self.manifest.height
 
     @property
-    def held(self) -> Held:
-        return Held(self.height, self.manifest.statement.digest, self.signature)
+    def held(self) -> HeldSnapshot:
+        return HeldSnapshot(self.height, self.manifest.statement.digest, self.signature)
 
 
 @attrs.frozen
@@ -53,7 +108,7 @@ def piece_key(serial: int, index: int) -> bytes:
     return keys.numbered(keys.PIECE, serial, index)
 
 
-class Shelf:
+class SnapshotStore:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
         stored = journal.get(keys.SNAPSHOTS, _Stored) or _Stored()
