@@ -4,6 +4,7 @@ import json
 import os
 import re
 import shlex
+import shutil
 import signal
 import socket
 import subprocess
@@ -13,7 +14,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import pytest
-from cli_processes import PATIENCE
+from cli_processes import PATIENCE, eventually
 
 import qofab
 from qofab.cli import main
@@ -133,3 +134,31 @@ def test_the_version_is_that_of_the_changelog(capsys):
     assert capsys.readouterr().out == f"qofab {qofab.__version__}\n"
     newest = re.search("^## (.*)", (DOCS.parent / "CHANGELOG.md").read_text(), re.M)[1]
     assert newest == qofab.__version__
+
+
+@pytest.mark.skipif(not shutil.which("sqlite3"), reason="it needs the sqlite3 command")
+def test_a_node_on_a_restored_backup_never_equivocates_and_gets_back_to_work(tmp_path):
+    back_up, restore, successor, approve = (
+        "cd c; " + line.replace("north", "node3") for line in commands("operating.md", "Backups")
+    )
+    with QuickStart(tmp_path) as shell:
+        only_3, all_but_0 = (shell.nodes.replace("0 1 2 3", nodes) for nodes in ("3", "1 2 3"))
+        with shell.running(shell.nodes):
+            shell.buy("alice")
+            shell.do(back_up)
+        with shell.running(all_but_0):  # So node 3 has to vote.
+            assert shell.buy("bob") == 2
+        shell.do(restore)
+        assert "passed" in shell.do("qofab audit c/cluster.toml c/node3.db")
+        with shell.running(shell.nodes):
+            assert shell.buy("carol") == 3
+            eventually(lambda: "qofab run: error" in shell.log.read_text(), shell.log.read_text)
+            shell.do(successor)
+            for node in range(3):
+                shell.do(approve.replace("east", f"node{node}"))
+            eventually(lambda: shell.log.read_text().count("epoch 1 has begun") == 3)
+            with shell.running(only_3):
+                eventually(lambda: shell.log.read_text().count("epoch 1 has begun") == 4)
+        with shell.running(all_but_0):
+            assert shell.buy("dave") == 5
+    assert not re.search("equivocation|faulty", shell.log.read_text())
