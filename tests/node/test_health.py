@@ -68,6 +68,24 @@ async def test_a_stranded_node_is_not_ready(autojump_clock):
             assert late.health().ready
 
 
+async def test_the_only_node_that_prunes_says_what_it_waits_for(autojump_clock, caplog):
+    async with Nodes(epoch_heights=2).running() as nodes:
+        await nodes[0].submit(b"a")
+        await anext(nodes[0].blocks(2))
+        await nodes[0].save_snapshot(2, b"")
+        await nodes[0].prune(3)
+        await trio.sleep(10)
+        assert "node 0 cannot prune: it waits for" in caplog.text
+        assert "snapshot" in caplog.text
+        assert nodes[0].health().ready
+        for node in nodes[1:]:
+            await node.save_snapshot(2, b"")
+        await trio.sleep(10)
+        caplog.clear()
+        await trio.sleep(30)
+        assert (nodes[0].statistics().floor, caplog.messages) == (3, [])
+
+
 async def test_a_node_whose_payloads_stand_still_is_not_ready(autojump_clock):
     nodes = Nodes()
     async with nodes.open(0) as node, nodes.running([1, 2, 3], validate=bytes.isdigit):
