@@ -24,8 +24,6 @@ class Lists(NamedTuple):
 
     It is 0 while this node's own list is about to grow, so that its round waits for its own batch.
     """
-    growing: bool
-    """Whether some list's first batch since the last cut is in flight."""
     beyond_cut: int
     """The undelivered entries that wait for a cut."""
     full: Sequence[int]

@@ -232,20 +232,18 @@ class Channel(Part):
 
     def _lists(self) -> Lists:
         open = ready = beyond_cut = 0
-        growing, full = False, []
+        full = []
         for lane in self.lanes:
-            grows = lane.about_to_grow
-            growing |= grows
             if lane.open:
                 open += 1
-                ready += not grows
+                ready += not lane.about_to_grow
             if lane.length > lane.cut:
                 beyond_cut += sum(map(len, lane.entries(lane.length)))
                 if lane.length >= lane.horizon:
                     full.append(lane.sender)
         if self._rhythm.lingering or self.lanes[self._epoch.me].about_to_grow:
             ready = 0
-        return Lists(self.clock(), open, ready, growing, beyond_cut, full, self._rhythm.delay)
+        return Lists(self.clock(), open, ready, beyond_cut, full, self._rhythm.delay)
 
     def bodies(self, ids: Sequence[bytes]) -> list[bytes] | None:
         """Those of the next delivery. If one is lacking, it is fetched first of all."""

@@ -55,7 +55,7 @@ class _HostsLists(Part):
             self._outbox.emit(RoundCut(input.round, self._cut))
             yield from (Agreed(input.round), Finished(input.round, self._cut, self._cut))
         new = [count for count in map(sub, self.clock, self._cut) if count > 0]
-        yield Lists(self.clock, len(new), len(new), False, sum(new), ())
+        yield Lists(self.clock, len(new), len(new), sum(new), ())
 
 
 class Rounds:

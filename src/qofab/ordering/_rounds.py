@@ -58,7 +58,7 @@ class RoundStarter(Part):
     def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         super().__init__(epoch, outbox)
         zeros = (0,) * epoch.cluster.n
-        self._lists = Lists(zeros, 0, 0, False, 0, ())
+        self._lists = Lists(zeros, 0, 0, 0, ())
         self._finished = Finished(0, zeros, zeros)
         self._round = 1
         self._likely_cut: tuple[int, ...] | None = None
