@@ -11,6 +11,8 @@ from qofab.cluster import Cluster, Member
 
 __all__ = [
     "Approve",
+    "Attest",
+    "Attested",
     "Block",
     "CancelProof",
     "CancelTimer",
@@ -115,6 +117,17 @@ class CancelProof:
 @attrs.frozen
 class CheckLevel:
     """Ask the peers how far they are, and answer with `Level`. It replaces an earlier check."""
+
+
+@attrs.frozen
+class Attest:
+    """Sign the root of a tree of clients' challenges, and with `gather` have n - f members do so.
+
+    `Attested` answers. Nothing does between epochs, or if frames are lost, so ask again.
+    """
+
+    root: bytes
+    gather: bool = False
 
 
 @attrs.frozen
@@ -406,6 +419,16 @@ class Level:
 
 
 @attrs.frozen
+class Attested:
+    """Members of the cluster of `generation`, and their signatures, in answer to `Attest`."""
+
+    root: bytes
+    gather: bool
+    generation: int
+    signatures: tuple[tuple[int, bytes], ...]
+
+
+@attrs.frozen
 class Fetched:
     """`replica.snapshot()` gives the state after `height`, and the next block follows that."""
 
@@ -561,6 +584,7 @@ Event: TypeAlias = (
     | Prove
     | CancelProof
     | CheckLevel
+    | Attest
     | Approve
     | Withdraw
     | SaveSnapshot
@@ -583,6 +607,7 @@ Effect: TypeAlias = (
     | Halt
     | Paused
     | Level
+    | Attested
     | Entered
     | Peers
     | Dropped

@@ -25,11 +25,10 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.judge import Rules
 from qofab._kernel.misuse import check_ids, check_payloads
 from qofab._kernel.statistics import Approval, Statistics
-from qofab._proofs.attestation import CHALLENGE_SIZE, Attestation, Attester
+from qofab._proofs.attestation import CHALLENGE_SIZE
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
-from qofab._proofs.tree import IdTree
 from qofab._sync.reader import Snapshot
 from qofab._system.groups import ungrouped
 from qofab.bcch._intake import screen
@@ -50,9 +49,8 @@ __all__ = ["Node", "open_node"]
 class Node:
     """A running node, from `open_node`. Any number of tasks may use it at once."""
 
-    def __init__(self, driver: Driver, key: NodeKey) -> None:
+    def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._attester = Attester(key)
         self._snapshots = Snapshots(driver.store, self._ask)
 
     async def submit(self, *payloads: bytes) -> None:
@@ -171,23 +169,11 @@ class Node:
     async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes:
         """Sign a client's 32 random bytes, to show that the cluster in force is still in force.
 
-        It waits while this node's epoch ends. With `gather`, it asks its peers to sign too.
+        It waits while the cluster changes. With `gather`, it waits until n - f members have signed.
         """
         if type(challenge) is not bytes or len(challenge) != CHALLENGE_SIZE:
             raise UsageError(f"a challenge must be {CHALLENGE_SIZE} bytes")
-        await trio.lowlevel.checkpoint()
-        while True:
-            if self._driver.store.closed:
-                await self._raise_closed("attest")
-            cluster, statistics = self.cluster, self.statistics()
-            me = cluster.number_of(self._attester.public_key)
-            if me is not None and (statistics.standing, statistics.epoch) == (
-                "member",
-                cluster.epoch,
-            ):
-                signature = self._attester.sign(cluster, IdTree(challenge).root)
-                return bytes(Attestation.of(cluster, challenge, 0, {me: signature}))
-            await trio.sleep(0.05)
+        return await self._driver.attestations[bool(gather)].waits.wait(challenge)
 
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each id that is delivered by now. A payload's id is its SHA-256."""
@@ -336,8 +322,10 @@ async def open_node(
             await nursery.start(transport.run, driver.receive)
             await nursery.start(driver.run, nursery)
             nursery.start_soon(driver.receipts.find_delivered)
+            for each in driver.attestations:
+                nursery.start_soon(each.run)
             nursery.start_soon(threads.run, driver.feed)
-            node = Node(driver, key)
+            node = Node(driver)
             if isinstance(store, SqliteStore):
                 await nursery.start(control.serve, store._path, key, node)
             yield node

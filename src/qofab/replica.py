@@ -28,7 +28,7 @@ from qofab._kernel import keys
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.journal import Journal
 from qofab._kernel.judge import Judge, Rules
-from qofab._kernel.misuse import unix_milliseconds
+from qofab._kernel.misuse import check_ids, unix_milliseconds
 from qofab._kernel.outbox import Outbox, PeerLinks
 from qofab._kernel.router import Part, Router
 from qofab._kernel.shell import Calls
@@ -39,6 +39,7 @@ from qofab._ledger.outline import digest_before
 from qofab._ledger.prover import Prover
 from qofab._membership.approvals import Approvals
 from qofab._membership.approved import Approved
+from qofab._membership.attester import Attester
 from qofab._membership.backlog import Backlog, Carrier, Drops
 from qofab._membership.closer import Closer
 from qofab._membership.handover import Handover
@@ -58,6 +59,7 @@ from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import UsageError
 from qofab.events import (
     Approve,
+    Attest,
     Block,
     CancelProof,
     CheckLevel,
@@ -85,7 +87,7 @@ from qofab.vbc._log import Log
 
 __all__ = ["Replica"]
 
-_EVENTS = Submit, Decide, CheckLevel, Prove, CancelProof, Approve, Withdraw
+_EVENTS = Submit, Decide, CheckLevel, Prove, CancelProof, Approve, Withdraw, Attest
 _HISTORY_EVENTS = SaveSnapshot, Prune, FetchSnapshot
 
 
@@ -108,7 +110,7 @@ class EpochParts:
         self.all: list[Part] = [
             *(self.log, self.ledger, self.channel, self.approvals, RoundStarter(epoch, outbox)),
             *(self.opening, Blocks(epoch, outbox), self.prover, self.closer),
-            Carrier(epoch, outbox, replica._backlog),
+            *(Carrier(epoch, outbox, replica._backlog), Attester(epoch, outbox)),
         ]
 
 
@@ -263,6 +265,8 @@ class Replica:
             check_decision(cluster, event)
         elif isinstance(event, Prove | CancelProof):
             check_height(event.height, "height")
+        elif isinstance(event, Attest):
+            check_ids([event.root])
         elif isinstance(event, Approve | Withdraw):
             self.check_approval(event)
         return True

@@ -11,6 +11,7 @@ import trio
 from gateways import ATTEST, CHANGES, SUBMIT, open_chain, open_site, start_liar
 from nacl.signing import VerifyKey
 from nodes import until
+from pruning_nodes import open_chain as open_pruning_chain
 from websockets.exceptions import ConnectionClosed
 from websockets.trio.server import serve
 
@@ -59,6 +60,22 @@ async def test_one_member_behind_four_addresses_counts_once(monkeypatch):
         async with open_client(site.cluster, urls) as client:
             with pytest.raises(QofabError, match="only 1 of the 3"):
                 await client.newest_cluster()
+
+
+async def test_one_gateway_gathers_the_signatures_for_many_clients_while_a_node_is_down():
+    async def ask(challenge):
+        attestation = Attestation.from_bytes(await site.nodes[0].attest(challenge, gather=True))
+        assert attestation.signers(site.cluster, challenge) == {0, 1, 2}
+        roots.add(attestation.root)
+
+    roots = set()
+    async with open_site(running=3) as site:
+        async with trio.open_nursery() as nursery:
+            for number in range(300):
+                nursery.start_soon(ask, number.to_bytes(32))
+        assert len(roots) < 5
+        async with open_client(site.cluster, site.urls[:1]) as client:
+            assert (await client.submit(b"pay", seal=True)).seed
 
 
 async def test_an_attestation_serves_many_calls_and_then_goes_stale(monkeypatch):
@@ -112,3 +129,21 @@ async def test_the_bytes_are_as_documented_and_each_of_them_counts():
         changed = data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
         with suppress(FormatError):
             assert Attestation.from_bytes(changed).signers(cluster, CHALLENGE) is None
+
+
+async def test_a_gathering_outlasts_lost_frames_and_a_peer_that_signs_falsely(autojump_clock):
+    def spoil(frame):
+        return frame[:-1] + bytes([frame[-1] ^ 1]) if root in frame else frame
+
+    async def heal():
+        await trio.sleep(1)
+        del chain.alter[2]
+
+    root = sha256(CHALLENGE).digest()
+    async with open_pruning_chain() as chain, trio.open_nursery() as nursery:
+        chain.alter = {1: spoil, 2: lambda frame: None}
+        nursery.start_soon(heal)
+        data = await chain.apps[0].node.attest(CHALLENGE, gather=True)
+        assert Attestation.from_bytes(data).signers(chain.cluster, CHALLENGE) == {0, 2, 3}
+        assert {fault.node for fault in chain.faults} == {1}
+        chain.faults.clear()

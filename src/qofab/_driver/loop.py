@@ -8,6 +8,7 @@ from functools import partial
 import attrs
 import trio
 
+from qofab._driver.attestations import AttestationWaits
 from qofab._driver.receipts import ReceiptWaits
 from qofab._driver.store import SharedStore, on_a_thread
 from qofab._host.health import LOOK, Monitor, Trouble
@@ -17,6 +18,7 @@ from qofab._host.runner import Runner
 from qofab.cluster import Cluster, Member
 from qofab.errors import HaltedError, TransportError
 from qofab.events import (
+    Attested,
     Block,
     CancelTimer,
     Decide,
@@ -64,6 +66,8 @@ class Driver:
     _alarm: trio.CancelScope = attrs.Factory(trio.CancelScope)
     _token: trio.lowlevel.TrioToken = attrs.Factory(trio.lowlevel.current_trio_token)
     receipts: ReceiptWaits = attrs.field(init=False)
+    attestations: list[AttestationWaits] = attrs.field(init=False)
+    """Those for this node's signature alone, and those for gathered ones."""
     monitor: Monitor = attrs.field(init=False)
     _unsigned: set[int] = attrs.Factory(set)
     _late_headers: set[int] = attrs.Factory(set)
@@ -76,6 +80,7 @@ class Driver:
         self._made_for, transport = self.cluster, self._transport
         self._burst = transport._burst if isinstance(transport, NetworkTransport) else nullcontext()
         self.receipts = ReceiptWaits(self.store, self.feed)
+        self.attestations = [AttestationWaits(self.feed, gather=each) for each in (False, True)]
 
     def feed(self, event: Event) -> None:
         self.runner.feed(event)
@@ -126,6 +131,8 @@ class Driver:
         finally:
             self.store.close()
             self.receipts.close()
+            for each in self.attestations:
+                each.waits.close()
             self.retired.set()
             for request in self.runner.requests:
                 request.on_done()
@@ -213,6 +220,8 @@ class Driver:
                 self.receipts.proven(effect)
             case Unprovable():
                 self.receipts.unprovable(effect)
+            case Attested():
+                self.attestations[effect.gather].attested(effect)
             case Listed():
                 self.receipts.listed(effect)
                 if self._on_list is not None:

@@ -41,14 +41,14 @@ class ReceiptWaits:
     def __init__(self, store: SharedStore, feed: Callable[[Event], None]) -> None:
         self._store = store
         self._recent: dict[int, BlockReceipts] = {}
-        self._proofs = _Waits[int, BlockReceipts](
+        self._proofs = SharedWaits[int, BlockReceipts](
             lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
         )
         self._dropped: dict[bytes, str] = {}
         """The ids that changes have dropped, with the reason. Their height is given as 0."""
         self._to_look_up: dict[bytes, None] = {}
         self._idle = trio.lowlevel.ParkingLot()
-        self._places = _Waits[bytes, tuple[int, int | None]](
+        self._places = SharedWaits[bytes, tuple[int, int | None]](
             self._look_up, lambda id: self._to_look_up.pop(id, None)
         )
         """A height, with the position unless the id is a delivered one."""
@@ -203,7 +203,7 @@ class _Wait(Generic[V]):
     tasks: int = 0
 
 
-class _Waits(Generic[K, V]):
+class SharedWaits(Generic[K, V]):
     """Calls `ask` for the first task that waits for a key, and `cancel` if the last gives up."""
 
     def __init__(self, ask: Callable[[K], object], cancel: Callable[[K], object]) -> None:

@@ -10,16 +10,15 @@ can get any number of these signatures. They are therefore no `Statement`: those
 hash of 32 bytes and these as a longer text, so no two of them are evidence of equivocation.
 """
 
-from collections.abc import Mapping
 from itertools import pairwise
 
 import attrs
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
-from qofab._kernel.signing import Certificate, certificate_of
+from qofab._kernel.signing import Certificate
 from qofab._proofs.layout import Reader, opening, parse, votes_bytes
-from qofab._proofs.tree import IdTree, group_sizes, leads_to, leaf
+from qofab._proofs.tree import group_sizes, leads_to, leaf
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import FormatError
 
@@ -35,15 +34,6 @@ class Attestation:
     position: int
     path: tuple[bytes, ...]
     votes: Certificate
-
-    @classmethod
-    def of(
-        cls, cluster: Cluster, challenges: bytes, position: int, signatures: Mapping[int, bytes]
-    ) -> "Attestation":
-        """`challenges` are joined end to end."""
-        tree, count = IdTree(challenges), len(challenges) // CHALLENGE_SIZE
-        path, votes = tree.path(position), certificate_of(signatures)
-        return cls(cluster.generation, tree.root, count, position, path, votes)
 
     def signers(self, cluster: Cluster, challenge: bytes) -> set[int] | None:
         """The members who signed `challenge` for this cluster. None if any part is false."""
@@ -76,15 +66,9 @@ class Attestation:
         return b"".join([*head, *place, votes_bytes(self.votes)])
 
 
-class Attester:
-    """A member's key. Its owner must not sign for a cluster whose last epoch is ending."""
-
-    def __init__(self, key: NodeKey) -> None:
-        self.public_key = key.public_key
-        self._key = SigningKey(key.derive("signing"))
-
-    def sign(self, cluster: Cluster, root: bytes) -> bytes:
-        return self._key.sign(_signed_bytes(cluster, root)).signature
+def sign_attestation(cluster: Cluster, key: NodeKey, root: bytes) -> bytes:
+    """A member must not call this once it knows that a successor ends its epoch."""
+    return SigningKey(key.derive("signing")).sign(_signed_bytes(cluster, root)).signature
 
 
 def is_attested(cluster: Cluster, root: bytes, signer: int, signature: bytes) -> bool:

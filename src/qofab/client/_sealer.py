@@ -141,7 +141,7 @@ class Attestations:
             if (signers := attestation.signers(cluster, self._challenge)) is None:
                 raise ProtocolError("it sent an attestation that does not verify")
             self._signers |= signers
-            if len(self._signers) >= min(cluster.f + 1, len(self._gateways.all) - cluster.f):
+            if len(self._signers) >= cluster.n - cluster.f:
                 self._attested = self._drawn
                 self._withdraw()
                 self._gateways.changed.notify()
