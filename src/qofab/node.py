@@ -62,14 +62,13 @@ class Node:
         """
         check_payloads(payloads)
         refusals = screen(self.cluster, committee_of(self.cluster), payloads)
-        if refused := {payload: each for each in refusals for payload in each.payloads}:
-            payloads = tuple(payload for payload in payloads if payload not in refused)
-        if payloads:
-            refused |= await self._hand_in(payloads)
+        refused = {payload: each for each in refusals for payload in each.payloads}
+        if rest := tuple(each for each in payloads if each not in refused) if refused else payloads:
+            refused |= await self._hand_in(rest)
         else:
             await trio.lowlevel.checkpoint()
         if refused := await self._driver.receipts.undelivered(refused):
-            raise refusal_error(self.cluster, refused)
+            raise refusal_error(self.cluster, {p: refused[p] for p in payloads if p in refused})
 
     @property
     def cluster(self) -> Cluster:

@@ -248,5 +248,5 @@ async def test_a_node_whose_port_changes_is_reached_there_with_no_restart():
             await chain.stop(key)
         await chain.start(peer, successor)
         heard = chain.nodes[mover].statistics().peers[0].frames_received
-        await chain.nodes[peer].submit(b"hello")
+        chain.nursery.start_soon(chain.nodes[peer].submit, b"hello")  # It waits for a quorum.
         await until(lambda: chain.nodes[mover].statistics().peers[0].frames_received > heard)

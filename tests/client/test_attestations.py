@@ -1,5 +1,6 @@
 """A client seals only for members who have signed that they are still in force."""
 
+import base64
 import time
 from contextlib import suppress
 from functools import partial
@@ -8,6 +9,7 @@ from types import SimpleNamespace
 
 import pytest
 import trio
+from cli_processes import QOFAB
 from gateways import ATTEST, CHANGES, SUBMIT, open_chain, open_site, start_liar
 from nacl.signing import VerifyKey
 from nodes import until
@@ -15,6 +17,7 @@ from pruning_nodes import open_chain as open_pruning_chain
 from websockets.exceptions import ConnectionClosed
 from websockets.trio.server import serve
 
+import qofab
 from qofab._proofs.attestation import Attestation
 from qofab.client import open_client
 from qofab.errors import FormatError, QofabError, UsageError
@@ -147,3 +150,28 @@ async def test_a_gathering_outlasts_lost_frames_and_a_peer_that_signs_falsely(au
         assert Attestation.from_bytes(data).signers(chain.cluster, CHALLENGE) == {0, 2, 3}
         assert {fault.node for fault in chain.faults} == {1}
         chain.faults.clear()
+
+
+async def test_a_wallet_gets_one_signature_or_enough_over_http():
+    async with open_site() as site:
+        for gather, least in (0, 1), (1, 3):
+            query = {"challenge": CHALLENGE.hex(), "gather": gather}
+            answer = (await site.http.get("/v1/attestation", params=query)).json()
+            attestation = Attestation.from_bytes(base64.b64decode(answer["attestation"]))
+            assert len(attestation.signers(site.cluster, CHALLENGE)) >= least
+
+
+async def test_update_saves_a_change_that_too_few_members_are_up_to_attest(tmp_path):
+    async def update(file):
+        words = [*QOFAB, "update", str(file), *chain.urls, "--timeout", "1", "--save", f"{file}2"]
+        return await trio.run_process(words, capture_stdout=True, capture_stderr=True, check=False)
+
+    async with open_chain() as chain:
+        await chain.change()
+        for key in chain.keys[1:]:
+            await chain.stop(key)
+        qofab.save_cluster(chain.clusters[0], tmp_path / "file")
+        behind, level = await update(tmp_path / "file"), await update(tmp_path / "file2")
+    assert qofab.load_cluster(tmp_path / "file2") == chain.clusters[1]
+    assert (behind.returncode, b"there may be a later cluster" in behind.stderr) == (0, True)
+    assert (level.returncode, b"too few members" in level.stderr) == (1, True)
