@@ -110,7 +110,7 @@ async def main(folder, stack):
         nursery.start_soon(follow, client, state, hashes)
         wallet = Wallet(client)
         await wallet.trade(4)
-        await wallet.trade(nonce=0)
+        await wallet.trade(nonce=0, lifetime=9999)  # New bytes, so only its nonce stops it.
         receipt = await wallet.trade(lifetime=-60)
         print(f"six sealed orders are in, the last at height {receipt.height}")
 

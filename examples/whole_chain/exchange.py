@@ -91,7 +91,7 @@ class Exchange:
         if not (signature and is_signed(chain, order[0], b"order", order, signature)):
             return "forged"
         account, sold, amount, least, nonce, expiry = ORDER.unpack(order)
-        # qofab forgets old payloads, and an order can be sealed twice. The nonce stops replays.
+        # qofab forgets old payloads in the end, so the nonce stops replays.
         if nonce < self.nonces[account]:
             return "replayed"
         self.nonces[account] = nonce + 1
