@@ -25,6 +25,7 @@ from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify_repeat, verify_void
+from qofab._proofs.result import Result, verify_result
 from qofab._sync.reader import Snapshot
 from qofab._system.files import (
     load_cluster,
@@ -61,6 +62,7 @@ __all__ = [
     "QofabError",
     "Receipt",
     "Replica",
+    "Result",
     "Settings",
     "Snapshot",
     "Statistics",
@@ -82,6 +84,7 @@ __all__ = [
     "verify_evidence",
     "verify_receipt",
     "verify_repeat",
+    "verify_result",
     "verify_void",
 ]
 

@@ -24,6 +24,14 @@ VERSION = 1
 """Of all that is signed, and of proofs. Stores and wallets hold those, so it never changes."""
 _REMEMBERED = 8192
 
+_EVIDENCE = (
+    *(b"echo", b"status", b"approve", b"header", b"prepare", b"commit", b"view change"),
+    *(b"offer echo", b"lock confirm", b"pre-vote no", b"vote no"),
+)
+"""The purposes of which a correct node signs one digest a slot, whatever clients ask of it."""
+_FOR_CLIENTS = (b"header", b"outcome", b"answer")
+"""These name their own height, and must verify for as long as the cluster is the same."""
+
 ECHO = Struct(">QQ32s")
 """The sender, the label and the digest of a batch. A set of echoes has them end to end."""
 
@@ -118,7 +126,8 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
         echoes = split_echoes(sets.get(statement, b""))
         return list(map(echo_statement, echoes)) or [statement]
 
-    said = {(each.purpose, each.slot): each.digest for each in backed(first.statement) if each.slot}
+    votes = [each for each in backed(first.statement) if each.slot and each.purpose in _EVIDENCE]
+    said = {(each.purpose, each.slot): each.digest for each in votes}
     return (
         fault.kind == FaultKind.EQUIVOCATION
         and type(fault.node) is int
@@ -133,8 +142,7 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
 
 def _signed_bytes(cluster: Cluster, statement: Statement) -> bytes:
     facts = (statement.purpose, statement.slot, statement.digest)
-    # A header names its own epoch, and its proof must hold for as long as the cluster is the same.
-    epoch = cluster.generation if statement.purpose == b"header" else cluster.epoch
+    epoch = cluster.generation if statement.purpose in _FOR_CLIENTS else cluster.epoch
     return sha256(encode((b"qofab", VERSION, cluster.identity, epoch, *facts))).digest()
 
 

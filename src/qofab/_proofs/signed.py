@@ -9,14 +9,26 @@ from itertools import pairwise
 
 import attrs
 
+from qofab._base.codec import Digest
 from qofab._base.limits import MAX_ITEMS
 from qofab._kernel.signing import Certificate, Statement, verify
 from qofab._proofs.closing import Closing, walk
 from qofab._proofs.header import Header, header_statement
-from qofab._proofs.layout import Reader, opening, votes_bytes
+from qofab._proofs.layout import Reader, opening, sized, votes_bytes
 from qofab.cluster import Cluster
 from qofab.errors import FormatError
 from qofab.sealing._envelope import Committee, committee_of, in_version
+
+
+@attrs.frozen
+class OutcomeHashes:
+    """What members sign of an application's outcome. `root` is over the hashes of its results."""
+
+    root: Digest
+    state_hash: bytes
+
+    def __bytes__(self) -> bytes:
+        return opening(b"O") + self.root + sized(self.state_hash, 1)
 
 
 @attrs.frozen
@@ -33,6 +45,8 @@ class SignedHeader:
     """
     made_by: bytes | None = None
     """The identity of the block's cluster, if that is not the signers'. The votes cover it too."""
+    outcome: OutcomeHashes | None = None
+    """In the proof of a result. The votes then cover it, and have another purpose."""
 
     @classmethod
     def of(
@@ -48,20 +62,23 @@ class SignedHeader:
     def read(cls, reader: Reader) -> "SignedHeader":
         header, votes = Header.read(reader), reader.votes()
         changes: list[Closing] = []
-        sealed_to = made_by = None
+        sealed_to = made_by = outcome = None
         left = reader.number(2)
         while len(changes) < left and reader.is_at(b"C"):
             changes.append(Closing.read(reader))
         if (left := left - len(changes)) and reader.is_at(b"K"):
             sealed_to, left = _read_committee(reader), left - 1
-        if left:
+        if left and reader.is_at(b"M"):
             reader.opening(b"M")
-            made_by = reader.take(32)
+            made_by, left = reader.take(32), left - 1
+        if left:
+            reader.opening(b"O")
+            outcome = OutcomeHashes(reader.take(32), reader.sized(1))
         if left > 1:
             raise FormatError("it has annexes that no header has")
         if not all(closing.generation for closing in changes):
             raise FormatError("it holds a closing certificate that changes nothing")
-        return cls(header, votes, tuple(changes), sealed_to, made_by)
+        return cls(header, votes, tuple(changes), sealed_to, made_by, outcome)
 
     def __bytes__(self) -> bytes:
         annexes = [*map(bytes, self.changes), *self._signed_annexes()]
@@ -72,6 +89,8 @@ class SignedHeader:
     def statement(self) -> Statement:
         """What the votes sign."""
         content = b"".join([bytes(self.header), *self._signed_annexes()])
+        if self.outcome:  # It has no slot, since a mended application signs a second one.
+            return Statement(b"outcome", (), sha256(content).digest())
         return header_statement(self.header.height, sha256(content).digest())
 
     def since(self, generation: int) -> "SignedHeader":
@@ -97,7 +116,8 @@ class SignedHeader:
 
     def _signed_annexes(self) -> list[bytes]:
         annexes = [_committee_bytes(self.sealed_to)] if self.sealed_to else []
-        return [*annexes, opening(b"M") + self.made_by] if self.made_by else annexes
+        annexes += [opening(b"M") + self.made_by] if self.made_by else []
+        return [*annexes, bytes(self.outcome)] if self.outcome else annexes
 
     def _is_after(self, signers: Cluster) -> bool:
         """Unless its epochs end by themselves, a cluster has one, and signs for no later one."""
