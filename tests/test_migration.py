@@ -96,9 +96,10 @@ def test_every_kind_of_record_has_a_sample(tmp_path):
 
 
 @pytest.mark.long
-def test_the_generator_writes_every_kind_that_version_1_lacks(tmp_path, tmp_path_factory):
+def test_the_generator_writes_every_kind_that_is_still_in_use(tmp_path, tmp_path_factory):
     runpy.run_path(FIXTURES / "generate.py")["main"](new := tmp_path_factory.mktemp("new"))
-    assert kinds_without_a_sample([FIXTURES / "1", new], tmp_path) == []
+    lacking = kinds_without_a_sample([FIXTURES / "1", new], tmp_path)
+    assert [name for name in lacking if not name.startswith("OLD_")] == []
 
 
 @each_scene
@@ -266,7 +267,7 @@ def test_the_stores_of_single_machines_open(tmp_path):
         assert opener.block(1).payloads == (b"opened",)
 
 
-async def test_a_halted_store_stays_halted(tmp_path):
+async def test_a_halted_store_stays_halted(tmp_path, autojump_clock):
     unpack(FIXTURES / "2" / "halted.tar.xz", tmp_path)
     cluster = qofab.load_cluster(tmp_path / "cluster.toml")
     key = qofab.load_key(tmp_path / "node.key")
