@@ -61,6 +61,8 @@ async def start_gateway(plan: Plan, number: int, node: Node, nursery: trio.Nurse
 
 
 def main(plan: Plan, folder: Path, pipe: Connection) -> None:
+    os.environ["no_proxy"] = "127.0.0.1"
+
     async def run() -> None:
         cluster = load_cluster(folder / "cluster.toml")
         start = await wait_for_start(pipe)
