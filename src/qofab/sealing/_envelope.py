@@ -17,6 +17,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
 from math import prod
+from operator import mul
 from typing import NamedTuple, TypeAlias
 
 import attrs
@@ -115,6 +116,10 @@ class Attempt(NamedTuple):
     known: Sequence[Unwrapped] = ()
 
 
+_curve_point = lru_cache(maxsize=512)(X25519PublicKey.from_public_bytes)
+"""The members' keys come again with each envelope."""
+
+
 class CurveKey:
     """X25519, whose result is zero for a point of low order. Both libraries refuse such a point.
 
@@ -135,7 +140,7 @@ class CurveKey:
         try:
             if self._key is None:
                 return sodium.crypto_scalarmult(self._secret, point)
-            return self._key.exchange(X25519PublicKey.from_public_bytes(point))
+            return self._key.exchange(_curve_point(point))
         except (CryptoError, ValueError):
             return bytes(32)
 
@@ -251,8 +256,10 @@ def make_head(
     point, shared = exchanged
     parts = [ENVELOPE_TAGS[committee.version - 1], committee.identity, signer, point]
     context = mask_context(committee, signer, point)
+    masks = [_mask(context, node, each) for node, each in enumerate(shared)]
+    wrapped = _xor(b"".join(shares), b"".join(masks))
     for node, share in enumerate(shares):
-        parts += _masked(share, context, node, shared[node]), share_hash(node, share)
+        parts += wrapped[32 * node : 32 * node + 32], share_hash(node, share)
     return b"".join([*parts, _short(len(label)), label])
 
 
@@ -338,19 +345,18 @@ def open_slot(
 ) -> Unwrapped | None:
     context = mask_context(committee, envelope.signer, envelope.point)
     wrapped, promised = envelope.slot(node)
-    share = _masked(wrapped, context, node, shared)
+    share = _xor(wrapped, _mask(context, node, shared))
     return Unwrapped(node, share, shared) if share_hash(node, share) == promised else None
 
 
 def is_share(envelope: Envelope, node: int, share: bytes) -> bool:
-    return share_hash(node, share) == envelope.slot(node)[1]
+    return envelope.head.startswith(share_hash(node, share), SLOTS_AT + SLOT_SIZE * node + 32)
 
 
 def combine(shares: Mapping[int, bytes]) -> bytes:
     """The seed that the shares of f + 1 nodes give."""
     nodes = tuple(sorted(shares))
-    values = [int.from_bytes(shares[node]) for node in nodes]
-    total = sum(value * weight for value, weight in zip(values, _weights(nodes), strict=True))
+    total: int = sum(map(mul, [int.from_bytes(shares[node]) for node in nodes], _weights(nodes)))
     return (total % PRIME).to_bytes(32)
 
 
@@ -439,9 +445,8 @@ def mask_context(committee: Committee, signer: bytes, point: bytes) -> bytes:
 # These two run for each slot of each envelope, so they spell out what `hashed` would do.
 
 
-def _masked(share: bytes, context: bytes, node: int, shared: bytes) -> bytes:
-    mask = sha256(context + node.to_bytes(2) + shared).digest()
-    return (int.from_bytes(share) ^ int.from_bytes(mask)).to_bytes(32)
+def _mask(context: bytes, node: int, shared: bytes) -> bytes:
+    return sha256(context + node.to_bytes(2) + shared).digest()
 
 
 def share_hash(node: int, share: bytes) -> bytes:
@@ -457,6 +462,10 @@ def _weights(nodes: tuple[int, ...]) -> list[int]:
         % PRIME
         for node in nodes
     ]
+
+
+def _xor(first: bytes, second: bytes) -> bytes:
+    return (int.from_bytes(first) ^ int.from_bytes(second)).to_bytes(len(first))
 
 
 def _short(number: int) -> bytes:
