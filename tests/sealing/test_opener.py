@@ -392,3 +392,15 @@ def test_a_node_tells_the_verdicts_that_it_holds_of_a_delivery_that_it_has_not_f
     run.tell(2, 0, WantShares((1,)))
     (_, shares), (_, verdicts) = run.sent
     assert (shares.indices, verdicts.opened) == ((1,), (0,))
+
+
+def test_a_thiefs_own_share_of_an_altered_copy_brings_out_no_other():
+    """For one copy of the four, node 0 is the judge that may skip the signature."""
+    victims = [qofab.seal(CLUSTER, b"%d" % number) for number in range(4)]
+    run = Openers(down=[1, 2, 3])
+    run.tell(3, 0, said(Shares, 1, *true_shares(victims, 3)))
+    run.deliver(delivery(1, *[each[:-1] + bytes([each[-1] ^ 1]) for each in victims]))
+    run.tell(3, 0, WantShares((1,)))
+    assert [entry.outcome for entry in run.blocks[0][0].entries] == ["void"] * 4
+    assert {type(each) for _, each in run.sent} == {Judgements}
+    assert {claim for _, each in run.sent for _, claim in each.claims()} == {UNSIGNED}

@@ -67,7 +67,7 @@ def lying_judges():
 
     def scheduler(packet):
         is_late = packet.kind in ("Shares", "Judgements") and packet.sender < 5
-        return 1 + (packet.kind == "Shares") if is_late else packet.delay
+        return 1 + (packet.kind != "Shares") if is_late else packet.delay
 
     run = Simulator(7, scheduler=scheduler, adversaries={5: LyingJudge(), 6: LyingJudge()})
     steady_client(run, 10, rate=20, sealed=True)

@@ -324,13 +324,16 @@ def unwrap_all(
     secret: bytes,
     *,
     parallel: bool = False,
+    privately: bool = False,
 ) -> list[Unwrapped | None]:
     """The shares of the node whose X25519 key is `secret`. None means that an envelope is void.
 
     The signature comes first. Otherwise a thief could change one byte of a waiting envelope, have
-    the copy ordered, and open the original with the shares that the nodes then publish.
+    the copy ordered, and open the original with the shares that the nodes then publish. A share
+    that is unwrapped `privately` skips that check, and must never leave the node.
     """
-    signed, key = list(map(is_signed, envelopes)), CurveKey(secret, parallel=parallel)
+    signed = [privately or is_signed(each) for each in envelopes]
+    key = CurveKey(secret, parallel=parallel)
     shared = [
         key.exchange(each.point) if ok else None for each, ok in zip(envelopes, signed, strict=True)
     ]

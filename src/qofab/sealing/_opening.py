@@ -203,7 +203,7 @@ class Opening(Part):
             self.height = height
             yield Unsealed(delivery, {})
             return
-        own = self._epoch.me, self._secret, self._tiers(), self._liars
+        own = self._epoch.me, self._secret, self._ranks(), self._liars
         unsealing = self._window[height] = Unsealing(self._committee, delivery, positions, *own)
         self._window_size += unsealing.size
         self._since_tick[height] = self._outbox.timers.ticks
@@ -212,14 +212,17 @@ class Opening(Part):
             self._hear(sender, claims)
         yield from self._conclude()
 
-    def _tiers(self) -> list[int]:
-        """This node's tier in the order that begins with each member, without the useless ones."""
-        n, me = self._epoch.cluster.n, self._epoch.me
-        tiers, ahead = [0] * n, 0
+    def _ranks(self) -> list[int]:
+        """This node's place, less f, in the order that begins with each member.
+
+        Members that are silent or have lied do not count.
+        """
+        n, me, rank = self._epoch.cluster.n, self._epoch.me, -self._committee.f
+        ranks = [rank] * n
         for first in ((me - back) % n for back in range(1, n)):
-            ahead += self._silent_for[first] < _PASSED_OVER_AFTER and first not in self._liars
-            tiers[first] = min(max(ahead - self._committee.f, 0), TIERS - 1)
-        return tiers
+            rank += self._silent_for[first] < _PASSED_OVER_AFTER and first not in self._liars
+            ranks[first] = rank
+        return ranks
 
     def _conclude(self) -> Iterator[Unsealed]:
         while (first := self._window.get(self.height + 1)) and not first.undecided:

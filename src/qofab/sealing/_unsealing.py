@@ -8,8 +8,7 @@ Every rule below gives the verdict that `sealing._envelope` defines, whatever f 
 - An envelope that opens has a good signature, and a good share for every member. So a node that
   finds otherwise knows that it is void.
 - Shares that match their hashes are the ones that the client committed to. If the envelope opens
-  at all, any f + 1 of them give its seed. So if their seed fails, the envelope is void. It is
-  signed, since one of those shares is from a correct node, which checked the signature first.
+  at all, any f + 1 of them give its seed. So if their seed fails, the envelope is void.
 - A seed that opens the envelope proves itself. One that does not proves nothing.
 - One of any f + 1 members is correct. So the same verdict from f + 1 members is the verdict.
 
@@ -17,9 +16,14 @@ The last rule lets the members share the work. Each envelope has an order of the
 first f + 1 take it first. That is a priority and not a duty: a node with nothing else to do takes
 any envelope that lacks a verdict.
 
+A share leaves a node only after it has checked the signature. The last of the first f + 1 need not
+do that: with the others' f shares it unwraps its own privately, and judges. It tells a seed only if
+sealing again gives the envelope's very signature, and otherwise only "void".
+
 So every verdict comes. A node announces a seed that it found by judging, and any "void". If a
 correct node has a seed, then a correct one has announced it, and every node can try it. If f + 1
-correct nodes say "void", that is enough. Otherwise f + 1 correct nodes come to send good shares.
+correct nodes say "void", that is enough. Otherwise f + 1 correct nodes have no verdict, and
+they come to send good shares.
 """
 
 from collections import deque
@@ -50,7 +54,7 @@ VOID = b"void"
 UNSIGNED = b"unsigned"
 
 TIERS = 3
-"""A node is among an envelope's first f + 1 members, or the next after them, or a later one."""
+"""Work is for an envelope's first f + 1 members, or for the next after them, or for later ones."""
 
 _BYTES_A_VERIFICATION = 16 * KIB
 
@@ -61,12 +65,15 @@ class _Case:
 
     index: int
     envelope: Envelope
-    tier: int
+    rank: int
+    """This node's place in the envelope's order, less f. So the last of the first f + 1 has 0."""
     shares: dict[int, bytes] = attrs.Factory(dict)
     """Good ones, by member, and no more than f + 1."""
     claims: dict[int, bytes] = attrs.Factory(dict)
     """The verdict that each member has told."""
     own: Unwrapped | None = None
+    is_private: bool = True
+    """Whether the signature is unchecked, so that `own` must not leave."""
     is_ready: bool = False
     """Whether it waits to be judged, or is being judged."""
     verdict: bytes | None = None
@@ -82,12 +89,18 @@ class Unwrapping:
     cost: float
     node: int
     secret: bytes
+    privately: bool
     found: list[Unwrapped | None] = attrs.Factory(list)
 
     def run(self, *, parallel: bool = False) -> None:
         envelopes = [case.envelope for case in self.cases]
         self.found = unwrap_all(
-            self.committee, envelopes, self.node, self.secret, parallel=parallel
+            self.committee,
+            envelopes,
+            self.node,
+            self.secret,
+            parallel=parallel,
+            privately=self.privately,
         )
 
 
@@ -130,10 +143,10 @@ class Unsealing:
         positions: list[int],
         me: int,
         secret: bytes | None,
-        tiers: Sequence[int],
+        ranks: Sequence[int],
         liars: dict[int, str],
     ) -> None:
-        """`tiers` has this node's for an envelope whose order begins with each member.
+        """`ranks` has this node's for an envelope whose order begins with each member.
 
         Members that are caught lying are added to `liars`. The correct ones are always enough.
         """
@@ -151,18 +164,20 @@ class Unsealing:
         self._liars = liars
         # Every node sees for itself that the others are void, so they are no reason to speak.
         self._cases = {
-            index: _Case(index, envelope, tiers[(delivery.height + index) % len(tiers)])
+            index: _Case(index, envelope, ranks[(delivery.height + index) % len(ranks)])
             for index, at in enumerate(positions)
             if (envelope := parse(committee, delivery.payloads[at]))
         }
         self.undecided = len(self._cases)
         self._to_unwrap = [deque[_Case]() for _ in range(TIERS)]
         self._to_judge = [deque[_Case]() for _ in range(TIERS)]
-        for case in self._cases.values() if secret else ():
-            self._to_unwrap[case.tier].append(case)
+        self._to_unwrap_privately = deque[_Case]()
+        for case in self._cases.values():
+            self._begin(case)
 
     def has_work(self, tier: int) -> bool:
-        return bool(self._to_unwrap[tier] or self._to_judge[tier])
+        privately = not tier and self._to_unwrap_privately
+        return bool(self._to_unwrap[tier] or self._to_judge[tier] or privately)
 
     def is_through_with(self, step: Step, tier: int) -> bool:
         """Whether the tier has no more work of this step's kind."""
@@ -181,16 +196,18 @@ class Unsealing:
     def known(self) -> tuple[dict[int, bytes], dict[int, bytes]]:
         """This node's shares of the envelopes that lack a verdict, and the others' verdicts."""
         cases = self._cases.items()
-        shares = {index: case.own.share for index, case in cases if case.own and not case.verdict}
+        public = [case for _, case in cases if not (case.is_private or case.verdict)]
+        shares = {case.index: case.own.share for case in public if case.own}
         return shares, {index: case.verdict for index, case in cases if case.verdict}
 
     # What the members say.
 
     def hear_shares(self, node: int, shares: Iterable[tuple[int, bytes]]) -> None:
         self.heard.add(node)
+        f = self._committee.f
         for index, share in shares:
             case = self._cases.get(index)
-            if case is None or case.verdict or len(case.shares) > self._committee.f:
+            if not case or case.verdict or node in case.shares or len(case.shares) > f:
                 continue
             if not is_share(case.envelope, node, share):
                 self._liars.setdefault(node, FaultKind.BAD_SHARE)
@@ -219,11 +236,13 @@ class Unsealing:
     def next_step(self, tier: int, budget: float) -> Step | None:
         """Work that costs about `budget`, or one envelope's. Run it, then pass it to `finish`."""
         committee = self._committee
-        cases, cost = self._take(self._to_unwrap[tier], budget, 2, ready=False)
-        if cases and self._secret:
-            return Unwrapping(committee, cases, cost, self._me, self._secret)
+        queues = [(self._to_unwrap[tier], False)] + [(self._to_unwrap_privately, True)] * (not tier)
+        for queue, privately in queues:
+            cases, cost = self._take(queue, tier, budget, 2 - privately, ready=False)
+            if cases and self._secret:
+                return Unwrapping(committee, cases, cost, self._me, self._secret, privately)
         each = 2 + 0.7 * len(committee.curve_keys)
-        cases, cost = self._take(self._to_judge[tier], budget, each, ready=True)
+        cases, cost = self._take(self._to_judge[tier], tier, budget, each, ready=True)
         step = Judging(committee, [], cost, [], [])
         for case in cases:
             if found := self._seed_to_try(case):
@@ -233,13 +252,13 @@ class Unsealing:
                 )
                 step.sources.append(found[1])
             else:
-                self._start_again(case)
+                self._begin(case)
         return step if cases else None
 
     def finish(self, step: Step) -> None:
         if isinstance(step, Unwrapping):
             for case, unwrapped in zip(step.cases, step.found, strict=True):
-                self._unwrapped(case, unwrapped)
+                self._unwrapped(case, unwrapped, privately=step.privately)
             return
         results = zip(step.cases, step.attempts, step.sources, step.found, strict=True)
         for case, attempt, source, payload in results:
@@ -249,33 +268,34 @@ class Unsealing:
                 self.new_verdicts[case.index] = attempt.seed
                 self._decide(case, attempt.seed, payload)
             elif source is None:
-                self._decide(case, VOID)
+                self._decide_void(case)
             else:
                 self._liars.setdefault(source, FaultKind.BAD_SEED)
-                self._start_again(case)
+                self._begin(case)
 
     def _take(
-        self, queue: deque[_Case], budget: float, each: float, *, ready: bool
+        self, queue: deque[_Case], tier: int, budget: float, each: float, *, ready: bool
     ) -> tuple[list[_Case], float]:
         """Other members' envelopes are taken from the end, since they begin at the start."""
         cases, cost = [], 0.0
         while queue and cost < budget:
-            case = queue.pop() if queue[0].tier else queue.popleft()
+            case = queue.pop() if tier else queue.popleft()
             if not case.verdict and case.is_ready == ready:
                 cases.append(case)
                 size = len(case.envelope.head) + len(case.envelope.body)
                 cost += each + size / _BYTES_A_VERIFICATION
         return cases, cost
 
-    def _unwrapped(self, case: _Case, unwrapped: Unwrapped | None) -> None:
+    def _unwrapped(self, case: _Case, unwrapped: Unwrapped | None, *, privately: bool) -> None:
         if case.verdict:
             return
         if unwrapped is None:
-            is_told_apart = self._committee.version > 1 and not is_signed(case.envelope)
-            self._decide(case, UNSIGNED if is_told_apart else VOID)
+            self._decide_void(case)
             return
         case.own = unwrapped
-        self.new_shares[case.index] = unwrapped.share
+        if not privately:
+            case.is_private = False
+            self.new_shares[case.index] = unwrapped.share
         if len(case.shares) <= self._committee.f:
             case.shares[self._me] = unwrapped.share
         self._queue_if_ready(case)
@@ -285,19 +305,27 @@ class Unsealing:
             return combine(case.shares), None
         return _told_seed(case, self._liars)
 
-    def _queue_if_ready(self, case: _Case) -> None:
-        if not case.is_ready and (
-            len(case.shares) > self._committee.f or (case.claims and _told_seed(case, self._liars))
-        ):
-            case.is_ready = True
-            self._to_judge[case.tier].append(case)
-
-    def _start_again(self, case: _Case) -> None:
-        """A liar's seed made it ready, and may have kept this node from unwrapping it."""
+    def _begin(self, case: _Case) -> None:
+        """Again if a liar's seed had made it ready, which may have kept it from being unwrapped."""
         case.is_ready = False
         if self._secret and not case.own:
-            self._to_unwrap[case.tier].append(case)
+            self._to_unwrap[_tier(case.rank or 1)].append(case)
         self._queue_if_ready(case)
+
+    def _queue_if_ready(self, case: _Case) -> None:
+        if case.is_ready:
+            return
+        lacking = self._committee.f + 1 - len(case.shares)
+        if not lacking or (case.claims and _told_seed(case, self._liars)):
+            case.is_ready = True
+            self._to_judge[_tier(case.rank)].append(case)
+        elif lacking == 1 and not case.rank and not case.own and self._secret:
+            self._to_unwrap_privately.append(case)
+
+    def _decide_void(self, case: _Case) -> None:
+        """Blocks of version 1 do not depend on the signature, and their stores do not note it."""
+        is_unsigned = self._committee.version > 1 and not is_signed(case.envelope)
+        self._decide(case, UNSIGNED if is_unsigned else VOID)
 
     def _decide(self, case: _Case, verdict: bytes, payload: bytes | None = None) -> None:
         case.verdict = verdict
@@ -313,6 +341,10 @@ class Unsealing:
         if (claim := case.claims[node]) != case.verdict:
             is_void = claim in (VOID, UNSIGNED)
             self._liars.setdefault(node, FaultKind.FALSE_VOID if is_void else FaultKind.BAD_SEED)
+
+
+def _tier(rank: int) -> int:
+    return 0 if rank <= 0 else min(rank, TIERS - 1)
 
 
 def is_enough(claims: dict[int, bytes], claim: bytes, f: int) -> bool:
