@@ -165,7 +165,7 @@ class Opening(Part):
     def resend(self) -> bool:
         waited = self._outbox.timers.ticks - 1
         late = [height for height, since in self._since_tick.items() if since < waited]
-        self._ask([height for height in late if self._is_stuck(self._window[height])])
+        self._ask([height for height in late if self._is_stuck(self._window[height])], again=True)
         return bool(self._window)
 
     def awaited(self) -> tuple[int, ...]:
@@ -215,12 +215,13 @@ class Opening(Part):
     def _ranks(self) -> list[int]:
         """This node's place, less f, in the order that begins with each member.
 
-        Members that are silent or have lied do not count.
+        Members that are down, silent or have lied do not count.
         """
         n, me, rank = self._epoch.cluster.n, self._epoch.me, -self._committee.f
         ranks = [rank] * n
         for first in ((me - back) % n for back in range(1, n)):
-            rank += self._silent_for[first] < _PASSED_OVER_AFTER and first not in self._liars
+            is_up = self._outbox.links[first].measured and first not in self._liars
+            rank += is_up and self._silent_for[first] < _PASSED_OVER_AFTER
             ranks[first] = rank
         return ranks
 
@@ -249,7 +250,7 @@ class Opening(Part):
             else:
                 break
             yield from self._conclude()
-        self._ask(read)  # This node is late with these, so what its peers said may be long gone.
+        self._ask(read, again=False)  # What the peers said of these may be long gone.
         if budget <= 0:
             self._next_slice.start(0)
 
@@ -307,11 +308,13 @@ class Opening(Part):
         else:
             unsealing.hear_verdicts(sender, claims)
 
-    def _ask(self, heights: Iterable[int]) -> None:
-        window = self._window
-        if wanted := tuple([each for each in heights if each in window and window[each].undecided]):
-            peers = [peer for peer in self._epoch.peers if peer not in self._liars]
-            self._outbox.send(peers, WantShares(wanted))
+    def _ask(self, heights: Iterable[int], *, again: bool) -> None:
+        """Only `again` asks a peer that has said something, since that may have been all."""
+        waiting = [each for each in map(self._window.get, heights) if each and each.undecided]
+        for peer in self._epoch.peers if waiting else ():
+            wanted = [each.delivery.height for each in waiting if again or peer not in each.heard]
+            if wanted and peer not in self._liars:
+                self._outbox.send((peer,), WantShares(tuple(wanted)))
 
     def _serve(self, peer: int, heights: tuple[int, ...]) -> None:
         if len(heights) > OPENING_DELIVERIES:
