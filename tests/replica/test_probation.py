@@ -8,10 +8,14 @@ from by_hand import Ring
 from forgery import Member, sent
 
 import qofab
+from qofab._kernel.journal import Journal
 from qofab._kernel.wire import HEADER_SIZE, from_frame, type_of
 from qofab._peers.positions import Position
-from qofab.events import Approve, Fault, Halt, Received, Submit
+from qofab._sync.closings import Closings
+from qofab.events import Approve, Fault, Halt, Received, Submit, Withdraw
 from qofab.storage import MemoryStore
+from qofab.vbc._decision import Decision, decision_key
+from qofab.vbc._log import Decisions
 
 
 def votes(ring, node):
@@ -110,3 +114,54 @@ def test_a_node_tells_each_peers_version():
     assert [peer.version for peer in Ring().machines[0].statistics().peers] == [
         qofab.__version__
     ] * 3
+
+
+def restarted_after_its_epoch(*, empty):
+    ring = restored(empty=empty)
+    ring.flow()
+    for node in range(3):
+        ring.feed(node, Approve(ring.cluster.successor()))
+    ring.tick(12)
+    ring.stores[3], ring.effects[3] = MemoryStore() if empty else ring.stores[3], []
+    ring.restart(3)
+    return ring
+
+
+def takes_part(ring):
+    ring.flow()
+    ring.blocked = lambda sender, to, frame: 0 in (sender, to)
+    ring.tick(4)
+    ring.submit(b"needs node 3", to=[3])
+    ring.tick(12)
+    return ring.delivered(1)[-1] == b"needs node 3"
+
+
+def test_it_does_not_halt_while_the_proof_that_its_epoch_has_ended_is_slow_to_come():
+    """Behind peers that have pruned, that proof comes only with a whole snapshot."""
+    ring = restarted_after_its_epoch(empty=False)
+    ring.blocked = lambda sender, to, frame: type_of(frame) is Closings
+    ring.flow()
+    ring.tick(60)
+    assert ring.of(3, Halt) == [] and takes_part(ring)
+
+
+def test_a_faulty_peer_cannot_halt_it_with_its_votes_of_an_epoch_that_has_ended():
+    ring = restarted_after_its_epoch(empty=True)
+    stored = (Journal(each).require(decision_key(1), Decision) for each in ring.stores[:3])
+    decision = next(each for each in stored if 3 in [vote.signer for vote in each.certificate])
+    ring.feed(3, Member(ring.cluster, ring.keys[0]).says(Decisions((decision,))))
+    assert ring.of(3, Halt) == [] and takes_part(ring)
+
+
+def test_a_copy_that_lacks_a_withdrawal_does_not_approve_again():
+    ring = Ring()
+    successor = ring.cluster.successor()
+    ring.feed(3, Approve(successor))
+    ring.flow()
+    backup = copy.deepcopy(ring.stores[3])
+    ring.feed(3, Withdraw(successor))
+    ring.flow()
+    ring.stores[3] = backup
+    ring.restart(3)
+    ring.flow()
+    assert len(ring.of(3, Halt)) == 1

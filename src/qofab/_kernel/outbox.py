@@ -231,10 +231,16 @@ class Outbox:
         """Look for this node among the signers of a good proof of something that it never backed.
 
         If it is there, the store is not the one that the node signed with, so the node stops.
+        On probation it only notes the reason, since a peer may be replaying an epoch that is over.
         """
-        if self.me in signers:
+        if self.me not in signers:
+            return False
+        if self.on_probation:
+            self.journal.put(keys.HALT, self.lost_votes(what).encode())
+            self.peers.wake()
+        else:
             self.peers.halt(self.lost_votes(what))
-        return self.me in signers
+        return True
 
     def lost_votes(self, what: str) -> str:
         """Why the node halts."""

@@ -78,9 +78,10 @@ class Turn:
     @property
     def trail(self) -> bytes | None:
         """None if no block that changes the trail has this turn."""
-        bitmaps = Bitmaps(*map(read_bitmap, (self.void, self.repeat, self.unlabelled)))
-        if max(bitmaps) >> MAX_ITEMS:
+        given = self.void, self.repeat, self.unlabelled
+        if max(map(len, given)) > MAX_ITEMS // 8:
             return None
+        bitmaps = Bitmaps(*map(read_bitmap, given))
         trail = next_trail(self.previous, self.height, self.time_ms, bitmaps)
         return None if trail == self.previous else trail
 

@@ -123,6 +123,7 @@ class Approvals(Part):
         before = self._latest.get(me, _NOTHING)
         if digests != before.digests():
             signed = [Signed(digest, outbox.sign(approval_statement(digest))) for digest in digests]
+            outbox.peers.stamps.move(self._epoch.cluster.epoch)  # A withdrawal signs nothing new.
             self._keep(me, Approves(before.serial + 1, tuple(signed)))
             self._untold = set(self._epoch.peers)
             outbox.send(self._epoch.peers, self._latest[me])

@@ -53,35 +53,38 @@ class Probation(LastingPart):
                 self._lost_in = max(self._lost_in, epoch_of(stamp))
 
     def advance(self) -> Iterator[ProbationEnded]:
-        running = self._peers.running
-        if not running or not (running.on_probation or self._lost_in >= running.cluster.epoch):
+        if not (running := self._peers.running):
+            return
+        has_lost = self._lost_in >= running.cluster.epoch
+        if not (has_lost or running.on_probation):
             return
         stored = self._journal.get(keys.HALT, bytes)
-        if stored or self._lost_in >= running.cluster.epoch:
-            if self._lost_in <= running.cluster.epoch or not running.on_probation:
-                self._halt_soon(running, stored)
+        if has_lost or stored:
+            if not running.on_probation or self._is_still_running(running.cluster.epoch):
+                lost = running.lost_votes("votes that a peer has seen")
+                self._peers.halt(stored.decode() if stored else lost)
         elif self._call.is_met(lambda said: self._has_all_of(said, running)):
             running.on_probation = False
             self._peers.wake()
             yield ProbationEnded()
 
     def resend(self) -> bool:
-        running = self._peers.running
-        if (
-            unheard := [p for p in running.members if p not in self._call.answers]
-            if running
-            else []
-        ):
-            self._peers.ask_position(unheard)
+        members = self._peers.running.members if self._peers.running else ()
+        unheard = [link for link in members if link not in self._call.answers]
+        self._peers.ask_position(unheard)
         return bool(unheard)
 
-    def _halt_soon(self, running: Outbox, stored: bytes | None) -> None:
-        """While it casts no vote, it can first find out whether the epoch is still running."""
-        if not running.on_probation or self._patience.expired or self._call.is_met(lambda _: True):
-            reason = stored.decode() if stored else running.lost_votes("votes that a peer has seen")
-            self._peers.halt(reason)
-        elif not self._patience.running:
+    def _is_still_running(self, epoch: int) -> bool:
+        """Whether enough members say so, or for a long time no peer has said otherwise.
+
+        The proof of an epoch's end may come only with a snapshot, which can take any time.
+        """
+        if self._lost_in > epoch:
+            return False
+        if not (self._patience.running or self._patience.expired):
             self._patience.start(_TICKS_TO_HALT * self._peers.timers.tick)
+        is_disputed = any(said.history.known > epoch + 1 for said in self._positions.said.values())
+        return self._call.is_met(lambda _: True) or (self._patience.expired and not is_disputed)
 
     def _has_all_of(self, said: Position, running: Outbox) -> bool:
         me, is_here = running.me, said.history.entered == running.cluster.epoch
