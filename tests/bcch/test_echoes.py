@@ -127,6 +127,12 @@ def test_two_echoes_of_one_signer_for_one_slot_are_evidence(ring, members, sets)
     assert not qofab.verify_evidence(ring.cluster, attrs.evolve(fault, node=3))
 
 
+def test_a_set_that_contradicts_itself_is_evidence_with_any_other(ring, members):
+    for echoes in ([A, B], [B]):
+        ring.feed(0, members[2].says(members[2].echoes(*echoes)))
+    assert [qofab.verify_evidence(ring.cluster, each) for each in ring.of(0, Fault)] == [True] * 2
+
+
 def test_two_honest_sets_cannot_be_dressed_up_as_evidence(ring, members):
     for echoes in ([A, OTHER], [B, OTHER]):
         ring.feed(0, members[2].says(members[2].echoes(*echoes)))

@@ -16,7 +16,7 @@ def vote(tally, node, statement):
 
 @pytest.mark.parametrize(("threshold", "needed"), [(None, 3), (2, 2)])
 def test_a_certificate_takes_the_threshold_of_good_signatures(threshold, needed):
-    faults, statement = [], Statement(b"test", (1,), bytes(32))
+    faults, statement = [], Statement(b"prepare", (1,), bytes(32))
     tally = Tally(CLUSTER, faults.append, threshold)
     tally.add(3, statement, bytes(64))
     for node in range(needed):
@@ -29,7 +29,7 @@ def test_a_certificate_takes_the_threshold_of_good_signatures(threshold, needed)
 
 
 def test_a_second_vote_in_a_slot_is_evidence_and_does_not_count():
-    first, second = (Statement(b"test", (1,), bytes([each] * 32)) for each in range(2))
+    first, second = (Statement(b"prepare", (1,), bytes([each] * 32)) for each in range(2))
     faults = []
     tally = Tally(CLUSTER, faults.append)
     assert vote(tally, 1, first)

@@ -126,16 +126,13 @@ def verify_evidence(cluster: Cluster, fault: Fault) -> bool:
         echoes = split_echoes(sets.get(statement, b""))
         return list(map(echo_statement, echoes)) or [statement]
 
-    votes = [each for each in backed(first.statement) if each.slot and each.purpose in _EVIDENCE]
-    said = {(each.purpose, each.slot): each.digest for each in votes}
+    both = backed(first.statement) + backed(second.statement)
+    said = {each for each in both if each.slot and each.purpose in _EVIDENCE}
     return (
         fault.kind == FaultKind.EQUIVOCATION
         and type(fault.node) is int
         and first.version == second.version == VERSION
-        and any(
-            said.get((each.purpose, each.slot), each.digest) != each.digest
-            for each in backed(second.statement)
-        )
+        and len({(each.purpose, each.slot) for each in said}) < len(said)
         and all(verify(cluster, e.statement, fault.node, e.signature) for e in (first, second))
     )
 
