@@ -62,6 +62,7 @@ def test_a_payload_is_in_the_blocks_once_however_it_is_wrapped(forms, together):
     copies = [run.seal(b"pay") if form == "s" else b"pay" for form in forms]
     found = outcomes(run, *copies) if together else [outcomes(run, each)[0] for each in copies]
     assert found == ["opened" if forms[0] == "s" else "plain"] + ["repeat"] * (len(forms) - 1)
+    assert run.receipt(copies[-1]).id == sha256(copies[0]).digest()
     run.restart(0)
     assert run.opened(0) == [b"pay"]
     assert_audited(run, 0)

@@ -17,7 +17,12 @@ from qofab.storage import SqliteStore
 
 _NAME_BYTES = 40
 _WIDTH = 88
-_ENVELOPES = {"opened": "sealed ", "void": "void envelope, ", "unopened": "unopened envelope, "}
+_ENVELOPES = {
+    "opened": "sealed ",
+    "void": "void envelope, ",
+    "repeat": "repeat, ",
+    "unopened": "unopened envelope, ",
+}
 
 
 def configure_audit(parser: argparse.ArgumentParser) -> None:

@@ -11,7 +11,7 @@ from typing import Any
 from qofab._base.limits import CLIENT_FILE_BYTES
 from qofab._proofs.fields import receipt_fields
 from qofab._proofs.layout import opening
-from qofab._proofs.receipt import Receipt, verify_receipt, verify_void
+from qofab._proofs.receipt import Receipt, verify_receipt, verify_repeat, verify_void
 from qofab._system.disk import as_utf8, read_bytes
 from qofab._system.files import load_cluster
 from qofab.cluster import Cluster
@@ -83,6 +83,8 @@ def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
         payload = _field(entry, "payload")
     if verify_void(cluster, payload, receipt):
         raise FormatError(f"the envelope was ordered at height {receipt.height}, but is void")
+    if verify_repeat(cluster, payload, receipt):
+        raise FormatError(f"this copy was ordered at height {receipt.height}, but is a repeat")
     if not receipt.signed.verify(cluster):
         cause = f"it is not signed by the members of cluster {cluster.fingerprint} or a later one"
         if cluster.generation:

@@ -55,6 +55,7 @@ _RECEIPT_FIELDS = _object(
     index={"type": ["integer", "null"]},
     time=_TIME,
     void=_FLAG,
+    repeat=_FLAG,
     receipt=_BASE64,
 )
 _SUBMITTED = _optional(
@@ -109,6 +110,7 @@ _BLOCK_FIELDS = _object(
     ends_epoch=_FLAG,
     payloads=_list(_BASE64),
     void=_list(_INTEGER),
+    repeats=_list(_INTEGER),
     digest=_HASH,
     proof=_BASE64,
 )

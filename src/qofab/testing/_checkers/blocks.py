@@ -11,6 +11,7 @@ from qofab._proofs.receipt import BlockReceipts
 from qofab._proofs.tree import IdTree
 from qofab.events import Block, Effect, Persist, Proven
 from qofab.ordering._cuts import Status
+from qofab.sealing._envelope import is_envelope
 from qofab.sealing._verdicts import Bitmaps
 from qofab.testing._checkers import ViolationError
 from qofab.testing._checkers.timeline import Timeline
@@ -41,6 +42,19 @@ class BlockChecker:
                 self._check_block(node, effect)
             elif isinstance(effect, Proven):
                 self._check_proof(node, effect)
+
+    def first_copy(self, height: int, position: int) -> bytes | None:
+        """What was delivered of the payload that this position repeats, if it repeats one."""
+        block = self.chain[height - 1]
+        if position not in block.repeats:
+            return None
+        opened, delivered = block.verdicts.get(position), block.delivery.payloads[position]
+        payload = opened.payload if opened else delivered
+        for earlier in reversed(self.chain[:height]) if not is_envelope(payload) else ():
+            for entry, delivered in zip(earlier.entries, earlier.delivery.payloads, strict=True):
+                if entry.payload == payload:
+                    return delivered
+        return None
 
     def _check_block(self, node: int, block: Block) -> None:
         where = f"node {node} at height {block.height}"

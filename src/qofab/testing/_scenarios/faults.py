@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator
 from copy import deepcopy
 from functools import partial
+from hashlib import sha256
 from random import Random
 from zlib import crc32
 
 import attrs
 
 from qofab._kernel.judge import Check
-from qofab._proofs.receipt import verify_receipt, verify_void
+from qofab._proofs.receipt import verify_receipt, verify_repeat, verify_void
 from qofab.events import Prove
 from qofab.storage import MemoryStore
 from qofab.testing._simulator.simulator import SimulationError, Simulator
@@ -124,7 +125,10 @@ def plan_proofs(simulator: Simulator, random: Random, duration: float) -> None:
 def demand_receipts(simulator: Simulator, random: Random, timeout: float) -> None:
     """After the faults, any correct node must give the receipt of any payload."""
     cluster, delivered = simulator.cluster, simulator.delivered()
-    for payload in random.sample(delivered, min(2, len(delivered))):
-        receipt = simulator.receipt(payload, random.choice(simulator.correct), timeout)
-        if not (verify_void if receipt.void else verify_receipt)(cluster, payload, receipt):
+    for sent in random.sample(delivered, min(2, len(delivered))):
+        payload, receipt = sent, simulator.receipt(sent, random.choice(simulator.correct), timeout)
+        if receipt.id != sha256(payload).digest():  # It is a repeat, and this is the first copy's.
+            payload = simulator.blocks()[receipt.height - 1].delivery.payloads[receipt.position]
+        check = verify_void if receipt.void else verify_repeat if receipt.repeat else verify_receipt
+        if not check(cluster, payload, receipt):
             raise SimulationError(f"seed {simulator.seed}: {receipt} fails", "receipts")

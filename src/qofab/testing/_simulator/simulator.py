@@ -277,7 +277,10 @@ class Simulator:
                 return self.check()
 
     def receipt(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Receipt:
-        """Run until a correct node, by default the first, has the receipt of `payload`."""
+        """Run until a correct node, by default the first, has the receipt of `payload`.
+
+        A repeat gets that of the first copy, as from `Node.receipt`.
+        """
         check_payloads([payload])
         node = self._correct(self.correct[0] if node is None else node)
         host, proofs, asked = self._host(node), self._referee.blocks.proofs, None
@@ -294,7 +297,16 @@ class Simulator:
 
         self.run_until(proven, timeout)
         receipts = proofs[node, self._referee.order.height_of[payload]]
-        return receipts.receipt(receipts.positions[ids_of([payload])[0]])
+        receipt = receipts.receipt(receipts.positions[ids_of([payload])[0]])
+        first = self._referee.blocks.first_copy(receipt.height, receipt.position)
+        # Beyond the window, the first copy may have been delivered again.
+        if (
+            first is None
+            or first == payload
+            or self._referee.order.height_of[first] > receipt.height
+        ):
+            return receipt
+        return self.receipt(first, node, timeout)
 
     def check(self) -> None:
         """Check fairness so far. The other properties are checked at every step."""
