@@ -125,6 +125,21 @@ async def test_only_a_trusted_proxy_can_name_the_client():
             await second_stream(OTHER, "192.0.2.5", "192.0.2.6")
 
 
+async def test_a_client_behind_a_proxy_cannot_fill_its_connections_with_waiting_probes():
+    limits = {"client_connections": 2, "client_request_rate": 1}
+    async with open_site(1, limits=limits, proxies=[OTHER], monitor=True) as site:
+        probe = b"GET /metrics HTTP/1.1\r\nHost: x\r\nX-Forwarded-For: 192.0.2.1\r\n\r\n"
+        async with AsyncExitStack() as stack:
+            for waiting in 0, 1, 2, 2:
+                connection = await stack.enter_async_context(await dial(site.urls[0]))
+                await connection.send_all(probe)
+                if not waiting:
+                    await connection.receive_some()
+                while await gauge(site, "probes") < waiting:
+                    pass
+            assert b"one client may have 2 probes" in await connection.receive_some()
+
+
 async def test_old_blocks_that_cannot_be_proven_do_not_hold_up_another_clients():
     async with open_site(1) as site, AsyncExitStack() as stack:
         [node], stuck = site.nodes, []

@@ -11,7 +11,7 @@ pytestmark = needs_many_addresses
 
 END = b"Host: x\r\nConnection: close\r\n\r\n"
 POST = b"POST /v1/submit HTTP/1.1\r\nContent-Type: application/octet-stream\r\n"
-CLOSING_UPGRADE = UPGRADE.replace(b"Connection: Upgrade", b"Connection: Upgrade, close")
+CHUNKED = POST + b"Transfer-Encoding: chunked\r\n" + END
 
 ANSWERS = [
     (b"GET http://x/v1/cluster?a=b HTTP/1.1\r\n" + END, 200, b'"chain"'),
@@ -24,12 +24,17 @@ ANSWERS = [
     (b"OPTIONS * HTTP/1.1\r\n" + END, 204, b"Allow: "),
     (b"DELETE /v1/cluster HTTP/1.1\r\n" + END, 405, b"Allow: GET, HEAD, OPTIONS"),
     (b"GET /v1/stream HTTP/1.1\r\n" + END, 426, b"Upgrade: websocket"),
-    (CLOSING_UPGRADE.replace(b"Version: 13", b"Version: 8"), 426, b"Sec-WebSocket-Version: 13"),
+    (UPGRADE.replace(b"Version: 13", b"Version: 8"), 426, b"Connection: Upgrade, close"),
+    (UPGRADE.replace(b"Version: 13", b"Version: 8"), 426, b"Sec-WebSocket-Version: 13"),
     (UPGRADE.replace(b"AAAA==", b"=="), 400, b"Sec-WebSocket-Key"),
     (POST + b"Content-Length: 1\r\nUpgrade: h2c\r\n" + END + b"a", 200, b'"ids":["ca97'),
-    (POST + b"Transfer-Encoding: chunked\r\n" + END + b"1\r\na\r\n0\r\n\r\n", 200, b'["ca97'),
-    (POST + b"Transfer-Encoding: chunked\r\n" + END + b"x\r\n", 400, b"chunk"),
-    (POST + b"Transfer-Encoding: chunked\r\n" + END + b"1\r\na\r\n" * 999, 400, b"small pieces"),
+    (CHUNKED + b"1\r\na\r\n0\r\n\r\n", 200, b'["ca97'),
+    (CHUNKED + b"x\r\n", 400, b"chunk"),
+    (CHUNKED + b"1\r\na\r\n" * 999, 400, b"small pieces"),
+    (CHUNKED + b"1;%b\r\na\r\n" % (b"x" * 9999) * 3, 400, b"small pieces"),
+    (CHUNKED + b"0\r\n" + b"a:\n" * 999 + b"\r\n", 400, b"100 headers"),
+    (POST + b"a:\n" * 999 + END, 431, b"100 headers"),
+    (CHUNKED + b"2000\r\n" + b"\n" * 0x2000 + b"\r\n0\r\n\r\n", 200, b'"refused":[]'),
     (POST + b"Transfer-Encoding: gzip\r\n" + END, 501, b"chunked"),
     (POST + b"Transfer-Encoding: chunked\r\nContent-Length: 1\r\n" + END, 400, b"not both"),
     (POST + b"Expect: wonders\r\n" + END, 417, b"100-continue"),

@@ -67,6 +67,46 @@ async def test_refused_payloads_use_up_a_clients_rate_sooner_than_good_ones():
         assert [answer.status_code for answer in answers] == [200, 200, 422, 429]
 
 
+async def test_one_clients_debt_is_not_that_of_the_others():
+    limits = {"client_byte_rate": 100_000, "byte_rate": 200_000}
+    async with open_site(1, limits=limits, each=lambda node: {"validate": bytes.isdigit}) as site:
+        async with stream(site.urls[0], local_address=OTHER) as flooder:
+            await flooder.send(submission(0, [b"x%d" % number for number in range(1000)]))
+            await flooder.recv()
+        assert (await site.http.get("/v1/cluster")).status_code == 200
+
+
+@pytest.mark.parametrize(
+    "costly", [{"content": b"not JSON" * 9999}, {"headers": {"cookie": "a" * 15_000}}]
+)
+async def test_a_request_is_charged_for_its_size_even_if_it_is_of_no_use(costly):
+    limits = {"client_byte_rate": 10_000, "client_request_rate": 5}
+    async with open_site(1, limits=limits) as site:
+        await site.http.post("/v1/submit", **costly)
+        assert (await site.http.get("/v1/cluster")).status_code == 429
+
+
+async def test_nested_json_is_refused_before_it_is_built():
+    body = b"[%b]" % b",".join([b"[" * 100 + b"]" * 100] * 2000)
+    async with open_site(1) as site:
+        tracemalloc.start()
+        try:
+            assert (await site.http.post("/v1/submit", content=body)).status_code == 400
+            assert tracemalloc.get_traced_memory()[1] < 10 * len(body)
+        finally:
+            tracemalloc.stop()
+
+
+async def test_a_body_of_unknown_size_claims_only_what_has_come():
+    async with open_site(1, monitor=True) as site, await dial(site.urls[0]) as connection:
+        await connection.send_all(
+            b"POST /v1/submit HTTP/1.1\r\nHost: x\r\nTransfer-Encoding: chunked\r\n\r\n3\r\nabc"
+        )
+        while not (claimed := await gauge(site, "waiting_bytes")):
+            pass
+        assert claimed == 3
+
+
 async def test_a_stream_over_its_rate_is_slowed_and_loses_nothing():
     async with open_site(1, limits={"client_byte_rate": 100_000}) as site:
         began = trio.current_time()

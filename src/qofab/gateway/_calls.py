@@ -4,6 +4,7 @@ import binascii
 import json
 from base64 import b64encode
 from collections.abc import Awaitable, Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import TypeAlias, TypeVar
 
@@ -13,7 +14,7 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from qofab._base import stream
 from qofab._base.ids import ids_of
-from qofab._base.limits import MAX_ITEMS, MIB
+from qofab._base.limits import KIB, MAX_ITEMS, MIB
 from qofab._proofs.fields import block_fields, receipt_fields
 from qofab.errors import PrunedError, QofabError, RefusedError
 from qofab.gateway._http import Refusal, Request, Response, hash_of, to_json
@@ -42,6 +43,19 @@ class _Call:
     def known(self) -> int:
         return self.service.check_generation(self.request.number("generation"))
 
+    async def body(self, limit: int) -> bytes:
+        """It is claimed and charged as it comes, whatever it turns out to be."""
+        body, size, timeout = bytearray(), self.request.declared_size(), self.service.limits.timeout
+        with suppress(ConnectionError), anyio.move_on_after(timeout):
+            while (size := max(size, len(body))) <= limit:
+                self.memory.resize_or_refuse(size)
+                if not (piece := await self.request.read()):
+                    return bytes(body)
+                self.account.spend(size=max(len(piece), KIB))
+                body += piece
+            raise Refusal("too large", f"a body may have {limit} bytes")
+        raise Refusal("too slow", f"the whole body must arrive in {timeout:g} s")
+
     async def proven(self, prove: Callable[[], Awaitable[_T]]) -> _T:
         if (proof := await self.request.within(self.service.limits.timeout, prove)) is None:
             raise Refusal("busy", "too few members have signed or opened that block so far")
@@ -62,7 +76,7 @@ async def answer(
 ) -> None:
     """Answer one request. With `refusal`, only probes and CORS preflights are served.
 
-    Those two need no room among the open requests, and wait where others are refused. A page
+    Those two are counted apart from the open requests, and wait where others are refused. A page
     whose preflight was refused could not see why.
     """
     account = account or service.account_of(request)
@@ -70,8 +84,9 @@ async def answer(
         call = _Call(service, request, account, memory)
         try:
             if request.method == "OPTIONS" or request.path in PROBES:
-                await account.pay(requests=1)
-                response = await _route(routes, call)
+                with account.opened("probes"):
+                    await account.pay(requests=1)
+                    response = await _route(routes, call)
             elif refusal:
                 raise refusal
             else:
@@ -111,9 +126,7 @@ async def _submit(call: _Call) -> Response:
     service, request = call.service, call.request
     known = call.known()  # A node that is behind would refuse by rules that have ended.
     wait = request.wait() if "wait" in request.parameters else None
-    call.memory.resize_or_refuse(request.largest_body(service.body_limit))
-    payloads = _payloads(request, await request.body(service.body_limit, service.limits.timeout))
-    call.account.spend(size=sum(map(len, payloads)))
+    payloads = _payloads(request, await call.body(service.body_limit))
     if wait is not None and len(payloads) > WAITING_PAYLOADS:
         raise Refusal("too large", f"a request that waits may hold {WAITING_PAYLOADS} payloads")
     with anyio.move_on_after(service.limits.timeout) as limit:
@@ -152,9 +165,11 @@ def _payloads(request: Request, body: bytes) -> list[bytes]:
         return [body]
     if body.count(b",") >= MAX_ITEMS:  # Before parsing, which would build them all.
         raise Refusal("too large", f"a request may hold {MAX_ITEMS} payloads")
+    if body.count(b"[") + body.count(b"{") > 2:  # Each would take forty times its size.
+        raise Refusal("malformed", f"the body is not JSON, or is nested: {_SHAPE}")
     try:
         parsed = json.loads(body)
-    except (ValueError, RecursionError):
+    except ValueError:
         raise Refusal("malformed", f"the body is not JSON: {_SHAPE}") from None
     match parsed:
         case {"payloads": list(texts)} if len(parsed) == 1:

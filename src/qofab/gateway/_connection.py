@@ -33,7 +33,7 @@ from qofab.gateway._quotas import SMALL, Account, Claim
 
 _T = TypeVar("_T")
 
-_HEAD_BYTES = 16 * KIB
+_HEAD_BYTES, _HEAD_LINES = 16 * KIB, 100
 _PARSED_BYTES = 8 * KIB
 """Of frames, at a time. Each can be as small as six bytes, and then becomes an object."""
 
@@ -127,16 +127,17 @@ class Exchange:
         self._socket, self._public = sock, public
         self._parser = h11.Connection(h11.SERVER, _HEAD_BYTES)
         self._method = ""
-        self._chunks = self._size = 0
+        self._unparsed, self._piece_size = leftover, KIB
+        self._chunks = self._size = self._head_size = 0
+        self.parsed = 0
+        """How many bytes the parser has been given."""
         self.last = last
         """Whether the connection ends after the answer."""
         self.status = 0
-        if leftover:
-            self._parser.receive_data(leftover)
 
     @property
     def leftover(self) -> bytes:
-        return self._parser.trailing_data[0]
+        return self._parser.trailing_data[0] + self._unparsed
 
     @property
     def is_read(self) -> bool:
@@ -146,7 +147,7 @@ class Exchange:
     async def request(self, peer: str, deadline: float) -> Request | None:
         """None if it was malformed. The client has then had its answer."""
         try:
-            head = await self._next_event(_HEAD_BYTES, deadline)
+            head = await self._next_event(deadline)
             if not isinstance(head, h11.Request):
                 raise ConnectionError
             self._method, headers = head.method.decode(), join_headers(head.headers)
@@ -161,7 +162,12 @@ class Exchange:
             await self.respond(response)
             return None
         self.last |= head.http_version == b"1.0" or "close" in headers.get("connection", "").lower()
-        if "transfer-encoding" not in headers and not int(headers.get("content-length", 0)):
+        # Some proxies open a tunnel whatever the answer. A client would then write their headers.
+        self.last |= "websocket" in headers.get("upgrade", "").lower()
+        self._head_size = self.parsed
+        if int(headers.get("content-length", 0)):
+            self._piece_size = SMALL
+        elif "transfer-encoding" not in headers:
             self._parser.next_event()  # The end of a body that nobody need read.
         return Request(self._method, path, query, headers, peer, self._read, self._wait_left)
 
@@ -175,9 +181,16 @@ class Exchange:
             raise ValueError("the target must be a path or a URL")
         return unquote(path), query
 
-    async def _next_event(self, most: int, deadline: float) -> object:
+    async def _next_event(self, deadline: float) -> object:
+        """h11 parses all header or trailer lines at once, so they are counted as they go in."""
+        piece, lines, most = b"", 0, self._piece_size
         while (event := self._parser.next_event()) is h11.NEED_DATA:
-            self._parser.receive_data(await self._socket.read(most, deadline))
+            if (lines := lines + piece.count(b"\n")) > _HEAD_LINES:
+                raise h11.RemoteProtocolError(f"a request may have {_HEAD_LINES} headers", 431)
+            data = self._unparsed or await self._socket.read(SMALL, deadline)
+            piece, self._unparsed = data[:most], data[most:]
+            self._parser.receive_data(piece)
+            self.parsed += len(piece)
         return event
 
     async def _read(self) -> bytes:
@@ -187,19 +200,20 @@ class Exchange:
             go_on = h11.InformationalResponse(status_code=100, headers=[], reason="Continue")
             await self._socket.write(self._parser.send(go_on))
         try:
-            event = await self._next_event(SMALL, math.inf)
+            event = await self._next_event(math.inf)
         except h11.RemoteProtocolError as error:
             raise Refusal("malformed", str(error)[:200]) from None
         if not isinstance(event, h11.Data):
             return b""
         self._chunks, self._size = self._chunks + event.chunk_end, self._size + len(event.data)
-        _check_fragments(self._chunks, self._size)
+        framing = self.parsed - self._head_size - self._size  # A chunk may have a long extension.
+        _check_fragments(max(self._chunks, framing // 64), self._size)
         return bytes(event.data)
 
     async def _wait_left(self) -> None:
         with suppress(ConnectionError):
-            while len(self.leftover) < _HEAD_BYTES:
-                self._parser.receive_data(await self._socket.read(_HEAD_BYTES))
+            while len(self._unparsed) < _HEAD_BYTES:
+                self._unparsed += await self._socket.read(_HEAD_BYTES)
             await trio.sleep_forever()
 
     async def respond(self, response: Response) -> None:

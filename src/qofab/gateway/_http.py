@@ -133,29 +133,12 @@ class Request:
             return float(text)
         raise Refusal("malformed", f"wait must be a number of seconds from {least} to {most}")
 
-    def largest_body(self, limit: int) -> int:
-        """The most that the body can turn out to be."""
+    def declared_size(self) -> int:
+        """That of the body, or 0 if it shows only at the end, as under HTTP/2."""
         if self.headers.get("content-encoding", "").lower() not in ("", "identity"):
             raise Refusal("encoded", "send the body uncompressed", {"Accept-Encoding": "identity"})
-        if "transfer-encoding" in self.headers:
-            return limit
-        if not re.fullmatch(r"[0-9]{1,30}", text := self.headers.get("content-length", "")):
-            return limit  # HTTP/2, under a host's server, needs neither header.
-        if int(text) > limit:
-            raise Refusal("too large", f"a body may have {limit} bytes, not {text}")
-        return int(text)
-
-    async def body(self, limit: int, timeout: float) -> bytes:
-        body = bytearray()
-        try:
-            with anyio.fail_after(timeout):
-                while piece := await self.read():
-                    body += piece
-                    if len(body) > limit:
-                        raise Refusal("too large", f"a body may have {limit} bytes")
-        except (TimeoutError, ConnectionError):
-            raise Refusal("too slow", f"the whole body must arrive in {timeout:g} s") from None
-        return bytes(body)
+        text = self.headers.get("content-length", "")
+        return int(text) if re.fullmatch(r"[0-9]{1,30}", text) else 0
 
     async def within(self, seconds: float, job: Callable[[], Awaitable[_T]]) -> _T | None:
         """The job's result, or None if the time runs out or the client leaves. It may run twice."""

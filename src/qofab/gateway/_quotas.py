@@ -136,19 +136,21 @@ class _Rate:
         self.rate = rate
         self.paid_at = -math.inf
 
-    def spend(self, amount: float, now: float) -> None:
-        self.paid_at = max(self.paid_at, now - _BURST) + amount / self.rate
+    def spend(self, amount: float, now: float) -> float:
+        """Returns the part of `amount` that will have been earned within a burst from now."""
+        start = max(self.paid_at, now - _BURST)
+        self.paid_at = start + amount / self.rate
+        return min(amount, max(now + _BURST - start, 0) * self.rate)
 
 
 class _Quota:
     def __init__(self, connections: int, request_rate: int, byte_rate: int) -> None:
         self.most_open = connections
-        self.open = {"connections": 0, "requests": 0}
+        self.open = {"connections": 0, "requests": 0, "probes": 0}
         self.requests, self.bytes = _Rate(request_rate), _Rate(byte_rate)
 
-    def spend(self, requests: float, size: int, now: float) -> None:
-        self.requests.spend(requests, now)
-        self.bytes.spend(size, now)
+    def spend(self, requests: float, size: float, now: float) -> tuple[float, float]:
+        return self.requests.spend(requests, now), self.bytes.spend(size, now)
 
 
 class Account:
@@ -166,7 +168,7 @@ class Account:
 
     @contextmanager
     def opened(self, what: str) -> Iterator[None]:
-        """Count one of "connections", which only our own server sees, or of "requests"."""
+        """Count one of "connections", which only our own server sees, "requests" or "probes"."""
         for quota in self._quotas:
             if quota.open[what] >= quota.most_open:
                 raise _over(quota is self._own, quota.most_open, f"{what} open")
@@ -195,9 +197,9 @@ class Account:
                 await anyio.sleep(delay)
 
     def spend(self, requests: float = 0, size: int = 0) -> None:
-        now = time.monotonic()
-        for quota in self._quotas:
-            quota.spend(requests, size, now)
+        """For a cost that shows only afterwards. A long debt is the client's alone to wait off."""
+        now, (own, total) = time.monotonic(), self._quotas
+        total.spend(*own.spend(requests, size, now), now)
 
 
 class Accounts:

@@ -160,7 +160,11 @@ class _Port:
             while True:
                 exchange = Exchange(sock, leftover, last=bool(refusal), public=self._public)
                 deadline = trio.current_time() + (_ASIDE_SECONDS if refusal else timeout)
-                if (request := await exchange.request(peer, deadline)) is None:
+                request = await exchange.request(peer, deadline)
+                if exchange.parsed > KIB:  # Each kibibyte of a head is the work of a request.
+                    sender = service.account_of(request) if request else self._accounts.of(peer)
+                    (account or sender).spend(requests=exchange.parsed / KIB - 1)
+                if request is None:
                     break
                 if account is None and _asks_for_a_stream(request):
                     limit = service.body_limit
