@@ -1,9 +1,14 @@
 """Closed epochs come over the same links as all else, within the same allowance."""
 
+from by_hand import Ring
 from forgery import Member
 
 from qofab._base.limits import MIB, SERVED_BYTES
-from qofab._sync.archive import WantBlocks, WantOutlines
+from qofab._kernel.wire import type_of
+from qofab._ledger.chain import Outcome
+from qofab._sync.archive import Content, Contents, WantBlocks, WantOutlines
+from qofab.events import Block, Deliver
+from qofab.storage import MemoryStore
 from qofab.testing import Simulator
 
 
@@ -44,3 +49,29 @@ def test_requests_of_all_kinds_draw_on_one_allowance():
         sim._host(0).feed(greedy.says(want))
     sim.run(0.01)
     assert MIB < sent_to_the_laggard(sim) - before < SERVED_BYTES / 2
+
+
+def test_false_blocks_cost_a_laggard_one_reading_a_tick_however_many_come():
+    class Counting(MemoryStore):
+        reads = 0
+
+        def deliveries(self, start=1):
+            self.reads += 1
+            return super().deliveries(start)
+
+    ring = Ring(epoch_heights=2)
+    ring.stores[3] = store = Counting()
+    ring.blocked = lambda sender, to, frame: 3 in (sender, to)
+    ring.restart(3)
+    ring.submit(b"a", to=range(3))
+    ring.tick(12)
+    ring.blocked = lambda sender, to, frame: type_of(frame) is Contents
+    ring.tick(4)
+    true = ring.of(0, Deliver)[0]
+    false = Contents(1, (Content(true.payloads, true.set_ends, Outcome(7, ())),))
+    for _ in range(50):
+        ring.feed(3, Member(ring.cluster, ring.keys[0]).says(false))
+    assert ring.delivered(3) == [b"a"] and store.reads <= 1
+    ring.blocked = lambda sender, to, frame: False
+    ring.tick(12)
+    assert ring.of(3, Block) == ring.of(0, Block)

@@ -164,6 +164,8 @@ class _Blocks(Fetcher[Contents]):
         super().__init__(peers, "blocks")
         self._of = catch_up
         self._size = 16 * KIB
+        self._tried: dict[int, tuple[int, int]] = {}
+        """Each peer gets one try a height and tick, since a short lie can take long to check."""
 
     def wanted(self) -> range:
         next_block = self._of.height + 1
@@ -180,8 +182,11 @@ class _Blocks(Fetcher[Contents]):
 
     def take(self, peer: int, answer: Contents) -> None:
         for height, content in enumerate(answer.contents[:BLOCKS_A_PIECE], answer.start):
-            if height == self._of.height + 1 and self._of.append(content) and content.payloads:
-                self._size = (self._size + content.size()) // 2
+            attempt = height, self._outbox.timers.ticks
+            if height in self.wanted()[:1] and attempt != self._tried.get(peer):
+                self._tried[peer] = attempt
+                if self._of.append(content) and content.payloads:
+                    self._size = (self._size + content.size()) // 2
 
 
 class Pace:
