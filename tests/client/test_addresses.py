@@ -14,6 +14,7 @@ import pytest
 import trio
 from gateways import make_certificate, open_chain, open_site, port_of
 from nodes import until
+from websockets.server import ServerProtocol
 
 import qofab
 from qofab.client import open_client
@@ -130,6 +131,28 @@ async def test_the_environments_proxy_is_used_unless_the_gateway_is_exempt(loop,
         monkeypatch.setenv("NO_PROXY", "127.0.0.1")
         await wallet(b"direct")
         assert proxy.connections == 1
+
+
+async def test_a_gateway_that_pings_and_never_reads_cannot_fill_an_asyncio_clients_memory(nursery):
+    async def flood(connection):
+        protocol = ServerProtocol()
+        protocol.receive_data(await connection.receive_some())
+        protocol.send_response(protocol.accept(*protocol.events_received()))
+        with suppress(trio.BrokenResourceError):
+            await connection.send_all(*protocol.data_to_send())
+            for _ in range(400):
+                await connection.send_all((b"\x89\x7d" + bytes(125)) * 1000)
+            await trio.sleep_forever()
+
+    async def connect():
+        async with open_client(qofab.generate_cluster(1)[0], [address]) as client:
+            with anyio.fail_after(20):
+                while client.problems().get(address) in (None, "no answer yet"):
+                    await anyio.sleep(0.01)
+
+    [listener] = await nursery.start(partial(trio.serve_tcp, flood, 0, host="127.0.0.1"))
+    address = f"127.0.0.1:{listener.socket.getsockname()[1]}"
+    await trio.to_thread.run_sync(anyio.run, connect)
 
 
 async def test_a_stream_outlasts_a_gateway_that_reads_nothing_while_a_batch_waits(

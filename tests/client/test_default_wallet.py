@@ -217,3 +217,19 @@ async def test_the_command_is_safe_to_run_twice_and_shares_its_secret_with_pytho
             async with open_client(site.cluster, site.urls) as client:
                 with pytest.raises(ConfigError, match=cause):
                     await client.submit(SELLS)
+
+
+async def test_the_secret_is_the_same_in_any_folder_and_is_reported_if_others_can_read_it(
+    tmp_path, monkeypatch, caplog
+):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("XDG_STATE_HOME", "relative")
+    async with open_site(1) as site:
+        for folder in tmp_path / "here", tmp_path / "there":
+            folder.mkdir()
+            monkeypatch.chdir(folder)
+            assert "chmod 600" not in caplog.text
+            async with open_client(site.cluster, site.urls) as client:
+                await client.submit(BUYS)
+            (tmp_path / ".local/state/qofab/client.secret").chmod(0o644)
+        assert site.nodes[0].statistics().height == 1 and "chmod 600" in caplog.text

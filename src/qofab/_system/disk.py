@@ -48,7 +48,7 @@ def create(path: FilePath, text: str, mode: int = 0o666) -> None:
                 file.write(text.encode())
                 file.flush()
                 os.fsync(descriptor)
-            _sync_folder(os.path.dirname(path) or os.curdir)
+            sync_folder(os.path.dirname(path) or os.curdir)
         except BaseException:
             os.unlink(path)
             raise
@@ -58,7 +58,7 @@ def create(path: FilePath, text: str, mode: int = 0o666) -> None:
         raise ConfigError(f"cannot write {path}: {error.strerror}") from None
 
 
-def _sync_folder(folder: str) -> None:
+def sync_folder(folder: FilePath) -> None:
     with suppress(OSError):  # Not every system can, and the file itself is written.
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -20,7 +20,7 @@ from qofab.client._tracker import ReceiptTracker
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, RefusedError, UsageError
 from qofab.events import Block
-from qofab.sealing._envelope import committee_of, is_envelope
+from qofab.sealing._envelope import MAX_LABEL, committee_of, is_envelope
 from qofab.sealing._seal import seal as seal_payload
 from qofab.storage._contract import check_height
 
@@ -33,7 +33,8 @@ _RECEIPT_HINT_SECONDS = 10.0
 _SEALS_A_TURN = 32
 
 _EXPLANATIONS = {
-    "too large": "too large: the limit is {limit} bytes, any envelope included",
+    "too large": "too large: the limit is {limit} bytes, any envelope included, and "
+    f"{MAX_LABEL} for a label",
     "invalid": "invalid: the nodes' validate does not accept it, or it is an envelope for members "
     "who are not the present ones",
     "not admitted": "not admitted by the nodes",

@@ -9,9 +9,11 @@ from pathlib import Path
 import anyio
 
 from qofab._base import stream
+from qofab._base.limits import MIB
 from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.attestation import CHALLENGE_SIZE, Attestation
 from qofab._system import disk
+from qofab._system.log import RateLimitedLog
 from qofab.client._connection import Connection, Request
 from qofab.client._gateways import Gateways
 from qofab.errors import ConfigError, QofabError
@@ -31,12 +33,16 @@ _GATHER_SECONDS = 1.0
 _PATIENCE = 10.0
 """Seconds for which gateways may answer, and yet bring too few signatures."""
 
+_log = RateLimitedLog("qofab.client")
+
 
 def stored_secret() -> bytes:
     """This user's secret. It is in a file so that a retry is the same envelope after a restart."""
     try:
-        state = os.environ.get("XDG_STATE_HOME") or Path.home() / ".local" / "state"
-        path = Path(state, "qofab", "client.secret")
+        state = Path(os.environ.get("XDG_STATE_HOME", ""))
+        if not state.is_absolute():  # Or each working folder would have its own secret.
+            state = Path.home() / ".local" / "state"
+        path = state / "qofab" / "client.secret"
         if not path.exists():
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             draft = path.with_suffix(f".{secrets.token_hex(8)}")
@@ -46,7 +52,10 @@ def stored_secret() -> bytes:
                     os.link(draft, path)
             finally:
                 draft.unlink()
-        text = disk.read(path, 1024)
+            disk.sync_folder(path.parent)
+        if os.name == "posix" and path.stat().st_mode & 0o077:
+            _log.warning("other users have access to the secret in %s: chmod 600 it", path)
+        text = disk.read(path, MIB)
     except (OSError, RuntimeError, ConfigError) as error:
         raise ConfigError(
             f"sealing needs a secret that lasts, and cannot keep one: {error}. Set XDG_STATE_HOME "

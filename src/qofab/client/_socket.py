@@ -18,6 +18,7 @@ from websockets.uri import parse_uri
 
 from qofab._base import stream
 from qofab._base.address import split_address
+from qofab._base.limits import MIB
 from qofab.errors import ConfigError
 
 _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
@@ -99,6 +100,20 @@ class _AsyncioConnect(_NoRedirects, websockets.asyncio.client.connect):
     pass
 
 
+class _AsyncioSocket(websockets.asyncio.client.ClientConnection):
+    """The library answers each ping at once, and queues the answers that nobody reads."""
+
+    _unread_pongs = 0
+
+    def data_received(self, data: bytes) -> None:
+        queued = self.transport.get_write_buffer_size()
+        super().data_received(data)
+        added = self.transport.get_write_buffer_size() - queued
+        self._unread_pongs = self._unread_pongs + added if queued else 0
+        if self._unread_pongs > MIB:
+            self.transport.abort()
+
+
 @asynccontextmanager
 async def open_socket(
     url: str, proxy: str | None, ssl: SSLContext | None, largest: int
@@ -112,7 +127,7 @@ async def open_socket(
         async with _TrioConnect(url, **options) as trio_socket:
             yield trio_socket
     else:
-        socket = await _AsyncioConnect(url, **options)
+        socket = await _AsyncioConnect(url, create_connection=_AsyncioSocket, **options)
         try:
             yield socket
         finally:
