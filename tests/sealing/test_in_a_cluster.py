@@ -9,6 +9,7 @@ import attrs
 import pytest
 import trio
 from audit_stores import Forgery, simulator
+from in_memory import open_nodes
 
 import qofab
 from qofab._driver import opening_threads
@@ -189,17 +190,6 @@ def test_a_long_history_is_read_in_slices_with_no_frame_of_the_opening():
             elif isinstance(effect, Send):
                 assert Packet(0, 1, effect.frame, 0).kind not in OPENING
     assert len(heights) > 3 and heights[-1] == 500
-
-
-async def open_nodes(nursery, cluster, keys, **options):
-    network = MemoryNetwork(cluster)
-
-    async def run(key, task_status):
-        async with qofab.open_node(cluster, key, network.transport(key), **options) as node:
-            task_status.started(node)
-            await trio.sleep_forever()
-
-    return [await nursery.start(run, key) for key in keys]
 
 
 async def test_threads_do_the_opening_and_give_the_same_blocks(nursery, monkeypatch):

@@ -5,6 +5,7 @@ from hashlib import sha256
 import attrs
 import pytest
 import trio
+from in_memory import open_nodes
 
 import qofab
 from qofab.audit import audit
@@ -16,7 +17,6 @@ from qofab.testing import Adversary, SimulationError, Simulator
 from qofab.testing.adversaries import PayloadReplayer, VoucherThief
 from qofab.testing.adversaries._openers import _Lister
 from qofab.testing.clients import steady_client
-from qofab.transports.memory import MemoryNetwork
 
 
 class Lister(_Lister):
@@ -326,17 +326,6 @@ def test_contents_that_validate_refuses_reach_no_block_unless_the_host_asks():
 
 
 # Under `open_node`.
-
-
-async def open_nodes(nursery, cluster, keys, **options):
-    network = MemoryNetwork(cluster)
-
-    async def run(key, task_status):
-        async with qofab.open_node(cluster, key, network.transport(key), **options) as node:
-            task_status.started(node)
-            await trio.sleep_forever()
-
-    return [await nursery.start(run, key) for key in keys]
 
 
 @pytest.mark.parametrize("first_is_sealed", [False, True])
