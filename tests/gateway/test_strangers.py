@@ -97,6 +97,17 @@ async def test_nested_json_is_refused_before_it_is_built():
             tracemalloc.stop()
 
 
+async def test_a_large_body_may_take_longer_than_the_timeout_while_it_moves():
+    async def slowly():
+        for _ in range(6):
+            yield bytes(2**17)
+            await trio.sleep(0.25)
+
+    async with open_site(1, limits={"timeout": 1}) as site:
+        answer = await site.http.post("/v1/submit", content=slowly(), headers=RAW)
+        assert answer.status_code == 200
+
+
 async def test_a_body_of_unknown_size_claims_only_what_has_come():
     async with open_site(1, monitor=True) as site, await dial(site.urls[0]) as connection:
         await connection.send_all(

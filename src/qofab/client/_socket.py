@@ -6,7 +6,7 @@ from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from inspect import isawaitable
 from ssl import SSLContext
-from typing import Any, Protocol
+from typing import Any, TypeAlias
 from urllib.parse import urlsplit
 
 import sniffio
@@ -21,18 +21,14 @@ from qofab._base.address import split_address
 from qofab._base.limits import MIB
 from qofab.errors import ConfigError
 
+Socket: TypeAlias = (
+    websockets.trio.client.ClientConnection | websockets.asyncio.client.ClientConnection
+)
+
 _SCHEMES = {"http": "ws", "https": "wss", "ws": "ws", "wss": "wss"}
 
 _QUIET = logging.Logger("qofab.client.socket", logging.CRITICAL + 1)
 """The library would log tracebacks, and at the level DEBUG passwords and payloads."""
-
-
-class Socket(Protocol):
-    async def send(self, message: bytes, /) -> None: ...
-
-    async def recv(self) -> str | bytes: ...
-
-    async def ping(self) -> Any: ...
 
 
 def shown(gateway: str) -> str:

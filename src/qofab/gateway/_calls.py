@@ -2,6 +2,7 @@
 
 import binascii
 import json
+import math
 from base64 import b64encode
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
@@ -17,7 +18,7 @@ from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, MAX_ITEMS, MIB
 from qofab._proofs.fields import block_fields, receipt_fields
 from qofab.errors import PrunedError, QofabError, RefusedError
-from qofab.gateway._http import Refusal, Request, Response, hash_of, to_json
+from qofab.gateway._http import STEP_BYTES, Refusal, Request, Response, hash_of, to_json
 from qofab.gateway._monitor import status_fields
 from qofab.gateway._openapi import WAITING_PAYLOADS, describe
 from qofab.gateway._quotas import Account, Claim
@@ -46,15 +47,17 @@ class _Call:
     async def body(self, limit: int) -> bytes:
         """It is claimed and charged as it comes, whatever it turns out to be."""
         body, size, timeout = bytearray(), self.request.declared_size(), self.service.limits.timeout
-        with suppress(ConnectionError), anyio.move_on_after(timeout):
+        with suppress(ConnectionError), anyio.move_on_after(timeout) as waiting:
             while (size := max(size, len(body))) <= limit:
                 self.memory.resize_or_refuse(size)
                 if not (piece := await self.request.read()):
                     return bytes(body)
                 self.account.spend(size=max(len(piece), KIB))
                 body += piece
+                if len(body) % STEP_BYTES < len(piece):
+                    waiting.deadline = anyio.current_time() + timeout
             raise Refusal("too large", f"a body may have {limit} bytes")
-        raise Refusal("too slow", f"the whole body must arrive in {timeout:g} s")
+        raise Refusal("too slow", f"the body must end, or grow by 128 KiB, in {timeout:g} s")
 
     async def proven(self, prove: Callable[[], Awaitable[_T]]) -> _T:
         if (proof := await self.request.within(self.service.limits.timeout, prove)) is None:
@@ -80,19 +83,14 @@ async def answer(
     whose preflight was refused could not see why.
     """
     account = account or service.account_of(request)
+    is_probe = request.method == "OPTIONS" or request.path in PROBES
     with account.memory() as memory:
-        call = _Call(service, request, account, memory)
         try:
-            if request.method == "OPTIONS" or request.path in PROBES:
-                with account.opened("probes"):
-                    await account.pay(requests=1)
-                    response = await _route(routes, call)
-            elif refusal:
+            if refusal and not is_probe:
                 raise refusal
-            else:
-                with account.opened("requests"):
-                    await account.pay(requests=1, patience=_PATIENCE)
-                    response = await _route(routes, call)
+            with account.opened("probes" if is_probe else "requests"):
+                await account.pay(requests=1, patience=math.inf if is_probe else _PATIENCE)
+                response = await _route(routes, _Call(service, request, account, memory))
             memory.resize_or_refuse(len(response.body))
         except (Refusal, QofabError) as error:
             response = service.refuse(error).response()

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any, get_args
 
 import attrs
@@ -36,7 +37,7 @@ class Metrics:
 
     def text(self, public: bool) -> bytes:
         families = [each for each in self._families() if not (public and _is_secret(each.name))]
-        return generate_latest(_Collected(families))
+        return generate_latest(SimpleNamespace(collect=lambda: families))
 
     def _families(self) -> Iterator[Metric]:
         statistics = self._statistics()
@@ -65,11 +66,3 @@ def _labelled(
         if isinstance(value, int | float):
             family.add_metric([label], value)
     return family
-
-
-@attrs.frozen
-class _Collected:
-    families: list[Metric]
-
-    def collect(self) -> list[Metric]:
-        return self.families
