@@ -6,6 +6,7 @@ from contextlib import AsyncExitStack
 import trio
 
 import qofab
+from qofab.storage import MemoryStore
 from qofab.transports.memory import MemoryNetwork
 
 SLOW = 3
@@ -37,7 +38,10 @@ async def test_a_node_names_its_bottleneck_and_says_that_it_falls_behind(autojum
     cluster, keys = qofab.generate_cluster(4)
     network = MemoryNetwork(cluster)
     async with AsyncExitStack() as stack:
-        opening = [qofab.open_node(cluster, k, Throttled(network.transport(k), 1e5)) for k in keys]
+        opening = [
+            qofab.open_node(cluster, k, Throttled(network.transport(k), 1e5), MemoryStore())
+            for k in keys
+        ]
         nodes = [await stack.enter_async_context(each) for each in opening]
         await trio.sleep(10)
         assert not caplog.messages

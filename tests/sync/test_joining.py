@@ -284,4 +284,4 @@ async def test_a_large_snapshot_is_saved_and_fetched_in_flat_memory_with_progres
     with (tmp_path / "state").open("rb") as file:
         assert digest.digest() == file_digest(file, "sha256").digest()
     assert peak < 24 * MIB, peak / MIB
-    assert len(shown) > 40
+    assert len(shown) > 20  # Several pieces are asked for at once.
