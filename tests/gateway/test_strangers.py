@@ -86,6 +86,20 @@ async def test_a_request_is_charged_for_its_size_even_if_it_is_of_no_use(costly)
         assert (await site.http.get("/v1/cluster")).status_code == 429
 
 
+@pytest.mark.parametrize(
+    "junk",
+    [frame(0x81, bytes(99_999)), frame(0x82, b"") + frame(0x89, b"") * 1000],
+    ids=["text", "frames that are never reached"],
+)
+async def test_a_stream_is_charged_for_what_never_becomes_a_request(junk):
+    limits = {"client_byte_rate": 10_000, "client_request_rate": 5}
+    async with open_site(1, limits=limits) as site:
+        async with await dial(site.urls[0], "127.0.0.1") as connection:
+            await connection.send_all(UPGRADE + junk)
+            await all_of(connection)
+        assert (await site.http.get("/v1/cluster")).status_code == 429
+
+
 async def test_nested_json_is_refused_before_it_is_built():
     body = b"[%b]" % b",".join([b"[" * 100 + b"]" * 100] * 2000)
     async with open_site(1) as site:

@@ -108,6 +108,7 @@ class _Exchange:
 
     async def receive(self, memory: Claim) -> bytes | str:
         data: bytes | None = (await self._hear()).get("bytes")
+        memory.account.spend(size=len(data or b""))
         return "" if data is None else data
 
     async def send(self, message: bytes) -> None:

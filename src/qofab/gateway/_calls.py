@@ -52,7 +52,7 @@ class _Call:
                 self.memory.resize_or_refuse(size)
                 if not (piece := await self.request.read()):
                     return bytes(body)
-                self.account.spend(size=max(len(piece), KIB))
+                self.account.spend(size=max(len(piece), 2 * KIB))  # A tiny chunk is that work.
                 body += piece
                 if len(body) % STEP_BYTES < len(piece):
                     waiting.deadline = anyio.current_time() + timeout

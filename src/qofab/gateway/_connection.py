@@ -91,13 +91,13 @@ class Socket:
             if waiting.cancelled_caught:
                 raise TimeoutError
 
-    async def linger(self) -> None:
+    async def linger(self, account: Account) -> None:
         """A socket that is closed with unread data resets, and the client may lose our answer."""
         with suppress(OSError):
             self._raw.shutdown(socket.SHUT_WR)
             deadline = trio.current_time() + _LINGER_SECONDS
             for _ in range(_LINGER_READS):
-                await self.read(STEP_BYTES, deadline)
+                account.spend(size=len(await self.read(STEP_BYTES, deadline)))
                 await trio.lowlevel.checkpoint()
 
 
@@ -283,7 +283,6 @@ class Frames:
                 if frame.fin:
                     return "" if is_text else b"".join(parts)
                 _check_fragments(len(parts), size)
-                self._account.spend(requests=0.02)
             else:
                 await trio.lowlevel.checkpoint()
                 await self._account.pay(requests=0.2)
@@ -292,6 +291,7 @@ class Frames:
                     pending, deadline = size, trio.current_time() + 6 * timeout
 
     async def _parse(self, deadline: float) -> int:
+        """All is charged here, since a message may never end, or may be of no use."""
         if not self._unparsed:
             try:
                 self._unparsed = await self._socket.read(SMALL, deadline)
@@ -300,6 +300,7 @@ class Frames:
         piece, self._unparsed = self._unparsed[:_PARSED_BYTES], self._unparsed[_PARSED_BYTES:]
         self._protocol.receive_data(piece)
         self._frames.extend(e for e in self._protocol.events_received() if isinstance(e, Frame))
+        self._account.spend(requests=0.02 * len(self._frames), size=len(piece))
         return len(piece)
 
     async def send(self, message: bytes) -> None:

@@ -184,7 +184,7 @@ class _Port:
                 if exchange.status in (429, 503) and not self._accounts.is_proxy(peer):
                     await trio.sleep(_REST)
                 await trio.lowlevel.checkpoint()
-            await sock.linger()
+            await sock.linger(account or self._accounts.of(peer))
 
     async def _stream(self, request: Request, frames: Frames) -> None:
         try:

@@ -32,7 +32,7 @@ class WebSocket(Protocol):
     """Each call raises `ConnectionError` once the client has gone."""
 
     async def receive(self, memory: Claim) -> bytes | str:
-        """The next message. `memory` is for reading a large one."""
+        """The next message, whose bytes it charges. `memory` is for reading a large one."""
 
     async def send(self, message: bytes) -> None: ...
 
@@ -126,7 +126,7 @@ class _Stream:
         if len(body) > (limit := self._service.body_limit):
             raise Refusal("too large", f"a message may have {limit} bytes")
         await memory.resize(len(body))
-        await self._account.pay(requests=1, size=len(body))
+        await self._account.pay(requests=1)
         if kind == Kind.SUBMIT:
             return number, stream.unpack_payloads(body)
         if kind == Kind.CANCEL:
