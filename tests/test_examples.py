@@ -86,9 +86,11 @@ def test_a_bare_replica_loads_no_trio():
     assert done.stdout.startswith("4 nodes delivered 100 payloads in the order sent")
 
 
-def test_the_whole_chain_replaces_a_lost_node_and_ends_with_one_state():
+def test_the_whole_chain_gives_the_right_balance_in_spite_of_a_bug_pruning_and_a_change():
     output = run("whole_chain").stdout
-    assert "joins from the snapshot" in output
-    assert re.search(r"'replayed': 1, 'expired': 1", output)
-    assert "validators 1 to 3 and the follower agree" in output
+    assert "three sealed orders: filled replayed expired" in output
+    assert re.search("validator 3 has stopped executing.* of height 1 differs", output)
+    assert "its replacement has the snapshot" in output
+    books, asked, followed = re.findall(r"(\d{5,6}), \D*(\d{5,6})", output)
+    assert books == asked == followed != ("100000", "100000")
     assert len((EXAMPLES / "whole_chain" / "exchange.py").read_text().splitlines()) < 200

@@ -18,6 +18,8 @@ from qofab._kernel import keys as records
 from qofab._kernel.journal import Journal
 from qofab._kernel.migration import migrate
 from qofab._kernel.owner import FORMAT
+from qofab._ledger.outcomes import stored_results
+from qofab._proofs.result import BlockResults, SignedAnswer
 from qofab._system.files import load_coin_share
 from qofab.audit import audit
 from qofab.bcch import Bcch, Certified, verify_proof
@@ -119,6 +121,23 @@ def test_each_store_alone_gives_all_that_its_node_had(scene, tmp_path):
             assert statistics.standing == had["standing"]
             assert [each.node for each in statistics.paused] == had["banned"]
             assert (snapshot and [snapshot.height, snapshot.read().decode()]) == had["snapshot"]
+
+
+def test_the_formats_of_applications_are_read(tmp_path):
+    cluster, key, path = node_in(unpack(FIXTURES / "3/scenes/executed.tar.xz", tmp_path), 0)
+    result = qofab.Result.from_bytes((tmp_path / "result").read_bytes())
+    assert qofab.verify_result(cluster, b"sealed", result)
+    assert (result.data, result.state_hash) == (b"6", b"state")
+    results = BlockResults.from_bytes((tmp_path / "results").read_bytes())
+    assert results.verify(cluster)
+    answer = SignedAnswer.from_bytes((tmp_path / "answer").read_bytes())
+    assert (answer.verify(cluster, bytes(32), b"request"), answer.data) == (True, b"answer")
+    nonces = qofab.Nonces.from_bytes((tmp_path / "nonces").read_bytes())
+    assert [nonces.take(b"alice", nonce) for nonce in (6, 7, 8, 9)] == [False, False, True, False]
+    with SqliteStore(path, create=False) as store:
+        assert stored_results(Journal(store), 1) == results.results
+        outcomes = qofab.Replica(cluster, key, store)._outcomes
+        assert (outcomes.signable, outcomes.hashes(1)) == (2, results.signed.outcome)
 
 
 class FirstProposal(dict):

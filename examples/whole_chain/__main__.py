@@ -1,23 +1,22 @@
-"""Runs the exchange as four processes, with a wallet and a follower, and replaces a lost node.
+"""Runs the exchange as four processes, one of them with a bug, and replaces that one.
 
     python examples/whole_chain
 
-It needs the extra `gateway`. Each validator has a folder of its own, as if it were a machine.
+It needs the extra `gateway`. Each validator is the command `qofab run`, with a folder of its own.
 """
 
-import shutil
+import json
 import socket
 import subprocess
 import sys
 import tempfile
 import time
 from contextlib import ExitStack
-from functools import partial
 from itertools import count
 from pathlib import Path
 
 import trio
-from exchange import DOLLARS, TOKENS, Exchange, send_order
+from exchange import DOLLARS, FEE, TOKENS, Exchange, balance, send_change, send_order
 
 import qofab
 from qofab.client import open_client
@@ -26,123 +25,91 @@ from qofab.errors import PrunedError
 
 def free_addresses(number):
     with ExitStack() as stack:
-        servers = [
-            stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(number)
-        ]
-        return [f"127.0.0.1:{server.getsockname()[1]}" for server in servers]
+        ports = [stack.enter_context(socket.create_server(("127.0.0.1", 0))) for _ in range(number)]
+        return [f"127.0.0.1:{port.getsockname()[1]}" for port in ports]
 
 
-class Machine:
-    def __init__(self, stack, folder, cluster, key, gateway):
-        self.folder = folder
-        folder.mkdir()
-        qofab.save_cluster(cluster, folder / "cluster.toml")
-        qofab.save_key(key, folder / "node.key")
-        script = Path(__file__).with_name("exchange.py")
-        command = [sys.executable, script, "cluster.toml", "node.key", "node.db", gateway]
-        with (folder / "out").open("w") as out, (folder / "log").open("w") as log:
-            self.process = subprocess.Popen(command, cwd=folder, stdout=out, stderr=log)
-        stack.callback(self.kill)
+def start(stack, folder, cluster, key, gateway, app="exchange:Exchange"):
+    folder.mkdir()
+    qofab.save_cluster(cluster, folder / "cluster.toml")
+    qofab.save_key(key, folder / "node.key")
+    command = [sys.executable, "-m", "qofab", "run", folder / "cluster.toml", folder / "node.key"]
+    command += ["--app", app, "--keep-heights", "12", "--gateway", gateway]
+    with (folder / "log").open("w") as log:
+        quiet = {"stdin": subprocess.DEVNULL, "stdout": subprocess.DEVNULL, "stderr": log}
+        process = stack.enter_context(subprocess.Popen(command, cwd=Path(__file__).parent, **quiet))
+    stack.callback(process.kill)
+    return process
 
-    def kill(self):
-        self.process.kill()
-        self.process.wait()
 
-    def hashes(self, kind):
-        """The state's hash by height, from the lines that start with `kind`."""
-        if self.process.poll() is not None:
-            raise SystemExit(f"a validator has stopped:\n{(self.folder / 'log').read_text()}")
-        lines = map(str.split, (self.folder / "out").read_text().split("\n")[:-1])
-        return {int(height): hash for word, height, hash in lines if word == kind}
-
-    def approve(self, successor):
-        qofab.save_cluster(successor, self.folder / "draft.toml")
-        (self.folder / "draft.toml").rename(self.folder / "approved.toml")
+async def logged(folder, words):
+    while not (lines := [s for s in (folder / "log").read_text().splitlines() if words in s]):
+        await trio.sleep(0.05)
+    return lines[0][lines[0].index(words) :]
 
 
 class Wallet:
+    """It keeps its own books from its proven results."""
+
     def __init__(self, client):
-        self._client = client
-        self._nonces = count()
+        self._client, self._nonces, self.books = client, count(), [100_000, 100_000]
 
-    async def trade(self, orders=1, *, nonce=None, lifetime=60):
-        for _ in range(orders):
-            used = next(self._nonces) if nonce is None else nonce
-            terms = {"least": 900, "nonce": used, "expiry": int(time.time()) + lifetime}
-            receipt = await send_order(self._client, 0, (DOLLARS, TOKENS)[used % 2], 1000, **terms)
-        return receipt
+    async def trade(self, *, nonce=None, lifetime=60):
+        nonce = next(self._nonces) if nonce is None else nonce
+        sold, expiry = (DOLLARS, TOKENS)[nonce % 2], int(time.time()) + lifetime
+        result = await send_order(self._client, 1, sold, 1000, least=9, nonce=nonce, expiry=expiry)
+        self.books[DOLLARS] -= FEE
+        if result["status"] == "filled":
+            self.books[sold] -= 1000
+            self.books[1 - sold] += result["bought"]
+        return result["status"]
 
-
-async def follow(client, state, hashes):
-    """A follower holds no key and trusts no gateway. It verifies and executes every block."""
-    async for block in client.blocks():
-        state.apply(client.cluster.chain, block)
-        hashes[block.height] = state.hash()
-
-
-async def is_pruned(client):
-    try:
-        await anext(client.blocks(start=1))
-    except PrunedError as error:
-        print(f"the history now starts at height {error.floor}")
-        return True
-    return False
-
-
-async def until(condition):
-    while not condition():
-        await trio.sleep(0.05)
+    async def trade_until_pruned(self, height):
+        try:
+            while await anext(self._client.blocks(start=height)):
+                await self.trade()
+        except PrunedError as error:
+            print(f"the history now starts at height {error.floor}")
 
 
 async def main(folder, stack):
-    addresses = free_addresses(8)
-    addresses, gateways = addresses[:4], addresses[4:]
+    addresses = free_addresses(10)
+    gateways = addresses[5:]
     cluster, keys = qofab.generate_cluster(
-        4, addresses=addresses, timestamps=True, epoch_heights=4, remember_epochs=2
+        4, addresses=addresses[:4], timestamps=True, epoch_heights=4, remember_epochs=2
     )
-    start = partial(Machine, stack)
-    machines = [start(folder / f"{i}", cluster, keys[i], gateways[i]) for i in range(4)]
-    state, hashes = Exchange(), {}
-    async with open_client(cluster, gateways) as client, trio.open_nursery() as nursery:
-        await until(
-            lambda: all(m.hashes("block") == {} for m in machines) and not client.problems()
-        )
-        nursery.start_soon(follow, client, state, hashes)
+    apps = ["exchange:Exchange"] * 3 + ["buggy:RoundsUp"]
+    nodes = [
+        start(stack, folder / f"{i}", cluster, keys[i], gateways[i], apps[i]) for i in range(4)
+    ]
+    async with open_client(cluster, gateways, secret=bytes(32)) as client:
         wallet = Wallet(client)
-        await wallet.trade(4)
-        await wallet.trade(nonce=0, lifetime=9999)  # New bytes, so only its nonce stops it.
-        receipt = await wallet.trade(lifetime=-60)
-        print(f"six sealed orders are in, the last at height {receipt.height}")
-
-        machines[3].kill()
-        shutil.rmtree(machines[3].folder)
-        print("validator 3 is killed, and its disk is deleted")
-        await wallet.trade(8)
-        while not await is_pruned(client):
-            await wallet.trade(3)
+        statuses = [await wallet.trade(), await wallet.trade(nonce=0, lifetime=99)]
+        print("three sealed orders:", *statuses, await wallet.trade(lifetime=-60))
+        print("validator 3", await logged(folder / "3", "has stopped executing"))
+        await wallet.trade_until_pruned(1)
 
         key = qofab.generate_key()
-        successor = cluster.successor(
-            members=[*cluster.members[:3], qofab.make_member(key, addresses[3])]
-        )
-        for machine in machines[:3]:
-            machine.approve(successor)
-        machines[3] = start(folder / "3", successor, key, gateways[3])
-        await until(lambda: machines[3].hashes("snapshot"))
-        height = min(machines[3].hashes("snapshot"))
-        print(f"its replacement has a new key, and joins from the snapshot of height {height}")
+        members = [*cluster.members[:3], qofab.make_member(key, addresses[4])]
+        successor = cluster.successor(members=members)
+        print("a transaction replaces it:", (await send_change(client, successor))["status"])
+        start(stack, folder / "4", successor, key, gateways[4])
+        print("its replacement", await logged(folder / "4", "has the snapshot"))
+        await logged(folder / "3", "it may be stopped")
+        nodes[3].kill()
+        await wallet.trade_until_pruned((await client.query(b"\1")).height)
 
-        machines.pop(0).kill()
-        print("validator 0 is killed too, so nothing is ordered without the replacement")
-        last = (await wallet.trade(3)).height
-        await until(lambda: last in hashes and all(last in m.hashes("block") for m in machines))
-        nursery.cancel_scope.cancel()
+        nodes[0].kill()
+        print("validator 0 is killed, so nothing is ordered without the replacement")
+        await wallet.trade()
+        asked, height = await balance(client, 1), (await client.query(b"\1")).height
 
-    print(f"orders: {state.outcomes}")
-    for machine in machines:
-        if machine.hashes("block")[last] != hashes[last]:
-            raise SystemExit(f"validator {machine.folder.name} differs from the follower")
-    print(f"validators 1 to 3 and the follower agree at height {last}: {hashes[last]}")
+    async with open_client(cluster, gateways) as client:
+        await client.follow(full_node := Exchange(), until=height)
+    print(f"the wallet's books: {wallet.books}, and its query: {asked}")
+    if not list(asked.values()) == wallet.books == full_node.balances[1]:
+        raise SystemExit(f"they differ, and a new full node has {full_node.balances[1]}")
+    print(f"a new full node agrees: {json.loads(full_node.query(bytes([1])))}")
 
 
 async def within_time(folder, stack):

@@ -13,12 +13,14 @@ A payload's way through the package, and who owns what:
    Only then does it give frames to the `transports`, which own the connections.
 5. `_driver.blocks` gets each `Block`, and keeps the latest for the tasks that read `Node.blocks`.
    It reads older ones from the store.
+6. `_host.executor` gives each block to the host's `Application`, if it has passed one.
 """
 
 from typing import TYPE_CHECKING
 
 from qofab._base.settings import Settings
 from qofab._base.version import VERSION
+from qofab._host.application import Application, Nonces
 from qofab._host.health import Health
 from qofab._kernel.signing import verify_evidence
 from qofab._kernel.statistics import Approval, PeerStatistics, Statistics
@@ -38,7 +40,7 @@ from qofab._system.files import (
 from qofab._system.keygen import deal_coin, generate_cluster, generate_key, make_member
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import QofabError
-from qofab.events import Block
+from qofab.events import Block, Outcome
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.replica import Replica
 from qofab.sealing._envelope import is_envelope, read_label
@@ -47,6 +49,7 @@ from qofab.sealing._seal import seal
 __version__ = VERSION
 
 __all__ = [
+    "Application",
     "Approval",
     "Block",
     "BlockReceipts",
@@ -57,6 +60,8 @@ __all__ = [
     "Member",
     "Node",
     "NodeKey",
+    "Nonces",
+    "Outcome",
     "PeerStatistics",
     "ProvenBlock",
     "QofabError",

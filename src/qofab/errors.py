@@ -1,6 +1,7 @@
 """The exceptions that qofab raises. Nothing that a peer sends causes one in `handle`."""
 
 __all__ = [
+    "ApplicationError",
     "ConfigError",
     "FormatError",
     "HaltedError",
@@ -53,6 +54,14 @@ class PrunedError(QofabError):
     @classmethod
     def at(cls, height: int, floor: int) -> "PrunedError":
         return cls(f"height {height} is pruned: the history here starts at height {floor}", floor)
+
+
+class ApplicationError(QofabError):
+    """The application raised or was wrong at `height`, and has stopped. With 0, there is none."""
+
+    def __init__(self, message: str, height: int = 0) -> None:
+        super().__init__(message)
+        self.height = height
 
 
 class StoreError(QofabError):

@@ -1,6 +1,6 @@
 """What goes into a machine and what comes out: `machine.handle(event) -> list[effect]`."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from hashlib import sha256
 from typing import Literal, TypeAlias
@@ -8,6 +8,7 @@ from typing import Literal, TypeAlias
 import attrs
 
 from qofab.cluster import Cluster, Member
+from qofab.errors import UsageError
 
 __all__ = [
     "Approve",
@@ -25,6 +26,7 @@ __all__ = [
     "Entered",
     "Entry",
     "Event",
+    "Executed",
     "Fault",
     "FaultKind",
     "FetchSnapshot",
@@ -34,6 +36,7 @@ __all__ = [
     "Level",
     "Listed",
     "Opened",
+    "Outcome",
     "Paused",
     "Peers",
     "Persist",
@@ -53,6 +56,7 @@ __all__ = [
     "TimerFired",
     "Unprovable",
     "Withdraw",
+    "WrongOutcome",
 ]
 
 
@@ -101,10 +105,12 @@ class Decide:
 class Prove:
     """Gather the signatures that prove the block at `height`, once it exists. `Proven` answers.
 
-    The wish is not stored, so repeat it after a restart.
+    The wish is not stored, so repeat it after a restart. With `outcome`, the signatures cover
+    the block's outcome too, once it is executed.
     """
 
     height: int
+    outcome: bool = False
 
 
 @attrs.frozen
@@ -112,6 +118,7 @@ class CancelProof:
     """Nobody waits any longer for the answer to `Prove(height)`."""
 
     height: int
+    outcome: bool = False
 
 
 @attrs.frozen
@@ -174,6 +181,41 @@ class FetchSnapshot:
 
     If it lies ahead, the replica skips to it and drops its history. Repeat this after a restart.
     """
+
+
+def _as_tuple(results: Iterable[bytes]) -> tuple[bytes, ...]:
+    return tuple(results)
+
+
+@attrs.frozen
+class Outcome:
+    """What an application has made of a block. It must be the same on every node."""
+
+    results: tuple[bytes, ...] = attrs.field(converter=_as_tuple, repr=False)
+    """One for each of `block.entries`."""
+    state_hash: bytes
+    """Of the state after the block, in up to 255 bytes."""
+    successor: Cluster | None = None
+    """The node approves it. Give it until `block.cluster` shows it."""
+
+    def __attrs_post_init__(self) -> None:
+        if wrong := {*map(type, self.results), type(self.state_hash)} - {bytes}:
+            raise UsageError(f"results and state_hash must be bytes, not {wrong.pop().__name__}")
+        if len(self.state_hash) > 255:
+            raise UsageError(f"state_hash has {len(self.state_hash)} bytes: hash the state first")
+        if not isinstance(self.successor, Cluster | None):
+            raise UsageError(f"successor must be a Cluster, not {type(self.successor).__name__}")
+
+
+@attrs.frozen
+class Executed:
+    """The application has executed the block at `height`. Its successor needs an `Approve`.
+
+    With no outcome, the application starts at that height, from its own disk or a snapshot.
+    """
+
+    height: int
+    outcome: Outcome | None
 
 
 # Effects that the application executes.
@@ -403,6 +445,7 @@ class Proven:
 
     height: int
     receipts: bytes = attrs.field(repr=False)
+    outcome: bool = False
 
 
 @attrs.frozen
@@ -411,6 +454,7 @@ class Unprovable:
 
     height: int
     floor: int
+    outcome: bool = False
 
 
 @attrs.frozen
@@ -513,6 +557,14 @@ class Diverged:
     nodes: tuple[int, ...]
 
 
+@attrs.frozen
+class WrongOutcome:
+    """The outcome of `height` differs from that of `nodes`, who are more than f. Stop executing."""
+
+    height: int
+    nodes: tuple[int, ...]
+
+
 class FaultKind:
     """The values of `Fault.kind`, which are plain strings. Later releases may add some."""
 
@@ -590,6 +642,7 @@ Event: TypeAlias = (
     | SaveSnapshot
     | Prune
     | FetchSnapshot
+    | Executed
 )
 Effect: TypeAlias = (
     Persist
@@ -615,4 +668,5 @@ Effect: TypeAlias = (
     | Stranded
     | Fetched
     | Diverged
+    | WrongOutcome
 )

@@ -3,19 +3,24 @@
 import time
 from collections.abc import AsyncIterator, Callable, Sequence
 from contextlib import aclosing, asynccontextmanager
+from functools import partial
 from inspect import iscoroutinefunction
 from typing import NoReturn
 
 import trio
 
 from qofab._base.ids import ids_of
+from qofab._base.limits import QUERY_BYTES
 from qofab._base.settings import Settings
 from qofab._driver import control
+from qofab._driver.application import RunningApplication
 from qofab._driver.blocks import BlockIterator
 from qofab._driver.loop import Driver
 from qofab._driver.opening_threads import OpeningThreads
-from qofab._driver.snapshots import Readable, Snapshots
+from qofab._driver.snapshots import Snapshots
 from qofab._driver.store import SharedStore, raise_closed
+from qofab._host.application import Application, Readable
+from qofab._host.executor import check_application, own_admit
 from qofab._host.health import Health
 from qofab._host.judges import make_judge
 from qofab._host.reports import Reports
@@ -29,11 +34,12 @@ from qofab._proofs.attestation import CHALLENGE_SIZE
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
-from qofab._sync.reader import Snapshot
+from qofab._proofs.result import BlockResults, Result
+from qofab._sync.reader import Snapshot, served_part
 from qofab._system.groups import ungrouped
 from qofab.bcch._intake import screen
 from qofab.cluster import Cluster, NodeKey
-from qofab.errors import RefusedError, UsageError
+from qofab.errors import ApplicationError, RefusedError, UsageError
 from qofab.events import Approve, Block, Fault, Refused, Withdraw
 from qofab.replica import Replica
 from qofab.sealing._envelope import committee_of
@@ -52,6 +58,7 @@ class Node:
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
         self._snapshots = Snapshots(driver.store, self._ask)
+        self._app: RunningApplication | None = None
 
     async def submit(self, *payloads: bytes) -> None:
         """Return once the payloads are stored, and so will be delivered.
@@ -174,6 +181,40 @@ class Node:
             raise UsageError(f"a challenge must be {CHALLENGE_SIZE} bytes")
         return await self._driver.attestations[bool(gather)].waits.wait(challenge)
 
+    async def result(self, payload: bytes) -> Result:
+        """`receipt`, with what the application has made of the payload, once it is executed."""
+        app, receipt = self._application(), await self.receipt(payload)
+        return (await app.block_results(receipt.height)).result(receipt)
+
+    async def block_results(self, height: int) -> BlockResults:
+        """Wait until the block at `height` is executed, and prove all its results."""
+        check_height(height, "height")
+        return await self._application().block_results(height)
+
+    async def wait_executed(self, height: int) -> int:
+        """Wait until the application has committed `height`, and give the height that it has.
+
+        This and the other calls for the application raise `ApplicationError` once it has stopped.
+        """
+        if height != 0:
+            check_height(height, "height")
+        return await self._application().wait_executed(height)
+
+    async def answer(self, request: bytes, challenge: bytes, *, after: int = 0) -> bytes:
+        """This member's signed answer to a client's query, from a state of `after` or later."""
+        check_payloads([request, challenge])
+        if len(request) > QUERY_BYTES or len(challenge) != CHALLENGE_SIZE:
+            sizes = f"up to {QUERY_BYTES} bytes, and a challenge {CHALLENGE_SIZE}"
+            raise UsageError(f"a request has {sizes}")
+        return bytes(await self._application().answer(request, challenge, after))
+
+    async def snapshot_part(self, height: int, index: int | None) -> bytes | None:
+        """For full nodes: the proof of a snapshot above `height`, or a piece of that at `height`.
+
+        None if the node has none such yet, and `PrunedError` if a later one has replaced it.
+        """
+        return await self._driver.store.query(partial(served_part, height, index))
+
     async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         """The height of each id that is delivered by now. A payload's id is its SHA-256."""
         check_ids(ids)
@@ -206,6 +247,11 @@ class Node:
     def health(self) -> Health:
         """Whether this node can serve clients now, and if not, why."""
         return self._driver.monitor.health(live=not self._driver.store.closed)
+
+    def _application(self) -> RunningApplication:
+        if self._app is None:
+            raise ApplicationError("this node runs no application: open it with app=")
+        return self._app
 
     async def _hand_in(self, payloads: tuple[bytes, ...]) -> dict[bytes, Refused]:
         runner, done = self._driver.runner, trio.Event()
@@ -255,6 +301,8 @@ async def open_node(
     transport: Transport,
     store: Store | None = None,
     *,
+    app: Application | None = None,
+    keep_heights: int | None = None,
     validate: Rules = None,
     settings: Settings | None = None,
     consensus: HostConsensus | None = None,
@@ -269,6 +317,8 @@ async def open_node(
     """Run a node for the length of the block. It opens and closes the transport, not the store.
 
     Only a node on a `MemoryNetwork` may go without a `store`.
+    With `app`, the node executes each block, and saves, fetches and restores its snapshots. With
+    `keep_heights` it also prunes the epochs that lie before so many heights.
     `consensus` is for a cluster with consensus "host". `on_list` gets the ids of each `Listed`
     effect, and `on_fault` each `Fault`. `admit` is this node's own policy for the valid payloads
     that are submitted to it. `validate` cannot see inside an envelope, so a node that has one
@@ -292,6 +342,9 @@ async def open_node(
             "signed can fork the chain. For one that will never restart, pass MemoryStore()"
         )
     store = MemoryStore() if store is None else store
+    if app is not None or keep_heights is not None:
+        check_application(app, keep_heights)
+    admit = own_admit(app, admit)
     judge = make_judge(validate, admit, validate_threads, cluster.n, now)
     judge.allow_sealed = bool(allow_sealed)
     # Nodes in memory share a process, and often a clock that does not wait for threads.
@@ -316,6 +369,9 @@ async def open_node(
         on_fault,
         trio.CapacityLimiter(max(validate_threads, 1)),
     )
+    node = Node(driver)
+    if app is not None:
+        node._app = RunningApplication(app, keep_heights, driver, node._snapshots, node._ask)
     with ungrouped():
         async with aclosing(driver.store), trio.open_nursery() as nursery:
             await nursery.start(transport.run, driver.receive)
@@ -324,7 +380,8 @@ async def open_node(
             for each in driver.attestations:
                 nursery.start_soon(each.run)
             nursery.start_soon(threads.run, driver.feed)
-            node = Node(driver)
+            if node._app:
+                nursery.start_soon(node._app.run)
             if isinstance(store, SqliteStore):
                 await nursery.start(control.serve, store._path, key, node)
             yield node

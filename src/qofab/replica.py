@@ -10,6 +10,7 @@ A payload's way from `Submit` to `Deliver` and beyond, and what each part owns:
 5. `sealing._opening` trades shares of the delivered envelopes. It owns their verdicts.
 6. `_ledger.chain` makes a `Block` of each opened delivery. It owns the trail that chains headers.
 7. `_ledger.prover` gathers signatures on a block's header, when the host wants receipts.
+8. `_ledger.outcomes` stores, compares and proves what the host's application has made of it.
 
 Those are the `EpochParts`, which are built anew for each epoch. The parts that `Replica` lists
 outlive them: they deal with `_peers`, `_sync` a node that is behind, and change the `_membership`.
@@ -35,6 +36,7 @@ from qofab._kernel.shell import Calls
 from qofab._kernel.statistics import Approval, PeerStatistics, Standing, Statistics
 from qofab._ledger.chain import Blocks, block_height, stored_blocks
 from qofab._ledger.ledger import Ledger
+from qofab._ledger.outcomes import OutcomeProver, Outcomes
 from qofab._ledger.outline import digest_before
 from qofab._ledger.prover import Prover
 from qofab._membership.approvals import Approvals
@@ -49,6 +51,7 @@ from qofab._peers.positions import History, LevelCheck, Position, Positions
 from qofab._peers.probation import Probation
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts
+from qofab._proofs.result import SignedAnswer
 from qofab._sync.archive import Archive
 from qofab._sync.blocks import CatchUp
 from qofab._sync.closings import ClosingExchange
@@ -66,6 +69,7 @@ from qofab.events import (
     Decide,
     Effect,
     Event,
+    Executed,
     FetchSnapshot,
     Prove,
     Prune,
@@ -88,7 +92,7 @@ from qofab.vbc._log import Log
 __all__ = ["Replica"]
 
 _EVENTS = Submit, Decide, CheckLevel, Prove, CancelProof, Approve, Withdraw, Attest
-_HISTORY_EVENTS = SaveSnapshot, Prune, FetchSnapshot
+_HISTORY_EVENTS = SaveSnapshot, Prune, FetchSnapshot, Executed
 
 
 class EpochParts:
@@ -103,13 +107,16 @@ class EpochParts:
         self.log = Log(epoch, outbox, partial(is_valid_proposal, cluster))
         self.ledger = Ledger(epoch, outbox, self.log.value, self.channel.cut, self.channel.bodies)
         self.opening = Opening(epoch, outbox, replica._workers)
-        self.prover = Prover(epoch, outbox, replica._to_prove)
+        self.prover = Prover(epoch, outbox, replica._to_prove[False])
+        results = OutcomeProver(
+            epoch, outbox, replica._to_prove[True], self.prover, replica._outcomes
+        )
         self.approvals = Approvals(epoch, outbox, replica._approved)
         self.closer = Closer(epoch, outbox)
         # Last stage first: a cut frees the shares and the labels that the next batches need.
         self.all: list[Part] = [
             *(self.log, self.ledger, self.channel, self.approvals, RoundStarter(epoch, outbox)),
-            *(self.opening, Blocks(epoch, outbox), self.prover, self.closer),
+            *(self.opening, Blocks(epoch, outbox), self.prover, results, self.closer),
             *(Carrier(epoch, outbox, replica._backlog), Attester(epoch, outbox)),
         ]
 
@@ -145,7 +152,8 @@ class Replica:
         judge = self._judge = validate if isinstance(validate, Judge) else Judge(validate, admit)
         judge.allow_sealed |= bool(allow_sealed)
         self._has_probation, self._workers = probation, _workers
-        self._to_prove: dict[int, None] = {}
+        self._to_prove: tuple[dict[int, None], ...] = {}, {}
+        """The heights whose headers are wanted, and those whose outcomes are."""
         self._next_part: tuple[int, int] | None = None
         self._parts: EpochParts | None = None
         """Those of the running epoch. There are none while the node catches up, or has left."""
@@ -155,6 +163,7 @@ class Replica:
         self._approved, self._drops = Approved(place, judge), Drops(peers)
         backlog = self._backlog = Backlog(journal, self._drops)
         positions = self._positions = Positions(peers, self._position)
+        self._outcomes = Outcomes(peers)
         self._closings = ClosingExchange(peers, place, positions)
         catch_up = CatchUp(peers, place, positions, backlog)
         self._snapshots = Snapshots(peers, place, positions, catch_up.pace)
@@ -163,7 +172,7 @@ class Replica:
         lasting = [
             *(self._closings, self._snapshots, catch_up, self._handover),
             *([Probation(peers, positions)] if probation else []),
-            *(Archive(peers, place, positions), self._inheriting),
+            *(Archive(peers, place, positions), self._inheriting, self._outcomes),
             Leaving(peers, place, positions, backlog, self._drops),
             *(LevelCheck(peers, positions), positions),
         ]
@@ -231,18 +240,34 @@ class Replica:
         """The one that `Fetched` names. It reads the store, so read it before the next call."""
         return stored_snapshot(self._journal)
 
+    @property
+    def may_answer(self) -> bool:
+        """Whether this node is a member now, and has never been caught or is cleared."""
+        return self._parts is not None and self._outcomes.is_trusted
+
+    def sign_answer(self, answer: SignedAnswer) -> SignedAnswer | None:
+        """Under this node's generation and number. None unless it `may_answer`."""
+        if not (self._parts and self.may_answer):
+            return None
+        outbox = self._parts.outbox
+        answer = attrs.evolve(answer, generation=outbox.cluster.generation, signer=outbox.me)
+        return attrs.evolve(answer, signature=outbox.attest(answer.statement))
+
     def room(self) -> int:
         """How many more payloads this node would take now, if their bytes fit its share too."""
         return self._parts.channel.sender.room()[0] if self._parts and self._is_open else 0
 
     def statistics(self) -> Statistics:
+        history = self._snapshots.statistics()
+        history["diverged_at"] = self._outcomes.caught_at or history["diverged_at"]
         return attrs.evolve(
             self._epoch_statistics(),
             epoch=self._place.entered,
             standing=self._standing,
             backlog=self._backlog.count,
             obstacle=self._handover.obstacle,
-            **self._snapshots.statistics(),
+            executed_height=self._outcomes.executed,
+            **history,
         )
 
     @property
@@ -267,6 +292,10 @@ class Replica:
             check_height(event.height, "height")
         elif isinstance(event, Attest):
             check_ids([event.root])
+        elif isinstance(event, Executed) and event.outcome:
+            check_height(event.height, "height")
+            if event.height > block_height(self._journal):
+                raise UsageError(f"there is no block of height {event.height} to execute yet")
         elif isinstance(event, Approve | Withdraw):
             self.check_approval(event)
         return True
@@ -284,9 +313,9 @@ class Replica:
             if not self._has_probation and (reason := self._journal.get(keys.HALT, bytes)):
                 self._peers.halt(reason.decode())
         elif isinstance(event, Prove):
-            self._to_prove[event.height] = None
+            self._to_prove[bool(event.outcome)][event.height] = None
         elif isinstance(event, CancelProof):
-            self._to_prove.pop(event.height, None)
+            self._to_prove[bool(event.outcome)].pop(event.height, None)
         return True
 
     # From one epoch to the next.

@@ -131,6 +131,21 @@ RECENT_DELIVERIES = 16
 PROOFS_IN_FLIGHT = 32
 """Headers whose signatures a node gathers at once, and early votes on headers kept for a peer."""
 
+UNEXECUTED_BLOCKS = 16
+"""Blocks that may wait for the application before its node slows its submitters."""
+
+QUERY_BYTES = 960
+"""A query's request."""
+
+ANSWER_BYTES = MIB
+"""A query's answer, and the results that a gateway's stream sends in one message."""
+
+QUERY_SHARE = 0.25
+"""The part of the time that an application may spend on queries."""
+
+QUERY_SLICE = 0.02
+"""Seconds of queries after which a block that waits is executed."""
+
 QUEUED_FRAMES = 4096
 """Frames that wait for one peer in a transport, or from one peer in the driver."""
 

@@ -8,6 +8,9 @@ from qofab.errors import ConfigError
 RULES = ("stream", "paper")
 PROTOCOLS = ("pbft", "async", "host")
 
+EPOCH_HEIGHTS = 10_000
+"""That of a new cluster. A file or a `Cluster` that names none has epochs without an end."""
+
 BLOCK_VERSION = 2
 """The newest rules by which a delivery becomes a block. Version 2 pads, and leaves repeats out."""
 ENVELOPE_TAGS = (b"\x00qofab\x00\x01", b"\x00qofab\x00\x02")

@@ -6,7 +6,7 @@ from enum import IntEnum
 from itertools import accumulate, pairwise
 
 from qofab._base.ids import ID_SIZE
-from qofab._base.limits import MAX_ITEMS
+from qofab._base.limits import MAX_ITEMS, QUERY_BYTES
 
 PATH = "/v1/stream"
 
@@ -24,6 +24,7 @@ _COUNT = struct.Struct(">I")
 _REFUSAL = struct.Struct(">IB")
 _RANGE = struct.Struct(">QI")
 _CHALLENGE = struct.Struct(">32s?")
+_QUERY = struct.Struct(">32sQ")
 _BLOCK = struct.Struct(">?Q")
 
 
@@ -39,6 +40,12 @@ class Kind(IntEnum):
     PRUNED = 7
     """Only an answer. It ends a request of any kind, and holds the node's floor."""
     ATTEST = 8
+    RESULT = 9
+    """To this and the next two, an empty answer says that the node has no application to ask."""
+    BLOCK_RESULTS = 10
+    QUERY = 11
+    SNAPSHOT = 12
+    PIECE = 13
 
 
 class ProtocolError(Exception):
@@ -130,6 +137,27 @@ def unpack_range(body: bytes) -> tuple[int, int]:
         raise ProtocolError(f"a start and a count have {_RANGE.size} bytes, not {len(body)}")
     start, count = _RANGE.unpack(body)
     return start, count
+
+
+def pack_place(height: int, index: int) -> bytes:
+    return _RANGE.pack(height, index)
+
+
+def unpack_place(body: bytes, *, least: int = 1) -> tuple[int, int]:
+    if len(body) != _RANGE.size or not least <= int.from_bytes(body[:8]) < 2**63:
+        raise ProtocolError(f"give a height from {least} in 8 bytes, and a number in 4")
+    return unpack_range(body)
+
+
+def pack_query(challenge: bytes, after: int, request: bytes) -> bytes:
+    return _QUERY.pack(challenge, after) + request
+
+
+def unpack_query(body: bytes) -> tuple[bytes, int, bytes]:
+    if not 0 <= len(body) - _QUERY.size <= QUERY_BYTES or body[32] > 127:
+        raise ProtocolError(f"a query is a challenge, a height and up to {QUERY_BYTES} bytes")
+    challenge, after = _QUERY.unpack_from(body)
+    return challenge, after, body[_QUERY.size :]
 
 
 def pack_block(more: bool, height: int, proof: bytes) -> bytes:

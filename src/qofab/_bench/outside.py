@@ -135,8 +135,8 @@ class _Load:
             if plan.rate:
                 sent = self._start + np.array(bursts) * plan.burst / plan.rate
                 await trio.sleep(max(sent[-1] - time.monotonic(), 0))
-            receipts = await client.submit_many(payloads_of(plan, bursts), seal=plan.sealed)
-            self._count(len(receipts), sent)
+            call = client.execute_many if plan.results else client.submit_many
+            self._count(len(await call(payloads_of(plan, bursts), seal=plan.sealed)), sent)
 
     def _count(self, payloads: int, sent: NDArray[np.float64]) -> None:
         plan, now = self._plan, time.monotonic()

@@ -37,6 +37,8 @@ class Plan:
     fair: bool = True
     gateways: bool = False
     """Whether the clients are a process of their own, and wait for verified receipts."""
+    results: bool = False
+    """With gateways: the nodes run an application that does no work, and prove its results."""
     wallets: int = 0
     """With gateways: so many separate wallets at once, in place of one shared `Client`."""
     over: str = "http"
@@ -66,6 +68,8 @@ class Plan:
                 raise ConfigError(f"{name} must be from {least} to {most}, not {value}")
         if self.window < 2 * self.clients * self.burst:
             raise ConfigError("window must be at least twice clients times burst")
+        if self.results and self.wallets:
+            raise ConfigError("results are measured with one shared client: leave out wallets")
         if self.wallets and (self.rate or not self.gateways):
             raise ConfigError("wallets go through the gateways, at full load: leave out rate")
 

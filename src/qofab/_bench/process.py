@@ -22,7 +22,9 @@ from qofab._bench.measure import (
     wait_for_start,
 )
 from qofab._bench.plan import Plan
+from qofab._host.application import Application
 from qofab._system.files import load_cluster, load_key
+from qofab.events import Block, Outcome
 from qofab.node import Node, open_node
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports._choice import make_transport
@@ -34,6 +36,11 @@ _DIGESTS = 20_000
 
 def main(plan: Plan, folder: Path, number: int, stamps: Any, pipe: Connection) -> None:
     run_child(lambda: _Process(plan, number, stamps, pipe).run(folder), pipe)
+
+
+class _NoWork(Application):
+    def execute(self, block: Block) -> Outcome:
+        return Outcome([b"done"] * len(block.delivery.payloads), block.delivery.digest)
 
 
 class _Process:
@@ -62,6 +69,7 @@ class _Process:
                 key,
                 transport,
                 store,
+                app=_NoWork() if plan.results else None,
                 on_list=self._listed,
                 opening_threads=plan.opening_threads,
             ) as node:

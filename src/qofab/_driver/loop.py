@@ -1,7 +1,7 @@
 """The runner under trio: feed it, write what it asks, act on the rest, and wait."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
@@ -42,6 +42,7 @@ from qofab.events import (
     SetTimer,
     Stranded,
     Unprovable,
+    WrongOutcome,
 )
 from qofab.ordering._cuts import is_valid_proposal
 from qofab.transports import Transport
@@ -75,6 +76,8 @@ class Driver:
     _burst: AbstractContextManager[None] = attrs.field(init=False)
     retired: trio.Event = attrs.Factory(trio.Event)
     """Also set when the node closes."""
+    on_wrong_outcome: Callable[[WrongOutcome], None] = lambda effect: None
+    more_troubles: Callable[[], Iterable[Trouble]] = tuple
 
     def __attrs_post_init__(self) -> None:
         self._made_for, transport = self.cluster, self._transport
@@ -160,6 +163,7 @@ class Driver:
             self.wake()
 
     def _troubles(self) -> Iterator[Trouble]:
+        yield from self.more_troubles()
         if self._late_headers:
             yield Trouble(
                 "receipts",
@@ -216,10 +220,10 @@ class Driver:
                 self.reports.tell(effect)
             case Diverged() | Paused() | Refused():
                 self.reports.tell(effect)
-            case Proven():
-                self.receipts.proven(effect)
-            case Unprovable():
-                self.receipts.unprovable(effect)
+            case Proven() | Unprovable():
+                self.receipts.proofs[effect.outcome].take(effect)
+            case WrongOutcome():
+                self.on_wrong_outcome(effect)
             case Attested():
                 self.attestations[effect.gather].attested(effect)
             case Listed():

@@ -15,6 +15,7 @@ from qofab._driver.store import SharedStore, raise_closed
 from qofab._kernel.journal import Journal
 from qofab._ledger.lineage import changes
 from qofab._ledger.outline import digest_before
+from qofab._ledger.prover import keep_latest
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
@@ -37,13 +38,44 @@ K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
 
 
+class ProofWaits:
+    """For the signatures on headers, or on headers with their outcomes."""
+
+    def __init__(self, store: SharedStore, feed: Callable[[Event], None], *, outcome: bool) -> None:
+        self._store = store
+        self.recent: dict[int, BlockReceipts] = {}
+        self.waits = SharedWaits[int, BlockReceipts](
+            lambda height: feed(Prove(height, outcome)),
+            lambda height: feed(CancelProof(height, outcome)),
+        )
+
+    async def receipts(self, height: int) -> BlockReceipts:
+        if height < (floor := self._store.blocks.floor):
+            await trio.lowlevel.checkpoint()
+            raise PrunedError.at(height, floor)
+        if receipts := self.recent.get(height):
+            await trio.lowlevel.checkpoint()
+            return receipts
+        return await self.waits.wait(height)
+
+    def take(self, effect: Proven | Unprovable) -> None:
+        if isinstance(effect, Proven):
+            receipts = BlockReceipts.from_bytes(effect.receipts)
+            keep_latest(self.recent, effect.height, receipts, RECENT_DELIVERIES)
+            self.waits.answer(effect.height, receipts)
+        elif effect.height in self.waits.open:
+            self.waits.fail(effect.height, partial(PrunedError.at, effect.height, effect.floor))
+
+    def pruned(self, floor: int) -> None:
+        for height in [height for height in self.waits.open if height < floor]:
+            self.take(Unprovable(height, floor))
+
+
 class ReceiptWaits:
     def __init__(self, store: SharedStore, feed: Callable[[Event], None]) -> None:
         self._store = store
-        self._recent: dict[int, BlockReceipts] = {}
-        self._proofs = SharedWaits[int, BlockReceipts](
-            lambda height: feed(Prove(height)), lambda height: feed(CancelProof(height))
-        )
+        self.proofs = [ProofWaits(store, feed, outcome=each) for each in (False, True)]
+        self.block_receipts = self.proofs[False].receipts
         self._dropped: dict[bytes, str] = {}
         """The ids that changes have dropped, with the reason. Their height is given as 0."""
         self._to_look_up: dict[bytes, None] = {}
@@ -83,15 +115,6 @@ class ReceiptWaits:
         is_remembered = await self._marked(ids) or await self._stored_heights(ids)
         return await self.receipt(ids[0]) if is_remembered else receipt
 
-    async def block_receipts(self, height: int) -> BlockReceipts:
-        if height < (floor := self._store.blocks.floor):
-            await trio.lowlevel.checkpoint()
-            raise PrunedError.at(height, floor)
-        if receipts := self._recent.get(height):
-            await trio.lowlevel.checkpoint()
-            return receipts
-        return await self._proofs.wait(height)
-
     async def proven_block(self, height: int) -> ProvenBlock:
         signed = (await self.block_receipts(height)).signed
         block = await self._store.blocks.read(height) or await _closed()
@@ -121,8 +144,8 @@ class ReceiptWaits:
 
     def stored(self, effect: Persist) -> None:
         if floors := effect.floors:
-            for height in [height for height in self._proofs.open if height < floors.floor]:
-                self._proofs.fail(height, partial(PrunedError.at, height, floors.floor))
+            for proofs in self.proofs:
+                proofs.pruned(floors.floor)
             for height, ids in enumerate(floors.ids, floors.floor - len(floors.ids)):
                 for id in self._places.open & ids:
                     self._places.answer(id, (height, None))
@@ -132,16 +155,6 @@ class ReceiptWaits:
                     self._places.answer(id, (delivery.height, None))
             for id, place in marks_written(effect.records, waiting):
                 self._places.answer(id, place)
-
-    def proven(self, effect: Proven) -> None:
-        receipts = self._recent[effect.height] = BlockReceipts.from_bytes(effect.receipts)
-        if len(self._recent) > RECENT_DELIVERIES:
-            del self._recent[next(iter(self._recent))]
-        self._proofs.answer(effect.height, receipts)
-
-    def unprovable(self, effect: Unprovable) -> None:
-        if effect.height in self._proofs.open:
-            self._proofs.fail(effect.height, partial(PrunedError.at, effect.height, effect.floor))
 
     def dropped(self, effect: Dropped) -> None:
         for id in effect.ids:
@@ -155,13 +168,15 @@ class ReceiptWaits:
 
     def forget_the_cluster(self) -> None:
         """Its successor's file does not verify the old signatures."""
-        self._recent = {}
+        for proofs in self.proofs:
+            proofs.recent = {}
         for id in list(islice(self._dropped, max(len(self._dropped) - DROPPED_IDS, 0))):
             del self._dropped[id]
 
     def close(self) -> None:
         self._places.close()
-        self._proofs.close()
+        for proofs in self.proofs:
+            proofs.waits.close()
 
     async def find_delivered(self) -> None:
         """Look in the store for the ids that tasks have begun to wait for, many at a time."""
@@ -182,7 +197,8 @@ class ReceiptWaits:
 
     def unsigned(self) -> set[int]:
         """The blocks that this node has, and whose header somebody waits for."""
-        return {height for height in self._proofs.open if height <= self._store.blocks.height}
+        waited_for = self.proofs[False].waits.open
+        return {height for height in waited_for if height <= self._store.blocks.height}
 
     def _look_up(self, id: bytes) -> None:
         self._to_look_up[id] = None

@@ -7,12 +7,13 @@ from collections.abc import Awaitable, Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from io import BytesIO
-from typing import IO, Protocol, TypeVar
+from typing import IO, TypeVar
 
 import trio
 
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._driver.store import SharedStore, on_a_thread
+from qofab._host.application import Readable
 from qofab._host.runner import HostCall
 from qofab._kernel.journal import Journal
 from qofab._sync.reader import (
@@ -31,10 +32,6 @@ T = TypeVar("T")
 _IN_MEMORY = 8 * SNAPSHOT_PIECE
 
 _logger = logging.getLogger("qofab")
-
-
-class Readable(Protocol):
-    def read(self, size: int, /) -> bytes: ...
 
 
 class Snapshots:

@@ -136,8 +136,8 @@ class Monitor:
         if now.diverged_at is not None:
             yield Trouble(
                 "diverged",
-                f"{node} has diverged: its snapshot of height {now.diverged_at} differs from the "
-                "others', so its application's state may be wrong",
+                f"{node} has diverged: its application's state at height {now.diverged_at} "
+                "differs from the others'",
                 f"the snapshots of {node} agree with the others' again",
             )
         if now.pruning_waits_for:

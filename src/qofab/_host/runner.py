@@ -13,17 +13,20 @@ import attrs
 
 from qofab._base.limits import FRAMES_A_TURN, MAX_ITEMS
 from qofab._base.queue import FrameQueue
+from qofab._host.executor import Executor
 from qofab._host.judges import SlicedJudge
 from qofab._host.submissions import Submissions
 from qofab.cluster import Cluster, Member
 from qofab.errors import QofabError
 from qofab.events import (
     Approve,
+    Block,
     CancelTimer,
     CheckLevel,
     Effect,
     Entered,
     Event,
+    Executed,
     Fault,
     Level,
     Peers,
@@ -94,6 +97,8 @@ class Runner:
         """Whether probation is over. Until then the node may halt, with all that it has taken."""
         self.probation_waiters: dict[Callable[[], object], None] = {}
         self._most_to_offer = MAX_ITEMS
+        self.executor: Executor | None = None
+        self._block_height = 0
         self._room_when_full = 0
         """The room, in payloads, that was left when the share's bytes ran out.
 
@@ -114,6 +119,19 @@ class Runner:
     def name(self) -> str:
         return f"node {self.number}"
 
+    def attach(self, executor: Executor) -> None:
+        """From now on, a slow application holds submissions back."""
+        self.executor, executor.app.cluster = executor, self.replica.cluster
+        self._block_height = self.replica.statistics().opened_height
+
+    def successor_to_approve(self, event: Executed) -> Cluster | None:
+        """That of the outcome, unless it is stale or is approved already."""
+        successor = event.outcome.successor if event.outcome else None
+        if successor is None or successor.generation <= self.replica.cluster.generation:
+            return None
+        approved = (each.successor for each in self.replica.approvals())
+        return None if successor in approved else successor
+
     def silences(self) -> dict[int, float]:
         """For each other member of the cluster, by number, the seconds since its last frame."""
         links = {member.public_key: link for link in self._inbox if (member := self.members[link])}
@@ -132,7 +150,7 @@ class Runner:
     def room(self) -> int:
         """How many more payloads the node would take without making their submitter wait."""
         waiting = sum(len(submission.waiting) for submission in self.submissions)
-        return max(self.replica.room() - waiting, 0)
+        return max(self._executable(self.replica.room()) - waiting, 0)
 
     def check_level(self, on_level: Callable[[], object]) -> None:
         """A check that is under way began too early for this caller, who gets the next."""
@@ -163,7 +181,9 @@ class Runner:
             events.append(TimerFired("verdicts"))  # Any timer makes the replica ask again.
         self.judge.begin_turn()
         if room := self._usable_room():
-            events.append(Submit(self.submissions.offer(room)))
+            events.append(Submit(offered := self.submissions.offer(room)))
+            if self.executor:
+                self.executor.note_taken(len(offered))
         for peer in sorted(self._senders):
             queue = self._inbox[peer]
             for frame in queue.take(FRAMES_A_TURN):
@@ -188,6 +208,8 @@ class Runner:
                 self._timers[effect.timer] = self._clock() + effect.delay
             elif isinstance(effect, CancelTimer):
                 self._timers.pop(effect.timer, None)
+            elif isinstance(effect, Block):
+                self._block_height = effect.height
             elif isinstance(effect, Refused):
                 refusals.append(effect)
             elif isinstance(effect, Level):
@@ -200,6 +222,8 @@ class Runner:
                 self.cluster, self._me = effect.cluster, effect.cluster.number_of(self._key)
                 self.number = self.number if self._me is None else self._me
                 self._room_when_full = 0
+                if self.executor:
+                    self.executor.app.cluster = effect.cluster
         if not self.store_is_trusted:
             self._check_probation()
         if request := self._request:
@@ -263,4 +287,7 @@ class Runner:
             return 0
         if (room := self.replica.room()) <= self._room_when_full:
             return 0
-        return min(room, self._most_to_offer)
+        return self._executable(min(room, self._most_to_offer))
+
+    def _executable(self, room: int) -> int:
+        return int(min(room, self.executor.room(self._block_height))) if self.executor else room

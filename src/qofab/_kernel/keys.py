@@ -55,6 +55,11 @@ MARK = b"h/mark/"
 LAST_MARKS = b"s/last-marks"
 MARKED = b"s/marked"
 
+# The application's outcomes.
+OUTCOME = b"h/outcome/"
+RESULTS = b"h/results/"
+EXECUTED = b"s/executed"
+
 # The chain of clusters.
 FIRST = b"h/first"
 CLOSING = b"h/closing/"

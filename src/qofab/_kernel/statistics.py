@@ -87,6 +87,8 @@ class Statistics:
     fetching: float | None = None
     """While the host waits for a snapshot, the share of it that has come."""
     diverged_at: int | None = None
-    """The last height at which this node's snapshot differed, until a later one agrees."""
+    """Where this node's outcome differed, or its snapshot did and no later one has agreed."""
+    executed_height: int = 0
+    """The last block that the application has executed."""
     pruning_waits_for: str | None = None
     """What keeps the node from pruning as far as its host has asked, if anything."""

@@ -55,7 +55,7 @@ class Built(NamedTuple):
 
 
 @attrs.frozen
-class Outcome:
+class BlockFacts:
     """What a peer needs to make a block of a delivery. The trail after that block proves it."""
 
     time_ms: int | None
@@ -100,10 +100,10 @@ class Chain:
         """The trail after the block at `height`."""
         return self._journal.get(numbered(keys.TRAIL, height), bytes) or NO_TRAIL
 
-    def outcome(self, height: int) -> Outcome:
+    def outcome(self, height: int) -> BlockFacts:
         repeat, unlabelled = stored_remarks(self._journal, height)
         seeds = stored_seeds(self._journal, height)
-        return Outcome(self._time(height), seeds, bitmap(unlabelled & ~repeat))
+        return BlockFacts(self._time(height), seeds, bitmap(unlabelled & ~repeat))
 
     def turn(self, height: int) -> Turn:
         journal, void = self._journal, 0
@@ -153,7 +153,7 @@ class Chain:
         return Built(block, before)
 
     def append_fetched_block(
-        self, cluster: Cluster, outcome: Outcome, proven_trail: bytes
+        self, cluster: Cluster, outcome: BlockFacts, proven_trail: bytes
     ) -> Block | None:
         """Make the next stored delivery a block, unless the peer's `outcome` is false.
 

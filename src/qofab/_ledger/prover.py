@@ -31,6 +31,7 @@ from qofab._proofs.tree import IdTree
 from qofab.cluster import Cluster
 from qofab.events import Block, CancelProof, FaultKind, Prove, Proven, Unprovable
 
+K = TypeVar("K")
 T = TypeVar("T")
 
 _READ_A_TICK = SERVED_BYTES // 2
@@ -55,10 +56,8 @@ class HeaderVote:
 class _Ballot:
     """A header that this node has signed, and the votes on it."""
 
-    unsigned: SignedHeader
+    unsigned: BlockReceipts
     statement: Statement
-    ids: bytes
-    seals: dict[int, Seal]
     signature: bytes
     tally: Tally
     asked_at: int | None = None
@@ -70,8 +69,9 @@ class _Ballot:
 
 
 class Prover(Part):
-    messages = (HeaderVote,)
-    inputs = (Prove, CancelProof, Delivered, Built, Claimed)
+    messages: tuple[type[HeaderVote], ...] = (HeaderVote,)
+    inputs: tuple[type, ...] = (Prove, CancelProof, Delivered, Built, Claimed)
+    _of_outcomes = False
 
     def __init__(self, epoch: Epoch, outbox: Outbox, wanted: dict[int, None]) -> None:
         """`wanted` holds the heights that the host has asked for. It outlives the epoch."""
@@ -92,25 +92,27 @@ class Prover(Part):
     def load(self) -> None:
         self._height = block_height(self._outbox.journal)
 
-    def take(self, input: Prove | CancelProof | Delivered | Built | Claimed) -> None:
+    def take(self, input: object) -> None:
         match input:
             case Claimed():
                 self._floors[input.peer] = input.floor
-            case CancelProof(height):
+            case CancelProof(height, self._of_outcomes):
                 self._asking.pop(height, None)
             case Delivered():
-                _keep(self._ids, input.delivery.height, b"".join(input.ids), RECENT_DELIVERIES)
+                keep_latest(
+                    self._ids, input.delivery.height, b"".join(input.ids), RECENT_DELIVERIES
+                )
             case Built(block, trail):
                 self._height = block.height
                 rootless = Header.of(block, b"", trail), seals_of(block)
-                _keep(self._rootless, block.height, rootless, RECENT_DELIVERIES)
+                keep_latest(self._rootless, block.height, rootless, RECENT_DELIVERIES)
         self._may_move = True
 
     def receive(self, sender: int, vote: HeaderVote) -> None:
         if vote.height == 0:
             self._outbox.blame(sender, FaultKind.MALFORMED)
         elif vote.height > self._height:
-            _keep(self._early[sender], vote.height, vote, PROOFS_IN_FLIGHT)
+            keep_latest(self._early[sender], vote.height, vote, PROOFS_IN_FLIGHT)
         else:
             self._hear(sender, vote)
 
@@ -124,7 +126,7 @@ class Prover(Part):
             if floor := self._floor_above(height):
                 del self._wanted[height]
                 self._asking.pop(height, None)
-                self._outbox.emit(Unprovable(height, floor))
+                self._outbox.emit(Unprovable(height, floor, self._of_outcomes))
             elif height not in self._asking and self._may_begin(height):
                 self._begin(height)
         self._may_move = False
@@ -139,13 +141,16 @@ class Prover(Part):
 
     def _floor_above(self, height: int) -> int | None:
         """If too few nodes still have that block to sign it, a floor that a correct one has."""
-        if height < self._outbox.journal.floor:
-            return self._outbox.journal.floor
+        if height < (own := self._own_floor(height)):
+            return own
         cluster, ballot = self._epoch.cluster, self._asking.get(height)
         above = sorted(floor for floor in self._floors.values() if floor > height)
         waited = self._outbox.timers.ticks - ballot.first_asked_at if ballot else 0
         enough = cluster.f + 1 if waited > _TICKS_FOR_ARCHIVES else cluster.n - cluster.f
         return above[-1 - cluster.f] if len(above) >= enough else None
+
+    def _own_floor(self, height: int) -> int:
+        return self._outbox.journal.floor
 
     def _may_begin(self, height: int) -> bool:
         """Old blocks get half of the places, so that they cannot hold up new ones."""
@@ -169,12 +174,12 @@ class Prover(Part):
         self._vote(silent, ballot, answer_wanted=True)
 
     def _vote(self, to: Iterable[int], ballot: _Ballot, *, answer_wanted: bool) -> None:
-        height, digest = ballot.unsigned.header.height, ballot.statement.digest
-        vote = HeaderVote(height, digest, ballot.signature, answer_wanted)
+        height, digest = ballot.unsigned.height, ballot.statement.digest
+        vote = self.messages[0](height, digest, ballot.signature, answer_wanted)
         self._outbox.send(to, vote, may_repeat=answer_wanted)
 
     def _hear(self, sender: int, vote: HeaderVote) -> None:
-        if vote.height < self._outbox.journal.floor:
+        if vote.height < self._own_floor(vote.height):
             self._outbox.ask_position((sender,))  # That tells it the floor.
             return
         ballot = self._asking.get(vote.height) or self._ballots.get(vote.height)
@@ -187,22 +192,22 @@ class Prover(Part):
         if ballot is None:
             return
         if vote.digest != ballot.statement.digest:
-            self._outbox.blame(sender, FaultKind.WRONG_HEADER)
+            if not self._of_outcomes:  # This node's application may be the wrong one.
+                self._outbox.blame(sender, FaultKind.WRONG_HEADER)
         elif ballot.tally.add(sender, ballot.statement, vote.signature):
             self._conclude(ballot)
 
     def _conclude(self, ballot: _Ballot) -> bool:
         """Give the host its proof, if it waits for one and enough signatures hold."""
-        height = ballot.unsigned.header.height
+        height = ballot.unsigned.height
         if height not in self._asking or not (votes := ballot.tally.certificate(ballot.statement)):
             return False
-        receipts = BlockReceipts(
-            attrs.evolve(ballot.unsigned, votes=votes), ballot.ids, ballot.seals
-        )
+        signed = attrs.evolve(ballot.unsigned.signed, votes=votes)
+        receipts = attrs.evolve(ballot.unsigned, signed=signed)
         del self._asking[height]
         self._wanted.pop(height, None)
         self._may_move = True
-        self._outbox.emit(Proven(height, bytes(receipts)))
+        self._outbox.emit(Proven(height, bytes(receipts), self._of_outcomes))
         return True
 
     @cached_property
@@ -223,29 +228,34 @@ class Prover(Part):
         """The ballot for a block that this node has, and the cost in bytes of reading it."""
         ballot, cost = self._asking.get(height) or self._ballots.get(height), 0
         if ballot is None:
-            if self._is_at_hand(height):
-                ids, (header, seals) = self._ids[height], self._rootless[height]
-            else:
-                journal, cluster = self._outbox.journal, self._epoch.cluster
-                block = read_block(journal, cluster, height)
-                header = Header.of(block, b"", trail_after(journal, cluster, height - 1))
-                ids, seals = b"".join(ids_of(block.delivery.payloads)), seals_of(block)
-                cost = _cost_of_reading(block)
-            header = attrs.evolve(header, root=IdTree(ids).root)
-            made_by = self._made_by(height)
-            unsigned = SignedHeader.of(header, self._changes, made_by, has_seals=bool(seals))
-            signature = self._outbox.attest(statement := unsigned.statement)
+            unsigned, cost = self._unsigned(height)
+            signature = self._outbox.attest(statement := unsigned.signed.statement)
             tally = Tally(self._epoch.cluster, self._outbox.report, self._epoch.cluster.f + 1)
             tally.add(self._epoch.me, statement, signature, checked=True)
-            ballot = _Ballot(unsigned, statement, ids, seals, signature, tally)
+            ballot = _Ballot(unsigned, statement, signature, tally)
         self._ballots.pop(height, None)
-        _keep(self._ballots, height, ballot, PROOFS_IN_FLIGHT)
+        keep_latest(self._ballots, height, ballot, PROOFS_IN_FLIGHT)
         return ballot, cost
 
+    def _unsigned(self, height: int) -> tuple[BlockReceipts, int]:
+        if ballot := self._ballots.get(height):
+            return ballot.unsigned, 0
+        if self._is_at_hand(height):
+            ids, (header, seals), cost = self._ids[height], self._rootless[height], 0
+        else:
+            journal, cluster = self._outbox.journal, self._epoch.cluster
+            block = read_block(journal, cluster, height)
+            header = Header.of(block, b"", trail_after(journal, cluster, height - 1))
+            ids, seals = b"".join(ids_of(block.delivery.payloads)), seals_of(block)
+            cost = _cost_of_reading(block)
+        header, made_by = attrs.evolve(header, root=IdTree(ids).root), self._made_by(height)
+        unsigned = SignedHeader.of(header, self._changes, made_by, has_seals=bool(seals))
+        return BlockReceipts(unsigned, ids, seals), cost
 
-def _keep(latest: dict[int, T], height: int, item: T, most: int) -> None:
+
+def keep_latest(latest: dict[K, T], key: K, item: T, most: int) -> None:
     """Add an item, and drop the oldest if there are too many."""
-    latest[height] = item
+    latest[key] = item
     if len(latest) > most:
         del latest[next(iter(latest))]
 

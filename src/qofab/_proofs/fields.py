@@ -3,6 +3,7 @@
 from binascii import b2a_base64
 
 from qofab._proofs.receipt import Receipt
+from qofab._proofs.result import Result
 from qofab.events import Block
 from qofab.sealing._verdicts import Bitmaps, positions_of
 
@@ -32,6 +33,12 @@ def receipt_fields(receipt: Receipt) -> dict[str, object]:
         "repeat": receipt.repeat,
         "receipt": _base64(bytes(receipt)),
     }
+
+
+def result_fields(result: Result) -> dict[str, object]:
+    """`result` is the proof."""
+    outcome = {"data": _base64(result.data), "state_hash": result.state_hash.hex()}
+    return receipt_fields(result.receipt) | outcome | {"result": _base64(bytes(result))}
 
 
 def _base64(data: bytes) -> str:

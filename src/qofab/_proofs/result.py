@@ -84,6 +84,12 @@ class BlockResults:
     def _tree(self) -> IdTree:
         return results_tree(self.results or ())
 
+    def since(self, generation: int) -> "BlockResults":
+        """As `SignedHeader.since`. The copy shares the tree, which is slow to build."""
+        copy = BlockResults(self.signed.since(generation), self.results)
+        vars(copy)["_tree"] = self._tree
+        return copy
+
     def result(self, receipt: Receipt) -> Result:
         """That of the entry of this block which `receipt` is for."""
         assert self.results

@@ -20,6 +20,11 @@ from qofab.errors import FormatError
 from qofab.sealing._envelope import Committee, committee_of, in_version
 
 
+def outcome_statement(digest: bytes) -> Statement:
+    """It has no slot, since a mended application signs a second outcome for a height."""
+    return Statement(b"outcome", (), digest)
+
+
 @attrs.frozen
 class OutcomeHashes:
     """What members sign of an application's outcome. `root` is over the hashes of its results."""
@@ -89,8 +94,8 @@ class SignedHeader:
     def statement(self) -> Statement:
         """What the votes sign."""
         content = b"".join([bytes(self.header), *self._signed_annexes()])
-        if self.outcome:  # It has no slot, since a mended application signs a second one.
-            return Statement(b"outcome", (), sha256(content).digest())
+        if self.outcome:
+            return outcome_statement(sha256(content).digest())
         return header_statement(self.header.height, sha256(content).digest())
 
     def since(self, generation: int) -> "SignedHeader":

@@ -10,7 +10,7 @@ from qofab._kernel.links import Link
 from qofab._kernel.outbox import PeerLinks
 from qofab._kernel.router import LastingPart
 from qofab._kernel.wire import message
-from qofab._ledger.chain import Outcome, Turn, block_height
+from qofab._ledger.chain import BlockFacts, Turn, block_height
 from qofab._ledger.outline import Outline, digest_before, outline_key
 from qofab._membership.place import Place
 from qofab._peers.positions import Positions
@@ -64,7 +64,7 @@ class Content:
 
     payloads: tuple[bytes, ...]
     set_ends: tuple[int, ...]
-    outcome: Outcome
+    outcome: BlockFacts
 
     def size(self) -> int:
         """Its bytes, or those that take as long to send as its seeds take to check."""

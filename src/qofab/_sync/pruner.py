@@ -100,6 +100,8 @@ class Pruner:
             keys.TRAIL: floors.floor - 1,
             keys.SEEDS: floors.floor,
             keys.REMARKS: floors.floor,
+            keys.OUTCOME: floors.floor,
+            keys.RESULTS: floors.floor,
             keys.OUTLINE: min(floors.id_floor, floors.floor - 1),
         }
         for prefix, number in first_kept.items():

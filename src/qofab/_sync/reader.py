@@ -2,12 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 
+from qofab._base.codec import encode
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._kernel.journal import Journal
 from qofab._ledger.chain import block_height
-from qofab._sync.snapshot_store import Kept, Piece, SnapshotStore, piece_key
+from qofab._sync.snapshot_store import Kept, Piece, SnapshotProof, SnapshotStore, piece_key
 from qofab.errors import PrunedError, UsageError
 from qofab.events import Prune, SaveSnapshot
+from qofab.storage import Store
 from qofab.storage._contract import check_height
 
 
@@ -52,6 +54,23 @@ def stored_snapshot(journal: Journal) -> Snapshot | None:
         return None
     pieces = (stored_piece(journal, base, index) for index in range(base.manifest.pieces))
     return Snapshot(base.height, base.manifest.size, pieces)
+
+
+def served_part(height: int, index: int | None, store: Store) -> bytes | None:
+    """As `Node.snapshot_part`. A snapshot that is not yet the base is served too, once proven."""
+    snapshots = SnapshotStore(Journal(store))
+    if index is None:
+        proven = [kept for kept in snapshots if kept.certificate and kept.height > height]
+        if not proven:
+            return None
+        return encode(SnapshotProof(proven[-1].manifest, proven[-1].certificate))
+    for kept in snapshots:
+        if kept.height == height and kept.certificate and index < kept.manifest.pieces:
+            piece = snapshots.piece(kept, index)
+            return piece.before + piece.data
+    if snapshots.base_height > height:
+        raise PrunedError.at(height, snapshots.base_height + 1)
+    return None
 
 
 def check_floor_wanted(height: int) -> None:

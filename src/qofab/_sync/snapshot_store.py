@@ -45,6 +45,14 @@ class Manifest:
 
 
 @attrs.frozen
+class SnapshotProof:
+    """What a gateway gives a full node."""
+
+    manifest: Manifest
+    certificate: Certificate
+
+
+@attrs.frozen
 class Piece:
     """Each names the one before it. Fetched from the last to the first, each is checked alone.
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from nacl import bindings as sodium
 
-from qofab._base.parameters import BLOCK_VERSION, check_parameters, check_size
+from qofab._base.parameters import BLOCK_VERSION, EPOCH_HEIGHTS, check_parameters, check_size
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import ConfigError
 
@@ -33,7 +33,7 @@ def generate_cluster(
     *,
     limits: Limits | None = None,
     timestamps: bool = False,
-    epoch_heights: int | None = None,
+    epoch_heights: int | None = EPOCH_HEIGHTS,
     remember_epochs: int | None = None,
     block_version: int = BLOCK_VERSION,
     seed: int | None = None,

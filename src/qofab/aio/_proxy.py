@@ -106,7 +106,7 @@ def _for_host(name: str, value: Any) -> Any:
         return _HostObject(name, value)
     if inspect.iscoroutinefunction(value):
         raise UsageError(f"{name} is called and not awaited, so it cannot be an `async def`")
-    if not callable(value):
+    if name == "app" or not callable(value):
         return value
 
     @wraps(value, updated=())

@@ -38,10 +38,12 @@ _COMMANDS = {
     },
     "_clients": {
         "submit": "send payloads to all nodes' gateways, and print their verified receipts",
+        "execute": "submit payloads, and print the application's verified results",
+        "query": "ask the application, and print what f + 1 members answer",
         "follow": "print a cluster's blocks from its gateways, each one verified",
         "update": "fetch the cluster in force from gateways, verify it, and save its file",
     },
-    "_verify": {"verify": "check receipts offline, with nothing but the cluster file"},
+    "_verify": {"verify": "check receipts or results offline, with nothing but the cluster file"},
     "_audit": {
         "audit": "check a node's store: every signature, and the order computed again",
         "explain": "say why one payload in a node's store came before another",

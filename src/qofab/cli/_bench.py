@@ -37,6 +37,7 @@ _NUMBERS = {
 _VARIATIONS: dict[str, dict[str, Any]] = {
     "unfair": {"fair": False},
     "gateways": {"gateways": True},
+    "results": {"gateways": True, "results": True, "wallets": 0},
     "wallets": {"gateways": True, "wallets": 64, "rate": 0},
     "streams": {"gateways": True, "wallets": 64, "rate": 0, "over": "stream"},
     "plain": {"sealed": False},

@@ -1,4 +1,4 @@
-"""The commands that talk to gateways: `submit`, `follow` and `update`. They trust none."""
+"""The commands that talk to gateways: `submit`, `execute`, `query`, `follow` and `update`."""
 
 import argparse
 import base64
@@ -8,24 +8,26 @@ import os
 import signal
 import ssl
 import sys
+import traceback
 from collections.abc import Iterator
-from contextlib import AbstractAsyncContextManager
+from contextlib import AbstractAsyncContextManager, contextmanager
 from itertools import count
 from pathlib import Path
 
 import trio
 
 from qofab._base.limits import CLIENT_FILE_BYTES
-from qofab._proofs.fields import receipt_fields
+from qofab._proofs.fields import block_fields, receipt_fields, result_fields
 from qofab._proofs.receipt import Receipt
 from qofab._system.disk import read_bytes
 from qofab._system.files import load_cluster, save_cluster
-from qofab.cli import _lines, _stdio
+from qofab.cli import _lines, _options, _stdio
 from qofab.cli._signals import until_signal
 from qofab.cli._successor import differences
 from qofab.client import Client, open_client
 from qofab.cluster import Cluster
-from qofab.errors import ConfigError, QofabError
+from qofab.errors import ApplicationError, ConfigError, QofabError
+from qofab.events import Block, Outcome
 
 _log = logging.getLogger("qofab.submit")
 
@@ -51,13 +53,21 @@ def configure_submit(parser: argparse.ArgumentParser) -> None:
     _add_timeout(parser, "receipts take")
 
 
-def execute_submit(args: argparse.Namespace) -> int:
+configure_execute = configure_submit
+
+
+def execute_execute(args: argparse.Namespace) -> int:
+    return execute_submit(args, with_results=True)
+
+
+def execute_submit(args: argparse.Namespace, *, with_results: bool = False) -> int:
     async def main() -> None:
         async with _connect(args) as client:
             batches, done = _batches(args, client), 0
             while (batch := await _stdio.next_batch(batches)) is not None:
                 for start in range(0, len(batch), _AT_ONCE):
-                    await _submit(args, client, batch[start : start + _AT_ONCE], done + start + 1)
+                    payloads = batch[start : start + _AT_ONCE]
+                    await _submit(args, client, payloads, done + start + 1, with_results)
                 done += len(batch)
 
     _check_timeout(args.timeout)
@@ -78,16 +88,20 @@ def _batches(args: argparse.Namespace, client: Client) -> Iterator[list[bytes]]:
 
 
 async def _submit(
-    args: argparse.Namespace, client: Client, payloads: list[bytes], first: int
+    args: argparse.Namespace, client: Client, payloads: list[bytes], first: int, with_results: bool
 ) -> None:
     """Print each payload's receipt, or log why it has none. A timeout ends the command."""
     outcomes = await client.submit_each(
         payloads, seal=not args.plain, label=os.fsencode(args.label), timeout=args.timeout
     )
-    lines = []
+    lines, receipts = [], [each for each in outcomes if isinstance(each, Receipt)]
+    proofs = map(receipt_fields, receipts)
+    if with_results:
+        with _within(args.timeout, client, "the payloads are delivered, but no results came"):
+            proofs = map(result_fields, await client.results(receipts))
     for number, payload, outcome in zip(count(first), payloads, outcomes):
         if isinstance(outcome, Receipt):
-            fields = {"payload": base64.b64encode(payload).decode()} | receipt_fields(outcome)
+            fields = {"payload": base64.b64encode(payload).decode()} | next(proofs)
             lines.append(json.dumps(fields) + "\n")
         else:
             _log.error("payload %d, %r, has no receipt: %s", number, payload[:40], outcome)
@@ -96,8 +110,46 @@ async def _submit(
         raise QofabError(f"gave up. It is safe to run this again{_problems(client)}")
 
 
+def configure_query(parser: argparse.ArgumentParser) -> None:
+    _add_gateways(parser)
+    source = parser.add_mutually_exclusive_group(required=True)
+    source.add_argument("--request", metavar="TEXT", help="what to ask")
+    source.add_argument("--request-file", metavar="PATH", help="the same, as all of this file")
+    parser.add_argument(
+        "--after", metavar="H", type=int, default=0, help="from a state that has this height"
+    )
+    _add_timeout(parser, "the answer takes")
+
+
+def execute_query(args: argparse.Namespace) -> int:
+    async def main() -> None:
+        async with _connect(args) as client:
+            with _within(args.timeout, client, "too few members gave the same answer"):
+                answer = await client.query(request, after=args.after)
+        fields = {"height": answer.height, "data": base64.b64encode(answer.data).decode()}
+        await _stdio.write_output(json.dumps(fields).encode() + b"\n")
+
+    _check_timeout(args.timeout)
+    if args.request is None:
+        request = read_bytes(args.request_file, CLIENT_FILE_BYTES)
+    else:
+        request = os.fsencode(args.request)
+    with _stdio.streams("WARNING"):
+        stopped_by = until_signal(main)
+    return 128 + stopped_by if isinstance(stopped_by, signal.Signals) else 0
+
+
+@contextmanager
+def _within(seconds: float, client: Client, otherwise: str) -> Iterator[None]:
+    with trio.move_on_after(seconds) as limit:
+        yield
+    if limit.cancelled_caught:
+        raise QofabError(f"{otherwise} within {seconds:g} s{_problems(client)}")
+
+
 def configure_follow(parser: argparse.ArgumentParser) -> None:
     _add_gateways(parser)
+    _options.add_app(parser)
     parser.add_argument(
         "--from-height", metavar="H", type=int, default=1, help="the first block (default: 1)"
     )
@@ -109,17 +161,32 @@ def configure_follow(parser: argparse.ArgumentParser) -> None:
 def execute_follow(args: argparse.Namespace) -> int:
     async def main() -> None:
         async with _connect(args) as client:
+            if app:
+                await client.follow(app, until=args.to_height, on_outcome=show)
+                return
             async for block in client.blocks(start=args.from_height):
                 await _stdio.write_output(_lines.block_line(block))
                 if block.height == args.to_height:
                     break
 
+    async def show(block: Block, outcome: Outcome) -> None:
+        if block.height >= args.from_height:
+            results = [base64.b64encode(each).decode() for each in outcome.results]
+            fields = {"results": results, "state_hash": outcome.state_hash.hex()}
+            await _stdio.write_output(json.dumps(block_fields(block) | fields).encode() + b"\n")
+
     if not 1 <= args.from_height < 2**63:
         raise ConfigError(f"heights start at 1, and --from-height cannot be {args.from_height}")
     if args.to_height is not None and args.to_height < args.from_height:
         raise ConfigError(f"--to-height {args.to_height} is below the first, {args.from_height}")
+    app = None if args.app is None else _options.load_app(args.app)
     with _stdio.streams("WARNING"):
-        until_signal(main)
+        try:
+            until_signal(main)
+        except ApplicationError as error:
+            if error.__cause__:
+                traceback.print_exception(error.__cause__)
+            raise
     return 0
 
 

@@ -1,12 +1,17 @@
 """Flags that several commands share."""
 
 import argparse
+import os
+import sys
+from importlib import import_module
 from typing import Any
 
 import attrs
 
-from qofab._base.parameters import RULES
+from qofab._base.parameters import EPOCH_HEIGHTS, RULES
+from qofab._host.application import Application
 from qofab.cluster import Limits
+from qofab.errors import ConfigError
 
 OWN_PROTOCOLS = ("pbft", "async")
 """The kinds of consensus that a node can run with no host program around it."""
@@ -37,6 +42,37 @@ def add_node(parser: argparse.ArgumentParser) -> None:
     )
 
 
+def add_app(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--app",
+        metavar="MODULE:FACTORY",
+        help="execute the blocks with the qofab.Application that this class or function gives. "
+        "The module may lie in the working folder",
+    )
+
+
+def load_app(name: str) -> Application:
+    """An error in the module's own code keeps its traceback."""
+    module, _, factory = name.partition(":")
+    if not (all(map(str.isidentifier, module.split("."))) and factory.isidentifier()):
+        raise ConfigError(f"--app takes MODULE:FACTORY, such as exchange:Exchange, not {name!r}")
+    sys.path.insert(0, os.getcwd())
+    try:
+        make = getattr(import_module(module), factory, None)
+    except ModuleNotFoundError as error:
+        raise ConfigError(f"--app {name}: there is no module {error.name}") from None
+    if not (callable(make) and isinstance(app := make(), Application)):
+        raise ConfigError(f"--app {name}: {factory} must be a class or function for an Application")
+    return app
+
+
+def number_or_none(text: str) -> int | None:
+    try:
+        return None if text.lower() == "none" else int(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"give a whole number or none, not {text!r}") from None
+
+
 def store_path(args: argparse.Namespace) -> str:
     """By default it lies beside the key, so that it is the same from any working folder."""
     path: str = args.key.removesuffix(".key") + ".db" if args.data is None else args.data
@@ -56,9 +92,10 @@ def add_parameters(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--epoch-heights",
-        metavar="N",
-        type=int,
-        help="end an epoch after about so many heights, for snapshots and pruning (default: never)",
+        metavar="N|none",
+        type=number_or_none,
+        default=EPOCH_HEIGHTS,
+        help="end an epoch after about so many heights, for snapshots (default: %(default)s)",
     )
     parser.add_argument(
         "--remember-epochs",

@@ -13,6 +13,7 @@ import attrs
 import trio
 
 from qofab._base.settings import Settings
+from qofab._host.executor import check_application
 from qofab._system.disk import create
 from qofab._system.files import load_cluster, load_coin_share, load_key
 from qofab.cli import _gateway, _lines, _options, _stdio
@@ -55,6 +56,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         help='prune the epochs before the last N heights, or none with "all". A quorum of the '
         "nodes must have the flag, and the cluster needs --epoch-heights",
     )
+    _options.add_app(parser)
     _lines.add_flag(parser)
     parser.add_argument("--blocks", action="store_true", help="the default, and the only form")
     parser.add_argument(
@@ -115,7 +117,11 @@ async def start(
         )
     if args.coin_share is not None:
         key = attrs.evolve(key, coin_share=load_coin_share(args.coin_share))
-    number = cluster.index(key)
+    number, hosting = cluster.index(key), {}
+    if args.app is not None:
+        kept = None if args.keep_heights == math.inf else args.keep_heights
+        hosting = {"app": _options.load_app(args.app), "keep_heights": kept}
+        check_application(*hosting.values())
     transport = make_transport(args.transport, cluster, key, args.listen)
     if os.stat(args.key).st_mode & 0o077:
         _log.warning("other users have access to the secret in %s: chmod 600 it", args.key)
@@ -133,6 +139,7 @@ async def start(
             settings=settings,
             on_list=on_list,
             opening_threads=args.opening_threads,
+            **hosting,
         ) as node:
             _log.info(
                 "node %d of cluster %s (%s) is listening on %s",
@@ -195,7 +202,30 @@ async def serve(args: argparse.Namespace, node: Node) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)
         nursery.start_soon(_print, receiver)
-        await _follow(node, args.from_height, args.keep_heights, sender)
+        if args.app is None:
+            await _follow(node, args.from_height, args.keep_heights, sender)
+        else:
+            await _follow_application(node, args.from_height, sender)
+
+
+async def _follow_application(
+    node: Node, first: int | None, lines: trio.MemorySendChannel[bytes]
+) -> None:
+    """The node fetches snapshots and prunes by itself, so this only goes past what is gone."""
+    height = first or node.statistics().floor
+    while True:
+        try:
+            async for block in node.blocks(height):
+                await lines.send(_lines.block_line(block))
+                height = block.height + 1
+            return
+        except PrunedError:
+            if first:
+                raise
+            if height < (floor := node.statistics().floor):
+                _log.warning("the heights %d to %d are pruned, so not printed", height, floor - 1)
+            height = max(height, floor)
+            await trio.sleep(_STORE_CHECK_INTERVAL)
 
 
 async def _follow(

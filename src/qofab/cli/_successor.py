@@ -16,6 +16,7 @@ from qofab._membership.successor import check_successor
 from qofab._system.files import load_cluster, load_member, save_cluster, save_coin_share
 from qofab._system.keygen import deal_coin
 from qofab.cli import _options
+from qofab.cli._options import number_or_none
 from qofab.cli._setup import all_or_nothing
 from qofab.cluster import Cluster, Limits, Member
 from qofab.errors import ConfigError
@@ -49,7 +50,9 @@ def configure_successor(parser: argparse.ArgumentParser) -> None:
     for name in (*_NUMBERS, *attrs.fields_dict(Limits)):
         parameters.add_argument("--" + name.replace("_", "-"), type=int, metavar="N")
     for name in _OPTIONAL:
-        parameters.add_argument("--" + name.replace("_", "-"), type=_or_none, metavar="N|none")
+        parameters.add_argument(
+            "--" + name.replace("_", "-"), type=number_or_none, metavar="N|none"
+        )
     parameters.add_argument("--rule", choices=RULES)
     parameters.add_argument("--consensus", choices=_options.OWN_PROTOCOLS)
     parameters.add_argument("--timestamps", action=argparse.BooleanOptionalAction)
@@ -80,13 +83,6 @@ def execute_successor(args: argparse.Namespace) -> int:
 
 def _given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
     return {name: getattr(args, name) for name in names if name in args}
-
-
-def _or_none(text: str) -> int | None:
-    try:
-        return None if text.lower() == "none" else int(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"give a whole number or none, not {text!r}") from None
 
 
 def _members(args: argparse.Namespace, current: Cluster) -> list[Member]:

@@ -9,9 +9,10 @@ from collections.abc import Iterator
 from typing import Any
 
 from qofab._base.limits import CLIENT_FILE_BYTES
-from qofab._proofs.fields import receipt_fields
+from qofab._proofs.fields import receipt_fields, result_fields
 from qofab._proofs.layout import opening
 from qofab._proofs.receipt import Receipt, verify_receipt, verify_repeat, verify_void
+from qofab._proofs.result import Result
 from qofab._system.disk import as_utf8, read_bytes
 from qofab._system.files import load_cluster
 from qofab.cluster import Cluster
@@ -56,8 +57,8 @@ def execute(args: argparse.Namespace) -> int:
 def _entries(path: str) -> Iterator[Any]:
     """JSON values, one after another, however they are laid out in lines."""
     data = read_bytes(path, CLIENT_FILE_BYTES)
-    if data.startswith(opening(b"R")):
-        yield {"receipt": binascii.b2a_base64(data, newline=False).decode()}
+    if name := {opening(b"R"): "receipt", opening(b"E"): "result"}.get(data[:2]):
+        yield {name: binascii.b2a_base64(data, newline=False).decode()}
         return
     text, at = as_utf8(data, path).decode(errors="replace"), 0
     while (at := _after_spaces(text, at)) < len(text):
@@ -76,7 +77,9 @@ def _after_spaces(text: str, at: int) -> int:
 
 def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
     """What the receipt proves. Raises `FormatError` with the reason if it does not."""
-    receipt = Receipt.from_bytes(_field(entry, "receipt"))
+    has_result = isinstance(entry, dict) and "result" in entry
+    result = Result.from_bytes(_field(entry, "result")) if has_result else None
+    receipt = result.receipt if result else Receipt.from_bytes(_field(entry, "receipt"))
     if payload is None:
         if "payload" not in entry:
             raise ConfigError("the receipt comes without its payload: give --payload")
@@ -92,12 +95,21 @@ def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
         raise FormatError(cause)
     if not verify_receipt(cluster, payload, receipt):
         raise FormatError("it does not prove this payload")
-    for name, value in receipt_fields(receipt).items():
+    if result and not result.fits_header:
+        raise FormatError("it does not prove this result")
+    if not result and entry.keys() & {"data", "state_hash"}:
+        raise FormatError('the JSON states a result, and has no "result" that proves it')
+    for name, value in (result_fields(result) if result else receipt_fields(receipt)).items():
         if entry.get(name, value) != value:
             raise FormatError(f"the JSON misstates its {name}, which is {value}")
     shown = f"{payload[:40]!r}{'...' * (len(payload) > 40)}"
     time = "" if receipt.time is None else f", time {receipt.time}"
-    return f"{shown} is at height {receipt.height}, index {receipt.index}{time}"
+    data = (
+        f", with the result {result.data[:200]!r}{'...' * (len(result.data) > 200)}"
+        if result
+        else ""
+    )
+    return f"{shown} is at height {receipt.height}, index {receipt.index}{time}{data}"
 
 
 def _field(entry: Any, name: str) -> bytes:

@@ -8,5 +8,6 @@ from qofab._system.extras import require_extra
 require_extra("gateway", "the client", "anyio", "sniffio", "websockets")
 
 from qofab.client._client import Client, open_client  # noqa: E402
+from qofab.client._results import Answer  # noqa: E402
 
-__all__ = ["Client", "open_client"]
+__all__ = ["Answer", "Client", "open_client"]

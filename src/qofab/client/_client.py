@@ -8,18 +8,24 @@ from typing import TypeAlias
 
 import anyio
 
+from qofab._base.limits import QUERY_BYTES
+from qofab._host.application import Application
+from qofab._host.executor import Executor, check_application
 from qofab._kernel.misuse import check_payloads
 from qofab._proofs.receipt import Receipt
+from qofab._proofs.result import Result
 from qofab._system.groups import ungrouped
 from qofab._system.log import RateLimitedLog
 from qofab.client._calls import Call, Failure, Proof, Receipts
 from qofab.client._follower import BlockReader
+from qofab.client._full_node import FullNode
 from qofab.client._gateways import Gateways
+from qofab.client._results import Answer, ResultTracker
 from qofab.client._sealer import SECRET_SIZE, Attestations, stored_secret
 from qofab.client._tracker import ReceiptTracker
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, RefusedError, UsageError
-from qofab.events import Block
+from qofab.events import Block, Outcome
 from qofab.sealing._envelope import MAX_LABEL, committee_of, is_envelope
 from qofab.sealing._seal import seal as seal_payload
 from qofab.storage._contract import check_height
@@ -79,6 +85,7 @@ class Client:
     def __init__(self, gateways: Gateways, tracker: ReceiptTracker, secret: bytes | None) -> None:
         self._gateways = gateways
         self._tracker = tracker
+        self._results = ResultTracker(gateways)
         self._secret = secret
         self._attestations = Attestations(gateways)
         self._in_order = anyio.Lock(fast_acquire=True)
@@ -169,6 +176,57 @@ class Client:
         """The blocks from height `start`, each one verified, until the client closes."""
         check_height(start)
         return BlockReader(self._gateways, start)
+
+    async def execute(self, payload: bytes, *, seal: bool = True, label: Label = b"") -> Result:
+        """`submit`, and then wait for the proof of what the application has made of the payload.
+
+        Raises `ApplicationError` if the nodes run none. The payload is delivered all the same.
+        """
+        return (await self.execute_many([payload], seal=seal, label=label))[0]
+
+    async def execute_many(
+        self, payloads: Sequence[bytes], *, seal: bool = True, label: Label = b""
+    ) -> Sequence[Result]:
+        """`execute` for many payloads, in order, at a fraction of the cost for each."""
+        await self._submit(outcomes := _Outcomes(payloads), seal, label)
+        proofs = outcomes.proofs.values()
+        distinct = dict(zip(map(id, proofs), proofs, strict=True)).values()
+        return await self._results.results(self._receipts(outcomes), distinct)
+
+    async def results(self, receipts: Sequence[Receipt]) -> Sequence[Result]:
+        """The proven results that go with receipts which this client has given."""
+        return await self._results.results(receipts, receipts)
+
+    async def query(self, request: bytes, *, after: int = 0) -> Answer:
+        """What f + 1 members' applications answer. The gateways can read `request`.
+
+        The state is no older than the height `after`, nor than this client's last result or
+        answer. Raises `RefusedError` if the application's `query` raises.
+        """
+        if type(request) is not bytes or len(request) > QUERY_BYTES:
+            raise UsageError(f"a request must be bytes, and at most {QUERY_BYTES} of them")
+        if after != 0:
+            check_height(after, "after")
+        return await self._results.query(request, after)
+
+    async def follow(
+        self,
+        app: Application,
+        *,
+        until: int | None = None,
+        on_outcome: Callable[[Block, Outcome], object] | None = None,
+    ) -> None:
+        """Be a full node: run `app` on the verified blocks, for ever or up to the height `until`.
+
+        It starts from a verified snapshot if its next block is pruned. Each outcome is checked
+        against the members' before `on_outcome`, which may read the state and may be async, and
+        before `commit`. Raises `ApplicationError` if one differs, or the application raises.
+        """
+        check_application(app)
+        if until is not None:
+            check_height(until, "until")
+        with closing(FullNode(self._gateways, on_outcome)) as backend:
+            await Executor(app, backend, saves=False).run(until=until or math.inf)
 
     def problems(self) -> dict[str, str]:
         """For each gateway that is not connected now, the reason."""

@@ -56,6 +56,11 @@ class Clusters:
         self.largest_proof = max(self.largest_proof, newest.max_frame + MIB) + len(bytes(closing))
         self.on_change()
 
+    def in_epoch(self, epoch: int) -> Cluster:
+        """The cluster of that epoch, as far as the changes since `given` tell."""
+        before = [closing for closing in self._closings.values() if closing.epoch < epoch]
+        return ((before[-1].successor if before else None) or self.given).in_epoch(epoch)
+
     def vet(self, signed: SignedHeader) -> None:
         """Learn from a proof, and refuse one whose signers are known to have retired by then."""
         generation = self.given.generation

@@ -30,6 +30,8 @@ class Gateways:
             raise ConfigError(f"give one gateway for each of the {cluster.n} nodes, not 0")
         self.clusters = Clusters(cluster)
         self.changed = Signal()
+        self.waiting: set[Signal] = set()
+        """Each is notified with `changed`."""
         self.closed = False
         self.on_hopeless: Callable[[], None] = lambda: None
         """Called when `check` may have begun to raise."""
@@ -69,7 +71,8 @@ class Gateways:
         overran = sum(each.overran == self.clusters.largest_proof for each in self.all)
         if overran >= min(len(self.all), self.f + 1):
             self.clusters.allow_larger_proofs()
-        self.changed.notify()
+        for signal in self.changed, *self.waiting:
+            signal.notify()
         if self.closed or self._serve_another_chain():
             self.on_hopeless()
 

@@ -15,8 +15,10 @@ from prometheus_client import CONTENT_TYPE_LATEST
 
 from qofab._base import stream
 from qofab._base.ids import ids_of
-from qofab._base.limits import KIB, MAX_ITEMS, MIB
-from qofab._proofs.fields import block_fields, receipt_fields
+from qofab._base.limits import KIB, MAX_ITEMS, MIB, QUERY_BYTES
+from qofab._proofs.fields import block_fields, receipt_fields, result_fields
+from qofab._proofs.receipt import Receipt
+from qofab._proofs.result import SignedAnswer
 from qofab.errors import PrunedError, QofabError, RefusedError
 from qofab.gateway._http import STEP_BYTES, Refusal, Request, Response, hash_of, to_json
 from qofab.gateway._monitor import status_fields
@@ -61,7 +63,9 @@ class _Call:
 
     async def proven(self, prove: Callable[[], Awaitable[_T]]) -> _T:
         if (proof := await self.request.within(self.service.limits.timeout, prove)) is None:
-            raise Refusal("busy", "too few members have signed or opened that block so far")
+            raise Refusal(
+                "busy", "too few members have signed, opened or executed that block so far"
+            )
         return proof
 
 
@@ -183,6 +187,34 @@ def _decoded(at: int, text: str) -> bytes:
 
 
 async def _receipt(call: _Call) -> Response:
+    return Response.json(receipt_fields(await _find_receipt(call)))
+
+
+async def _result(call: _Call) -> Response:
+    await call.proven(partial(call.service.node.wait_executed, 0))  # Is there an application?
+    receipt = await _find_receipt(call)
+    result = await call.proven(partial(call.service.result, call.account, call.known(), receipt))
+    return Response.json(result_fields(result))
+
+
+async def _query(call: _Call) -> Response:
+    service, request = call.service, call.request
+    challenge, after, wait = _challenge(request), request.number("after"), request.wait()
+    call.known()
+    body = await call.body(QUERY_BYTES)
+    ask = partial(service.answer, call.account, challenge, after, body)
+    if (signed := await request.within(wait, ask)) is None:
+        raise Refusal("busy", "the application has not reached that height, or has not answered")
+    answer = SignedAnswer.from_bytes(signed)
+    texts = {"data": b64encode(answer.data).decode(), "answer": b64encode(signed).decode()}
+    return Response.json({"height": answer.height, "failed": answer.failed} | texts)
+
+
+def _challenge(request: Request) -> bytes:
+    return hash_of(request.parameters.get("challenge", ""), "a challenge is 32 random bytes")
+
+
+async def _find_receipt(call: _Call) -> Receipt:
     service, request = call.service, call.request
     id = hash_of(request.path.rpartition("/")[2], "an id is the SHA-256 of a payload")
     fetch = partial(service.receipt, call.account, call.known(), id)
@@ -193,7 +225,7 @@ async def _receipt(call: _Call) -> Response:
             receipt = await call.proven(fetch)
     except RefusedError as error:
         raise Refusal("dropped", str(error)) from None
-    return Response.json(receipt_fields(receipt))
+    return receipt
 
 
 async def _blocks(call: _Call) -> Response:
@@ -225,7 +257,7 @@ async def _changes(call: _Call) -> Response:
 
 async def _attestation(call: _Call) -> Response:
     request = call.request
-    challenge = hash_of(request.parameters.get("challenge", ""), "a challenge is 32 random bytes")
+    challenge = _challenge(request)
     call.known()
     attest = partial(call.service.node.attest, challenge, gather=bool(request.number("gather")))
     if (attestation := await request.within(request.wait(), attest)) is None:
@@ -290,6 +322,8 @@ PROBES: Routes = {
 ROUTES: Routes = {
     "/v1/submit": ("POST", _submit),
     "/v1/receipts/{id}": ("GET", _receipt),
+    "/v1/results/{id}": ("GET", _result),
+    "/v1/query": ("POST", _query),
     "/v1/blocks": ("GET", _blocks),
     "/v1/cluster": ("GET", _cluster),
     "/v1/changes": ("GET", _changes),

@@ -19,6 +19,7 @@ STATUS = {
     "malformed": 400,
     "not found": 404,
     "not delivered": 404,
+    "no application": 404,
     "wrong method": 405,
     "too slow": 408,
     "dropped": 410,
@@ -35,6 +36,7 @@ STATUS = {
 NUMBERS = {
     "wait": (0, 10, 60),
     "start": (1, 1, 2**63),
+    "after": (0, 0, 2**63 - 1),
     "count": (1, 16, 256),
     "generation": (0, 0, 2**32 - 1),
     "gather": (0, 0, 1),

@@ -103,6 +103,30 @@ _RECEIPT = _call(
     ],
 )
 
+_RESULT_FIELDS = _object(
+    **_RECEIPT_FIELDS["properties"], data=_BASE64, state_hash=_TEXT, result=_BASE64
+)
+_RESULT = _call(
+    "result",
+    "What the application has made of the payload, or envelope, with this SHA-256.",
+    {"200": _answer("Only `result` is proof", _RESULT_FIELDS)},
+    parameters=_RECEIPT["parameters"],
+)
+
+_ANSWER_FIELDS = _object(height=_INTEGER, failed=_FLAG, data=_BASE64, answer=_BASE64)
+_QUERY = _call(
+    "query",
+    "This member's signed answer from the application. Believe what f + 1 members answer.",
+    {"200": _answer("Only `answer` is signed", _ANSWER_FIELDS)},
+    parameters=[
+        {"name": "challenge", "in": "query", "required": True, "schema": _HASH},
+        _query("after", "The state must have the blocks up to this height"),
+        _query("wait", "Seconds to wait for that"),
+        _GENERATION,
+    ],
+    requestBody={"content": {"application/octet-stream": {}}},
+)
+
 _BLOCK_FIELDS = _object(
     height=_INTEGER,
     time=_TIME,
@@ -196,6 +220,8 @@ def describe(root: str) -> _Json:
         "paths": {
             "/v1/submit": {"post": _SUBMIT},
             "/v1/receipts/{id}": {"get": _RECEIPT},
+            "/v1/results/{id}": {"get": _RESULT},
+            "/v1/query": {"post": _QUERY},
             "/v1/blocks": {"get": _BLOCKS},
             "/v1/cluster": {"get": _CLUSTER},
             "/v1/changes": {"get": _CHANGES},

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Protocol, TypeVar
 
 import anyio
@@ -16,9 +17,10 @@ from qofab._kernel.statistics import Statistics
 from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
+from qofab._proofs.result import BlockResults, Result
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster
-from qofab.errors import PrunedError, QofabError, RefusedError, UsageError
+from qofab.errors import ApplicationError, PrunedError, QofabError, RefusedError, UsageError
 from qofab.events import Block
 from qofab.gateway._http import Refusal, Request
 from qofab.gateway._monitor import Metrics
@@ -48,6 +50,9 @@ _QUEUED_PAYLOADS = 2 * MAX_ITEMS
 
 _OLD_BLOCKS, _CLIENT_OLD_BLOCKS = 8, 2
 """Old blocks that are read and proven at once."""
+
+_CLIENT_QUERIES = 4
+"""One client's queries in the application's queue. That is in order, so all clients take turns."""
 
 _FIRST_TURN_SECONDS = 1.0
 _MOMENT = 0.02
@@ -84,6 +89,14 @@ class ServedNode(Protocol):
 
     async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes: ...
 
+    async def wait_executed(self, height: int) -> int: ...
+
+    async def block_results(self, height: int) -> BlockResults: ...
+
+    async def answer(self, request: bytes, challenge: bytes, *, after: int = 0) -> bytes: ...
+
+    async def snapshot_part(self, height: int, index: int | None) -> bytes | None: ...
+
 
 @attrs.define
 class _Lookup:
@@ -114,6 +127,7 @@ class Service:
         self.metrics = Metrics(node.statistics, node.health, self.accounts)
         self._queued = Pool(_QUEUED_PAYLOADS, math.inf)
         self._old_blocks = Pool(_CLIENT_OLD_BLOCKS, _OLD_BLOCKS)
+        self._queries = Pool(_CLIENT_QUERIES, math.inf)
         self._opening = Pool(math.inf, _UNOPENED_SECONDS * self.limits.byte_rate)
         self._unopened: set[_Unopened] = set()
         self._next_sweep = -math.inf
@@ -136,6 +150,8 @@ class Service:
         if isinstance(error, PrunedError):
             refusal = Refusal("pruned", str(error))
             refusal.fields["floor"] = error.floor
+        elif isinstance(error, ApplicationError):
+            refusal = Refusal("no application", "this node runs no application, or it has stopped")
         elif isinstance(error, QofabError):
             _log.warning("the gateway cannot serve: %s", error)
             refusal = Refusal("busy", "the node has stopped, or cannot read its store")
@@ -287,6 +303,30 @@ class Service:
             account.spend(size=sum(len(bytes(each)) for each in changes))
         return receipt
 
+    async def block_results(self, account: Account, known: int, height: int) -> BlockResults:
+        with suppress(ApplicationError):  # One that has raised still proves its earlier results.
+            await self.node.wait_executed(height)
+        block = await self.in_turn(account, height, self.node.block_results)
+        self._charge_if_old(account, block)
+        if block.signed.changes:
+            block = block.since(known)
+            account.spend(size=sum(len(bytes(each)) for each in block.signed.changes))
+        return block
+
+    async def result(self, account: Account, known: int, receipt: Receipt) -> Result:
+        result = (await self.block_results(account, known, receipt.height)).result(receipt)
+        account.spend(size=len(result.data))
+        return result
+
+    async def answer(self, account: Account, challenge: bytes, after: int, request: bytes) -> bytes:
+        await self.node.wait_executed(after)
+        await account.pay(requests=1)  # For the signature.
+        with Claim(self._queries, account) as turn:
+            await turn.resize(1)
+            answer = await self.node.answer(request, challenge, after=after)
+        account.spend(size=len(answer))
+        return answer
+
     async def in_turn(
         self, account: Account, height: int, prove: Callable[[int], Awaitable[_T]]
     ) -> _T:
@@ -316,7 +356,7 @@ class Service:
         return data
 
     def _charge_if_old(
-        self, account: Account, proof: Receipt | BlockReceipts | ProvenBlock
+        self, account: Account, proof: Receipt | BlockReceipts | ProvenBlock | BlockResults
     ) -> None:
         if self._is_old(proof.height):
             account.spend(size=proof.signed.header.count * _PAYLOAD_COST)

@@ -12,9 +12,11 @@ import anyio
 import attrs
 
 from qofab._base import stream
+from qofab._base.limits import ANSWER_BYTES
 from qofab._base.stream import Kind, ProtocolError
+from qofab._proofs.result import BlockResults, SignedAnswer
 from qofab._system.groups import first_error
-from qofab.errors import PrunedError, QofabError, RefusedError
+from qofab.errors import ApplicationError, PrunedError, QofabError, RefusedError
 from qofab.gateway._http import Refusal, Request
 from qofab.gateway._quotas import Account, Claim
 from qofab.gateway._service import Service
@@ -23,6 +25,8 @@ _BROKE_THE_RULES, _TRY_AGAIN_LATER = 1008, 1013
 _LONGEST_REASON = 123
 _LONGEST_REQUEST = 1024
 """The body of an open request is kept without a claim on memory."""
+
+_SNAPSHOT_POLL_SECONDS = 0.5
 
 _READERS = 3
 """While two of them wait with submissions for a full node, the third reads other requests."""
@@ -93,6 +97,7 @@ class _Stream:
         self._one_block = anyio.Lock(fast_acquire=True)
         """Blocks come from the store as the client reads them, so none pile up for a slow one."""
         self._one_receipt = anyio.Lock(fast_acquire=True)
+        self._one_piece = anyio.Lock(fast_acquire=True)
         self._readers, self._submitters = 1, 0
 
     async def run(self) -> None:
@@ -153,6 +158,8 @@ class _Stream:
             except PrunedError as error:
                 floor = stream.pack_floor(error.floor)
                 await self._send(request, stream.pack(Kind.PRUNED, request.number, floor), True)
+            except ApplicationError:
+                await self._send(request, stream.pack(request.kind, request.number), True)
 
     async def _send(self, request: _Open, message: bytes, last: bool) -> None:
         async with self._sending:
@@ -210,6 +217,54 @@ class _Stream:
         attestation = await self._service.node.attest(challenge, gather=gather)
         await self._send_one(request, lambda: attestation, True)
 
+    async def result(self, request: _Open) -> None:
+        service, account = self._service, self._account
+        height, position = stream.unpack_place(request.body)
+        await service.wait_for(height)
+        receipts = await service.in_turn(account, height, service.node.block_receipts)
+        if position >= receipts.signed.header.count:
+            raise ProtocolError(f"block {height} has no position {position}")
+        result = await service.result(account, self._known, receipts.receipt(position))
+        fits = len(result.data) <= ANSWER_BYTES
+        await self._send_one(request, result.__bytes__ if fits else bytes, True)
+
+    async def block_results(self, request: _Open) -> None:
+        height, whole = stream.unpack_place(request.body)
+        block = await self._service.block_results(self._account, self._known, height)
+        if not whole or (size := sum(map(len, block.results or ()))) > ANSWER_BYTES:
+            block, size = BlockResults(block.signed, None), 0
+        self._account.spend(size=size + 16 * len(block.results or ()))
+        await self._send_one(request, block.__bytes__, True)
+
+    async def query(self, request: _Open) -> None:
+        """The answer comes again after each block, until the client has enough and cancels."""
+        challenge, after, question = stream.unpack_query(request.body)
+
+        async def make() -> tuple[bytes, bool]:
+            nonlocal after
+            answer = await self._service.answer(self._account, challenge, after, question)
+            after = SignedAnswer.from_bytes(answer).height
+            return answer, False
+
+        while True:
+            await self._send_made(request, make)
+            after += 1
+
+    async def snapshot(self, request: _Open) -> None:
+        height, index = stream.unpack_place(request.body, least=0)
+        wanted = index if request.kind == Kind.PIECE else None
+
+        async def make() -> tuple[bytes, bool]:
+            while (part := await self._service.node.snapshot_part(height, wanted)) is None:
+                await anyio.sleep(_SNAPSHOT_POLL_SECONDS)
+                await self._account.pay(requests=1)
+            self._account.spend(size=len(part))
+            return part, True
+
+        async with self._one_piece:
+            await self._account.pay()
+            await self._send_made(request, make)
+
     async def changes(self, request: _Open) -> None:
         """An empty answer says that there are no more for now."""
         if request.body:
@@ -253,4 +308,9 @@ _ANSWERS: dict[Kind, Callable[[_Stream, _Open], Awaitable[None]]] = {
     Kind.BLOCK_RECEIPTS: _Stream.blocks,
     Kind.CHANGES: _Stream.changes,
     Kind.ATTEST: _Stream.attestation,
+    Kind.RESULT: _Stream.result,
+    Kind.BLOCK_RESULTS: _Stream.block_results,
+    Kind.QUERY: _Stream.query,
+    Kind.SNAPSHOT: _Stream.snapshot,
+    Kind.PIECE: _Stream.snapshot,
 }

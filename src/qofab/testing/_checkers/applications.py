@@ -44,7 +44,7 @@ class Applications:
         match effect:
             case Block(ends_epoch=True) if self._state:
                 if (data := self._state(node, effect)) is not None:
-                    self._note(node, effect, data)
+                    self.note(node, effect.height, data)
                     host.feed(SaveSnapshot(effect.height, data))
             case Stranded(int()):
                 self.fetch(node, host)
@@ -66,13 +66,13 @@ class Applications:
         if floors.floor > max(self.released[node], before) and node not in self._fetching:
             raise ViolationError("pruning", f"node {node} prunes what its host has not released")
 
-    def _note(self, node: int, block: Block, data: bytes) -> None:
+    def note(self, node: int, height: int, data: bytes) -> None:
         if node in self._correct:
-            self._saved[block.height][node] = sha256(data).digest()
+            self._saved[height][node] = sha256(data).digest()
             # The next epoch's members sign, and they may be fewer.
             least = min(cluster.quorum - cluster.f for cluster in self._timeline.clusters)
-            if len(self._saved[block.height]) >= least:
-                self._agreed_height = max(self._agreed_height, block.height)
+            if len(self._saved[height]) >= least:
+                self._agreed_height = max(self._agreed_height, height)
 
     def _restore(self, node: int, host: Host) -> None:
         self._fetching.discard(node)

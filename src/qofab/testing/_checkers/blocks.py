@@ -74,7 +74,9 @@ class BlockChecker:
             raise ViolationError("same blocks", f"{where} has another block")
 
     def _check_proof(self, node: int, effect: Proven) -> None:
-        receipts = self.proofs[node, effect.height] = BlockReceipts.from_bytes(effect.receipts)
+        receipts = BlockReceipts.from_bytes(effect.receipts)
+        if not effect.outcome:
+            self.proofs[node, effect.height] = receipts
         block = self.chain[effect.height - 1]
         root = IdTree(b"".join(ids_of(block.delivery.payloads))).root
         header = Header.of(block, root, self._trails[effect.height - 1])

@@ -77,12 +77,12 @@ class Progress:
         members = self._timeline.nodes() if self._timeline.may_end else self._correct
         return not any(
             self._referee.order.undelivered[node] or self._hosts[node].submissions
-            for node in self._running()
+            for node in self.running()
             if node in members
         )
 
     def all_opened(self, height: int) -> bool:
-        members = set(self._running()).intersection(self._timeline.nodes())
+        members = set(self.running()).intersection(self._timeline.nodes())
         return all(self._referee.blocks.heights[node] >= height for node in members)
 
     def describe(self, node: int) -> str:
@@ -97,12 +97,12 @@ class Progress:
             + (f"; epoch {now.epoch}, {now.standing}" if self._timeline.may_end else "")
         )
 
-    def _running(self) -> list[int]:
+    def running(self) -> list[int]:
         return [i for i in self._correct if self._hosts[i].up and not self._hosts[i].paused]
 
     def _all_changed(self) -> bool:
         """Members are in the newest epoch, and what leavers took is delivered or dropped."""
-        timeline, order, running = self._timeline, self._referee.order, self._running()
+        timeline, order, running = self._timeline, self._referee.order, self.running()
         epoch, members = len(timeline.clusters) - 1, timeline.nodes()
         if order.ends > epoch or timeline.change_is_due:
             return False

@@ -55,6 +55,7 @@ class ChangeScenario:
             self._faulty_kinds = (*self._faulty_kinds, *attackers * (len(self._faulty_kinds) // 4))
         places = random.sample(range(n), random.choice([(n - 1) // 3] * 2 + [0]))
         faulty = {node: random.choice(self._faulty_kinds)() for node in sorted(places)}
+        self._first_faulty = set(faulty)
         delay = random.choice([(0.02, 0.02), (0.001, 0.05), (0.001, 0.15)])
         self._pace = 10 * delay[1]
         self.simulator = Simulator(

@@ -2,19 +2,48 @@
 
 from collections.abc import Sequence
 from functools import partial
+from hashlib import sha256
 from random import Random
 from typing import Any
 
 from qofab._base.limits import SNAPSHOT_PIECE
+from qofab._host.application import Application
 from qofab._sync.reader import Snapshot
 from qofab.cluster import Cluster
-from qofab.events import Block
+from qofab.events import Block, Outcome, Prove
 from qofab.testing._scenarios.changes import TIME_TO_RECOVER, ChangeScenario
 from qofab.testing.adversaries._changes import LyingServer
 
 _KEPT: Sequence[Sequence[int | None]] = [[0], [0], [0, 0, 1], [0, 0, 0, 1, 3, None]]
 """The heights that a node keeps before its snapshot. Each run draws from one of the lists."""
 _CHANGES = {None: 11, "add": 2, "replace": 4, "replace two": 1, "remove": 2}
+
+
+class _Digests(Application):
+    """Its state is a hash of all its blocks. A faulty node's goes wrong at some height."""
+
+    def __init__(self, size: int, wrong_at: int) -> None:
+        self._size, self._wrong_at, self.state = size, wrong_at, bytes(32)
+
+    def execute(self, block: Block) -> Outcome:
+        mistake = bytes(block.height == self._wrong_at)
+        self.state = sha256(self.state + block.delivery.digest + mistake).digest()
+        return Outcome([entry.outcome.encode() for entry in block.entries], self.state)
+
+    def snapshot(self) -> bytes:
+        return self.state + bytes(self._size)
+
+    def restore(self, snapshot: Snapshot) -> None:
+        self.state = snapshot.read(32)
+
+
+class _DigestsOnDisk(_Digests):
+    def __init__(self, size: int, wrong_at: int, disk: dict[int, bytes]) -> None:
+        super().__init__(size, wrong_at)
+        self._disk, (self.height, self.state) = disk, max(disk.items())
+
+    def commit(self) -> None:
+        self._disk[self.height] = self.state
 
 
 class HistoryScenario(ChangeScenario):
@@ -28,17 +57,35 @@ class HistoryScenario(ChangeScenario):
         self._size = random.choices([0, 40, SNAPSHOT_PIECE + 1], [1, 17, 2])[0]
         self._kept: dict[int, int | None] = {}
         self._choices = random.choice(_KEPT)
-        return {
+        options = {
             "epoch_heights": random.choice([1, 2, 2, 2, 3]),
             "remember_epochs": random.choice([None, 0, 1, 1, 2]),
-            "snapshot": self._snapshot,
-            "on_snapshot": self._restored,
         }
+        random = self._app_random = Random(f"{random.getstate()[1][:4]} application")
+        self._disks: dict[int, dict[int, bytes]] = {}
+        self._has_app = random.random() < 0.35
+        if not self._has_app:
+            return options | {"snapshot": self._snapshot, "on_snapshot": self._restored}
+        seconds = random.choice([0, 0.01, 0.2])
+        keep = random.choice([0, 0, 1, 3])
+        return options | {"app": self._application, "keep_heights": keep, "app_seconds": seconds}
+
+    def _application(self, node: int) -> Application:
+        """Even nodes have a disk, which some starts find empty."""
+        random, simulator = self._app_random, getattr(self, "simulator", None)
+        is_faulty = node not in simulator.correct if simulator else node in self._first_faulty
+        wrong_at = random.randrange(12) if is_faulty else 0
+        if node % 2:
+            return _Digests(self._size, wrong_at)
+        if node not in self._disks or random.random() < 0.2:
+            self._disks[node] = {0: bytes(32)}
+        return _DigestsOnDisk(self._size, wrong_at, self._disks[node])
 
     def run(self) -> None:
         simulator, random = self.simulator, self._random
         cluster = simulator.cluster
         self._facts.append(f"epochs of {cluster.epoch_heights}, window {cluster.remember_epochs}")
+        self._facts += ["an application"] * self._has_app
         self._load(random.randint(0, 1))
         sleeper = random.choice(simulator.correct)
         is_cut_off = random.random() < 0.3
@@ -75,6 +122,11 @@ class HistoryScenario(ChangeScenario):
             self._submit()
             if random.random() < 0.3 and (delivered := simulator.delivered()):
                 simulator.submit(random.choice(delivered))
+            if self._has_app:
+                host = simulator._host(self._app_random.choice(simulator.correct))
+                host.feed(
+                    Prove(max(len(simulator.blocks()) + self._app_random.randint(-2, 2), 1), True)
+                )
             simulator.run(random.uniform(1, 3) * self._pace)
 
     def _begin_change(self, kind: str) -> Cluster:

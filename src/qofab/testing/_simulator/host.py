@@ -101,6 +101,8 @@ class Host:
     """The simulator's numbers are used outside this class, and link numbers inside."""
     submissions: Submissions = attrs.Factory(Submissions)
     effects_to_live: int | None = None
+    on_start: Callable[[], None] = lambda: None
+    after_turn: Callable[[], None] = lambda: None
     _alarm: float = math.inf
     _turn_is_planned: bool = False
 
@@ -115,30 +117,35 @@ class Host:
     def is_changing(self) -> bool:
         return bool(self._runner.requests) or self.replica._standing != "member"
 
+    @property
+    def runner(self) -> Runner:
+        return self._runner
+
     def submit(self, payloads: Sequence[bytes]) -> None:
         if payloads:
             self.submissions.add(payloads)
-        self._plan()
+        self.plan()
 
     def receive(self, sender: int, frame: bytes) -> None:
         if self.up and sender in self._nodes:
             self._runner.receive(self._nodes.index(sender), frame)
-            self._plan()
+            self.plan()
 
     def feed(self, event: Event) -> None:
         self._runner.feed(event)
-        self._plan()
+        self.plan()
 
     def request(self, request: HostCall) -> None:
         self._runner.requests.append(request)
-        self._plan()
+        self.plan()
 
     def resume(self) -> None:
         self.paused = False
-        self._plan()
+        self.after_turn()
+        self.plan()
 
     def crash(self) -> None:
-        self.up, self.effects_to_live = False, None
+        self.up, self.effects_to_live, self.after_turn = False, None, lambda: None
         self._on_crash()
 
     def restart(self) -> None:
@@ -148,6 +155,7 @@ class Host:
         self._link(self._runner.members)
         self._processor.meter(self.replica)
         self.resume()
+        self.on_start()
 
     def _link(self, members: Sequence[Member | None]) -> None:
         self._nodes = [self._node_of(member) if member else -1 for member in members]
@@ -161,7 +169,7 @@ class Host:
             return Send(tuple([node for node in nodes if node >= 0]), effect.frame)
         return effect
 
-    def _plan(self) -> None:
+    def plan(self) -> None:
         if self._turn_is_planned or self.paused or not self.up:
             return
         if (due := self._runner.next_turn()) <= self._clock.now:
@@ -174,7 +182,7 @@ class Host:
     def _ring(self, alarm: float) -> None:
         if alarm == self._alarm:
             self._alarm = math.inf
-            self._plan()
+            self.plan()
 
     def _run(self) -> None:
         self._turn_is_planned = False
@@ -192,7 +200,7 @@ class Host:
         if self.up and runner is self._runner:
             self._finish(effects)
         else:
-            self._plan()
+            self.plan()
 
     def _finish(self, effects: list[Effect]) -> None:
         if self.effects_to_live == 0:
@@ -211,4 +219,5 @@ class Host:
                 self.crash()
             if not self.up:
                 return
-        self._plan()
+        self.after_turn()
+        self.plan()

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import attrs
 
 from qofab._base.settings import Settings
+from qofab._host.executor import own_admit
 from qofab._host.runner import Runner
 from qofab._host.submissions import Submissions
 from qofab.cluster import Cluster, NodeKey
@@ -19,6 +20,7 @@ from qofab.storage import MemoryStore, Store
 from qofab.testing._checkers.applications import Applications
 from qofab.testing._checkers.referee import Referee
 from qofab.testing._checkers.timeline import Timeline
+from qofab.testing._simulator.applications import Executions, Process
 from qofab.testing._simulator.host import Host, Processor, Speed
 from qofab.testing._simulator.network import Clock, Network
 from qofab.testing._simulator.rules import Rules, SimulatedJudge
@@ -35,6 +37,7 @@ class Nodes:
     _timeline: Timeline
     _referee: Referee
     _applications: Applications
+    _executions: Executions | None
     _rules: Rules
     _adversaries: dict[int, "Adversary"]
     _observe: Callable[[int, Effect], None]
@@ -69,6 +72,18 @@ class Nodes:
             probation = chain([self._probation], repeat(True))
             host = self._new_host(node, act, self._make_store(node), probation, stored)
         self.hosts.append(host)
+        if self._executions:
+            host.on_start = partial(self._start_application, self._executions, node)
+            host.on_start()
+
+    def _start_application(self, executions: Executions, node: int) -> None:
+        host, before = self.hosts[node], executions.running.get(node)
+        if before:
+            before.stop()
+        process = Process(executions, node, host)
+        host.after_turn = process.step
+        if admit := own_admit(process.executor.app, None):
+            self._rules.set_admit([node], admit)
 
     def faulty_host(self, node: int, send: Callable[[int, bytes], None]) -> Host:
         """A replica with this node's key, which goes on when it meets signatures not its own."""
@@ -175,6 +190,8 @@ class Nodes:
             act(effect)
             if not is_stale:
                 self._applications.act(node, host, effect)
+            if self._executions and host is self.hosts[node]:
+                self._executions.running[node].act(effect)
 
         def on_crash() -> None:
             self._network._lose_queues(node)

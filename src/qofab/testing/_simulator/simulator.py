@@ -11,10 +11,12 @@ from random import Random
 from qofab._base.ids import ids_of
 from qofab._base.parameters import BLOCK_VERSION
 from qofab._base.settings import Settings
+from qofab._host.application import Application
 from qofab._kernel.judge import Rules as Validate
 from qofab._kernel.misuse import check_payloads
 from qofab._kernel.statistics import Statistics
 from qofab._proofs.receipt import Receipt
+from qofab._proofs.result import BlockResults, Result
 from qofab._sync.reader import Snapshot, check_floor_wanted
 from qofab._system.keygen import generate_cluster
 from qofab.cluster import Cluster, Limits, NodeKey
@@ -37,6 +39,7 @@ from qofab.testing._checkers.order import fair_sets, show
 from qofab.testing._checkers.referee import Progress, Referee
 from qofab.testing._checkers.timeline import Timeline
 from qofab.testing._simulator.actors import Adversary, Operators
+from qofab.testing._simulator.applications import Executions
 from qofab.testing._simulator.delays import Delay
 from qofab.testing._simulator.host import Host, Speed
 from qofab.testing._simulator.network import Bandwidth, Clock, Network, Scheduler
@@ -63,6 +66,8 @@ class Simulator:
     A correct node is on probation after each restart, and with `probation` at its first start too.
     `snapshot(node, block)` gives the state to save at an epoch's end. A stranded node fetches one
     by itself, and `on_snapshot(node, snapshot)` gets it.
+    Or `app(node)` makes an `Application` at each start of a node, as for `open_node` with
+    `keep_heights`. Each of its calls takes `app_seconds`.
     """
 
     def __init__(
@@ -100,7 +105,14 @@ class Simulator:
         allow_sealed: bool = False,
         snapshot: Callable[[int, Block], bytes | None] | None = None,
         on_snapshot: Callable[[int, Snapshot], object] | None = None,
+        app: Callable[[int], Application] | None = None,
+        keep_heights: int | None = None,
+        app_seconds: float = 0.0,
     ) -> None:
+        if (snapshot or not callable(app)) if app is not None else keep_heights is not None:
+            raise ConfigError(
+                "app is a function of the node, for keep_heights and not for snapshot"
+            )
         self.seed = seed
         self.cluster, self.keys = generate_cluster(
             n,
@@ -134,6 +146,8 @@ class Simulator:
         self._referee = Referee(
             seed, self._clock, timeline, self.keys, self.correct, self._applications, self._rules
         )
+        shared = self._clock, timeline, self.correct, self._applications
+        self._executions = Executions(app, keep_heights, app_seconds, *shared) if app else None
         log = SharedLog(self._clock, Random(f"{seed} log"))
         self._nodes = Nodes(
             clock=self._clock,
@@ -141,6 +155,7 @@ class Simulator:
             timeline=timeline,
             referee=self._referee,
             applications=self._applications,
+            executions=self._executions,
             rules=self._rules,
             adversaries=self._adversaries,
             observe=self._observe,
@@ -268,11 +283,12 @@ class Simulator:
             raise self._failure("delivery", f"still waiting after {timeout:g} s")
 
     def settle(self, timeout: float = 300) -> None:
-        """Run until the running correct nodes have delivered and opened all they were given."""
+        """Run until the running correct nodes have delivered, opened and executed all they took."""
         while True:
             self.run_until(self._all_delivered, timeout)
             height = len(self._referee.order.chain)
             self.run_until(partial(self._progress.all_opened, height), timeout)
+            self.run_until(partial(self._all_executed, height), timeout)
             if self._all_delivered():  # Opening can lead an attacker or a host to submit more.
                 return self.check()
 
@@ -281,9 +297,34 @@ class Simulator:
 
         A repeat gets that of the first copy, as from `Node.receipt`.
         """
+        return self._prove(payload, node, timeout, outcome=False)
+
+    def result(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Result:
+        """Likewise for the application's proven result. Give a sealed payload's envelope."""
+        outcomes = self._running_applications().outcomes
+        receipt = self._prove(payload, node, timeout, outcome=True)
+        return BlockResults(receipt.signed, outcomes[receipt.height][0].results).result(receipt)
+
+    def application(self, node: int) -> Application:
+        """The one that the node has made at its last start."""
+        self._host(node)
+        return self._running_applications().running[node].executor.app
+
+    def _running_applications(self) -> Executions:
+        if not self._executions:
+            raise UsageError("this simulator runs no application: make it with app=")
+        return self._executions
+
+    def _all_executed(self, height: int) -> bool:
+        members = set(self._progress.running()).intersection(self._timeline.nodes())
+        executions = self._executions
+        return not executions or all(executions.has_reached(node, height) for node in members)
+
+    def _prove(self, payload: bytes, node: int | None, timeout: float, *, outcome: bool) -> Receipt:
         check_payloads([payload])
         node = self._correct(self.correct[0] if node is None else node)
-        host, proofs, asked = self._host(node), self._referee.blocks.proofs, None
+        proofs = (self._running_applications() if outcome else self._referee.blocks).proofs
+        host, asked = self._host(node), None
 
         def proven() -> bool:
             nonlocal asked
@@ -292,7 +333,7 @@ class Simulator:
             if host.replica is not asked:  # A node that has restarted is asked again.
                 asked = host.replica
                 proofs.pop((node, height), None)
-                host.feed(Prove(height))
+                host.feed(Prove(height, outcome))
             return (node, height) in proofs
 
         self.run_until(proven, timeout)

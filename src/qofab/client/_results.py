@@ -1,0 +1,263 @@
+"""Proven results and answers to queries, from whichever gateways bring them."""
+
+import secrets
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Iterable, Sequence
+from contextlib import closing
+from functools import partial
+from hashlib import sha256
+from typing import Generic, TypeVar, overload
+
+import anyio
+import attrs
+
+from qofab._base import stream
+from qofab._base.stream import Kind, ProtocolError
+from qofab._ledger.prover import keep_latest
+from qofab._proofs.attestation import CHALLENGE_SIZE
+from qofab._proofs.receipt import Receipt
+from qofab._proofs.result import BlockResults, Result, SignedAnswer
+from qofab._system.groups import ungrouped
+from qofab.client._calls import Proof, Signal
+from qofab.client._connection import Connection, Request
+from qofab.client._gateways import Floors, Gateways
+from qofab.errors import ApplicationError, RefusedError
+
+T = TypeVar("T")
+
+_FEW = 16
+"""A lone call takes one result, unless its block has so few entries or so many calls wait."""
+
+_ANSWERS_KEPT = 64
+_ASK_AGAIN_SECONDS = 1.0
+
+
+@attrs.frozen
+class Answer:
+    """What f + 1 members have answered to a query."""
+
+    data: bytes
+    height: int
+    """The state that gave `data` has at least the blocks up to this one."""
+
+
+class Question(Generic[T]):
+    """A request to the gateways, which is open until `accept` has made a value of some answer.
+
+    `accept` raises `ProtocolError` at a lie, and gives None if it needs further answers.
+    """
+
+    def __init__(
+        self,
+        gateways: Gateways,
+        kind: Kind,
+        body: bytes,
+        accept: Callable[[bytes], T | None],
+        first: Connection | None = None,
+    ) -> None:
+        """With `first`, the others are asked only by `ask_all`."""
+        self._gateways, self._accept = gateways, accept
+        self._value: T | None = None
+        self.answered_by = first
+        self._unable: set[Connection] = set()
+        self._changed = Signal()
+        self._floors = Floors(gateways, self._changed.notify)
+        self._request = Request(kind, body, self._on_answer, self._floors.note)
+        self.ask_all = partial(gateways.ask, self._request)
+        gateways.waiting.add(self._changed)
+        (first or gateways).ask(self._request)
+
+    def close(self) -> None:
+        self._gateways.withdraw(self._request)
+        self._gateways.waiting.discard(self._changed)
+
+    async def wait(self, what: str) -> T:
+        gateways = self._gateways
+        while self._value is None:
+            gateways.check()
+            if len(self._unable) >= min(len(gateways.all), gateways.cluster.n - gateways.cluster.f):
+                raise ApplicationError(
+                    f"the gateways cannot give {what}: their nodes run no application, or it has "
+                    "stopped, or this is over 1 MiB"
+                )
+            with anyio.move_on_after(self._floors.check(what)):
+                await self._changed.wait()
+        return self._value
+
+    def _on_answer(self, connection: Connection, body: bytes) -> bool:
+        if not body:
+            self._unable.add(connection)
+        elif self._value is None:
+            self._value, self.answered_by = self._accept(body), connection
+        self._changed.notify()
+        return bool(body) and self._value is None
+
+
+def ask_for_block(gateways: Gateways, height: int, *, whole: bool) -> Question[BlockResults]:
+    def accept(body: bytes) -> BlockResults:
+        gateways.clusters.vet((block := BlockResults.from_bytes(body)).signed)
+        if block.height != height or not block.verify(gateways.clusters.given):
+            raise ProtocolError("it sent a block's results that do not verify")
+        return block
+
+    return Question(gateways, Kind.BLOCK_RESULTS, stream.pack_place(height, whole), accept)
+
+
+@attrs.define
+class _SharedBlock:
+    question: Question[BlockResults]
+    users: int = 0
+
+
+class Results(Sequence[Result]):
+    """Each block's outcome is verified once. A result's own path is cut when it is read."""
+
+    def __init__(self, receipts: Sequence[Receipt]) -> None:
+        self.receipts = receipts
+        self.blocks: dict[int, BlockResults] = {}
+        self.singles: dict[tuple[int, int], Result] = {}
+
+    def __len__(self) -> int:
+        return len(self.receipts)
+
+    @overload
+    def __getitem__(self, index: int) -> Result: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> list[Result]: ...
+
+    def __getitem__(self, index: int | slice) -> Result | list[Result]:
+        if isinstance(index, slice):
+            return [self[at] for at in range(len(self))[index]]
+        receipt = self.receipts[index]
+        if block := self.blocks.get(receipt.height):
+            return block.result(receipt)
+        return self.singles[receipt.height, receipt.position]
+
+    def __repr__(self) -> str:
+        return f"<{len(self)} results>"
+
+
+class ResultTracker:
+    def __init__(self, gateways: Gateways) -> None:
+        self._gateways = gateways
+        self._shared: dict[int, _SharedBlock] = {}
+        self._calls = 0
+        self.height = 0
+        """Of the latest result or answer. No later answer is from an older state."""
+
+    async def results(self, receipts: Sequence[Receipt], proofs: Iterable[Proof]) -> Results:
+        """`proofs` are those from which the verified receipts are cut."""
+        results = Results(receipts)
+        heights = {proof.signed.header.height for proof in proofs}
+        self._calls += 1
+        try:
+            if len(receipts) > 1 or self._calls > _FEW or _in_a_small_block(receipts):
+                await _each([partial(self._fetch_block, results, height) for height in heights])
+            if lacking := heights - results.blocks.keys():
+                singles = (each for each in receipts if each.height in lacking)
+                await _each([partial(self._fetch_one, results, each) for each in singles])
+        finally:
+            self._calls -= 1
+        self.height = max([self.height, *heights])
+        return results
+
+    async def _fetch_block(self, results: Results, height: int) -> None:
+        if height not in self._shared:
+            self._shared[height] = _SharedBlock(ask_for_block(self._gateways, height, whole=True))
+        shared = self._shared[height]
+        shared.users += 1
+        try:
+            block = await shared.question.wait(f"the results of height {height}")
+        finally:
+            shared.users -= 1
+            if not shared.users:
+                self._shared.pop(height).question.close()
+        if block.results is not None:  # Or they are too large for one message.
+            results.blocks[height] = block
+
+    async def _fetch_one(self, results: Results, receipt: Receipt) -> None:
+        clusters, place = self._gateways.clusters, (receipt.height, receipt.position)
+
+        def accept(body: bytes) -> Result:
+            result = Result.from_bytes(body)
+            clusters.vet(signed := result.receipt.signed)
+            result = attrs.evolve(result, receipt=attrs.evolve(receipt, signed=signed))
+            fits = signed.header == receipt.signed.header and result.fits_header
+            if not (fits and signed.verify(clusters.given)):
+                raise ProtocolError("it sent a result that does not verify")
+            return result
+
+        question = Question(self._gateways, Kind.RESULT, stream.pack_place(*place), accept)
+        with closing(question):
+            results.singles[place] = await question.wait(f"the result at height {receipt.height}")
+
+    async def query(self, request: bytes, after: int) -> Answer:
+        gateways, poll = self._gateways, _Poll(self._gateways, request, max(after, self.height))
+        answer = None
+        while answer is None:
+            poll.is_outdated = False
+            with closing(Question(gateways, Kind.QUERY, poll.body, poll.count)) as question:
+                while answer is None and not poll.is_outdated:
+                    with anyio.move_on_after(_ASK_AGAIN_SECONDS):
+                        answer = await question.wait("an answer")
+        self.height = max(self.height, answer.height)
+        if answer.failed:
+            cause = answer.data[:100].decode(errors="replace")
+            raise RefusedError(f"the application's query raised {cause}", (request,), ("invalid",))
+        return Answer(answer.data, answer.height)
+
+
+class _Poll:
+    """The answers to one challenge. Members answer again after each block.
+
+    Equal data counts from any heights, or members that execute at different paces might never
+    agree. One of the f + 1 is correct, so the lowest of their heights is a true bound.
+    """
+
+    def __init__(self, gateways: Gateways, request: bytes, after: int) -> None:
+        self._gateways, self._request, self._after = gateways, request, after
+        self._challenge = secrets.token_bytes(CHALLENGE_SIZE)
+        self.body = stream.pack_query(self._challenge, after, request)
+        self._said = defaultdict[tuple[int, int], dict[bytes, int]](dict)
+        """For each generation and signer, the height of each of its latest answers."""
+        self.is_outdated = False
+        """Whether members have answered across a change. They may need to be asked again."""
+
+    def count(self, body: bytes) -> SignedAnswer | None:
+        answer, cluster = SignedAnswer.from_bytes(body), self._gateways.cluster
+        generation = cluster.generation
+        if answer.generation != generation:
+            self.is_outdated = True
+            return None
+        if answer.height < self._after or not answer.verify(
+            cluster, self._challenge, self._request
+        ):
+            raise ProtocolError("it sent an answer that is too old, or does not verify")
+        self.is_outdated |= any(each != generation for each, _ in self._said)
+        key = sha256(bytes([answer.failed]) + answer.data).digest()
+        keep_latest(self._said[generation, answer.signer], key, answer.height, _ANSWERS_KEPT)
+        self._said = defaultdict(dict, {k: v for k, v in self._said.items() if k[0] == generation})
+        heights = [said[key] for said in self._said.values() if key in said]
+        return attrs.evolve(answer, height=min(heights)) if len(heights) > cluster.f else None
+
+
+def _in_a_small_block(receipts: Sequence[Receipt]) -> bool:
+    return bool(receipts) and receipts[0].signed.header.count <= _FEW
+
+
+async def _each(jobs: Sequence[Callable[[], Awaitable[None]]]) -> None:
+    """A few at a time, since a stream has room for few open requests."""
+    if len(jobs) == 1:
+        await jobs[0]()
+        return
+    waiting = iter(jobs)
+
+    async def work() -> None:
+        for job in waiting:
+            await job()
+
+    with ungrouped():
+        async with anyio.create_task_group() as tasks:
+            for _ in jobs[:_FEW]:
+                tasks.start_soon(work)
