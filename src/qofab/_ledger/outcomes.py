@@ -7,7 +7,7 @@ there on only once f peers agree. So a mended application has a way back, and a 
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -118,14 +118,15 @@ class Outcomes(LastingPart):
         elif input.outcome and self.is_trusted:
             self._peers.timers.need_tick()  # A replay: the peers need only hear where it ends.
             return
-        self._claim(list(self._peers.links), height, is_answer=False)
+        self._claim(list(self._members), height, is_answer=False)
         self._peers.timers.need_tick()
         yield from self._judge(height)
 
     def receive(self, link: int, claim: OutcomeClaim) -> Iterator[Signable]:
         height = claim.height
-        is_cheap = height in self._recent
-        if height > self.executed or not (is_cheap or self._peers.links[link].may_serve()):
+        if height > self.executed or link not in self._members:
+            return
+        if height not in self._recent and not self._peers.links[link].may_serve():
             return
         if own := self.hashes(height):
             agrees = claim.digest == _digest(own)
@@ -136,12 +137,17 @@ class Outcomes(LastingPart):
                 yield from self._judge(height)
 
     def resend(self) -> bool:
-        height, running = self.executed, self._peers.running
-        if self.caught_at or not (height and running and self.hashes(height)):
+        height = self.executed
+        if self.caught_at or not (height and self.hashes(height)):
             return False
-        silent = [link for link in running.members if height not in self._agrees[link]]
+        silent = [link for link in self._members if height not in self._agrees[link]]
         self._claim(silent, height, is_answer=False)
         return bool(silent)
+
+    @property
+    def _members(self) -> Collection[int]:
+        """The other members' links."""
+        return self._peers.running.members if self._peers.running else ()
 
     def _claim(self, links: list[int], height: int, *, is_answer: bool) -> None:
         if own := self.hashes(height):
