@@ -178,7 +178,7 @@ def test_nothing_is_overwritten(kind, path):
 
 
 def test_an_option_that_is_off_leaves_no_trace_in_the_file_or_the_identity(tmp_path):
-    first = qofab.generate_cluster(4, seed=1, block_version=1)[0]
+    first = qofab.generate_cluster(4, seed=1, block_version=1, epoch_heights=None)[0]
     plain, timed = (attrs.evolve(first, timestamps=on) for on in (False, True))
     assert plain.fingerprint == "b600-86ca-4536-f9c3-5d09-ca69-9e4d-e9c2"
     assert timed.identity != plain.identity

@@ -9,7 +9,9 @@ import ssl
 import subprocess
 import sys
 from functools import partial
+from pathlib import Path
 
+import counting
 import pytest
 import trio
 from cli_processes import PATIENCE, QOFAB, lines
@@ -220,3 +222,39 @@ for words in "submit c g", "follow c g", "run c k --gateway 127.0.0.1:0", "run c
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     said = ["pip install 'qofab[gateway]'" in line for line in done.stderr.splitlines()]
     assert said == [True, True, True, False, False], done.stderr
+
+
+def test_an_application_runs_from_the_commands_and_outlives_a_kill(site, monkeypatch, capsys):
+    monkeypatch.chdir(Path(counting.__file__).parent)
+    flags = "--app", "counting:Counter", "--keep-heights", "2", "--data", site.folder / "node.db"
+    cluster, gateways, [node] = start(site, 1, *flags, epoch_heights=2)
+
+    def data_in(done):
+        return [base64.b64decode(json.loads(line)["data"]) for line in done.stdout.splitlines()]
+
+    for payload, total in ("one", b"3"), ("three", b"8"):
+        first = command("execute", cluster, *gateways, "--payload", payload)
+        assert data_in(first) == [total]
+    node.logs("has pruned")
+    node.finish(signal.SIGKILL)
+    site.run(0, "--gateway", *gateways, *flags).logs("the gateway serves clients")
+    answer = command("query", cluster, *gateways, "--request", "", "--after", 4)
+    assert data_in(answer) == [b"8"]
+    last = json.loads(command("execute", cluster, *gateways, "--payload", "four").stdout)
+    words = "--app", "counting:Counter", "--to-height", last["height"]
+    block = json.loads(command("follow", cluster, *gateways, *words).stdout.splitlines()[-1])
+    assert (block["results"], block["state_hash"]) == ([last["data"]], last["state_hash"])
+
+    proof, forged = site.folder / "results.json", json.loads(first.stdout) | {"data": "OQ=="}
+    proof.write_text(first.stdout.decode() + json.dumps(forged))
+    assert main(["verify", str(cluster), str(proof)]) == 1
+    verdicts = capsys.readouterr().out.splitlines()
+    assert "with the result b'8'" in verdicts[0] and "misstates its data" in verdicts[1]
+
+
+@pytest.mark.parametrize("name", ["counting", "nowhere:App", "counting:Lacking", "os:getcwd"])
+def test_a_wrong_name_of_an_application_is_explained(name, site, capsys, monkeypatch):
+    site.create(1)
+    monkeypatch.setattr(sys, "path", [*sys.path])
+    assert main(["follow", str(site.folder / "cluster.toml"), site.reserve(), "--app", name]) == 1
+    assert "--app" in capsys.readouterr().err

@@ -5,6 +5,7 @@ import re
 
 import pytest
 import trio
+from counting import Counter
 from fastapi.openapi.models import OpenAPI
 from gateways import open_site
 from nodes import until
@@ -168,7 +169,7 @@ async def test_each_bad_request_is_refused_with_its_cause():
 
 
 async def test_the_description_is_valid_and_names_the_fields_that_each_call_returns():
-    async with open_site(1) as site:
+    async with open_site(1, each=lambda node: {"app": Counter()}) as site:
         description = (await site.http.get("/openapi.json")).json()
         OpenAPI.model_validate(description)
         submit = description["paths"]["/v1/submit"]["post"]

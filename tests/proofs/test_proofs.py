@@ -19,7 +19,7 @@ from qofab.events import Deliver, Opened
 from qofab.sealing._envelope import committee_of, seal_with
 from qofab.sealing._verdicts import block_of
 
-CLUSTER, KEYS = qofab.generate_cluster(4, seed=1, block_version=1)
+CLUSTER, KEYS = qofab.generate_cluster(4, seed=1, block_version=1, epoch_heights=None)
 SEED = bytes(range(32))
 ENVELOPE = seal_with(committee_of(CLUSTER), SEED, b"secret", b"fee")
 VOID = ENVELOPE[:-1]

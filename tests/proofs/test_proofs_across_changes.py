@@ -19,7 +19,7 @@ from qofab.errors import FormatError
 from qofab.events import Deliver, Opened
 from qofab.sealing._envelope import Committee, committee_of, seal_with
 
-FIRST, KEYS = qofab.generate_cluster(4, seed=1)
+FIRST, KEYS = qofab.generate_cluster(4, seed=1, epoch_heights=None)
 NEW_KEYS = qofab.generate_cluster(4, seed=2)[1]
 SECOND = FIRST.successor(members=map(qofab.make_member, NEW_KEYS[:2] + KEYS[2:]))
 THIRD = SECOND.successor(members=map(qofab.make_member, NEW_KEYS))

@@ -14,7 +14,9 @@ from qofab._base.group import ORDER, point_from
 from qofab.errors import ConfigError
 from qofab.vbc._async._coin import Coin, Share
 
-CLUSTER, KEYS = qofab.generate_cluster(4, consensus="async", seed=0, block_version=1)
+CLUSTER, KEYS = qofab.generate_cluster(
+    4, consensus="async", seed=0, block_version=1, epoch_heights=None
+)
 PRIME = 2**255 - 19
 NEUTRAL = (1).to_bytes(32, "little")
 OF_ORDER_TWO = (PRIME - 1).to_bytes(32, "little")
