@@ -232,18 +232,17 @@ def test_an_application_runs_from_the_commands_and_outlives_a_kill(site, monkeyp
     def data_in(done):
         return [base64.b64decode(json.loads(line)["data"]) for line in done.stdout.splitlines()]
 
-    for payload, total in ("one", b"3"), ("three", b"8"):
-        first = command("execute", cluster, *gateways, "--payload", payload)
-        assert data_in(first) == [total]
+    one = json.loads(command("execute", cluster, *gateways, "--payload", "one").stdout)
+    followed = command("follow", cluster, *gateways, "--app", "counting:Counter", "--to-height", 1)
+    block = json.loads(followed.stdout)
+    assert (block["results"], block["state_hash"]) == ([one["data"]], one["state_hash"])
+    first = command("execute", cluster, *gateways, "--payload", "three")
+    assert data_in(first) == [b"8"]
     node.logs("has pruned")
     node.finish(signal.SIGKILL)
     site.run(0, "--gateway", *gateways, *flags).logs("the gateway serves clients")
     answer = command("query", cluster, *gateways, "--request", "", "--after", 4)
     assert data_in(answer) == [b"8"]
-    last = json.loads(command("execute", cluster, *gateways, "--payload", "four").stdout)
-    words = "--app", "counting:Counter", "--to-height", last["height"]
-    block = json.loads(command("follow", cluster, *gateways, *words).stdout.splitlines()[-1])
-    assert (block["results"], block["state_hash"]) == ([last["data"]], last["state_hash"])
 
     proof, forged = site.folder / "results.json", json.loads(first.stdout) | {"data": "OQ=="}
     proof.write_text(first.stdout.decode() + json.dumps(forged))

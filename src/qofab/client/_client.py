@@ -216,11 +216,12 @@ class Client:
         until: int | None = None,
         on_outcome: Callable[[Block, Outcome], object] | None = None,
     ) -> None:
-        """Be a full node: run `app` on the verified blocks, for ever or up to the height `until`.
+        """Be a full node: run `app` on the verified blocks, until it has the height `until`.
 
-        It starts from a verified snapshot if its next block is pruned. Each outcome is checked
-        against the members' before `on_outcome`, which may read the state and may be async, and
-        before `commit`. Raises `ApplicationError` if one differs, or the application raises.
+        If its next block is pruned, it takes a verified snapshot, which may lie beyond `until`.
+        Each outcome is checked against the members' before `on_outcome`, which may read the state
+        and may be async, and before `commit`. Raises `ApplicationError` if one differs, or if the
+        application raises.
         """
         check_application(app)
         if until is not None:
