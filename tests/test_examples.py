@@ -1,7 +1,6 @@
 """Every script in examples/ runs by itself, checks its own outcome and ends."""
 
 import ast
-import json
 import re
 import runpy
 import subprocess
@@ -53,19 +52,20 @@ def test_the_chain_resumes_and_applies_each_transfer_once():
     assert f"balances {balances}, 1 rejected" in output
 
 
-def test_the_chain_runs_no_transfer_twice_when_a_new_cluster_delivers_it_again():
+def test_the_chain_runs_no_transfer_twice_when_it_is_delivered_again(tmp_path):
     chain = runpy.run_path(EXAMPLES / "chain.py")
 
-    def after(block, *transfers):
-        payloads = tuple(chain["sign"](fields, account=fields[0]) for fields in transfers)
-        return chain["execute"](block, Block(Deliver(1, payloads, (len(payloads),), bytes(32))))
+    def results(*payloads):
+        bank = chain["Bank"](tmp_path / "state.json")
+        outcome = bank.execute(Block(Deliver(1, payloads, (len(payloads),), bytes(32))))
+        bank.commit()
+        return [each == b"paid" for each in outcome.results], bank.balances
 
-    paid, too_much, income = (0, 1, 10, 0), (2, 1, 120, 0), (1, 2, 50, 0)
-    moved = json.loads(json.dumps(after(chain["GENESIS"], paid, too_much, income)))
-    assert (moved["balances"], moved["rejected"]) == ([90, 60, 150], 1)
-    replayed = after(moved, paid, too_much, income)
-    assert (replayed["balances"], replayed["rejected"]) == ([90, 60, 150], 4)
-    assert after(replayed, (0, 1, 10, 1))["balances"] == [80, 70, 150]
+    paid, too_much, income = map(chain["sign"], [(0, 1, 10, 0), (2, 1, 120, 0), (1, 2, 50, 0)])
+    assert results(paid, too_much, income) == ([True, False, True], [90, 60, 150])
+    assert results(paid, too_much, income) == ([False] * 3, [90, 60, 150])
+    no_payee, forged = chain["sign"]((0, 9, 10, 2)), paid[:-1] + b"\1"
+    assert results(no_payee, forged, b"") == ([False] * 3, [90, 60, 150])
 
 
 def test_the_papers_example_delivers_its_cycle_in_the_second_round():

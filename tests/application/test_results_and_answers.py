@@ -226,6 +226,23 @@ async def test_a_node_with_a_bad_application_says_so_and_goes_on_ordering(flaw, 
             assert raised.value.height == 2
 
 
+async def test_a_call_that_hangs_shows_in_the_health(monkeypatch):
+    monkeypatch.setattr("qofab._driver.application._STUCK_SECONDS", 0.05)
+    go_on = threading.Event()
+
+    class Hanging(Counter):
+        def commit(self):
+            go_on.wait(30)
+
+    async with hosting(lambda node: Hanging(), n=1) as site:
+        [node] = site.nodes
+        await node.submit(b"hi")
+        await until(lambda: any("does it hang" in each for each in node.health().causes))
+        go_on.set()
+        await node.wait_executed(1)
+        assert node.health().ready
+
+
 async def test_a_full_node_joins_from_a_large_snapshot_and_commits_nothing_wrong():
     async with (
         hosting(lambda node: Counter(padding=2**21), keep_heights=3, epoch_heights=4) as site,

@@ -35,6 +35,8 @@ def test_a_result_verifies_for_its_payload_alone_and_no_byte_of_it_can_change():
     assert qofab.verify_receipt(cluster, b"abc", bytes(result.receipt))
     assert not qofab.verify_result(cluster, b" 1", data)
     assert not qofab.verify_result(cluster, b"abc", bytes(simulator.receipt(envelope)))
+    simulator.submit(b"later")
+    assert simulator.result(b"later").data == b"48"
     for at in range(len(data)):
         changed = data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :]
         assert not qofab.verify_result(cluster, b"abc", changed), at

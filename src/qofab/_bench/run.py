@@ -51,7 +51,10 @@ class Result:
 def run(plan: Plan, folder: Path) -> Result:
     """Raises if the nodes disagree. Their files are left in the empty `folder`."""
     addresses = free_addresses(plan.nodes)
-    cluster, keys = generate_cluster(plan.nodes, consensus=plan.consensus, addresses=addresses)
+    # One epoch, since the unfair case replaces a part of the running one.
+    cluster, keys = generate_cluster(
+        plan.nodes, consensus=plan.consensus, addresses=addresses, epoch_heights=None
+    )
     save_cluster(cluster, folder / "cluster.toml")
     for number, key in enumerate(keys):
         save_key(key, folder / f"node{number}.key")

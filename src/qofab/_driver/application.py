@@ -32,6 +32,7 @@ T = TypeVar("T")
 
 _RETRY_SECONDS = 0.05
 _BURST_SECONDS = 1.0
+_STUCK_SECONDS = 10.0
 
 _logger = logging.getLogger("qofab")
 
@@ -52,6 +53,7 @@ class RunningApplication:
         self.executor = Executor(app, self)
         self.turn = trio.StrictFIFOLock()
         self._thread = trio.CapacityLimiter(1)
+        self._clock, self._busy_since = trio.lowlevel.current_clock().current_time, math.inf
         self._ahead: list[Block] = []
         self._results: dict[int, tuple[bytes, ...]] = {}
         self._proven: dict[int, BlockResults] = {}
@@ -92,6 +94,11 @@ class RunningApplication:
         )
         if failure := self.executor.failure:
             yield Trouble("application", f"{node} has stopped executing: {failure}")
+        elif (waited := self._clock() - self._busy_since) > _STUCK_SECONDS:
+            message = (
+                f"{node} has waited {waited:.0f} s for a call of its application: does it hang?"
+            )
+            yield Trouble("executing", message, f"the application of {node} goes on")
         elif lag > 8 * UNEXECUTED_BLOCKS:
             message = f"the application of {node} is {lag} blocks behind"
             yield Trouble("executing", message, f"the application of {node} has caught up")
@@ -171,7 +178,11 @@ class RunningApplication:
     # What the executor asks of its backend.
 
     async def call(self, method: Callable[[], T]) -> T:
-        return await on_a_thread(method, self._thread)
+        self._busy_since = self._clock()
+        try:
+            return await on_a_thread(method, self._thread)
+        finally:
+            self._busy_since = math.inf
 
     async def block(self, height: int) -> Block:
         if not self._ahead or self._ahead[0].height != height:

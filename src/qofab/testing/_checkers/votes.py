@@ -49,6 +49,8 @@ class Votes:
     def cast(self, node: int, epoch: int, statements: Iterable[Statement], frame: bytes) -> None:
         stale, votes = self.stale.get(node), []
         for statement in statements:
+            if statement.purpose == b"outcome":  # All heights share its slot.
+                continue
             slot, vote = (statement.purpose, statement.slot), _CastVote(epoch, statement.digest)
             if stale and not stale.on_probation:  # The simulator does not deliver this one.
                 first = self._votes.get((node, epoch, *slot), vote)
