@@ -9,7 +9,7 @@ from hashlib import sha256
 import pytest
 import trio
 import trio.testing
-from gateways import BLOCKS, CHANGES, SUBMIT, http, message, open_site, stream, submission
+from gateways import BLOCKS, CHANGES, SUBMIT, http, message, open_site, port_of, stream, submission
 from nodes import until
 from strangers import OTHER, RAW, UPGRADE, dial, frame, gauge, needs_many_addresses
 
@@ -45,6 +45,37 @@ async def test_one_total_bounds_what_stalled_clients_hold_in_both_directions():
         assert 6 * MIB < await gauge(site, "waiting_bytes") <= 8 * MIB
         assert tracemalloc.get_traced_memory()[0] < 8 * MIB + 60 * MIB // 4
         assert (await wallet(site, b"small")).json()["receipts"][0]
+
+
+@pytest.mark.parametrize("kind", [9, 10, 11], ids=["result", "block's results", "query"])
+async def test_the_total_also_bounds_an_applications_unread_results_and_answers(kind):
+    class Wordy(qofab.Application):
+        def execute(self, block):
+            return qofab.Outcome([bytes(400_000) for _ in block.entries], b"")
+
+        def query(self, request):
+            return bytes(30_000)
+
+    limits = {"waiting_bytes": MIB, "timeout": 600}
+    async with open_site(1, limits=limits, each=lambda _: {"app": Wordy()}, monitor=True) as site:
+        for number in range(60):
+            await site.nodes[0].submit(b"%d" % number)
+            await site.nodes[0].result(b"%d" % number)
+        bodies = [struct.pack(">QI", height, kind - 9) for height in range(1, 61)]
+        narrow = trio.socket.socket()
+        narrow.setsockopt(trio.socket.SOL_SOCKET, trio.socket.SO_RCVBUF, 4096)
+        await narrow.connect(("127.0.0.1", port_of(site.urls[0])))
+        tracemalloc.start()
+        try:
+            async with trio.SocketStream(narrow) as stalled:
+                await stalled.send_all(UPGRADE)
+                for number, body in enumerate([bytes(40)] * 60 if kind == 11 else bodies):
+                    await stalled.send_all(frame(0x82, message(kind, number, body)))
+                await trio.sleep(0.7)
+                assert await gauge(site, "waiting_bytes") <= MIB
+                assert tracemalloc.get_traced_memory()[0] < 12 * MIB
+        finally:
+            tracemalloc.stop()
 
 
 async def test_idle_connections_keep_nothing_of_the_large_messages_that_they_carried():

@@ -2,10 +2,10 @@
 
 from bisect import bisect_right
 from collections import OrderedDict
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from hashlib import sha256
 from itertools import accumulate, chain, islice
-from typing import TypeAlias, overload
+from typing import TypeAlias, TypeVar, overload
 
 import anyio
 import attrs
@@ -17,6 +17,8 @@ from qofab._proofs.receipt import BlockReceipts, Receipt, verify_receipt, verify
 from qofab.client._clusters import Clusters
 from qofab.errors import PrunedError
 from qofab.sealing._envelope import SIGNER, is_envelope, peek
+
+T = TypeVar("T")
 
 Proof: TypeAlias = BlockReceipts | Receipt
 Failure: TypeAlias = str | PrunedError
@@ -205,31 +207,28 @@ class Call:
             self.changed.notify()
 
 
-class Receipts(Sequence[Receipt]):
+class OnDemand(Sequence[T]):
     """Each block's proof is verified once. A payload's own path is cut from it when it is read."""
 
-    def __init__(self, ids: list[bytes], proofs: dict[bytes, Proof]) -> None:
-        self._ids = ids
-        self._proofs = proofs
+    def __init__(self, positions: range, cut: Callable[[int], T], noun: str) -> None:
+        self._positions, self._cut, self._noun = positions, cut, noun
 
     def __len__(self) -> int:
-        return len(self._ids)
+        return len(self._positions)
 
     @overload
-    def __getitem__(self, index: int) -> Receipt: ...
+    def __getitem__(self, index: int) -> T: ...
 
     @overload
-    def __getitem__(self, index: slice) -> "Receipts": ...
+    def __getitem__(self, index: slice) -> Sequence[T]: ...
 
-    def __getitem__(self, index: int | slice) -> "Receipt | Receipts":
+    def __getitem__(self, index: int | slice) -> T | Sequence[T]:
         if isinstance(index, slice):
-            return Receipts(self._ids[index], self._proofs)
-        id = self._ids[index]
-        proof = self._proofs[id]
-        return proof if isinstance(proof, Receipt) else proof.receipt(proof.positions[id])
+            return OnDemand(self._positions[index], self._cut, self._noun)
+        return self._cut(self._positions[index])
 
     def __repr__(self) -> str:
-        return f"<{len(self)} receipts>"
+        return f"<{len(self)} {self._noun}>"
 
 
 @attrs.define

@@ -16,7 +16,7 @@ from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import Result
 from qofab._system.groups import ungrouped
 from qofab._system.log import RateLimitedLog
-from qofab.client._calls import Call, Failure, Proof, Receipts
+from qofab.client._calls import Call, Failure, OnDemand, Proof
 from qofab.client._follower import BlockReader
 from qofab.client._full_node import FullNode
 from qofab.client._gateways import Gateways
@@ -75,6 +75,10 @@ class _Outcomes:
                 at: failed[self.ids[at]] for at in positions if self.ids[at] in failed
             }
 
+    def receipt(self, at: int) -> Receipt:
+        proof = self.proofs[id := self.ids[at]]
+        return proof if isinstance(proof, Receipt) else proof.receipt(proof.positions[id])
+
 
 class Client:
     """From `open_client`. Any number of tasks may use it at once, and their order is kept.
@@ -111,8 +115,7 @@ class Client:
         is sent as it is. Raises `RefusedError` if the cluster refuses it. After a cancelled call
         it may still be delivered. Submitting it again is harmless, and gives its first receipt.
         """
-        await self._submit(outcomes := _Outcomes([payload]), seal, label)
-        return self._receipts(outcomes)[0]
+        return (await self.submit_many([payload], seal=seal, label=label))[0]
 
     async def submit_many(
         self, payloads: Sequence[bytes], *, seal: bool = True, label: Label = b""
@@ -136,9 +139,8 @@ class Client:
         outcomes = _Outcomes(payloads)
         with anyio.move_on_after(timeout):
             await self._submit(outcomes, seal, label)
-        receipts = Receipts(outcomes.ids, outcomes.proofs)
         return [
-            receipts[at]
+            outcomes.receipt(at)
             if id in outcomes.proofs
             else self._error(outcomes, {at: outcomes.failures[at]})
             if at in outcomes.failures
@@ -158,10 +160,8 @@ class Client:
             await self._gateways.hear_out()
             positions, call = await self._call(outcomes, [0], seal, label, {})
         else:  # No size is too large to ask for: it may have come before the limit fell.
-            positions, call = (
-                [0],
-                Call(self._gateways.clusters, len(self._gateways.all), [payload], {}),
-            )
+            call = Call(self._gateways.clusters, len(self._gateways.all), [payload], {})
+            positions = [0]
         for id in call.ids:
             call.ask_by_signer_too(id)
         with anyio.move_on_after(_RECEIPT_HINT_SECONDS if seal else math.inf):
@@ -328,10 +328,10 @@ class Client:
                 await anyio.lowlevel.checkpoint()
         return list(sent), Call(clusters, n, list(sent.values()), contents)
 
-    def _receipts(self, outcomes: _Outcomes) -> Receipts:
+    def _receipts(self, outcomes: _Outcomes) -> Sequence[Receipt]:
         if outcomes.failures:
             raise self._error(outcomes, outcomes.failures)
-        return Receipts(outcomes.ids, outcomes.proofs)
+        return OnDemand(range(len(outcomes.ids)), outcomes.receipt, "receipts")
 
     def _error(
         self, outcomes: _Outcomes, failures: Mapping[int, Failure]

@@ -22,8 +22,8 @@ from qofab._sync.reader import Snapshot
 from qofab._sync.snapshot_store import Manifest, Piece, SnapshotProof
 from qofab.client._connection import Connection
 from qofab.client._follower import BlockReader
-from qofab.client._gateways import Gateways
-from qofab.client._results import Question, ask_for_block
+from qofab.client._gateways import Gateways, Question
+from qofab.client._results import ask_for_block
 from qofab.errors import ApplicationError, PrunedError
 from qofab.events import Block, Executed, Outcome
 

@@ -3,15 +3,20 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from ssl import SSLContext
+from typing import Generic, TypeVar
 
 import anyio
 
+from qofab._base.stream import Kind
 from qofab.client._calls import Signal
 from qofab.client._clusters import Clusters
 from qofab.client._connection import Connection, Request
 from qofab.cluster import Cluster
-from qofab.errors import ConfigError, PrunedError, UsageError
+from qofab.errors import ApplicationError, ConfigError, PrunedError, UsageError
+
+T = TypeVar("T")
 
 _PRUNED_PATIENCE = 5.0
 """Seconds that the other connected gateways get to answer, once more than f have pruned."""
@@ -141,3 +146,55 @@ class Floors:
         raise PrunedError(
             f"{what} is pruned: the gateways' history starts at height {floor}", floor
         )
+
+
+class Question(Generic[T]):
+    """A request to the gateways, which is open until `accept` has made a value of some answer.
+
+    `accept` raises `ProtocolError` at a lie, and gives None if it needs further answers.
+    """
+
+    def __init__(
+        self,
+        gateways: Gateways,
+        kind: Kind,
+        body: bytes,
+        accept: Callable[[bytes], T | None],
+        first: Connection | None = None,
+    ) -> None:
+        """With `first`, the others are asked only by `ask_all`."""
+        self._gateways, self._accept = gateways, accept
+        self._value: T | None = None
+        self.answered_by = first
+        self._unable: set[Connection] = set()
+        self._changed = Signal()
+        self._floors = Floors(gateways, self._changed.notify)
+        self._request = Request(kind, body, self._on_answer, self._floors.note)
+        self.ask_all = partial(gateways.ask, self._request)
+        gateways.waiting.add(self._changed)
+        (first or gateways).ask(self._request)
+
+    def close(self) -> None:
+        self._gateways.withdraw(self._request)
+        self._gateways.waiting.discard(self._changed)
+
+    async def wait(self, what: str) -> T:
+        gateways = self._gateways
+        while self._value is None:
+            gateways.check()
+            if len(self._unable) >= min(len(gateways.all), gateways.cluster.n - gateways.cluster.f):
+                raise ApplicationError(
+                    f"the gateways cannot give {what}: their nodes run no application, or it has "
+                    "stopped, or this is over 1 MiB"
+                )
+            with anyio.move_on_after(self._floors.check(what)):
+                await self._changed.wait()
+        return self._value
+
+    def _on_answer(self, connection: Connection, body: bytes) -> bool:
+        if not body:
+            self._unable.add(connection)
+        elif self._value is None:
+            self._value, self.answered_by = self._accept(body), connection
+        self._changed.notify()
+        return bool(body) and self._value is None

@@ -6,7 +6,6 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import closing
 from functools import partial
 from hashlib import sha256
-from typing import Generic, TypeVar, overload
 
 import anyio
 import attrs
@@ -18,12 +17,9 @@ from qofab._proofs.attestation import CHALLENGE_SIZE
 from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import BlockResults, Result, SignedAnswer
 from qofab._system.groups import ungrouped
-from qofab.client._calls import Proof, Signal
-from qofab.client._connection import Connection, Request
-from qofab.client._gateways import Floors, Gateways
-from qofab.errors import ApplicationError, RefusedError
-
-T = TypeVar("T")
+from qofab.client._calls import OnDemand, Proof
+from qofab.client._gateways import Gateways, Question
+from qofab.errors import RefusedError
 
 _FEW = 16
 """A lone call takes one result, unless its block has so few entries or so many calls wait."""
@@ -39,58 +35,6 @@ class Answer:
     data: bytes
     height: int
     """The state that gave `data` has at least the blocks up to this one."""
-
-
-class Question(Generic[T]):
-    """A request to the gateways, which is open until `accept` has made a value of some answer.
-
-    `accept` raises `ProtocolError` at a lie, and gives None if it needs further answers.
-    """
-
-    def __init__(
-        self,
-        gateways: Gateways,
-        kind: Kind,
-        body: bytes,
-        accept: Callable[[bytes], T | None],
-        first: Connection | None = None,
-    ) -> None:
-        """With `first`, the others are asked only by `ask_all`."""
-        self._gateways, self._accept = gateways, accept
-        self._value: T | None = None
-        self.answered_by = first
-        self._unable: set[Connection] = set()
-        self._changed = Signal()
-        self._floors = Floors(gateways, self._changed.notify)
-        self._request = Request(kind, body, self._on_answer, self._floors.note)
-        self.ask_all = partial(gateways.ask, self._request)
-        gateways.waiting.add(self._changed)
-        (first or gateways).ask(self._request)
-
-    def close(self) -> None:
-        self._gateways.withdraw(self._request)
-        self._gateways.waiting.discard(self._changed)
-
-    async def wait(self, what: str) -> T:
-        gateways = self._gateways
-        while self._value is None:
-            gateways.check()
-            if len(self._unable) >= min(len(gateways.all), gateways.cluster.n - gateways.cluster.f):
-                raise ApplicationError(
-                    f"the gateways cannot give {what}: their nodes run no application, or it has "
-                    "stopped, or this is over 1 MiB"
-                )
-            with anyio.move_on_after(self._floors.check(what)):
-                await self._changed.wait()
-        return self._value
-
-    def _on_answer(self, connection: Connection, body: bytes) -> bool:
-        if not body:
-            self._unable.add(connection)
-        elif self._value is None:
-            self._value, self.answered_by = self._accept(body), connection
-        self._changed.notify()
-        return bool(body) and self._value is None
 
 
 def ask_for_block(gateways: Gateways, height: int, *, whole: bool) -> Question[BlockResults]:
@@ -109,35 +53,6 @@ class _SharedBlock:
     users: int = 0
 
 
-class Results(Sequence[Result]):
-    """Each block's outcome is verified once. A result's own path is cut when it is read."""
-
-    def __init__(self, receipts: Sequence[Receipt]) -> None:
-        self.receipts = receipts
-        self.blocks: dict[int, BlockResults] = {}
-        self.singles: dict[tuple[int, int], Result] = {}
-
-    def __len__(self) -> int:
-        return len(self.receipts)
-
-    @overload
-    def __getitem__(self, index: int) -> Result: ...
-
-    @overload
-    def __getitem__(self, index: slice) -> list[Result]: ...
-
-    def __getitem__(self, index: int | slice) -> Result | list[Result]:
-        if isinstance(index, slice):
-            return [self[at] for at in range(len(self))[index]]
-        receipt = self.receipts[index]
-        if block := self.blocks.get(receipt.height):
-            return block.result(receipt)
-        return self.singles[receipt.height, receipt.position]
-
-    def __repr__(self) -> str:
-        return f"<{len(self)} results>"
-
-
 class ResultTracker:
     def __init__(self, gateways: Gateways) -> None:
         self._gateways = gateways
@@ -146,23 +61,31 @@ class ResultTracker:
         self.height = 0
         """Of the latest result or answer. No later answer is from an older state."""
 
-    async def results(self, receipts: Sequence[Receipt], proofs: Iterable[Proof]) -> Results:
+    async def results(
+        self, receipts: Sequence[Receipt], proofs: Iterable[Proof]
+    ) -> Sequence[Result]:
         """`proofs` are those from which the verified receipts are cut."""
-        results = Results(receipts)
+        blocks: dict[int, BlockResults] = {}
+        singles: dict[tuple[int, int], Result] = {}
+
+        def result(at: int) -> Result:
+            block = blocks.get((receipt := receipts[at]).height)
+            return block.result(receipt) if block else singles[receipt.height, receipt.position]
+
         heights = {proof.signed.header.height for proof in proofs}
         self._calls += 1
         try:
             if len(receipts) > 1 or self._calls > _FEW or _in_a_small_block(receipts):
-                await _each([partial(self._fetch_block, results, height) for height in heights])
-            if lacking := heights - results.blocks.keys():
-                singles = (each for each in receipts if each.height in lacking)
-                await _each([partial(self._fetch_one, results, each) for each in singles])
+                await _each([partial(self._fetch_block, blocks, height) for height in heights])
+            if lacking := heights - blocks.keys():
+                wanted = (each for each in receipts if each.height in lacking)
+                await _each([partial(self._fetch_one, singles, each) for each in wanted])
         finally:
             self._calls -= 1
         self.height = max([self.height, *heights])
-        return results
+        return OnDemand(range(len(receipts)), result, "results")
 
-    async def _fetch_block(self, results: Results, height: int) -> None:
+    async def _fetch_block(self, blocks: dict[int, BlockResults], height: int) -> None:
         if height not in self._shared:
             self._shared[height] = _SharedBlock(ask_for_block(self._gateways, height, whole=True))
         shared = self._shared[height]
@@ -174,9 +97,9 @@ class ResultTracker:
             if not shared.users:
                 self._shared.pop(height).question.close()
         if block.results is not None:  # Or they are too large for one message.
-            results.blocks[height] = block
+            blocks[height] = block
 
-    async def _fetch_one(self, results: Results, receipt: Receipt) -> None:
+    async def _fetch_one(self, singles: dict[tuple[int, int], Result], receipt: Receipt) -> None:
         clusters, place = self._gateways.clusters, (receipt.height, receipt.position)
 
         def accept(body: bytes) -> Result:
@@ -190,7 +113,7 @@ class ResultTracker:
 
         question = Question(self._gateways, Kind.RESULT, stream.pack_place(*place), accept)
         with closing(question):
-            results.singles[place] = await question.wait(f"the result at height {receipt.height}")
+            singles[place] = await question.wait(f"the result at height {receipt.height}")
 
     async def query(self, request: bytes, after: int) -> Answer:
         gateways, poll = self._gateways, _Poll(self._gateways, request, max(after, self.height))

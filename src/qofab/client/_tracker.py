@@ -12,7 +12,7 @@ the same however many others wait.
 import math
 from collections import OrderedDict
 from collections.abc import Iterable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from functools import partial
 from itertools import chain
 
@@ -23,8 +23,8 @@ from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab.client._calls import Call, Signal
 from qofab.client._connection import Connection, Request
-from qofab.client._gateways import Floors, Gateways
-from qofab.errors import PrunedError
+from qofab.client._gateways import Floors, Gateways, Question
+from qofab.errors import ApplicationError, PrunedError
 
 _FEW_CALLS = 16
 _SEARCHING_CALLS = 2
@@ -155,7 +155,7 @@ class ReceiptTracker:
                 return
             for height in heights - fetched:
                 if not call.settled or self._queue:
-                    await self._fetch_block(call, height)
+                    await self._fetch_block(height)
             fetched |= heights
             width = _WIDE_SEARCH if before - len(call.missing) <= width else 1
 
@@ -198,24 +198,14 @@ class ReceiptTracker:
                     await call.changed.wait()
         return heights if answered else None
 
-    async def _fetch_block(self, call: Call, height: int) -> None:
-        taken = False
+    async def _fetch_block(self, height: int) -> None:
+        def accept(body: bytes) -> bool:
+            self._take(height, stream.unpack_block(body)[2])
+            return True
 
-        def on_block(_connection: Connection, body: bytes) -> bool:
-            nonlocal taken
-            if not taken:
-                self._take(height, stream.unpack_block(body)[2])
-                taken = True
-                call.changed.notify()
-            return False
-
-        floors, body = Floors(self._gateways, call.changed.notify), stream.pack_range(height, 1)
-        request = Request(Kind.BLOCK_RECEIPTS, body, on_block, floors.note)
-        with self._gateways.asking(request), suppress(PrunedError):
-            while not taken:
-                self._gateways.check()
-                with anyio.move_on_after(floors.check(f"height {height}")):
-                    await call.changed.wait()
+        asked = Question(self._gateways, Kind.BLOCK_RECEIPTS, stream.pack_range(height, 1), accept)
+        with closing(asked), suppress(PrunedError, ApplicationError):
+            await asked.wait(f"height {height}")
 
     def _on_new_block(self, _connection: Connection, body: bytes) -> bool:
         _, height, proof = stream.unpack_block(body)

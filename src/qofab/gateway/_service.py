@@ -2,29 +2,26 @@
 
 import math
 import time
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import Protocol, TypeVar
+from typing import TypeAlias, TypeVar
 
 import anyio
 import attrs
 
+from qofab import aio
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, MAX_ITEMS, MIB, RECENT_DELIVERIES
 from qofab._base.settings import GatewayLimits
-from qofab._host.health import Health
-from qofab._kernel.statistics import Statistics
-from qofab._proofs.closing import Closing
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._proofs.result import BlockResults, Result
 from qofab._system.log import RateLimitedLog
-from qofab.cluster import Cluster
 from qofab.errors import ApplicationError, PrunedError, QofabError, RefusedError, UsageError
-from qofab.events import Block
 from qofab.gateway._http import Refusal, Request
 from qofab.gateway._monitor import Metrics
 from qofab.gateway._quotas import Account, Accounts, Claim, Pool
+from qofab.node import Node
 from qofab.sealing._envelope import envelope_positions
 
 # Work is charged in bytes, at about what a core takes for one byte of a large payload.
@@ -58,44 +55,11 @@ _FIRST_TURN_SECONDS = 1.0
 _MOMENT = 0.02
 _CHANGE_POLL_SECONDS = 0.1
 
+ServedNode: TypeAlias = Node | aio.Node
+
 _T = TypeVar("_T")
 
 _log = RateLimitedLog("qofab.gateway")
-
-
-class ServedNode(Protocol):
-    """All that a gateway uses of a `qofab.Node` or a `qofab.aio.Node`."""
-
-    @property
-    def cluster(self) -> Cluster: ...
-
-    async def submit(self, *payloads: bytes) -> None: ...
-
-    def blocks(self, start: int = 1) -> AsyncIterator[Block]: ...
-
-    def statistics(self) -> Statistics: ...
-
-    def health(self) -> Health: ...
-
-    async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]: ...
-
-    async def receipt_by_id(self, id: bytes) -> Receipt: ...
-
-    async def block_receipts(self, height: int) -> BlockReceipts: ...
-
-    async def proven_block(self, height: int) -> ProvenBlock: ...
-
-    async def changes(self, since: int = 0) -> list[Closing]: ...
-
-    async def attest(self, challenge: bytes, *, gather: bool = False) -> bytes: ...
-
-    async def wait_executed(self, height: int) -> int: ...
-
-    async def block_results(self, height: int) -> BlockResults: ...
-
-    async def answer(self, request: bytes, challenge: bytes, *, after: int = 0) -> bytes: ...
-
-    async def snapshot_part(self, height: int, index: int | None) -> bytes | None: ...
 
 
 @attrs.define

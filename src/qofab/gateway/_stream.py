@@ -18,7 +18,7 @@ from qofab._proofs.result import BlockResults, SignedAnswer
 from qofab._system.groups import first_error
 from qofab.errors import ApplicationError, PrunedError, QofabError, RefusedError
 from qofab.gateway._http import Refusal, Request
-from qofab.gateway._quotas import Account, Claim
+from qofab.gateway._quotas import SMALL, Account, Claim
 from qofab.gateway._service import Service
 
 _BROKE_THE_RULES, _TRY_AGAIN_LATER = 1008, 1013
@@ -96,7 +96,6 @@ class _Stream:
         self._sending = anyio.Lock(fast_acquire=True)
         self._one_block = anyio.Lock(fast_acquire=True)
         """Blocks come from the store as the client reads them, so none pile up for a slow one."""
-        self._one_receipt = anyio.Lock(fast_acquire=True)
         self._one_piece = anyio.Lock(fast_acquire=True)
         self._readers, self._submitters = 1, 0
 
@@ -183,7 +182,9 @@ class _Stream:
             while True:
                 message, last = await make()
                 message = stream.pack(request.kind, request.number, message)
-                if memory.pool.try_set(memory, size := len(message)):
+                # Small messages are exempt from the total, but not those that pile up.
+                size = max(len(message), SMALL + 1 if self._sending.locked() else 0)
+                if memory.pool.try_set(memory, size):
                     await self._send(request, message, last)
                     return last
                 del message
@@ -194,8 +195,7 @@ class _Stream:
         async def make() -> tuple[bytes, bool]:
             return encode(), last
 
-        async with self._one_receipt:
-            await self._send_made(request, make)
+        await self._send_made(request, make)
 
     async def receipt(self, request: _Open) -> None:
         """A client learns that a change has dropped its payload by submitting it again.
@@ -224,17 +224,26 @@ class _Stream:
         receipts = await service.in_turn(account, height, service.node.block_receipts)
         if position >= receipts.signed.header.count:
             raise ProtocolError(f"block {height} has no position {position}")
-        result = await service.result(account, self._known, receipts.receipt(position))
-        fits = len(result.data) <= ANSWER_BYTES
-        await self._send_one(request, result.__bytes__ if fits else bytes, True)
+        receipt = receipts.receipt(position)
+        del receipts
+
+        async def make() -> tuple[bytes, bool]:
+            result = await service.result(account, self._known, receipt)
+            return bytes(result) if len(result.data) <= ANSWER_BYTES else b"", True
+
+        await self._send_made(request, make)
 
     async def block_results(self, request: _Open) -> None:
         height, whole = stream.unpack_place(request.body)
-        block = await self._service.block_results(self._account, self._known, height)
-        if not whole or (size := sum(map(len, block.results or ()))) > ANSWER_BYTES:
-            block, size = BlockResults(block.signed, None), 0
-        self._account.spend(size=size + 16 * len(block.results or ()))
-        await self._send_one(request, block.__bytes__, True)
+
+        async def make() -> tuple[bytes, bool]:
+            block = await self._service.block_results(self._account, self._known, height)
+            if not whole or (size := sum(map(len, block.results or ()))) > ANSWER_BYTES:
+                block, size = BlockResults(block.signed, None), 0
+            self._account.spend(size=size + 16 * len(block.results or ()))
+            return bytes(block), True
+
+        await self._send_made(request, make)
 
     async def query(self, request: _Open) -> None:
         """The answer comes again after each block, until the client has enough and cancels."""
