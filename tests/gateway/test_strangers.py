@@ -290,7 +290,7 @@ async def test_each_bad_message_closes_the_stream_with_its_cause():
     cases = {
         "binary": [json.dumps({"payloads": []})],
         "5 bytes": [b"\1"],
-        "kind 9": [message(9, 0)],
+        "kind 99": [message(99, 0)],
         "4096 payloads": [message(SUBMIT, 0, b"\xff" * 8)],
         "do not add up": [submission(0, [b"abc"])[:-1]],
         "32 bytes": [message(RECEIPT, 0, b"short")],
