@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable, Iterable, MutableMapping
 from contextlib import suppress
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import anyio
 
@@ -11,8 +11,9 @@ from qofab._base.settings import GatewayLimits
 from qofab.gateway._calls import ROUTES, answer
 from qofab.gateway._http import STEP_BYTES, Request, Response, join_headers
 from qofab.gateway._quotas import Claim
-from qofab.gateway._service import ServedNode, Service
+from qofab.gateway._service import Service
 from qofab.gateway._stream import serve_stream
+from qofab.node import Node
 
 _Message: TypeAlias = MutableMapping[str, Any]
 _Receive: TypeAlias = Callable[[], Awaitable[_Message]]
@@ -20,13 +21,13 @@ _Send: TypeAlias = Callable[[_Message], Awaitable[None]]
 
 
 def make_app(
-    node: ServedNode, *, limits: GatewayLimits | None = None, proxies: Iterable[str] = ()
+    node: object, *, limits: GatewayLimits | None = None, proxies: Iterable[str] = ()
 ) -> Callable[[_Message, _Receive, _Send], Awaitable[None]]:
     """The gateway as an ASGI application, to mount in the host's own. It needs no lifespan.
 
     Serve it on the event loop of its node: trio for `qofab.open_node`, asyncio for `qofab.aio`.
     """
-    return _Application(Service(node, limits, proxies))
+    return _Application(Service(cast(Node, node), limits, proxies))  # The two are alike.
 
 
 class _Application:

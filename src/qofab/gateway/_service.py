@@ -4,12 +4,11 @@ import math
 import time
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import suppress
-from typing import TypeAlias, TypeVar
+from typing import TypeVar
 
 import anyio
 import attrs
 
-from qofab import aio
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, MAX_ITEMS, MIB, RECENT_DELIVERIES
 from qofab._base.settings import GatewayLimits
@@ -55,8 +54,6 @@ _FIRST_TURN_SECONDS = 1.0
 _MOMENT = 0.02
 _CHANGE_POLL_SECONDS = 0.1
 
-ServedNode: TypeAlias = Node | aio.Node
-
 _T = TypeVar("_T")
 
 _log = RateLimitedLog("qofab.gateway")
@@ -79,7 +76,7 @@ class _Unopened:
 
 class Service:
     def __init__(
-        self, node: ServedNode, limits: GatewayLimits | None, proxies: Iterable[str] = ()
+        self, node: Node, limits: GatewayLimits | None, proxies: Iterable[str] = ()
     ) -> None:
         if not hasattr(node, "proven_block"):
             raise UsageError(f"a gateway needs the node that open_node gives, not {node!r}")
