@@ -59,7 +59,7 @@ export class Reader {
     return bytesToNumberBE(this.take(8));
   }
 
-  sized(width: 2 | 4): Uint8Array {
+  sized(width: 1 | 2 | 4): Uint8Array {
     return this.take(this.number(width));
   }
 

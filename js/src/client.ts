@@ -1,12 +1,14 @@
 import { isBytes } from "@noble/curves/utils.js";
+import { type Answer, fetchAnswer, fetchResult } from "./application.js";
 import { bytesOf, type Data, equal } from "./bytes.js";
 import type { Cluster } from "./cluster.js";
 import { Delivery } from "./delivery.js";
 import { committeeId, isEnvelope, type Label, sealAny } from "./envelope.js";
 import { PrunedError, RefusedError, TimeoutError } from "./errors.js";
-import { type Gateway, gatewaysOf, within } from "./gateways.js";
+import { gatewaysOf, within } from "./gateways.js";
 import { Members } from "./members.js";
 import type { Receipt } from "./receipt.js";
+import type { Result } from "./result.js";
 import { storedSecret } from "./secret.js";
 
 export interface ClientOptions {
@@ -31,9 +33,10 @@ export interface SubmitOptions extends CallOptions {
 
 /** A wallet's way to a chain. It believes only what it has verified, and needs no closing. */
 export class Client {
-  readonly #gateways: Gateway[];
   readonly #members: Members;
   readonly #secret: Uint8Array | undefined;
+  /** The highest that a receipt or an answer has proven. */
+  #height = 0;
 
   /** `cluster` may be any earlier one of the chain. Give one gateway for each present member. */
   constructor(cluster: Cluster, gateways: readonly string[], { secret }: ClientOptions = {}) {
@@ -41,8 +44,7 @@ export class Client {
     if (secret !== undefined && !(isBytes(secret) && secret.length === 32)) {
       throw new TypeError("secret must be 32 random bytes");
     }
-    this.#gateways = gatewaysOf(gateways);
-    this.#members = new Members(cluster, this.#gateways);
+    this.#members = new Members(cluster, gatewaysOf(gateways));
     this.#secret = secret && bytesOf(secret);
   }
 
@@ -62,12 +64,35 @@ export class Client {
    */
   submit(payload: Data, options: SubmitOptions = {}): Promise<Receipt> {
     const lack = "no receipt, though the payload may still be delivered,";
-    return this.#call(options, lack, (signal) => this.#submit(bytesOf(payload), options, signal));
+    return this.#call(
+      options,
+      lack,
+      async (signal) => (await this.#submit(bytesOf(payload), options, signal)).receipt,
+    );
+  }
+
+  /** `submit`, and then the proof of what the application has made of the payload. */
+  execute(payload: Data, options: SubmitOptions = {}): Promise<Result> {
+    const lack = "no result, though the payload may still be executed,";
+    return this.#call(options, lack, async (signal) => {
+      const { receipt, delivered } = await this.#submit(bytesOf(payload), options, signal);
+      return fetchResult(this.#members, delivered, receipt, signal);
+    });
+  }
+
+  /** What f + 1 members' applications answer, from a state no older than all this client has seen. */
+  query(request: Data, options: CallOptions = {}): Promise<Answer> {
+    return this.#call(options, "no answer that enough members agree on", async (signal) => {
+      const bytes = bytesOf(request, "a request");
+      const answer = await fetchAnswer(this.#members, bytes, this.#height, signal);
+      this.#height = Math.max(this.#height, answer.height);
+      return answer;
+    });
   }
 
   /** For each gateway whose last answer was of no use, the reason. */
   problems(): Record<string, string> {
-    const troubled = this.#gateways.filter(({ problem }) => problem);
+    const troubled = this.#members.gateways.filter(({ problem }) => problem);
     return Object.fromEntries(troubled.map(({ name, problem }) => [name, problem!]));
   }
 
@@ -79,43 +104,37 @@ export class Client {
       const lines = [`${lack} in ${timeoutMs / 1000} s`, this.#members.shortage, ...problems];
       return new TimeoutError(lines.filter(Boolean).join("\n  "));
     };
-    return within(signal, timeoutMs, late, work);
+    return within(signal, work, timeoutMs, late);
   }
 
-  async #submit(
-    payload: Uint8Array,
-    options: SubmitOptions,
-    signal: AbortSignal,
-  ): Promise<Receipt> {
-    const { seal = true, label } = options;
+  /** `delivered` is what the receipt is of: the payload, or its contents if those came earlier. */
+  async #submit(payload: Uint8Array, { seal = true, label }: SubmitOptions, signal: AbortSignal) {
     if (typeof seal !== "boolean" || (label && !seal)) {
       throw new TypeError("seal must be true or false, and only a sealed payload has a label");
     }
     const secret = seal && !isEnvelope(payload) ? (this.#secret ?? storedSecret()) : null;
     const members = this.#members;
-    // A plain payload waits for this too, so that it never goes to another chain.
-    let cluster = await members.attested(signal);
     for (let attempt = 0; ;) {
+      // A plain payload waits for this too, so that it never goes to another chain.
+      const cluster = await members.attested(signal);
       const sent = secret ? sealAny(cluster, payload, { label, secret, attempt }) : payload;
-      const fate = await new Delivery(members, this.#gateways, sent, secret && payload).fate(
-        signal,
-      );
-      if (typeof fate !== "string") return fate;
+      const delivery = new Delivery(members, sent, secret && payload);
+      const fate = await delivery.fate(signal);
       if (fate === "pruned") throw new PrunedError("the block that delivered it is pruned");
+      if (typeof fate !== "string") {
+        this.#height = Math.max(this.#height, fate.height);
+        return { receipt: fate, delivered: delivery.contents ?? payload };
+      }
 
-      // Liars and laggards may refuse for a cluster that has ended.
-      const before = cluster;
-      members.expire();
-      cluster = await members.attested(signal);
-      if (
-        cluster !== before &&
-        (fate !== "void" || !equal(committeeId(cluster), committeeId(before)))
-      )
-        continue;
-      // An envelope that was void while its committee was away is spent. Coming back takes two
-      // changes, so this cannot go on for ever.
-      if (fate !== "void" || !secret || ++attempt > cluster.generation / 2)
-        throw new RefusedError(fate);
+      members.expire(); // A refusal may come before the news of the change that caused it.
+      const now = await members.attested(signal);
+      if (fate !== "void") {
+        if (now === cluster) throw new RefusedError(fate);
+      } else if (!secret || equal(committeeId(now), committeeId(cluster))) {
+        // An envelope that was void while its committee was away is spent. Coming back takes two
+        // changes, so this cannot go on for ever.
+        if (!secret || ++attempt > now.generation / 2) throw new RefusedError(fate);
+      }
     }
   }
 }

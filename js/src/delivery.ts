@@ -2,6 +2,7 @@
 
 import { base64 } from "@scure/base";
 import { equal, hash, hex, parse } from "./bytes.js";
+import type { Cluster } from "./cluster.js";
 import { isEnvelope, peek, signerOf } from "./envelope.js";
 import { need, type Reason, REASONS } from "./errors.js";
 import { askAll, type Gateway, proofOf, type Told, WAIT } from "./gateways.js";
@@ -20,17 +21,17 @@ export class Pruning {
   readonly #pruned = new Set<Gateway>();
   #deadline = Infinity;
 
-  constructor(
-    private readonly members: Members,
-    private readonly gateways: readonly Gateway[],
-  ) {}
+  constructor(private readonly members: Members) {}
 
   isProvenBy(gateway: Gateway, told: Told): boolean {
     if (told.error !== "pruned") return false;
     this.#pruned.add(gateway);
-    if (this.#pruned.size < Math.min(this.members.f + 1, this.gateways.length)) return false;
+    if (this.#pruned.size < Math.min(this.members.f + 1, this.members.gateways.length))
+      return false;
     this.#deadline = Math.min(this.#deadline, performance.now() + PRUNED_MS);
-    return this.#pruned.size === this.gateways.length || performance.now() >= this.#deadline;
+    return (
+      this.#pruned.size === this.members.gateways.length || performance.now() >= this.#deadline
+    );
   }
 }
 
@@ -38,27 +39,29 @@ export class Delivery {
   readonly #id: Uint8Array;
   readonly #pruning: Pruning;
   readonly #refusals = new Map<Gateway, Reason>();
-  #refusedBy: unknown;
+  #refusedBy: Cluster | undefined;
   /** Whether members have signed that the contents are in the blocks under another wrapping. */
   #isRepeat = false;
 
   /** `contents` is what `sent` holds, if this client has sealed it. */
   constructor(
     private readonly members: Members,
-    private readonly gateways: readonly Gateway[],
+
     private readonly sent: Uint8Array,
-    private contents: Uint8Array | null,
+    public contents: Uint8Array | null,
   ) {
     this.#id = hash(sent);
-    this.#pruning = new Pruning(members, gateways);
+    this.#pruning = new Pruning(members);
   }
 
   async fate(signal: AbortSignal): Promise<Fate> {
-    const fate = await askAll(this.gateways, signal, (gateway, all) => this.#send(gateway, all));
+    const fate = await askAll(this.members.gateways, signal, (gateway, all) =>
+      this.#send(gateway, all),
+    );
     if (fate !== "repeat" || !this.#isRepeat) return fate;
     // The contents are public now, so their hash is no secret.
     const key = hash(this.contents!);
-    return askAll(this.gateways, signal, async (gateway, all) => {
+    return askAll(this.members.gateways, signal, async (gateway, all) => {
       const first = await this.#lookUp(gateway, all, key, WAIT);
       return first === "repeat" ? undefined : first;
     });
@@ -72,7 +75,7 @@ export class Delivery {
       // Naming the newest generation keeps laggards from refusing by rules that have ended. But
       // proofs then leave out the changes since `given`, so those come from a second request.
       const query = { generation: newest.generation, ...(newest === given && { wait: WAIT }) };
-      const body = { payloads: [base64.encode(this.sent)] };
+      const body = JSON.stringify({ payloads: [base64.encode(this.sent)] });
       const told = await gateway.call(signal, "submit", query, body);
       if (told.error) return;
       if (told.receipts?.[0]) return this.#judge(told.receipts[0]);
@@ -105,7 +108,7 @@ export class Delivery {
     const reasons = [...this.#refusals.set(gateway, reason).values()];
     const count = (one: Reason) => reasons.filter((each) => each === one).length;
     if (SAME_AT_ALL_NODES.includes(reason) && count(reason) > newest.f) return reason;
-    if (reasons.length < Math.min(this.gateways.length, newest.n - newest.f)) return;
+    if (reasons.length < Math.min(this.members.gateways.length, newest.n - newest.f)) return;
     return reasons.reduce((most, each) => (count(each) > count(most) ? each : most));
   }
 

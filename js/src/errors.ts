@@ -22,6 +22,11 @@ export class PrunedError extends QofabError {
   override name = "PrunedError";
 }
 
+/** The application's `query` raised, as f + 1 members have signed. */
+export class QueryError extends QofabError {
+  override name = "QueryError";
+}
+
 export const REASONS = {
   "too large": "too large for the cluster's max_payload, any envelope included",
   invalid: "invalid: the nodes' validate does not accept it, or it is sealed for other members",

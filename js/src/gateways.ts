@@ -22,31 +22,44 @@ export function proofOf(text: unknown): Uint8Array {
   }
 }
 
+/** The scopes inside each signal. They share one listener, as Node.js warns of more than ten. */
+const inside = new WeakMap<AbortSignal, Set<AbortController>>();
+
+function scopesInside(signal: AbortSignal): Set<AbortController> {
+  if (!inside.has(signal)) {
+    const scopes = new Set<AbortController>();
+    signal.addEventListener("abort", () => scopes.forEach((each) => each.abort(signal.reason)));
+    inside.set(signal, scopes);
+  }
+  return inside.get(signal)!;
+}
+
 /** Runs `work` with a signal that aborts with `parent`, after `ms`, and when the work is done. */
 export async function within<T>(
   parent: AbortSignal | undefined,
-  ms: number,
-  late: () => Error,
   work: (signal: AbortSignal) => Promise<T>,
+  ms = Infinity,
+  late = () => new Error(`no answer in ${ms / 1000} s`),
 ): Promise<T> {
   parent?.throwIfAborted();
   const scope = new AbortController();
-  const signal = parent ? AbortSignal.any([parent, scope.signal]) : scope.signal;
+  const siblings = parent && scopesInside(parent).add(scope);
   const timer = ms < 2 ** 31 ? setTimeout(() => scope.abort(late()), ms) : undefined;
   try {
     return await new Promise((resolve, reject) => {
-      signal.onabort = () => reject(signal.reason);
-      work(signal).then(resolve, reject);
+      scope.signal.onabort = () => reject(scope.signal.reason);
+      work(scope.signal).then(resolve, reject);
     });
   } finally {
     clearTimeout(timer);
+    siblings?.delete(scope);
     scope.abort();
   }
 }
 
 /** Ends early if the signal aborts. */
-export async function pause(signal: AbortSignal, ms: number): Promise<void> {
-  await within(signal, ms, Error, () => new Promise(() => {})).catch(() => {});
+async function pause(signal: AbortSignal, ms: number): Promise<void> {
+  await within(signal, () => new Promise(() => {}), ms).catch(() => {});
 }
 
 export class Gateway {
@@ -72,12 +85,11 @@ export class Gateway {
   }
 
   /** Its answer, which may be a refusal with an `error`. A `body` makes it a POST. */
-  call(signal: AbortSignal, path: string, query: Told, body?: object): Promise<Told> {
-    const late = () => new Error(`no answer in ${REQUEST_MS / 1000} s`);
-    return within(signal, REQUEST_MS, late, async (signal) => {
-      // The body goes as plain text, which spares a browser its preflight request.
+  call(signal: AbortSignal, path: string, query: Told, body?: string | Uint8Array): Promise<Told> {
+    const exchange = async (signal: AbortSignal) => {
+      // It names no type for the body, which spares a browser its preflight request.
       const response = await fetch(`${this.name}/v1/${path}?${new URLSearchParams(query)}`, {
-        ...(body && { method: "POST", body: JSON.stringify(body) }),
+        ...(body !== undefined && { method: "POST", body: body as BodyInit }),
         headers: this.#headers,
         redirect: "error",
         signal,
@@ -92,7 +104,8 @@ export class Gateway {
       const told = JSON.parse(text);
       this.problem = told.error ? printable(`${told.error}: ${told.message}`) : null;
       return told;
-    });
+    };
+    return within(signal, exchange, REQUEST_MS);
   }
 
   blame(error: any): void {
@@ -138,5 +151,5 @@ export function askAll<T>(
       await pause(signal, Math.max(due - performance.now(), isFull ? 1000 : 0));
     }
   }
-  return within(signal, Infinity, Error, (all) => Promise.race(gateways.map((g) => ask(g, all))));
+  return within(signal, (all) => Promise.race(gateways.map((g) => ask(g, all))));
 }

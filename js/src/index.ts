@@ -1,3 +1,4 @@
+export type { Answer } from "./application.js";
 export type { Data } from "./bytes.js";
 export { type CallOptions, Client, type ClientOptions, type SubmitOptions } from "./client.js";
 export { type Cluster, readCluster } from "./cluster.js";
@@ -7,8 +8,10 @@ export {
   ProofError,
   PrunedError,
   QofabError,
+  QueryError,
   type Reason,
   RefusedError,
   TimeoutError,
 } from "./errors.js";
 export { type Receipt, verifyReceipt } from "./receipt.js";
+export { type Result, verifyResult } from "./result.js";

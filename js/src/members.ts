@@ -25,7 +25,7 @@ export class Members {
   /** Every proof is verified from `given`, so that it holds for whoever has that file. */
   constructor(
     readonly given: Cluster,
-    private readonly gateways: readonly Gateway[],
+    readonly gateways: readonly Gateway[],
   ) {
     this.newest = given;
   }
@@ -78,7 +78,7 @@ export class Members {
       const asking = (this.#asking ??= this.#challenge(signal).finally(
         () => (this.#asking = null),
       ));
-      const failure = await within(signal, Infinity, Error, () => asking);
+      const failure = await within(signal, () => asking);
       if (failure instanceof ConfigError) throw failure;
     }
     return this.newest;
@@ -116,6 +116,6 @@ export class Members {
       }
     };
     const ask = (signal: AbortSignal) => askAll(this.gateways, signal, attempt);
-    return within(signal, FRESH_MS, Error, ask).catch(() => {});
+    return within(signal, ask, FRESH_MS).catch(() => {});
   }
 }

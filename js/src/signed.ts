@@ -125,6 +125,11 @@ function readCommittee(reader: Reader): Omit<Committee, "blockVersion"> {
   return { chain, f, curveKeys: Array.from({ length }, () => reader.take(32)) };
 }
 
+function readOutcome(reader: Reader) {
+  reader.opening("O");
+  return { root: reader.take(32), stateHash: reader.sized(1) };
+}
+
 export function readSignedHeader(reader: Reader) {
   const [header, votes] = [readHeader(reader), readVotes(reader)];
   const changes: Closing[] = [];
@@ -133,12 +138,15 @@ export function readSignedHeader(reader: Reader) {
   const start = reader.at;
   const sealedTo = left && reader.isAt("K") ? readCommittee(reader) : null;
   if (sealedTo) left--;
-  need(left <= 1, "it has annexes that no header has");
-  if (left) {
+  if (left && reader.isAt("M")) {
     reader.opening("M");
-    reader.take(32);
+    reader.take(32); // The identity of the block's cluster.
+    left--;
   }
-  return { header, votes, changes, sealedTo, digest: hash(header.bytes, reader.since(start)) };
+  need(left <= 1, "it has annexes that no header has");
+  const outcome = left ? readOutcome(reader) : null;
+  const digest = hash(header.bytes, reader.since(start));
+  return { header, votes, changes, sealedTo, outcome, digest };
 }
 
 /** Checks that f + 1 members have signed it. Returns the committee of the block's envelopes. */
@@ -150,7 +158,8 @@ export function checkSignedHeader(cluster: Cluster, signed: SignedHeader): Commi
     const epoch = (changes.at(-1)?.header.epoch ?? -1n) + 1n;
     need(header.epoch <= epoch, "its block is later than its signers' epoch");
   }
-  const message = statement(signers, signers.generation, "header", [header.height], signed.digest);
+  const [purpose, slot] = signed.outcome ? ["outcome", []] : ["header", [header.height]];
+  const message = statement(signers, signers.generation, purpose, slot, signed.digest);
   checkVotes(signers, message, signed.votes, signers.f + 1);
   return { ...(signed.sealedTo ?? signers), blockVersion: header.version };
 }
