@@ -2,9 +2,9 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 PROGRAMS := tests/cli tests/test_docs.py tests/test_examples.py tests/test_fairness_benchmark.py \
-	tests/test_wallet.py tests/node/test_upgrade.py tests/storage/test_sqlite_crashes.py
+	tests/node/test_upgrade.py tests/storage/test_sqlite_crashes.py
 
-.PHONY: demo test test-programs test-long lint wheel oldest
+.PHONY: demo test test-programs test-js test-long lint wheel oldest
 
 demo: $(VENV)/.runtime
 	$(BIN)/qofab demo $(if $(FILE),"$(FILE)")
@@ -14,6 +14,10 @@ test: $(VENV)/.dev
 
 test-programs: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal $(PROGRAMS)
+
+test-js: $(VENV)/.dev js/node_modules/.package-lock.json
+	cd js && npm run --silent lint && npm test
+	$(BIN)/pytest -q -n 2 --dist worksteal -m js tests/js
 
 test-long: $(VENV)/.dev
 	$(BIN)/pytest -q -n 2 --dist worksteal -m long
@@ -40,3 +44,6 @@ $(VENV)/.runtime: pyproject.toml
 $(VENV)/.dev: $(VENV)/.runtime
 	$(BIN)/pip install -q --disable-pip-version-check -e '.[dev]'
 	touch $@
+
+js/node_modules/.package-lock.json: js/package.json js/package-lock.json
+	cd js && npm ci --ignore-scripts --no-audit --no-fund

@@ -54,7 +54,12 @@ function clusterOf(items: any[]): Cluster {
   need(publicKeys.every(isMemberKey), "a public_key is not a valid Ed25519 public key");
   need(curveKeys.every(isKey), "a curve_key does not have 32 bytes");
   for (const at of [0, 1, 2]) need(new Set(column(at).map(hex)).size === n, "a member is repeated");
-  for (const [name] of options) need(Object.hasOwn(OPTIONS, name), `unknown setting ${name}`);
+  let last = "";
+  for (const [name, value] of options) {
+    need(Object.hasOwn(OPTIONS, name), `unknown setting ${name}`);
+    need(last < name && value !== OPTIONS[name], "its settings have another spelling");
+    last = name;
+  }
 
   const settings = { ...OPTIONS, ...Object.fromEntries(options) };
   const { block_version: blockVersion, generation, origin, parent } = settings;

@@ -86,15 +86,14 @@ export class Delivery {
 
     // What is refused now may have been delivered earlier. If this client sealed it then for other
     // members, the envelope was another, but the signer was the same.
-    const isOurs = this.contents !== null;
-    for (const key of isOurs ? [signerOf(this.sent), this.#id] : [this.#id]) {
-      const fate = await this.#lookUp(gateway, signal, key, 0);
-      if (fate) return fate;
+    const isRetry = this.contents !== null && reason === "repeat";
+    let fate = await this.#lookUp(gateway, signal, this.#id, 0);
+    if (!fate && (isRetry || (this.contents && newest.generation))) {
+      fate = await this.#lookUp(gateway, signal, signerOf(this.sent), isRetry ? WAIT : 1);
     }
+    if (fate) return fate;
     gateway.problem = `it refuses the payload as ${reason}`;
-    if (newest === this.members.newest && !(isOurs && reason === "repeat")) {
-      return this.#refuse(gateway, reason);
-    }
+    if (newest === this.members.newest && !isRetry) return this.#refuse(gateway, reason);
   }
 
   /**

@@ -11,7 +11,17 @@ import { checkAnswer, readAnswer } from "../dist/result.js";
 import { attesters, readAttestation, readClosing, successorOf } from "../dist/signed.js";
 
 const { clusters, cases } = JSON.parse(readFileSync(new URL("vectors.json", import.meta.url)));
-const BYTES = ["proof", "payload", "label", "seed", "secret", "challenge", "request", "key", "message"];
+const BYTES = [
+  "proof",
+  "payload",
+  "label",
+  "seed",
+  "secret",
+  "challenge",
+  "request",
+  "key",
+  "message",
+];
 
 const JUDGES = {
   signature: ({ key, message, proof }) => isSigned(key, message, proof) || null,
@@ -43,13 +53,15 @@ const JUDGES = {
     checkAnswer(cluster, challenge, request, answer);
     return [answer.vote.signer, answer.height, answer.failed, answer.data];
   },
-  attestation: ({ cluster, challenge, proof }) => attesters(cluster, challenge, parse(proof, readAttestation)),
+  attestation: ({ cluster, challenge, proof }) =>
+    attesters(cluster, challenge, parse(proof, readAttestation)),
   closing: ({ cluster, proof }) => successorOf(cluster, parse(proof, readClosing)).fingerprint,
 };
 
 /** Any other error than the package's own is a failure. */
 function judge(kind, inputs) {
-  const plain = (value) => (value instanceof Uint8Array ? hex(value) : (value?.map?.(plain) ?? value));
+  const plain = (value) =>
+    value instanceof Uint8Array ? hex(value) : (value?.map?.(plain) ?? value);
   try {
     return plain(JUDGES[kind](inputs));
   } catch (error) {
@@ -64,7 +76,9 @@ function* mutations(proof) {
   yield Uint8Array.of(...proof, 0);
 }
 
-const read = new Map(Object.entries(clusters).map(([name, text]) => [name, qofab.readCluster(text)]));
+const read = new Map(
+  Object.entries(clusters).map(([name, text]) => [name, qofab.readCluster(text)]),
+);
 
 for (const { kind, name, finds, mutate, ...inputs } of cases) {
   for (const field of BYTES.filter((each) => each in inputs)) {

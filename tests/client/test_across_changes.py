@@ -1,11 +1,7 @@
 """Clients, wallets and sleeping nodes that hold an old cluster file."""
 
-import base64
-import json
-import shutil
 from hashlib import sha256
 from itertools import product
-from pathlib import Path
 
 import pytest
 import trio
@@ -19,8 +15,6 @@ from qofab.transports._choice import free_addresses
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
 
-WALLET = Path(__file__).resolve().parents[2] / "examples" / "wallet.mjs"
-
 
 async def take(blocks, until_height):
     taken = [await anext(blocks)]
@@ -29,7 +23,7 @@ async def take(blocks, until_height):
     return taken
 
 
-async def test_the_first_file_serves_when_every_member_has_been_replaced(tmp_path):
+async def test_the_first_file_serves_when_every_member_has_been_replaced():
     async with open_chain() as chain:
         first = chain.clusters[0]
         async with open_client(first, chain.urls) as client:
@@ -62,14 +56,6 @@ async def test_the_first_file_serves_when_every_member_has_been_replaced(tmp_pat
             answers = [await web.get(f"/v1/changes?generation={g}") for g in (0, 1, 2, 3, "x")]
         assert [len(each.json()["changes"]) for each in answers[:3]] == [2, 1, 0]
         assert [each.status_code for each in answers[3:]] == [503, 400]
-
-        if shutil.which("node"):
-            for cluster in first, chain.clusters[1]:
-                qofab.save_cluster(cluster, path := tmp_path / cluster.fingerprint)
-                command = ["node", WALLET, path, cluster.fingerprint, *chain.urls]
-                line = json.loads((await trio.run_process(command, capture_stdout=True)).stdout)
-                receipt = base64.b64decode(line["receipt"])
-                assert qofab.verify_receipt(first, cluster.fingerprint.encode(), receipt)
 
 
 async def test_epochs_that_end_by_themselves_add_nothing_to_a_proof():
@@ -142,21 +128,7 @@ async def test_no_node_proves_a_block_with_signers_who_had_retired_by_then():
             assert block.ends_epoch or proof.verify(chain.clusters[1]) == block
 
 
-async def submit_from_node_js(chain, payload, file):
-    qofab.save_cluster(chain.clusters[0], file)
-    script = f"""
-        import {{ readCluster, submit }} from {json.dumps(WALLET.as_uri())};
-        const envelope = Buffer.from("{payload.hex()}", "hex");
-        const cluster = readCluster({json.dumps(file.read_text())});
-        await submit(cluster, {json.dumps(chain.urls)}, {{ envelope }}, 20000)
-            .catch((error) => console.log(error.message));
-    """
-    command = ["node", "--input-type=module"]
-    return (await trio.run_process(command, stdin=script.encode(), capture_stdout=True)).stdout
-
-
-@pytest.mark.parametrize("wallet", ["Python", *["Node.js"] * bool(shutil.which("node"))])
-async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet, tmp_path):
+async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told():
     async with open_chain() as chain, open_client(chain.clusters[0], chain.urls) as client:
         nodes, payload = list(chain.nodes.values()), bytes(2000)
         successor = chain.clusters[0].successor(limits=qofab.Limits(max_payload=1000))
@@ -168,13 +140,9 @@ async def test_those_who_wait_for_a_payload_that_a_change_drops_are_told(wallet,
                 await node.approve(successor)
 
         chain.nursery.start_soon(change)
-        if wallet == "Python":
-            with pytest.raises(RefusedError) as refusal:
-                await client.submit(payload, seal=False)
-            assert refusal.value.reasons == ("too large",)
-        else:
-            said = await submit_from_node_js(chain, payload, tmp_path / "cluster.toml")
-            assert b"refuses the envelope: too large" in said
+        with pytest.raises(RefusedError) as refusal:
+            await client.submit(payload, seal=False)
+        assert refusal.value.reasons == ("too large",)
         await until(lambda: nodes[0].cluster == successor and not nodes[0].statistics().backlog)
         async with http(chain.urls[0]) as web:
             answer = await web.get(f"/v1/receipts/{sha256(payload).hexdigest()}")

@@ -1,13 +1,10 @@
 """Blocks and receipts from running nodes."""
 
-import json
-import shutil
 import subprocess
 import sys
 import time
 from contextlib import AsyncExitStack, asynccontextmanager
 from hashlib import sha256
-from pathlib import Path
 
 import pytest
 import trio
@@ -169,33 +166,3 @@ print(qofab.verify_receipt(cluster, b"a", receipt), "trio" in sys.modules)
 """
     output = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     assert output == "True False\n"
-
-
-@pytest.mark.skipif(not shutil.which("node"), reason="needs Node.js")
-def test_javascript_checks_receipts_by_the_documented_bytes():
-    simulator = Simulator(timestamps=True, clock=lambda node, now: 1.7e9 + now)
-    envelope = qofab.seal(simulator.cluster, b"secret", b"label")
-    void = envelope[:-1] + bytes([envelope[-1] ^ 1])
-    simulator.submit(b"0", void, envelope, *(b"%d" % number for number in range(1, 300)))
-    receipts = {each: simulator.receipt(each) for each in (b"0", void, envelope, b"299")}
-    cases = [[payload.hex(), bytes(each).hex()] for payload, each in receipts.items()]
-    good = bytes(receipts[b"299"])
-    changed = [good[:at] + bytes([good[at] ^ 1]) + good[at + 1 :] for at in range(0, len(good), 3)]
-    cases += [[b"299".hex(), each.hex()] for each in (*changed, good + b"\0")]
-    cases.append([b"298".hex(), good.hex()])
-    keys = [member.public_key.hex() for member in simulator.cluster.members]
-    script = Path(__file__).with_name("check_receipt.js").read_text()
-    script += f"""
-const identity = hex("{simulator.cluster.identity.hex()}");
-const cluster = {{ identity, f: 1, publicKeys: {keys}.map(hex) }};
-const check = (pair) => {{ try {{ return checkReceipt(cluster, ...pair.map(hex)) }} catch {{}} }};
-const packed = [127, 128, 256, 65536, 2 ** 32].map((n) => packNumber(n).toString("hex"));
-console.log(JSON.stringify([{cases}.map(check), packed]));
-"""
-    results, packed = json.loads(subprocess.check_output(["node"], input=script, text=True))
-    assert results[:4] == [
-        {"height": each.height, "index": each.index, "time": each.time, "void": each.void}
-        for each in receipts.values()
-    ]
-    assert results[4:] == [None] * (len(cases) - 4)
-    assert packed == ["7f", "cc80", "cd0100", "ce00010000", "cf0000000100000000"]

@@ -19,8 +19,8 @@ from nacl.exceptions import BadSignatureError
 
 import qofab
 from qofab._base.group import ORDER
-from qofab._kernel.signing import Signer, Vote, _signed_bytes
-from qofab._proofs.attestation import Attestation, Attester
+from qofab._kernel.signing import Signer, Vote, _signed_bytes, certificate_of
+from qofab._proofs.attestation import Attestation, sign_attestation
 from qofab._proofs.closing import Closing, _Unread, walk
 from qofab._proofs.header import Header
 from qofab._proofs.receipt import Receipt, Seal, verify_repeat, verify_void
@@ -574,9 +574,10 @@ def attestation_cases():
     def attestation_of(cluster, signers, others=0):
         challenges = SEED * others + CHALLENGE
         keys = {at: KEY_OF[cluster.members[at].public_key] for at in signers}
-        root = IdTree(challenges).root
-        signatures = {at: Attester(key).sign(cluster, root) for at, key in keys.items()}
-        return Attestation.of(cluster, challenges, others, signatures)
+        tree = IdTree(challenges)
+        signatures = {at: sign_attestation(cluster, key, tree.root) for at, key in keys.items()}
+        place = others + 1, others, tree.path(others)
+        return Attestation(cluster.generation, tree.root, *place, certificate_of(signatures))
 
     def case(name, holds, proof, cluster="first", challenge=CHALLENGE, **more):
         return (
