@@ -3,7 +3,7 @@
 import { randomBytes } from "@noble/hashes/utils.js";
 import { equal, hash, hex, parse } from "./bytes.js";
 import { Pruning } from "./delivery.js";
-import { ConfigError, need, PrunedError, QueryError } from "./errors.js";
+import { ApplicationError, need, PrunedError, RefusedError } from "./errors.js";
 import { askAll, type Gateway, proofOf, type Told, WAIT } from "./gateways.js";
 import type { Members } from "./members.js";
 import type { Receipt } from "./receipt.js";
@@ -28,7 +28,7 @@ function countingAbsent(members: Members) {
     absent[told.error === "no application" ? "add" : "delete"](gateway);
     const { n, f } = members.newest;
     if (absent.size < Math.min(members.gateways.length, n - f)) return undefined;
-    return new ConfigError("the nodes run no application, or it has stopped");
+    return new ApplicationError("the nodes run no application, or it has stopped");
   };
 }
 
@@ -99,7 +99,11 @@ export async function fetchAnswer(
       heard.set(gateway, [entry, ...earlier].slice(0, ANSWERS_KEPT));
       const alike = [...heard.values()].flat().filter((each) => each.content === content);
       if (new Set(alike.map((each) => each.signer)).size > cluster.f) {
-        if (failed) return new QueryError(`the query raised ${new TextDecoder().decode(data)}`);
+        if (failed)
+          return new RefusedError(
+            "invalid",
+            `the application's query raised ${new TextDecoder().decode(data)}`,
+          );
         return { data: data.slice(), height: Math.min(...alike.map((each) => each.height)) };
       }
     }

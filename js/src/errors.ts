@@ -22,9 +22,9 @@ export class PrunedError extends QofabError {
   override name = "PrunedError";
 }
 
-/** The application's `query` raised, as f + 1 members have signed. */
-export class QueryError extends QofabError {
-  override name = "QueryError";
+/** The nodes run no application, or it has stopped. */
+export class ApplicationError extends QofabError {
+  override name = "ApplicationError";
 }
 
 export const REASONS = {
@@ -38,12 +38,15 @@ export const REASONS = {
 
 export type Reason = keyof typeof REASONS;
 
-/** The cluster does not take the payload. */
+/** The cluster does not take the payload, or the application's `query` raised. */
 export class RefusedError extends QofabError {
   override name = "RefusedError";
 
-  constructor(readonly reason: Reason) {
-    super(`the payload is ${REASONS[reason]}`);
+  constructor(
+    readonly reason: Reason,
+    message = `the payload is ${REASONS[reason]}`,
+  ) {
+    super(message);
   }
 }
 

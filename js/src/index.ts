@@ -4,11 +4,11 @@ export { type CallOptions, Client, type ClientOptions, type SubmitOptions } from
 export { type Cluster, readCluster } from "./cluster.js";
 export { type Label, openEnvelope, readLabel, seal, type SealOptions } from "./envelope.js";
 export {
+  ApplicationError,
   ConfigError,
   ProofError,
   PrunedError,
   QofabError,
-  QueryError,
   type Reason,
   RefusedError,
   TimeoutError,

@@ -3,39 +3,17 @@
 import base64
 import json
 import os
-import socket
-import time
-from contextlib import ExitStack
 from hashlib import sha256
 
 import pytest
 from gateways import open_chain, open_site
-from javascript import Thrown, altered, liar, open_wallet
+from javascript import Thrown, altered, liar, open_wallet, slowly
 from nodes import until
 
 import qofab
 from qofab.client import open_client
 
 pytestmark = pytest.mark.js
-
-
-@pytest.fixture
-async def wallet():
-    async with open_wallet() as wallet:
-        yield wallet
-
-
-@pytest.fixture
-def stack():
-    with ExitStack() as stack:
-        yield stack
-
-
-@pytest.fixture
-def dead():
-    with socket.socket() as reserved:
-        reserved.bind(("127.0.0.1", 0))
-        yield f"http://127.0.0.1:{reserved.getsockname()[1]}"
 
 
 def recorders(stack, urls):
@@ -161,14 +139,6 @@ LIES = {
 
 @pytest.mark.parametrize("lie", LIES)
 async def test_a_dead_gateway_and_a_lying_one_do_not_stop_it(wallet, stack, dead, lie):
-    """The others are slow, so the lie comes first."""
-
-    def slowly(request):
-        told = request.relay()
-        if request.call == "submit":
-            time.sleep(0.3)
-        return told
-
     async with open_site() as site:
         lying = stack.enter_context(liar(site.urls[0], LIES[lie]))
         honest = [stack.enter_context(liar(url, slowly)).url for url in site.urls[1:3]]

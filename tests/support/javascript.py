@@ -4,14 +4,20 @@ import base64
 import json
 import subprocess
 import threading
+import time
 from contextlib import asynccontextmanager, contextmanager, suppress
+from hashlib import sha256
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from types import SimpleNamespace
 
+import attrs
 import httpx
 import trio
 from wallet_vectors import text_of
+
+from qofab._kernel.signing import Signer, Vote
+from qofab._proofs.result import Result, SignedAnswer, results_tree
 
 PACKAGE = Path(__file__).parents[2] / "js"
 
@@ -115,3 +121,39 @@ def altered(told, field, change):
     if field not in told:
         return told
     return told | {field: base64.b64encode(bytes(change(base64.b64decode(told[field])))).decode()}
+
+
+def cheat(cluster, key, data):
+    """The lies of a member that signs with its own key: it says `data` to all, and refuses all."""
+    sign, node = Signer(cluster, key).sign, cluster.index(key)
+
+    def false_result(proof):
+        result = Result.from_bytes(proof)
+        receipt, signed = result.receipt, result.receipt.signed
+        tree = results_tree((data,) * signed.header.count)
+        signed = attrs.evolve(signed, outcome=attrs.evolve(signed.outcome, root=tree.root))
+        vote = Vote(node, sign(signed.statement))
+        signed = attrs.evolve(signed, votes=(vote, vote))
+        return Result(attrs.evolve(receipt, signed=signed), tree.path(receipt.position), data)
+
+    def lie(request):
+        if request.call == "submit":
+            return {"refused": [{"index": 0, "reason": "invalid"}]}
+        if request.call == "receipts":
+            return {"error": "not delivered"}
+        if request.call != "query":
+            return altered(request.relay(), "result", false_result)
+        asked = request.target.params
+        question = bytes.fromhex(asked["challenge"]), sha256(request.body).digest()
+        answer = SignedAnswer(cluster.generation, int(asked["after"]), *question, False, data, node)
+        answer = attrs.evolve(answer, signature=sign(answer.statement))
+        return {"answer": base64.b64encode(bytes(answer)).decode()}
+
+    return lie
+
+
+def slowly(request):
+    """The truth, late enough for any lie to come first."""
+    told = request.relay()
+    time.sleep(0.2)
+    return told
