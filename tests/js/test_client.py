@@ -34,9 +34,8 @@ async def test_it_seals_for_all_gateways_and_tells_none_the_payload_or_its_hash(
     [entry], [envelope] = block.entries, block.delivery.payloads
     assert (entry.outcome, entry.payload, entry.label) == ("opened", payload, b"fee")
     assert [sent_to(each) for each in gateways] == [{envelope}] * 4
-    assert not [
-        r for g in gateways for r in g.heard if sha256(payload).hexdigest() in r.target.path
-    ]
+    asked = [str(request.target) for each in gateways for request in each.heard]
+    assert sha256(payload).hexdigest() not in "".join(asked)
     assert (receipt["height"], receipt["index"], receipt["id"]) == (1, 0, entry.id)
     assert qofab.verify_receipt(site.cluster, payload, receipt["bytes"])
 

@@ -71,10 +71,10 @@ async def open_site(n=4, *, running=None, cluster=(), limits=(), each=lambda nod
 class Chain:
     """Nodes with gateways, by their keys, and each cluster that has been in force."""
 
-    def __init__(self, nursery, transport):
+    def __init__(self, nursery, transport, app=None):
         first, self.keys = qofab.generate_cluster(4, addresses=free_addresses(4))
         network = MemoryNetwork(first)
-        self.clusters, self.nursery = [first], nursery
+        self.clusters, self.nursery, self._app = [first], nursery, app
         self.lose = lambda frame: False
         self.deaf = set()
 
@@ -96,7 +96,7 @@ class Chain:
             store = self.stores.setdefault(key, MemoryStore())
             with trio.CancelScope() as self._scopes[key]:
                 async with qofab.open_node(
-                    cluster, key, self.transport(cluster, key), store
+                    cluster, key, self.transport(cluster, key), store, app=self._app and self._app()
                 ) as node:
                     self.nodes[key] = node
                     await serve_gateway(node, "127.0.0.1:0", task_status=task_status)
@@ -135,10 +135,10 @@ class Chain:
 
 
 @asynccontextmanager
-async def open_chain(transport=None):
+async def open_chain(transport=None, app=None):
     with trio.fail_after(PATIENCE):
         async with trio.open_nursery() as nursery:
-            chain = Chain(nursery, transport)
+            chain = Chain(nursery, transport, app)
             for key in chain.keys:
                 await chain.start(key, chain.clusters[0])
             yield chain
