@@ -21,7 +21,7 @@ from qofab._base.codec import encode
 from qofab._kernel.signing import Signer, Statement
 from qofab._proofs.result import SignedAnswer
 from qofab.client import open_client
-from qofab.errors import ApplicationError, RefusedError, UsageError
+from qofab.errors import ApplicationError, ConfigError, RefusedError, UsageError
 from qofab.events import Fault, FaultKind
 from qofab.transports.memory import MemoryNetwork
 
@@ -54,6 +54,13 @@ async def test_a_wallet_gets_proven_results_and_then_answers_that_include_them()
         with pytest.raises(RefusedError, match="KeyError"):
             await client.query(b"unknown")
         assert (await client.query(b"")).data == b"305"
+
+
+async def test_one_gateway_is_enough_for_a_result_but_not_for_an_answer():
+    async with hosting() as site, wallet(site, site.urls[:1]) as client:
+        assert (await client.execute(b"hello")).data == b"5"
+        with pytest.raises(ConfigError, match="gateways of 2 members"):
+            await client.query(b"")
 
 
 async def test_results_too_large_for_one_message_come_one_by_one():

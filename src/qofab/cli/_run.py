@@ -202,39 +202,17 @@ async def serve(args: argparse.Namespace, node: Node) -> None:
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)
         nursery.start_soon(_print, receiver)
-        if args.app is None:
-            await _follow(node, args.from_height, args.keep_heights, sender)
-        else:
-            await _follow_application(node, args.from_height, sender)
-
-
-async def _follow_application(
-    node: Node, first: int | None, lines: trio.MemorySendChannel[bytes]
-) -> None:
-    """The node fetches snapshots and prunes by itself, so this only goes past what is gone."""
-    height = first or node.statistics().floor
-    while True:
-        try:
-            async for block in node.blocks(height):
-                await lines.send(_lines.block_line(block))
-                height = block.height + 1
-            return
-        except PrunedError:
-            if first:
-                raise
-            if height < (floor := node.statistics().floor):
-                _log.warning("the heights %d to %d are pruned, so not printed", height, floor - 1)
-            height = max(height, floor)
-            await trio.sleep(_STORE_CHECK_INTERVAL)
+        await _follow(node, args, sender)
 
 
 async def _follow(
-    node: Node, first: int | None, kept: float | None, lines: trio.MemorySendChannel[bytes]
+    node: Node, args: argparse.Namespace, lines: trio.MemorySendChannel[bytes]
 ) -> None:
-    """With `kept`, prune behind the blocks, and go past what is pruned unless `first` is given.
+    """A node that prunes, or has an application, goes past what is pruned unless told a height.
 
-    There is no application, and so no state: the snapshots are empty.
+    With no application there is no state, so this saves empty snapshots and prunes behind them.
     """
+    first, kept = args.from_height, args.keep_heights
     if kept is not None and not node.cluster.epoch_heights:
         _log.warning("the cluster has no epoch_heights, so only its changes let a node prune")
     height = first or node.statistics().floor
@@ -243,14 +221,18 @@ async def _follow(
             async for block in node.blocks(height):
                 await lines.send(_lines.block_line(block))
                 height = block.height + 1
-                if block.ends_epoch and kept is not None:
+                if block.ends_epoch and kept is not None and not args.app:
                     await node.save_snapshot(block.height, b"")
                     await node.prune(int(max(height - kept, 1)))
             return
         except PrunedError:
-            if first or kept is None:
+            if first or (kept is None and not args.app):
                 raise
-            skipped, height = height, (await node.fetch_snapshot()).height + 1
+            if args.app:  # The node fetches the snapshot by itself.
+                await trio.sleep(_STORE_CHECK_INTERVAL)
+                skipped, height = height, node.statistics().floor
+            else:
+                skipped, height = height, (await node.fetch_snapshot()).height + 1
             if skipped < height:
                 _log.warning("the heights %d to %d are pruned, so not printed", skipped, height - 1)
             height = max(height, skipped)

@@ -19,7 +19,7 @@ from qofab._proofs.result import BlockResults, Result, SignedAnswer
 from qofab._system.groups import ungrouped
 from qofab.client._calls import OnDemand, Proof
 from qofab.client._gateways import Gateways, Question
-from qofab.errors import RefusedError
+from qofab.errors import ConfigError, RefusedError
 
 _FEW = 16
 """A lone call takes one result, unless its block has so few entries or so many calls wait."""
@@ -117,6 +117,8 @@ class ResultTracker:
 
     async def query(self, request: bytes, after: int) -> Answer:
         gateways, poll = self._gateways, _Poll(self._gateways, request, max(after, self.height))
+        if len(gateways.all) <= (f := gateways.cluster.f):
+            raise ConfigError(f"a query needs the gateways of {f + 1} members: give those of all")
         answer = None
         while answer is None:
             poll.is_outdated = False
