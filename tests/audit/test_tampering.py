@@ -209,15 +209,15 @@ def test_a_dropped_tail_is_found_where_the_node_signed_that_it_had_the_batches(r
 
 def test_a_dropped_tail_of_relayed_payloads_looks_like_lag_until_it_is_long():
     run = simulator()
-    for index in range(40):
+    for index in range(70):
         run.submit(b"%d" % index, to=[1])
         run.run(1)
     forgery = Forgery(run.store(0).writes)
-    del forgery.deliveries[38:]
-    assert_found(run, forgery.store(), 39, "delivery", "noted that it had reached height 40")
+    del forgery.deliveries[68:]
+    assert_found(run, forgery.store(), 69, "delivery", "noted that it had reached height 70")
     forgery.mend()
     result = audit(run.cluster, forgery.store())
-    assert (result.finding, result.height) == (None, 38)
+    assert (result.finding, result.height) == (None, 68)
     assert result.behind >= 2
     del forgery.deliveries[3:]
     assert_found(run, forgery.store(), 4, "delivery", "only after it has gone further")

@@ -7,11 +7,14 @@ from forgery import Member, sent
 
 import qofab
 from qofab._base.codec import encode
+from qofab._base.limits import BATCHES_AHEAD
 from qofab._kernel.signing import ECHO
+from qofab._kernel.wire import from_frame
+from qofab.audit import audit
 from qofab.bcch import Bcch, Certified, verify_proof
 from qofab.bcch._history import OldBatch
-from qofab.bcch._messages import Echoes, Missing, Proof, Resend
-from qofab.events import Fault, Submit
+from qofab.bcch._messages import Bodies, Echoes, Missing, Offer, Proof, Resend
+from qofab.events import Fault, Submit, TimerFired
 from qofab.testing import Simulator
 
 OTHER = ECHO.pack(1, 0, bytes(32))
@@ -42,6 +45,10 @@ def proof_of(offers, members):
     return Proof(tuple(offer.batch for offer in offers), tuple(sets))
 
 
+def kind(ring, frame):
+    return type(from_frame(ring.cluster, frame))
+
+
 def labels(ring, node=0):
     return [batch.label for batch in ring.of(node, Certified) if batch.sender == 3]
 
@@ -69,6 +76,31 @@ def test_a_batch_that_others_certify_first_is_still_echoed(ring, members):
     for member in members[1:3]:
         ring.feed(0, member.says(member.echoes(OTHER, offer.batch.echo())))
     assert (labels(ring), echoed(ring)) == ([0], [offer.batch.digest()])
+
+
+def test_a_proof_that_overtakes_an_offer_does_not_cost_the_sender_an_echo(ring, members):
+    """Node 3 shows its set only inside that proof. No tick may be needed."""
+    [offer] = sent(ring.cluster, ring.feed(0, Submit([b"a"])), Offer)
+    sets = tuple(members[node].echo_set(offer.batch.echo()) for node in (0, 1, 3))
+    ring.feed(2, members[3].says(Resend(Proof((offer.batch,), sets))))
+    ring.blocked = lambda sender, to, frame: 3 in (sender, to) or kind(ring, frame) is Missing
+    ring.flow()
+    assert all(Certified(0, 0, (offer.batch.ids,)) in ring.effects[node] for node in range(3))
+
+
+def test_a_batch_that_only_one_node_can_certify_does_not_hold_up_that_nodes_list(ring, members):
+    """Node 0 relays its id, so the others must fetch it before they echo, and without a tick."""
+    offer = members[3].offer(b"a")
+    for node in range(3):
+        shown = attrs.evolve(offer, signature=bytes(64)) if node else offer
+        ring.feed(node, members[3].says(shown))
+        ring.feed(node, members[3].says(Bodies((b"a",))))
+    ring.blocked = lambda sender, to, frame: 3 in (sender, to)
+    ring.flow()
+    for node in (1, 2):  # They may first have asked node 3.
+        ring.feed(node, TimerFired("ask list 3"))
+    ring.flow()
+    assert all(Certified(0, 0, (offer.batch.ids,)) in ring.effects[node] for node in range(3))
 
 
 def test_a_node_that_echoed_one_batch_never_echoes_the_other_that_is_certified(ring, members):
@@ -152,6 +184,16 @@ def test_the_last_batch_of_a_piece_proves_all_and_is_passed_on_with_them(ring, m
         assert verify_proof(ring.cluster, ring.machines[0].proof(3, batch.label)) == batch
     answer = ring.feed(0, members[2].says(Missing(3, 0, 1)))
     assert sent(ring.cluster, answer, Resend) == [Resend(proof)]
+
+
+def test_the_audit_passes_a_laggard_whose_pieces_reach_far_beyond_its_cut():
+    ring = Ring()
+    members = [Member(ring.cluster, key) for key in ring.keys]
+    offers = chain(members[3], 2 * BATCHES_AHEAD - 1)
+    for piece in (offers[: BATCHES_AHEAD - 1], offers[BATCHES_AHEAD - 1 :]):
+        ring.feed(0, members[1].says(Resend(proof_of(piece, members))))
+    result = audit(ring.cluster, ring.stores[0])
+    assert (result.finding, result.batches) == (None, len(offers))
 
 
 def test_a_piece_with_a_batch_that_the_next_does_not_name_is_refused(ring, members):

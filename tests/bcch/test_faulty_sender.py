@@ -202,9 +202,10 @@ def test_old_ids_get_a_sender_one_window_of_batches_and_one_empty_round():
     ring.submit(*old)
     for label, payload in enumerate(old[:40]):
         offer = faulty.offer(payload, label=label, previous=previous, mark=RELAYED)
+        ring.feed(0, faulty.says(offer))
+        assert (label in echoes(ring)) == (label < 32)
         previous = certify(ring, faulty, offer)
     assert ring.of(0, Fault)[0] == Fault(3, "stale entry")
-    assert len(echoes(ring)) == 32
     assert ring.machines[0].statistics().round == 3
 
 

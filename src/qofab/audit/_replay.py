@@ -11,6 +11,7 @@ chain of digests must lead to the closing certificate.
 from collections.abc import Callable
 from contextlib import ExitStack
 from itertools import compress
+from operator import sub
 from typing import TypeAlias
 
 from qofab._base.ids import Numbered, split_ids
@@ -300,7 +301,7 @@ class _Replay:
         # The node has signed nothing in an epoch that it is no member of.
         signed = (0,) * self._cluster.n if self._node is None else evidence.clocks[self._node]
         for sender, length in enumerate(self._sequencer.cut):
-            self._read_list(sender, length + BATCHES_AHEAD + 1)
+            self._read_list(sender, length + 2 * BATCHES_AHEAD)
         record, name = self._lacking or ("decision", decision_name(evidence.round + 1))
         if proof := self._proof_of_more(signed):
             raise FindingError(record, f"{name} is missing, but {proof}")
@@ -317,7 +318,8 @@ class _Replay:
         if done.ordered and self._submitted.issuperset(done.next_ids()):
             return f"round {done.round} orders it, and node {node} signed that it had its payloads"
         held = map(max, self._evidence.lengths, signed)
-        if any(length > cut + BATCHES_AHEAD for length, cut in zip(held, done.cut, strict=True)):
+        # A piece that begins just below the limit reaches almost as far again.
+        if max(map(sub, held, done.cut)) >= 2 * BATCHES_AHEAD:
             return f"node {node} held batches that a node takes only after it has gone further"
         with reading("ledger", "the node's note of its height"):
             note = self._journal.get(keys.LEDGER, StoredLedger)

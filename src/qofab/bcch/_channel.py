@@ -117,7 +117,7 @@ class Channel(Part):
             for candidate in lane.candidates.values():
                 self._tally.add(candidate.senders_set())
                 if lane.sender != self._epoch.me:
-                    self._echoes.add(candidate)
+                    self._echoes.add(candidate.offer.batch, candidate.digest)
         batches = [batch for lane in self.lanes for batch in lane.open.values()]
         for batch in batches:
             register.certified[batch.numbers] = True
@@ -157,6 +157,8 @@ class Channel(Part):
                 return [settled] if settled.payloads else None
             case Claimed():
                 self._claims.hear(input.peer, input.clock)
+                if self._echoers[input.peer].lacks_certificates:
+                    self._repair.hurry()
             case Delivered():
                 self._release(input.ids, input.delivery.height)
             case Cleared():
@@ -189,15 +191,13 @@ class Channel(Part):
         return bool(self._tally.due)
 
     def _count_echoes(self) -> None:
-        tally, on_probation = self._tally, self._outbox.on_probation
+        tally = self._tally
         while tally.due:
             tally.due.remove(sender := min(tally.due))
             lane = self.lanes[sender]
             while certified := tally.certified(lane):
                 run, sets = certified
                 for each in run:
-                    if lane.echoed == lane.length and not (lane.banned or on_probation):
-                        self._echoes.add(each)  # Faulty nodes may have sent their sets only here.
                     proving = sets if each is run[-1] else ()
                     self._append(each.offer.batch, each.digest, proving, each.numbers)
             if sender != self._epoch.me and (length := tally.claimed_length(sender)):
@@ -284,11 +284,13 @@ class Channel(Part):
         elif label >= lane.length + OFFER_WINDOW:
             self._claims.hint(sender, sender, label - BATCHES_IN_FLIGHT)
         elif not lane.banned:
-            new = Candidate.of(offer)
+            new = Candidate.of(offer, self._outbox.timers.now)
             self._tally.add(new.senders_set())
             kept = lane.candidates.setdefault(label, new)
             if kept.digest == new.digest and label < lane.echoed:
-                self._echoes.add(kept)  # The sender has not heard this node's set.
+                self._echoes.add(
+                    offer.batch, kept.digest
+                )  # The sender has not heard this node's set.
 
     def _compare_with_stored(self, offer: Offer) -> None:
         sender, link = offer.batch.sender, self._outbox.links[offer.batch.sender]
@@ -343,9 +345,11 @@ class Channel(Part):
         self, batch: Batch, digest: bytes, sets: Sequence[EchoSet], numbers: Ints | None
     ) -> None:
         """The paper's bcch-deliver, and relay of what this node has not listed yet."""
-        register = self.register
+        register, lane = self.register, self.lanes[batch.sender]
+        if lane.echoed == lane.length and not (lane.banned or self._outbox.on_probation):
+            self._echoes.add(batch, digest)  # Faulty nodes may have shown their sets only here.
         numbers = self._undelivered(batch.ids) if numbers is None else numbers
-        self.lanes[batch.sender].append(batch, digest, sets, numbers)
+        lane.append(batch, digest, sets, numbers)
         self._tally.forget(batch.sender, batch.label)
         if batch.sender == self._epoch.me:
             self.sender.certified(batch)

@@ -60,7 +60,6 @@ class Echoer:
         self._pause: Paused | None = None
         self._retries = Backoff(outbox.timers)
         self._client = Timer(outbox.timers, f"client {lane.sender}")
-        self._first_seen: tuple[Candidate | None, float] = None, 0.0
         self._retry = Timer(outbox.timers, f"validate {lane.sender}")
 
     @property
@@ -68,6 +67,11 @@ class Echoer:
         return (
             Paused(self._lane.sender, FaultKind.EQUIVOCATION) if self._lane.banned else self._pause
         )
+
+    @property
+    def lacks_certificates(self) -> bool:
+        """Whether the next batch relays ids that no certified batch has shown here."""
+        return bool(self._unseen)
 
     def seen(self, numbers: Ints) -> None:
         """These ids have just turned up in a certified batch."""
@@ -86,7 +90,7 @@ class Echoer:
             if candidate is None or not self._ready(candidate):
                 return self._needs_clock
             lane.record_echo()
-            self._echoes.add(candidate)
+            self._echoes.add(candidate.offer.batch, candidate.digest)
 
     def _ready(self, candidate: Candidate) -> bool:
         lane, batch = self._lane, candidate.offer.batch
@@ -114,11 +118,13 @@ class Echoer:
 
     def _awaits_client(self, candidate: Candidate) -> bool:
         """Clients send in order, so the last entry stands for all, and costs little to watch."""
-        now, last = self._outbox.timers.now, candidate.offer.batch.ids[-ID_SIZE:]
-        if self._first_seen[0] is not candidate:
-            self._first_seen = candidate, now
-        until = self._first_seen[1] + self._exchange.patience.wait
-        waits = now < until and not (last in self._register or self._outbox.journal.heights([last]))
+        batch, until = candidate.offer.batch, candidate.arrived + self._exchange.patience.wait
+        waits = (
+            self._outbox.timers.now < until
+            and batch.marks.endswith(OWN)
+            and (last := batch.ids[-ID_SIZE:]) not in self._register
+            and not self._outbox.journal.heights([last])
+        )
         if not waits:
             self._client.stop()
         elif not self._client.running:
@@ -184,7 +190,7 @@ class Echoer:
         delivered = self._outbox.journal.heights(lacking + unseen)
         lacking = list(filterfalse(delivered.__contains__, lacking))
         size = max(batch.size - self._size, 0) // max(len(lacking), 1)
-        self._wish.add(lacking, size, self._first_seen[1])
+        self._wish.add(lacking, size, candidate.arrived)
         self._lacked = len(self._wish.lacking)
         self._unseen = set(filterfalse(delivered.__contains__, unseen))
         self._needs_clock = bool(self._unseen)

@@ -13,7 +13,7 @@ from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import ECHO, echo_statement, equivocation
 from qofab.bcch._lane import OFFER_WINDOW, Candidate, Lane
-from qofab.bcch._messages import Echoes, EchoSet
+from qofab.bcch._messages import Batch, Echoes, EchoSet
 from qofab.events import FaultKind
 
 
@@ -134,14 +134,14 @@ class OwnEchoes:
         self.senders: set[int] = set()
         """The peers whose batches they are for."""
 
-    def add(self, candidate: Candidate) -> None:
-        self._echoes[candidate.echo] = None
-        self.senders.add(candidate.offer.batch.sender)
+    def add(self, batch: Batch, digest: bytes) -> None:
+        self._echoes[ECHO.pack(batch.sender, batch.label, digest)] = None
+        self.senders.add(batch.sender)
 
     def offered(self, candidate: Candidate) -> None:
         """This node's next set repeats its offer's echo, so peers need not check the offer's."""
-        self._tally.add(candidate.senders_set(), checked=True)
-        self._offered = candidate.echo
+        self._tally.add(signed := candidate.senders_set(), checked=True)
+        self._offered = signed.echoes
 
     def send(self) -> None:
         echoes, most = list(filter(None, [self._offered, *self._echoes])), 2 * self._epoch.cluster.n

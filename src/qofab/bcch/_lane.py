@@ -30,17 +30,16 @@ class Candidate:
     digest: bytes
     numbers: Ints | None = None
     """Of its entries, if all were registered when it was echoed, until the next delivery."""
+    arrived: float = 0.0
 
     @classmethod
-    def of(cls, offer: Offer) -> "Candidate":
-        return cls(offer, offer.batch.digest())
-
-    @property
-    def echo(self) -> bytes:
-        return ECHO.pack(self.offer.batch.sender, self.offer.batch.label, self.digest)
+    def of(cls, offer: Offer, now: float = 0.0) -> "Candidate":
+        return cls(offer, offer.batch.digest(), arrived=now)
 
     def senders_set(self) -> EchoSet:
-        return EchoSet(self.offer.batch.sender, self.echo, self.offer.signature)
+        batch = self.offer.batch
+        echo = ECHO.pack(batch.sender, batch.label, self.digest)
+        return EchoSet(batch.sender, echo, self.offer.signature)
 
 
 class Unopened:

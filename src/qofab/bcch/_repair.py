@@ -33,9 +33,13 @@ class Repair:
         for fetcher, count in zip(self._fetchers, cut, strict=True):
             fetcher.needed = count
 
-    def resend(self) -> bool:
+    def hurry(self) -> None:
+        """Wait no longer for the echoes of batches that peers hold. They may be withheld."""
         for fetcher, claimed in zip(self._fetchers, self._claims.most, strict=True):
             fetcher.overdue = claimed
+
+    def resend(self) -> bool:
+        self.hurry()
         return any(each.wanted() and each.holders(each.lane.length) for each in self._fetchers)
 
     def advance(self) -> None:
@@ -72,7 +76,7 @@ class _ListFetcher(Fetcher[Resend]):
         super().__init__(outbox, f"ask list {lane.sender}")
         self.lane, self._claims, self._accept = lane, claims, accept
         self.needed = self.overdue = 0
-        """The length that the next cut needs, and that which peers had claimed by the last tick."""
+        """The length that the next cut needs, and that which peers claimed at the last `hurry`."""
 
     def wanted(self) -> range:
         lane = self.lane
