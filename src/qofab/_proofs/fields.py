@@ -1,5 +1,6 @@
 """Blocks and receipts as the fields of a JSON object, for the commands and the gateway."""
 
+import json
 from binascii import b2a_base64
 
 from qofab._proofs.receipt import Receipt
@@ -8,18 +9,22 @@ from qofab.events import Block
 from qofab.sealing._verdicts import Bitmaps, positions_of
 
 
-def block_fields(block: Block) -> dict[str, object]:
+def block_json(block: Block, **more: object) -> bytes:
     """`void` and `repeats` have the positions, in the delivery, of what was left out."""
-    return {
+    fields = {
         "height": block.height,
         "time": block.time,
         "epoch": block.epoch,
         "ends_epoch": block.ends_epoch,
-        "payloads": [_base64(payload) for payload in block.payloads],
+        "payloads": [],
         "void": sorted(positions_of(Bitmaps.of(block).void)),
         "repeats": sorted(block.repeats),
         "digest": block.delivery.digest.hex(),
     }
+    # Base64 needs no escapes, and the encoder's search for them would be most of the cost.
+    payloads = b'", "'.join([b2a_base64(payload, newline=False) for payload in block.payloads])
+    text = json.dumps(fields | more).encode()
+    return text.replace(b"[]", b'["%b"]' % payloads, 1) if block.payloads else text
 
 
 def receipt_fields(receipt: Receipt) -> dict[str, object]:

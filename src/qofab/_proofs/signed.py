@@ -4,6 +4,7 @@ The members in force sign the header of any height. So a block can still be prov
 made it have left, and whoever holds the newest cluster file need trust no retired key.
 """
 
+from functools import cached_property
 from hashlib import sha256
 from itertools import pairwise
 
@@ -36,7 +37,7 @@ class OutcomeHashes:
         return opening(b"O") + self.root + sized(self.state_hash, 1)
 
 
-@attrs.frozen
+@attrs.frozen(slots=False)
 class SignedHeader:
     header: Header
     votes: Certificate
@@ -86,11 +87,16 @@ class SignedHeader:
         return cls(header, votes, tuple(changes), sealed_to, made_by, outcome)
 
     def __bytes__(self) -> bytes:
+        return self._bytes
+
+    @cached_property
+    def _bytes(self) -> bytes:
+        """All the receipts of a block share this, and the statement."""
         annexes = [*map(bytes, self.changes), *self._signed_annexes()]
         parts = [bytes(self.header), votes_bytes(self.votes), len(annexes).to_bytes(2), *annexes]
         return b"".join(parts)
 
-    @property
+    @cached_property
     def statement(self) -> Statement:
         """What the votes sign."""
         content = b"".join([bytes(self.header), *self._signed_annexes()])

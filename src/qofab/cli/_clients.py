@@ -17,7 +17,7 @@ from pathlib import Path
 import trio
 
 from qofab._base.limits import CLIENT_FILE_BYTES
-from qofab._proofs.fields import block_fields, receipt_fields, result_fields
+from qofab._proofs.fields import block_json, receipt_fields, result_fields
 from qofab._proofs.receipt import Receipt
 from qofab._system.disk import read_bytes
 from qofab._system.files import load_cluster, save_cluster
@@ -172,8 +172,8 @@ def execute_follow(args: argparse.Namespace) -> int:
     async def show(block: Block, outcome: Outcome) -> None:
         if block.height >= args.from_height:
             results = [base64.b64encode(each).decode() for each in outcome.results]
-            fields = {"results": results, "state_hash": outcome.state_hash.hex()}
-            await _stdio.write_output(json.dumps(block_fields(block) | fields).encode() + b"\n")
+            line = block_json(block, results=results, state_hash=outcome.state_hash.hex())
+            await _stdio.write_output(line + b"\n")
 
     if not 1 <= args.from_height < 2**63:
         raise ConfigError(f"heights start at 1, and --from-height cannot be {args.from_height}")

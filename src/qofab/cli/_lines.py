@@ -3,12 +3,11 @@
 import argparse
 import binascii
 import codecs
-import json
 import logging
 from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator
 
-from qofab._proofs.fields import block_fields
+from qofab._proofs.fields import block_json
 from qofab.cluster import Cluster
 from qofab.events import Block
 
@@ -69,12 +68,11 @@ def add_flag(parser: argparse._ActionsContainer) -> None:
 
 def block_line(block: Block) -> bytes:
     """One JSON object and a newline. `set_ends` counts the payloads that the line has."""
-    fields = block_fields(block)
     left_out = sorted(
         block.repeats.union(at for at, opened in block.verdicts.items() if not opened)
     )
-    ends = (end - bisect_left(left_out, end) for end in block.delivery.set_ends)
-    return json.dumps(fields | {"set_ends": list(ends)}).encode() + b"\n"
+    ends = [end - bisect_left(left_out, end) for end in block.delivery.set_ends]
+    return block_json(block, set_ends=ends) + b"\n"
 
 
 def _split(

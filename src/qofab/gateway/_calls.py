@@ -16,11 +16,11 @@ from prometheus_client import CONTENT_TYPE_LATEST
 from qofab._base import stream
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, MAX_ITEMS, MIB, QUERY_BYTES
-from qofab._proofs.fields import block_fields, receipt_fields, result_fields
+from qofab._proofs.fields import block_json, receipt_fields, result_fields
 from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import SignedAnswer
 from qofab.errors import PrunedError, QofabError, RefusedError
-from qofab.gateway._http import STEP_BYTES, Refusal, Request, Response, hash_of, to_json
+from qofab.gateway._http import STEP_BYTES, Refusal, Request, Response, hash_of
 from qofab.gateway._monitor import status_fields
 from qofab.gateway._openapi import WAITING_PAYLOADS, describe
 from qofab.gateway._quotas import Account, Claim
@@ -239,7 +239,7 @@ async def _blocks(call: _Call) -> Response:
             raise Refusal("busy", "the node has stopped")
         text = b64encode(service.encode(call.account, known, proof)).decode()
         call.account.spend(requests=1, size=2 * len(text))
-        return to_json(block_fields(block) | {"proof": text})
+        return block_json(block, proof=text)
 
     blocks: list[bytes] = []
     for height in range(start, min(start + count, service.height() + 1)):

@@ -59,7 +59,7 @@ class Response:
     @classmethod
     def json(cls, value: object, status: int = 200) -> "Response":
         """`value` may be JSON's bytes already."""
-        body = value if isinstance(value, bytes) else to_json(value)
+        body = value if isinstance(value, bytes) else _encode(value).encode()
         return cls(status, body, {"Content-Type": "application/json"})
 
     def all_headers(self) -> dict[str, str]:
@@ -69,10 +69,6 @@ class Response:
 
 
 _encode = json.JSONEncoder(separators=(",", ":")).encode
-
-
-def to_json(value: object) -> bytes:
-    return _encode(value).encode()
 
 
 class Refusal(Exception):

@@ -166,15 +166,14 @@ def read_seeds(journal: Journal, cluster: Cluster, delivery: Deliver) -> dict[in
 def stored_block(
     journal: Journal, cluster: Cluster, delivery: Deliver, time_ms: int | None
 ) -> Block:
-    verdicts = verdicts_from(
-        committee_of(cluster), delivery, read_seeds(journal, cluster, delivery)
-    )
+    committee = committee_of(cluster)
+    verdicts = verdicts_from(committee, delivery, read_seeds(journal, cluster, delivery))
     if verdicts is None:
         raise _damaged(delivery)
     repeats, unlabelled = map(positions_of, stored_remarks(journal, delivery.height))
     if max(repeats, default=-1) >= len(delivery.payloads):
         raise _damaged(delivery)
-    return block_of(cluster, delivery, verdicts, time_ms, repeats, unlabelled)
+    return block_of(cluster, delivery, verdicts, time_ms, repeats, unlabelled, committee)
 
 
 def _damaged(delivery: Deliver) -> StoreError:
