@@ -1,5 +1,6 @@
 """A payload is in the blocks once, and a signer counts once, on every node."""
 
+from contextlib import nullcontext
 from hashlib import sha256
 
 import attrs
@@ -13,10 +14,12 @@ from qofab.errors import ConfigError, RefusedError
 from qofab.events import Refused
 from qofab.sealing import _envelope as sealed
 from qofab.sealing import _once as once
+from qofab.storage import MemoryStore, SqliteStore
 from qofab.testing import Adversary, SimulationError, Simulator
 from qofab.testing.adversaries import PayloadReplayer, VoucherThief
 from qofab.testing.adversaries._openers import _Lister
 from qofab.testing.clients import steady_client
+from qofab.transports.memory import MemoryNetwork
 
 
 class Lister(_Lister):
@@ -66,6 +69,29 @@ def test_a_payload_is_in_the_blocks_once_however_it_is_wrapped(forms, together):
     run.restart(0)
     assert run.opened(0) == [b"pay"]
     assert_audited(run, 0)
+
+
+class RenamingStore(MemoryStore):
+    def write(self, effect):
+        super().write(attrs.evolve(effect, records=[(k + b"!", v) for k, v in effect.records]))
+
+    def get(self, key):
+        return super().get(key + b"!")
+
+
+@pytest.mark.parametrize("kind", [MemoryStore, SqliteStore, RenamingStore])
+async def test_each_store_finds_the_few_repeats_in_a_large_block(kind, tmp_path):
+    cluster, [key] = qofab.generate_cluster(1)
+    payloads = [b"pay %d" % number for number in range(1100)]
+    repeats = [0, 511, 512, 1099]
+    with SqliteStore(tmp_path / "node.db") if kind is SqliteStore else nullcontext(kind()) as store:
+        transport = MemoryNetwork(cluster).transport(key)
+        async with qofab.open_node(cluster, key, transport, store) as node:
+            blocks = node.blocks()
+            await node.submit(*[qofab.seal(cluster, payloads[at]) for at in repeats])
+            await anext(blocks)
+            await node.submit(*payloads)
+            assert sorted((await anext(blocks)).repeats) == repeats
 
 
 def test_the_first_copy_is_the_one_that_was_ordered_first_though_it_opens_late():

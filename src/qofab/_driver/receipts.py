@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
 from itertools import islice
+from operator import methodcaller
 from typing import Generic, NoReturn, TypeVar
 
 import attrs
@@ -96,7 +97,7 @@ class ReceiptWaits:
         if position is not None:
             return await self._followed(receipts.receipt(position))
         receipt = receipts.receipt(receipts.positions[id])
-        if receipt.repeat and (first := (await self._marked([id])).get(id)):
+        if receipt.repeat and (first := (await self._find([id]))[1].get(id)):
             return (await self.block_receipts(first.height)).receipt(first.position)
         return receipt
 
@@ -112,7 +113,7 @@ class ReceiptWaits:
         if opened is None or is_envelope(opened.payload):
             return receipt
         ids = ids_of([opened.payload])
-        is_remembered = await self._marked(ids) or await self._stored_heights(ids)
+        is_remembered = any(await self._find(ids))
         return await self.receipt(ids[0]) if is_remembered else receipt
 
     async def proven_block(self, height: int) -> ProvenBlock:
@@ -128,7 +129,8 @@ class ReceiptWaits:
         """In pieces, so that the node takes its turns between them."""
         found: dict[bytes, int] = {}
         for start in range(0, len(ids) or 1, MAX_ITEMS):
-            found |= await self._stored_heights(ids[start : start + MAX_ITEMS])
+            piece = ids[start : start + MAX_ITEMS]
+            found |= await self._store.query(methodcaller("heights", piece))
         return found
 
     async def undelivered(self, refused: dict[bytes, Refused]) -> dict[bytes, Refused]:
@@ -186,8 +188,8 @@ class ReceiptWaits:
             ids = list(islice(self._to_look_up, MAX_ITEMS))
             for id in ids:
                 del self._to_look_up[id]
-            heights = await self._stored_heights(ids)
-            for id, place in (await self._marked(ids)).items():
+            heights, marked = await self._find(ids)
+            for id, place in marked.items():
                 if place.height > heights.get(id, 0):
                     self._places.answer(id, place)
             for id, height in heights.items():
@@ -204,11 +206,11 @@ class ReceiptWaits:
         self._to_look_up[id] = None
         self._idle.unpark()
 
-    async def _marked(self, ids: Sequence[bytes]) -> dict[bytes, Place]:
-        return await self._store.query(lambda store: marked_places(Journal(store), ids))
-
-    async def _stored_heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        return await self._store.query(lambda store: store.heights(ids))
+    async def _find(self, ids: Sequence[bytes]) -> tuple[dict[bytes, int], dict[bytes, Place]]:
+        """Where they were delivered, and where envelopes have left their marks."""
+        return await self._store.query(
+            lambda store: (store.heights(ids), marked_places(Journal(store), ids))
+        )
 
 
 @attrs.define

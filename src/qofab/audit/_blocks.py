@@ -26,7 +26,7 @@ from qofab.sealing._envelope import (
     open_envelope,
     read_label,
 )
-from qofab.sealing._once import MarksLink, make_block, place_of, stored_marks
+from qofab.sealing._once import MarksLink, make_block, places_of, stored_marks
 from qofab.sealing._verdicts import (
     Bitmaps,
     Unsealed,
@@ -109,11 +109,11 @@ class Envelopes:
 
     def _check_marks(self, height: int, marks: dict[bytes, int]) -> None:
         record = stored_marks(self._journal, height)
-        places = [place_of(self._journal, mark) for mark in marks]
+        places = places_of(self._journal, marks)
         if (
             dict(record or ()) != marks
             or (record and self._last_marks not in (None, record.before))
-            or not all(place and place.height >= height for place in places)
+            or not all(mark in places and places[mark].height >= height for mark in marks)
         ):
             raise FindingError("verdict", "the stored marks are not those of the block")
         self._last_marks = record.link(height) if record else self._last_marks

@@ -93,8 +93,8 @@ class StoredPast(NamedTuple):
         return (self.journal.get(keys.MARKED, int) or 0) >= self.journal.window_start
 
     def marked(self, marks: Sequence[bytes]) -> set[bytes]:
-        get, first = self.journal.get, self.journal.window_start << 16
-        return {mark for mark in marks if (get(keys.MARK + mark, int) or 0) >= first}
+        places, first = places_of(self.journal, marks), self.journal.window_start
+        return {mark for mark, place in places.items() if place.height >= first}
 
     def delivered(self, ids: Sequence[bytes]) -> set[bytes]:
         return {id for id, height in self.journal.heights(ids).items() if height < self.height}
@@ -204,27 +204,25 @@ def index_marks(journal: Journal, height: int) -> int:
 def forget_marks(journal: Journal, height: int) -> int:
     """Delete the record of a height below the window. Returns how many marks it had."""
     marks = [mark for mark, _ in stored_marks(journal, height) or ()]
-    for mark in marks:
-        if (place := place_of(journal, mark)) and place.height == height:
+    for mark, place in places_of(journal, marks).items():
+        if place.height == height:
             journal.delete(keys.MARK + mark)
     journal.delete(numbered(keys.MARKS, height))
     return len(marks)
 
 
-def place_of(journal: Journal, mark: bytes) -> Place | None:
-    """Of the latest payload that left this mark, also beyond the window."""
-    packed = journal.get(keys.MARK + mark, int)
-    return Place(*divmod(packed, 1 << 16)) if packed else None
+def places_of(journal: Journal, marks: Iterable[bytes]) -> dict[bytes, Place]:
+    """Of the latest payload that left each mark, also beyond the window."""
+    found = journal.get_all([keys.MARK + mark for mark in marks], int)
+    return {key[len(keys.MARK) :]: Place(*divmod(at, 1 << 16)) for key, at in found.items()}
 
 
 def marked_places(journal: Journal, ids: Sequence[bytes]) -> dict[bytes, Place]:
     """For each id, where an envelope first held the payload with it, or had it as its signer."""
     if not journal.get(keys.MARKED, int):
         return {}
-    found = {
-        id: place_of(journal, PAYLOAD + id) or place_of(journal, USED_SIGNER + id) for id in ids
-    }
-    return {id: place for id, place in found.items() if place}
+    found = places_of(journal, [kind + id for kind in (PAYLOAD, USED_SIGNER) for id in ids])
+    return {mark[1:]: found.get(PAYLOAD + mark[1:], place) for mark, place in found.items()}
 
 
 def marks_written(

@@ -69,6 +69,9 @@ class MemoryStore:
         first = bisect_left(self._history, start)
         return [key for key in self._history[first : first + limit] if key < stop]
 
+    def _existing(self, keys: Sequence[bytes]) -> set[bytes]:
+        return self._records.keys() & keys
+
     def _raise_floors(self, floors: Floors) -> None:
         del self._deliveries[: floors.floor - self._floors.floor]
         while self._ids and self._ids[0][0] < floors.id_floor:

@@ -212,6 +212,9 @@ class SqliteStore:
         self._why_closed = "it was opened before this process was forked; open it anew here"
         return database.close_inherited if database else lambda: None
 
+    def _existing(self, keys: Sequence[bytes]) -> set[bytes]:
+        return self._call("read", lambda contents: contents.records.existing_history(keys))
+
     def _check_in_place(self) -> None:
         """For a host that wants to hear of lost files before the next write."""
         if opened := self._files:
