@@ -47,6 +47,7 @@ PURE = {
         "array",
         "binascii",
         "bisect",
+        "json",
         "struct",
         "collections",
         "enum",
