@@ -104,7 +104,7 @@ def test_past_its_share_a_sender_gets_no_echo_and_no_request():
 
 def test_a_relay_is_echoed_only_once_it_is_seen_in_a_certified_batch():
     ring, faulty = cluster_with_faulty_node()
-    ring.feed(0, faulty.says(faulty.offer(b"a", mark=RELAYED)))
+    ring.feed(0, faulty.says(faulty.offer(b"a", origin=RELAYED)))
     ring.tick(2)
     assert not echoes(ring)
     ring.submit(b"a", to=[1])
@@ -171,8 +171,8 @@ def certify(ring, faulty, offer):
 def test_a_list_cannot_grow_by_repeating_ids():
     ring, faulty = cluster_with_faulty_node()
     ring.submit(b"a", b"b")
-    previous = certify(ring, faulty, faulty.offer(b"a", b"b", mark=RELAYED))
-    ring.feed(0, faulty.says(faulty.offer(b"a", label=1, previous=previous, mark=RELAYED)))
+    previous = certify(ring, faulty, faulty.offer(b"a", b"b", origin=RELAYED))
+    ring.feed(0, faulty.says(faulty.offer(b"a", label=1, previous=previous, origin=RELAYED)))
     assert ring.of(0, Fault) == [Fault(3, "repeated entry")]
     assert len(echoes(ring)) == 1
 
@@ -201,7 +201,7 @@ def test_old_ids_get_a_sender_one_window_of_batches_and_one_empty_round():
     old, previous = [b"%d" % number for number in range(100)], bytes(32)
     ring.submit(*old)
     for label, payload in enumerate(old[:40]):
-        offer = faulty.offer(payload, label=label, previous=previous, mark=RELAYED)
+        offer = faulty.offer(payload, label=label, previous=previous, origin=RELAYED)
         ring.feed(0, faulty.says(offer))
         assert (label in echoes(ring)) == (label < 32)
         previous = certify(ring, faulty, offer)

@@ -147,7 +147,7 @@ def test_an_envelope_that_waits_through_a_change_of_members_is_proven_void():
 
 
 def test_a_laggard_catches_up_on_long_epochs_beside_a_liar(monkeypatch):
-    monkeypatch.setattr(blocks, "MARKS", 3)
+    monkeypatch.setattr(blocks, "WALKED_HEIGHTS", 3)
     monkeypatch.setattr(archive, "BLOCKS_A_PIECE", 2)
     sim = Simulator(5, adversaries={0: Saboteur()})
     sim.crash(4)

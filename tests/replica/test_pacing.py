@@ -96,7 +96,7 @@ def test_a_long_run_fills_up_the_batch_that_waited(ring, to):
     ring.submit(*payloads, to=to)
     frames = [frame for sender, receiver, frame in ring.carried if (sender, receiver) == (1, 0)]
     offers = [from_frame(ring.cluster, each) for each in frames if kind_of(ring, each) == "Offer"]
-    assert len(offers[0].batch.marks) == BATCH_ENTRIES
+    assert len(offers[0].batch.origins) == BATCH_ENTRIES
     ring.tick(3)
     assert ring.delivered(1) == [b"a", b"b", *payloads]
 

@@ -41,10 +41,10 @@ class Member:
     def echo_set(self, *echoes):
         return EchoSet(self.node, b"".join(echoes), self.echoes(*echoes).signature)
 
-    def offer(self, *payloads, label=0, previous=NO_BATCH, mark=OWN, size=None):
+    def offer(self, *payloads, label=0, previous=NO_BATCH, origin=OWN, size=None):
         ids = b"".join(sha256(payload).digest() for payload in payloads)
         size = sum(map(len, payloads)) if size is None else size
-        batch = Batch(self.node, label, previous, ids, mark * len(payloads), size)
+        batch = Batch(self.node, label, previous, ids, origin * len(payloads), size)
         return self.signed(Offer(batch, b""))
 
 

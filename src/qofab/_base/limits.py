@@ -83,7 +83,7 @@ BLOCKS_A_PIECE = 1024
 PIECES_IN_FLIGHT = 16
 """Answers of blocks, outlines or a snapshot that a node awaits at once, or holds out of order."""
 
-MARKS = 16_384
+WALKED_HEIGHTS = 16_384
 """Blocks of a closed epoch whose hashes a node that is behind holds at once."""
 
 DROPPED_IDS = 100_000

@@ -39,7 +39,7 @@ class Start:
 
 
 @attrs.frozen
-class Mark:
+class Reading:
     time: float
     cpu: float
     payloads: int
@@ -51,8 +51,8 @@ class Mark:
 
 @attrs.frozen
 class Report:
-    first: Mark
-    last: Mark
+    first: Reading
+    last: Reading
     verification: float
     """The mean of samples taken throughout the measurement."""
     latencies: NDArray[np.int64]
@@ -61,10 +61,10 @@ class Report:
     """A stretch from the start of the measurement."""
 
 
-def mark(payloads: int, rounds: int = 0, bytes_sent: int = 0) -> Mark:
+def take_reading(payloads: int, rounds: int = 0, bytes_sent: int = 0) -> Reading:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
-    return Mark(time.monotonic(), time.process_time(), payloads, rounds, bytes_sent, peak)
+    return Reading(time.monotonic(), time.process_time(), payloads, rounds, bytes_sent, peak)
 
 
 class Histogram:

@@ -22,7 +22,7 @@ from numpy.typing import NDArray
 
 from qofab._base.limits import MIB
 from qofab._bench.clients import most_late, payloads_of
-from qofab._bench.measure import Histogram, Mark, Report, mark, run_child, wait_for_start
+from qofab._bench.measure import Histogram, Reading, Report, run_child, take_reading, wait_for_start
 from qofab._bench.plan import Plan
 from qofab._bench.wallets import WAYS
 from qofab._proofs.receipt import verify_receipt
@@ -99,7 +99,7 @@ class _Load:
         self.calls = max(round(window / (self._bursts_a_call * plan.burst)), 1)
         self._numbers = count(0, self._bursts_a_call)
         self._done = 0
-        self._first: Mark | None = None
+        self._first: Reading | None = None
         self._reported = False
         self._histogram = Histogram()
 
@@ -143,11 +143,11 @@ class _Load:
         self._done += payloads
         if self._first is None:
             if now >= self._start + plan.warm_up and self._done >= plan.skip:
-                self._first = mark(self._done)
+                self._first = take_reading(self._done)
             return
         self._histogram.add(now - sent)
         over = now >= self._first.time + plan.seconds and self._done >= plan.payloads
         if over and not self._reported:
             self._reported = True
-            last = mark(self._done)
+            last = take_reading(self._done)
             self._pipe.send(Report(self._first, last, 0, self._histogram.counts, {}, []))

@@ -14,10 +14,10 @@ from qofab._base.ids import Numbered
 from qofab._bench.clients import Clients, Envelopes, payloads_of
 from qofab._bench.measure import (
     Histogram,
-    Mark,
+    Reading,
     Report,
-    mark,
     run_child,
+    take_reading,
     verification_seconds,
     wait_for_start,
 )
@@ -49,7 +49,7 @@ class _Process:
         self._number = number
         self._stamps = stamps
         self._pipe = pipe
-        self._first: Mark | None = None
+        self._first: Reading | None = None
         self._receive_order: list[bytes] = []
         self._samples: list[float] = []
 
@@ -109,20 +109,20 @@ class _Process:
         digests: deque[tuple[int, bytes]] = deque(maxlen=_DIGESTS)
         blocks = node.blocks()
         if plan.presealed:  # Unwrapping runs far ahead of the blocks, so only a whole run is exact.
-            self._first = _mark(node, 0)
+            self._first = _reading(node, 0)
         async for block in blocks:
             latencies = clients.delivered(block.payloads) if clients else None
             count, now = count + len(block.payloads), time.monotonic()
             digests.append((block.height, block.delivery.digest))
             if self._first is None:
                 if now >= start + plan.warm_up and count >= plan.skip:
-                    self._first = _mark(node, count)
+                    self._first = _reading(node, count)
                 continue
             if latencies is not None:
                 histogram.add(latencies)
             over = now >= self._first.time + plan.seconds and count >= plan.payloads
             if count >= plan.envelopes if plan.presealed else over:
-                last = _mark(node, count)
+                last = _reading(node, count)
                 if clients:
                     await node.submit(first_payload)  # It must not be delivered again.
                 samples = self._samples or [verification_seconds(5)]
@@ -135,9 +135,11 @@ class _Process:
                 clients.delivered(block.payloads)
 
 
-def _mark(node: Node, payloads: int) -> Mark:
+def _reading(node: Node, payloads: int) -> Reading:
     statistics = node.statistics()
-    return mark(payloads, statistics.round, sum(peer.bytes_sent for peer in statistics.peers))
+    return take_reading(
+        payloads, statistics.round, sum(peer.bytes_sent for peer in statistics.peers)
+    )
 
 
 class _AsListed:

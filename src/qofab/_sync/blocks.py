@@ -8,7 +8,13 @@ Then it fetches the blocks upwards, and stores each one that fits its pair.
 from typing import NamedTuple
 
 from qofab._base.ids import ids_of
-from qofab._base.limits import BLOCKS_A_PIECE, CLOSINGS_A_PIECE, KIB, MARKS, PIECES_IN_FLIGHT
+from qofab._base.limits import (
+    BLOCKS_A_PIECE,
+    CLOSINGS_A_PIECE,
+    KIB,
+    PIECES_IN_FLIGHT,
+    WALKED_HEIGHTS,
+)
 from qofab._kernel.outbox import PeerLinks
 from qofab._kernel.router import LastingPart
 from qofab._ledger import lineage
@@ -29,7 +35,7 @@ _MOST_SAVED = 6
 """A burst buys at most so many times the first wait."""
 
 
-class _Mark(NamedTuple):
+class _Hashes(NamedTuple):
     """The two hashes after a block."""
 
     digest: bytes
@@ -51,8 +57,8 @@ class CatchUp(LastingPart):
         self.pace = Pace(peers.timers.tick)
         self.height = self.goal = 0
         """Of the last stored block, and of the closing that the node is walking down from."""
-        self.marks: dict[int, _Mark] = {}
-        """Of the lowest `MARKS` heights, and of a few above from which to walk down again."""
+        self.hashes: dict[int, _Hashes] = {}
+        """Of the lowest `WALKED_HEIGHTS`, and of a few above from which to walk down again."""
         self._walk, self._blocks = _Walk(peers, self), _Blocks(peers, self)
 
     def receive(self, link: int, answer: Outlines | Contents) -> None:
@@ -74,19 +80,19 @@ class CatchUp(LastingPart):
     def append(self, content: Content) -> bool:
         """Store the next block, unless the peer's `content` is false."""
         chain, height, span = self.place.chain, self.height + 1, self.place.span
-        if not (span and (mark := self.marks.get(height))):
+        if not (span and (due := self.hashes.get(height))):
             return False
         if height > (ledger := chain.ledger()).height:
             ids = tuple(ids_of(content.payloads))
-            if next_digest(ledger.digest, height, b"".join(ids), content.set_ends) != mark.digest:
+            if next_digest(ledger.digest, height, b"".join(ids), content.set_ends) != due.digest:
                 return False
-            delivery = Deliver(height, content.payloads, content.set_ends, mark.digest)
+            delivery = Deliver(height, content.payloads, content.set_ends, due.digest)
             chain.append_fetched_delivery(delivery, ids)
             self._peers.emit(delivery)
-        if not (block := chain.append_fetched_block(span.cluster, content.outcome, mark.trail)):
+        if not (block := chain.append_fetched_block(span.cluster, content.outcome, due.trail)):
             return False
         self._peers.emit(block)
-        del self.marks[height]
+        del self.hashes[height]
         self.height, payloads = height, block.delivery.payloads
         self.pace.fetched(sum(map(len, payloads)) + 32 * len(payloads), ends_epoch=not payloads)
         if block.ends_epoch:
@@ -99,13 +105,13 @@ class CatchUp(LastingPart):
         while place.span and place.lacks_blocks and not is_installing(journal):
             closing, height = lineage.closing_of(journal, place.entered), block_height(journal)
             if height < closing.header.height:
-                if height != self.height or not self.marks:
+                if height != self.height or not self.hashes:
                     self._begin(height)
                 return
             if closing.next_cluster(place.span.cluster).remember_epochs is not None:
                 self._backlog.drop_delivered()
             place.enter(closing)
-        self.marks = {}
+        self.hashes = {}
 
     def _begin(self, height: int) -> None:
         """One walk spans short epochs. It ends at a change, which may have removed this node."""
@@ -114,7 +120,7 @@ class CatchUp(LastingPart):
             if closing.successor or closing.header.height >= height + BLOCKS_A_PIECE:
                 break
         self.height, self.goal = height, closing.header.height
-        self.marks = {self.goal: _Mark(closing.header.digest, closing.header.next_trail)}
+        self.hashes = {self.goal: _Hashes(closing.header.digest, closing.header.next_trail)}
 
 
 class _Walk(Fetcher[Outlines]):
@@ -126,8 +132,8 @@ class _Walk(Fetcher[Outlines]):
         self._size = KIB
 
     def wanted(self) -> range:
-        marks, next_block = self._of.marks, self._of.height + 1
-        return range(0 if next_block in marks else min(marks, default=0), next_block, -1)
+        hashes, next_block = self._of.hashes, self._of.height + 1
+        return range(0 if next_block in hashes else min(hashes, default=0), next_block, -1)
 
     def holders(self, item: int) -> list[int]:
         return self._of.holders(item)
@@ -141,8 +147,8 @@ class _Walk(Fetcher[Outlines]):
     def take(self, peer: int, answer: Outlines) -> None:
         if not (wanted := self.wanted()):
             return
-        marks, own_trail = self._of.marks, self._of.place.chain.trail(self._of.height)
-        digest, trail = marks[wanted[0]]
+        hashes, own_trail = self._of.hashes, self._of.place.chain.trail(self._of.height)
+        digest, trail = hashes[wanted[0]]
         turns = [turn for turn in reversed(answer.turns) if turn.height <= wanted[0]]
         for height, outline in answer.proven(wanted, digest):
             # A trail that stays as it is must be proven too, by the turn that made it.
@@ -150,11 +156,11 @@ class _Walk(Fetcher[Outlines]):
                 if not turns or turns[-1].trail != trail:
                     return
                 trail = turns.pop().previous if turns[-1].height == height else trail
-            marks[height - 1] = _Mark(outline.before, trail)
+            hashes[height - 1] = _Hashes(outline.before, trail)
             self._of.pace.walked(len(outline.ids))
             self._size = (3 * self._size + outline.size()) // 4
-            if (far := height - 1 + MARKS) % MARKS and far != self._of.goal:
-                marks.pop(far, None)
+            if (far := height - 1 + WALKED_HEIGHTS) % WALKED_HEIGHTS and far != self._of.goal:
+                hashes.pop(far, None)
 
 
 class _Blocks(Fetcher[Contents]):
@@ -169,7 +175,7 @@ class _Blocks(Fetcher[Contents]):
 
     def wanted(self) -> range:
         next_block = self._of.height + 1
-        return range(next_block, self._of.goal + 1 if next_block in self._of.marks else 0)
+        return range(next_block, self._of.goal + 1 if next_block in self._of.hashes else 0)
 
     def holders(self, item: int) -> list[int]:
         return self._of.holders(item)

@@ -287,7 +287,7 @@ class _Replay:
             self._batches += 1
             self._watcher.listed(sender, ids)
             if sender == self._node:
-                self._submitted.update(*self._seen.unseen([list(compress(ids, batch.marks))]))
+                self._submitted.update(*self._seen.unseen([list(compress(ids, batch.origins))]))
             entries += ids
         return entries
 

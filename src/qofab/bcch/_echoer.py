@@ -121,7 +121,7 @@ class Echoer:
         batch, until = candidate.offer.batch, candidate.arrived + self._exchange.patience.wait
         waits = (
             self._outbox.timers.now < until
-            and batch.marks.endswith(OWN)
+            and batch.origins.endswith(OWN)
             and (last := batch.ids[-ID_SIZE:]) not in self._register
             and not self._outbox.journal.heights([last])
         )
@@ -164,7 +164,7 @@ class Echoer:
     def _within_share(self, candidate: Candidate) -> bool:
         limits, batch = self._epoch.cluster.limits, candidate.offer.batch
         count, size = self._lane.share_used()
-        count += batch.marks.count(OWN)
+        count += batch.origins.count(OWN)
         return (
             count <= limits.pending_payloads
             # The second share is for a sender that opens its envelopes sooner than this node.
@@ -179,8 +179,8 @@ class Echoer:
         numbers = register.find(own)
         if np.count_nonzero(numbers) == len(numbers):  # None is UNKNOWN, which is 0.
             candidate.numbers = numbers
-        if RELAYED in batch.marks:
-            is_own = np.frombuffer(batch.marks, bool)
+        if RELAYED in batch.origins:
+            is_own = np.frombuffer(batch.origins, bool)
             unseen = own[~(is_own | register.certified.take(numbers))].tolist()
             own, numbers = own[is_own], numbers[is_own]
         self._size, absent = register.size_of(numbers), ~register.held.take(numbers)

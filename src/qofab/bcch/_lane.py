@@ -77,7 +77,7 @@ class OpenBatch:
 
     @classmethod
     def of(cls, batch: Batch, numbers: Ints) -> "OpenBatch":
-        return cls(numbers, batch.marks.count(OWN), batch.size)
+        return cls(numbers, batch.origins.count(OWN), batch.size)
 
 
 @attrs.frozen
@@ -173,14 +173,14 @@ class Lane:
         size = sum(batch.size for batch in self.open.values())
         for label in range(self.length, self.echoed):
             batch = self.candidates[label].offer.batch
-            count += batch.marks.count(OWN)
+            count += batch.origins.count(OWN)
             size += batch.size
         return count, size
 
     def entries_seen(self, next_batch: Batch) -> int:
         """The entries up to the end of `next_batch` that must be ids with a certificate."""
         echoed = [self.candidates[label].offer.batch for label in range(self.length, self.echoed)]
-        return self._entries + sum(batch.marks.count(RELAYED) for batch in (*echoed, next_batch))
+        return self._entries + sum(batch.origins.count(RELAYED) for batch in (*echoed, next_batch))
 
     def move_cut(self, cut: int, height: int) -> None:
         """Like every node, the sender takes this cut only once it has delivered `height`."""
@@ -204,7 +204,7 @@ class Lane:
             self._journal.delete(numbered(keys.ECHO, self.sender, label))
         self.candidates.pop(label, None)
         self.heights.pop(label, None)
-        self._entries += len(batch.marks)
+        self._entries += len(batch.origins)
         self.last_size = batch.wire_size()
         if len(undelivered):
             self.open[label] = OpenBatch.of(batch, undelivered)

@@ -23,7 +23,7 @@ class Batch:
     label: int
     previous: Digest
     ids: bytes
-    marks: bytes
+    origins: bytes
     """A byte an entry: OWN if it was submitted to the sender, RELAYED if not."""
     size: int
     """The bytes in the bodies of the sender's own entries."""
@@ -35,14 +35,14 @@ class Batch:
         return ECHO.pack(self.sender, self.label, self.digest())
 
     def wire_size(self) -> int:
-        return len(self.ids) + len(self.marks) + 96
+        return len(self.ids) + len(self.origins) + 96
 
     def mean_size(self) -> int:
-        return self.size // max(self.marks.count(OWN), 1)
+        return self.size // max(self.origins.count(OWN), 1)
 
     def well_formed(self) -> bool:
-        count = self.marks.count(OWN) + self.marks.count(RELAYED)
-        return 0 < count == len(self.marks) <= BATCH_ENTRIES and len(self.ids) == count * ID_SIZE
+        count = self.origins.count(OWN) + self.origins.count(RELAYED)
+        return 0 < count == len(self.origins) <= BATCH_ENTRIES and len(self.ids) == count * ID_SIZE
 
 
 @attrs.frozen

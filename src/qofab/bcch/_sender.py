@@ -193,14 +193,14 @@ class Sender:
 
     def _offer(self) -> None:
         lane = self._lane
-        numbers, marks, size = list[Ints](), bytearray(), 0
-        while self._queue and size < self._sizer.most and len(marks) < BATCH_ENTRIES:
-            run = self._take_run(self._sizer.most - size, BATCH_ENTRIES - len(marks))
+        numbers, origins, size = list[Ints](), bytearray(), 0
+        while self._queue and size < self._sizer.most and len(origins) < BATCH_ENTRIES:
+            run = self._take_run(self._sizer.most - size, BATCH_ENTRIES - len(origins))
             numbers.append(run.numbers)
-            marks += (OWN if run.own else RELAYED) * len(run.numbers)
+            origins += (OWN if run.own else RELAYED) * len(run.numbers)
             size += run.size
         ids = self._register.joined(join_arrays(numbers))
-        batch = Batch(self._epoch.me, lane.echoed, lane.last_echoed, ids, bytes(marks), size)
+        batch = Batch(self._epoch.me, lane.echoed, lane.last_echoed, ids, bytes(origins), size)
         digest = batch.digest()
         echo = ECHO.pack(batch.sender, batch.label, digest)
         offer = Offer(batch, self._outbox.sign(echo_statement(echo)))

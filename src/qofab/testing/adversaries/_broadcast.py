@@ -55,7 +55,7 @@ class EquivocatingSender(Forger):
                 batch,
                 previous=before.batch.digest() if before else NO_BATCH,
                 ids=batch.ids[-ID_SIZE:] + batch.ids[:-ID_SIZE],
-                marks=batch.marks[-1:] + batch.marks[:-1],
+                origins=batch.origins[-1:] + batch.origins[:-1],
                 size=batch.size + 1,
             )
             self._forks[batch.label] = self._signed(offer, batch=fork)
