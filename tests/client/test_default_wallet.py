@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import asynccontextmanager
 from functools import partial
 from hashlib import sha256
 
@@ -106,45 +107,76 @@ async def test_through_a_timeout_a_change_of_members_and_a_join_from_a_snapshot(
     assert joiner.blocks == veteran.blocks[-len(joiner.blocks) :]
 
 
-async def test_a_payload_that_a_change_overtakes_is_sealed_again_even_if_its_committee_returns():
-    async def reorder():
-        successor = chain.clusters[-1].successor(members=chain.clusters[-1].members[::-1])
-        for node in nodes:
-            await node.approve(successor)
-        await until(lambda: all(map(chain._runs(successor), nodes)))
-        chain.clusters.append(successor)
+async def reorder(chain):
+    """Another committee. After a second time, the first is back."""
+    nodes = chain.nodes.values()
+    successor = chain.clusters[-1].successor(members=chain.clusters[-1].members[::-1])
+    for node in nodes:
+        await node.approve(successor)
+    await until(lambda: all(map(chain._runs(successor), nodes)))
+    chain.clusters.append(successor)
 
-    def strand(payload):
-        """Its envelope waits at every node, and cannot be ordered."""
-        envelope = qofab.seal(chain.clusters[-1], payload, secret=STRANGER)
-        chain.lose = lambda frame: envelope in frame or sha256(envelope).digest() in frame
-        return envelope
+
+@asynccontextmanager
+async def overtaken(chain, payload, label=b""):
+    """The payload's envelope waits at every node, and is ordered only after a change."""
 
     async def change_once_it_waits():
-        await until(lambda: all(node.statistics().pending for node in nodes))
-        await reorder()
+        await until(lambda: all(node.statistics().pending for node in chain.nodes.values()))
+        await reorder(chain)
         chain.lose = lambda frame: False
 
-    async with open_chain() as chain:
-        nodes = list(chain.nodes.values())
-        async with open_client(chain.clusters[0], chain.urls, secret=STRANGER) as client:
-            strand(BUYS)
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(change_once_it_waits)
-                assert (await client.submit(BUYS)).epoch == 1
+    envelope = qofab.seal(chain.clusters[-1], payload, label, secret=STRANGER)
+    chain.lose = lambda frame: envelope in frame or sha256(envelope).digest() in frame
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(change_once_it_waits)
+        yield envelope
+    assert (await next(iter(chain.nodes.values())).receipt(envelope)).void
 
-            envelope = strand(SELLS)
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(change_once_it_waits)
-                with pytest.raises(RefusedError):
-                    await client.submit(envelope)
-            assert (await nodes[0].receipt(envelope)).void
-            await reorder()
-            last = await client.submit(SELLS)
-            assert place(await client.submit(SELLS)) == place(last)
-            blocks = [await anext(client.blocks(h)) for h in range(1, last.height + 1)]
+
+async def blocks_of(chain, client):
+    last = max(node.statistics().opened_height for node in chain.nodes.values())
+    return [await anext(client.blocks(height)) for height in range(1, last + 1)]
+
+
+async def test_a_payload_that_a_change_overtakes_is_sealed_again_even_if_its_committee_returns():
+    async with (
+        open_chain() as chain,
+        open_client(chain.clusters[0], chain.urls, secret=STRANGER) as client,
+    ):
+        async with overtaken(chain, BUYS):
+            assert (await client.submit(BUYS)).epoch == 1
+        async with overtaken(chain, SELLS) as envelope:
+            with pytest.raises(RefusedError):
+                await client.submit(envelope)
+        await reorder(chain)
+        assert place(await client.submit(SELLS)) == place(await client.submit(SELLS))
+        blocks = await blocks_of(chain, client)
     assert [payload for block in blocks for payload in block.payloads] == [BUYS, SELLS]
     assert len(charged(blocks)) == 2
+
+
+async def test_a_label_is_charged_once_however_committees_come_and_go():
+    async with (
+        open_chain() as chain,
+        open_client(chain.clusters[0], chain.urls, secret=STRANGER) as client,
+    ):
+        async with overtaken(chain, BUYS, b"fee"):
+            bought = await client.submit(BUYS, label=b"fee")
+        async with overtaken(chain, SELLS, b"fee") as envelope:
+            with pytest.raises(RefusedError):
+                await client.submit(envelope)
+        # The committee that BUYS missed is back, and then the one that SELLS missed.
+        assert place(await client.submit(BUYS, label=b"fee")) == place(bought)
+        assert len(charged(await blocks_of(chain, client))) == 1
+        await reorder(chain)
+        with pytest.raises(RefusedError, match="another label"):
+            await client.submit(SELLS, label=b"fee")
+        sold = await client.submit(SELLS, label=b"new fee")
+        await reorder(chain)
+        assert place(await client.submit(SELLS, label=b"fee")) == place(sold)
+        blocks = await blocks_of(chain, client)
+    assert [e.label for block in blocks for e in block.entries if e.signer] == [b"fee", b"new fee"]
 
 
 async def test_whoever_submits_a_repeat_in_any_wrapping_gets_the_first_receipt():

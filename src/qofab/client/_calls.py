@@ -103,6 +103,9 @@ class Call:
             self._keys[id] = id, self._envelopes[id][SIGNER]
             self.changed.notify()
 
+    def ask_by_signer_only(self) -> None:
+        self._keys = {id: (self._envelopes[id][SIGNER],) for id in self._contents}
+
     def refuse(self, id: bytes, gateway: str, reason: str) -> None:
         """One correct node that takes a payload is enough, so f refusals mean nothing.
 

@@ -36,6 +36,8 @@ _CONNECTING_SECONDS = 1.0
 """How long `open_client` waits for the gateways, so that the first payload reaches all at once."""
 
 _RECEIPT_HINT_SECONDS = 10.0
+_SPENT_SECONDS = 2.0
+"""How long to ask whether another committee opened a payload whose envelope is spent."""
 _SEALS_A_TURN = 32
 
 _EXPLANATIONS = {
@@ -47,7 +49,8 @@ _EXPLANATIONS = {
     "sealed": "sealed, and this chain takes no envelopes. To send it in the open, pass seal=False, "
     "or --plain to `qofab submit`",
     "repeat": "a repeat: another envelope with its signer is in the blocks",
-    "void": "void: its envelope was ordered, but did not open",
+    "void": "void: its envelope was ordered, but did not open. If this client sealed it, submit "
+    "it with another label, which cannot charge it twice",
 }
 
 _log = RateLimitedLog("qofab.client")
@@ -263,10 +266,12 @@ class Client:
                 outcomes.add(positions, call)
                 for connection in self._gateways.all:
                     connection.backlog.remove(call)
-            positions = await self._to_seal_again(outcomes, sealed_for, attempts) if seal else ()
+            if not seal:
+                return
+            positions = await self._to_seal_again(outcomes, sealed_for, label, attempts)
 
     async def _to_seal_again(
-        self, outcomes: _Outcomes, sealed_for: Cluster, attempts: dict[int, int]
+        self, outcomes: _Outcomes, sealed_for: Cluster, label: Label, attempts: dict[int, int]
     ) -> list[int]:
         """The payloads whose envelopes have missed their committee. Nobody has opened those."""
         missed = {
@@ -286,12 +291,18 @@ class Client:
         # An envelope that was void while its committee was away is spent. Coming back takes two
         # changes, so this cannot go on for ever.
         most = self.cluster.generation // 2
-        again = sorted(
-            at for at, why in missed.items() if why == "void" and attempts.get(at, 0) < most
-        )
-        attempts |= {at: attempts.get(at, 0) + 1 for at in again}
-        outcomes.failures |= {at: missed[at] for at in missed.keys() - again}
-        return again
+        spent = [at for at in sorted(missed) if missed[at] == "void" and attempts.get(at, 0) < most]
+        if label and spent:  # Another attempt has another signer, so it could be charged too.
+            positions, call = await self._call(outcomes, spent, True, label, attempts)
+            call.ask_by_signer_only()
+            with anyio.move_on_after(_SPENT_SECONDS):
+                await self._tracker.settle(call)
+            outcomes.add(positions, call)
+            missed = {at: missed[at] for at in missed if outcomes.ids[at] not in outcomes.proofs}
+            spent = []
+        attempts |= {at: attempts.get(at, 0) + 1 for at in spent}
+        outcomes.failures = {at: missed[at] for at in missed.keys() - spent} | outcomes.failures
+        return spent
 
     async def _call(
         self,

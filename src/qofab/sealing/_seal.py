@@ -35,7 +35,8 @@ def seal(
 
     With a `secret` of random bytes that only the caller knows, the same call gives the same
     envelope, and its signer stays the same when the members change. So a retry is charged once.
-    Another `attempt` gives another signer. Without a secret, each call does.
+    Another `attempt` gives another signer, whose label counts too. Without a secret, each call
+    does.
     """
     if secret is None:
         return seal_checked(cluster, secrets.randbelow(PRIME).to_bytes(32), payload, label)
