@@ -394,13 +394,21 @@ def test_a_node_tells_the_verdicts_that_it_holds_of_a_delivery_that_it_has_not_f
     assert (shares.indices, verdicts.opened) == ((1,), (0,))
 
 
-def test_a_thiefs_own_share_of_an_altered_copy_brings_out_no_other():
-    """For one copy of the four, node 0 is the judge that may skip the signature."""
+def test_a_thiefs_own_share_of_an_altered_copy_brings_out_no_other(monkeypatch):
+    """For one copy of the four, node 0 is the judge that may skip the signature.
+
+    It must not decrypt that either: the time that the padding takes would tell of the contents.
+    """
     victims = [qofab.seal(CLUSTER, b"%d" % number) for number in range(4)]
-    run = Openers(down=[1, 2, 3])
+    run, decrypted = Openers(), []
+    run.settle(ticks=1)
+    run.nodes, run.sent = {0: run.nodes[0]}, []
+    counts = counting_judged(monkeypatch)
+    monkeypatch.setattr(sealed, "decrypt", lambda *given: decrypted.append(given))
     run.tell(3, 0, said(Shares, 1, *true_shares(victims, 3)))
     run.deliver(delivery(1, *[each[:-1] + bytes([each[-1] ^ 1]) for each in victims]))
     run.tell(3, 0, WantShares((1,)))
+    assert counts["judged"] == 1 and not decrypted
     assert [entry.outcome for entry in run.blocks[0][0].entries] == ["void"] * 4
     assert {type(each) for _, each in run.sent} == {Judgements}
     assert {claim for _, each in run.sent for _, claim in each.claims()} == {UNSIGNED}

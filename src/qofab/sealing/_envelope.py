@@ -16,6 +16,7 @@ operation for all of them in one loop. That keeps its code in the processor's ca
 from collections.abc import Iterable, Mapping, Sequence
 from functools import lru_cache
 from hashlib import sha256
+from hmac import compare_digest
 from math import prod
 from operator import mul
 from typing import NamedTuple, TypeAlias
@@ -45,7 +46,8 @@ SLOTS_AT = 104
 SLOT_SIZE = 64
 _MAC_SIZE = 16
 _SIGNATURE_SIZE = 64
-_NONCE = bytes(12)  # Each key encrypts one payload only.
+_NONCE = bytes(12)
+"""Each key encrypts one payload only. Two labels reuse the tag's key, so a tag proves nothing."""
 _SMALLEST_PADDED = 256
 _REMEMBERED = 2**15
 
@@ -381,24 +383,28 @@ def decrypt(envelope: Envelope, seed: bytes) -> bytes | None:
 def open_all(
     committee: Committee, attempts: Sequence[Attempt], *, parallel: bool = False
 ) -> list[bytes | None]:
-    """For each, the payload, if sealing it again with that seed gives the very same envelope."""
-    payloads = [decrypt(envelope, seed) for envelope, seed, _ in attempts]
+    """For each, the payload, if sealing it again with that seed gives the very same envelope.
+
+    A thief's altered copy of a waiting envelope can come here with the victim's seed. So the
+    signature is compared first, and in constant time. Otherwise the time taken could tell the
+    thief that signature, or the padding of a body that it has changed.
+    """
+    signers = [signer_of(each.seed) for each in attempts]
+    signed = [
+        compare_digest(sign(key, envelope.head, envelope.body), envelope.signature)
+        for (envelope, _, _), (_, key) in zip(attempts, signers, strict=True)
+    ]
     # A body that decrypts under this head and key would be the same if it were encrypted again.
-    rest = {at: attempts[at] for at, payload in enumerate(payloads) if payload is not None}
-    signers = {at: signer_of(each.seed) for at, each in rest.items()}
-    signatures = {
-        at: sign(signers[at][1], envelope.head, envelope.body)
-        for at, (envelope, _, _) in rest.items()
+    payloads = [decrypt(*attempts[at][:2]) if ok else None for at, ok in enumerate(signed)]
+    rest = {
+        at: (in_version(committee, envelope.version), seed, known)
+        for at, (envelope, seed, known) in enumerate(attempts)
+        if payloads[at] is not None
     }
-    groups = {at: in_version(committee, each.envelope.version) for at, each in rest.items()}
-    exchanged = {
-        at: exchange_with_all(groups[at], seed, known, parallel=parallel)
-        for at, (_, seed, known) in rest.items()
-    }
-    for at, (envelope, seed, _) in rest.items():
-        shares = split(groups[at], seed)
-        head = make_head(groups[at], signers[at][0], exchanged[at], shares, envelope.label)
-        if head != envelope.head or signatures[at] != envelope.signature:
+    exchanged = {at: exchange_with_all(*each, parallel=parallel) for at, each in rest.items()}
+    for at, (group, seed, _) in rest.items():
+        envelope, shares = attempts[at].envelope, split(group, seed)
+        if make_head(group, signers[at][0], exchanged[at], shares, envelope.label) != envelope.head:
             payloads[at] = None
     return payloads
 
