@@ -5,11 +5,14 @@ import type { Cluster } from "./cluster.js";
 import { Delivery } from "./delivery.js";
 import { committeeId, isEnvelope, type Label, sealAny } from "./envelope.js";
 import { PrunedError, RefusedError, TimeoutError } from "./errors.js";
-import { gatewaysOf, within } from "./gateways.js";
+import { gatewaysOf, Turns, within } from "./gateways.js";
 import { Members } from "./members.js";
 import type { Receipt } from "./receipt.js";
 import type { Result } from "./result.js";
 import { storedSecret } from "./secret.js";
+
+/** Far below a gateway's limit on connections. Beyond that, a payload would reach only some nodes. */
+const CALLS_AT_ONCE = 16;
 
 export interface ClientOptions {
   /**
@@ -34,6 +37,7 @@ export interface SubmitOptions extends CallOptions {
 /** A wallet's way to a chain. It believes only what it has verified, and needs no closing. */
 export class Client {
   readonly #members: Members;
+  readonly #turns = new Turns(CALLS_AT_ONCE);
   readonly #secret: Uint8Array | undefined;
   /** The highest that a receipt or an answer has proven. */
   #height = 0;
@@ -62,28 +66,27 @@ export class Client {
    * Seals a payload, sends it to all nodes, and gives its verified receipt. An envelope is sent as
    * it is. Submitting a payload again is harmless, and gives its first receipt.
    */
-  submit(payload: Data, options: SubmitOptions = {}): Promise<Receipt> {
+  async submit(payload: Data, options: SubmitOptions = {}): Promise<Receipt> {
     const lack = "no receipt, though the payload may still be delivered,";
-    return this.#call(
-      options,
-      lack,
-      async (signal) => (await this.#submit(bytesOf(payload), options, signal)).receipt,
-    );
+    const bytes = bytesOf(payload);
+    const work = (signal: AbortSignal) => this.#submit(bytes, options, signal);
+    return (await this.#call(options, lack, work)).receipt;
   }
 
   /** `submit`, and then the proof of what the application has made of the payload. */
-  execute(payload: Data, options: SubmitOptions = {}): Promise<Result> {
+  async execute(payload: Data, options: SubmitOptions = {}): Promise<Result> {
     const lack = "no result, though the payload may still be executed,";
+    const bytes = bytesOf(payload);
     return this.#call(options, lack, async (signal) => {
-      const { receipt, delivered } = await this.#submit(bytesOf(payload), options, signal);
+      const { receipt, delivered } = await this.#submit(bytes, options, signal);
       return fetchResult(this.#members, delivered, receipt, signal);
     });
   }
 
   /** What f + 1 members' applications answer, from a state no older than all this client has seen. */
-  query(request: Data, options: CallOptions = {}): Promise<Answer> {
+  async query(request: Data, options: CallOptions = {}): Promise<Answer> {
+    const bytes = bytesOf(request, "a request");
     return this.#call(options, "no answer that enough members agree on", async (signal) => {
-      const bytes = bytesOf(request, "a request");
       const answer = await fetchAnswer(this.#members, bytes, this.#height, signal);
       this.#height = Math.max(this.#height, answer.height);
       return answer;
@@ -104,7 +107,7 @@ export class Client {
       const lines = [`${lack} in ${timeoutMs / 1000} s`, this.#members.shortage, ...problems];
       return new TimeoutError(lines.filter(Boolean).join("\n  "));
     };
-    return within(signal, work, timeoutMs, late);
+    return within(signal, (own) => this.#turns.run(own, () => work(own)), timeoutMs, late);
   }
 
   /** `delivered` is what the receipt is of: the payload, or its contents if those came earlier. */

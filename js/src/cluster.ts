@@ -51,6 +51,12 @@ function clusterOf(items: any[]): Cluster {
   const column = (at: number) => keys.map((member) => member[at]!);
   const [n, publicKeys, curveKeys] = [keys.length, column(0), column(2)];
   need(isWhole(f) && 3 * f < n && n <= MAX_ITEMS, `f = ${f} does not suit ${n} members`);
+  need(isWhole(kappa) && kappa < n - 2 * f, `kappa = ${kappa} does not suit ${n} members`);
+  need(["stream", "paper"].includes(rule), `it has the unknown rule "${rule}"`);
+  need(
+    ["pbft", "async", "host"].includes(consensus),
+    `it has the unknown consensus "${consensus}"`,
+  );
   need(publicKeys.every(isMemberKey), "a public_key is not a valid Ed25519 public key");
   need(curveKeys.every(isKey), "a curve_key does not have 32 bytes");
   for (const at of [0, 1, 2]) need(new Set(column(at).map(hex)).size === n, "a member is repeated");
@@ -118,6 +124,7 @@ export function readCluster(text: string): Cluster {
     const file = parse(text.replace(/^\ufeff|\u00a0|^```\w*/gm, " ").replace(/\r+\n?/g, "\n"));
     const { format, version, n, f, kappa, rule, consensus, limits, member, ...others } = file;
     need(format === "qofab cluster", 'it lacks the setting format = "qofab cluster"');
+    setting(file, "version", "number");
     need(version === 1 || version === 2, `this wallet does not know its version, ${version}`);
     const members: unknown[] = setting(file, "member", "object");
     need(n === members.length, `n is ${n}, but it has ${members.length} members`);

@@ -62,6 +62,30 @@ async function pause(signal: AbortSignal, ms: number): Promise<void> {
   await within(signal, () => new Promise(() => {}), ms).catch(() => {});
 }
 
+/** Lets so many jobs run at once, and the others follow in order. */
+export class Turns {
+  readonly #waiting = new Set<() => void>();
+
+  constructor(private free: number) {}
+
+  async run<T>(signal: AbortSignal, job: () => Promise<T>): Promise<T> {
+    if (this.free) this.free--;
+    else {
+      await new Promise<void>((begin) => {
+        this.#waiting.add(begin);
+        signal.addEventListener("abort", () => this.#waiting.delete(begin));
+      });
+    }
+    try {
+      return await job();
+    } finally {
+      const [next] = this.#waiting;
+      if (next && this.#waiting.delete(next)) next();
+      else this.free++;
+    }
+  }
+}
+
 export class Gateway {
   /** Its URL without any password. */
   readonly name: string;

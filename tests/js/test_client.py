@@ -86,6 +86,27 @@ async def test_many_calls_at_once_share_one_attestation(wallet, stack):
     assert len({each["challenge"] for each in asked}) == 1
 
 
+async def test_a_burst_takes_turns_and_calls_that_give_up_lose_none(wallet):
+    async with open_site() as site:
+        await wallet.connect(site.cluster, site.urls)
+        most, ends = await wallet("""
+            const honest = fetch, buffer = new Uint8Array(1);
+            let [open, most] = [0, 0];
+            fetch = (...all) => {
+                most = Math.max(most, ++open);
+                return honest(...all).finally(() => open--);
+            };
+            const send = (timeoutMs) => Promise.all(Array.from({ length: 40 }, (_, at) =>
+                client.submit(buffer.fill(at), { seal: false, timeoutMs })
+                    .then((receipt) => receipt.id, (error) => error.name)));
+            await send(0);
+            const ends = await send(30_000);
+            return [most, ends];
+        """)
+    assert 16 * 4 <= most < 20 * 4  # An aborted request takes a moment to end.
+    assert ends == [sha256(bytes([at])).digest() for at in range(40)]
+
+
 REFUSALS = {
     "sealed": ({"validate": lambda payload: True}, b"pay", True),
     "invalid": ({"validate": bytes.isdigit}, b"pay", False),

@@ -261,6 +261,9 @@ def file_cases():
         "an unknown setting": text.replace("kappa", "colour = 1\nkappa"),
         "a missing setting": text.replace("kappa = 0", ""),
         "f is too large": text.replace("f = 1", "f = 2"),
+        "kappa is too large": text.replace("kappa = 0", "kappa = 2"),
+        "a misspelt rule": text.replace("stream", "Stream"),
+        "a misspelt consensus": text.replace("pbft", "PBFT"),
         "n is wrong": text.replace("n = 4", "n = 5"),
         "a generation and no parent": text.replace("kappa", "generation = 1\nkappa"),
     }
