@@ -112,7 +112,8 @@ export class Client {
 
   /** `delivered` is what the receipt is of: the payload, or its contents if those came earlier. */
   async #submit(payload: Uint8Array, { seal = true, label }: SubmitOptions, signal: AbortSignal) {
-    if (typeof seal !== "boolean" || (label && !seal)) {
+    const isLabelled = typeof label === "function" || Boolean(label?.length);
+    if (typeof seal !== "boolean" || (isLabelled && !seal)) {
       throw new TypeError("seal must be true or false, and only a sealed payload has a label");
     }
     const secret = seal && !isEnvelope(payload) ? (this.#secret ?? storedSecret()) : null;
@@ -124,10 +125,7 @@ export class Client {
       const delivery = new Delivery(members, sent, secret && payload);
       const fate = await delivery.fate(signal);
       if (fate === "pruned") throw new PrunedError("the block that delivered it is pruned");
-      if (typeof fate !== "string") {
-        this.#height = Math.max(this.#height, fate.height);
-        return { receipt: fate, delivered: delivery.contents ?? payload };
-      }
+      if (typeof fate !== "string") return this.#placed(fate, delivery.contents ?? payload);
 
       members.expire(); // A refusal may come before the news of the change that caused it.
       const now = await members.attested(signal);
@@ -137,7 +135,18 @@ export class Client {
         // An envelope that was void while its committee was away is spent. Coming back takes two
         // changes, so this cannot go on for ever.
         if (!secret || ++attempt > now.generation / 2) throw new RefusedError(fate);
+        if (isLabelled) {
+          // Another attempt has another signer, so it could be charged too.
+          const earlier = await delivery.receiptOfSigner(signal);
+          if (!earlier) throw new RefusedError(fate);
+          return this.#placed(earlier, payload);
+        }
       }
     }
+  }
+
+  #placed(receipt: Receipt, delivered: Uint8Array) {
+    this.#height = Math.max(this.#height, receipt.height);
+    return { receipt, delivered };
   }
 }

@@ -5,7 +5,7 @@ import { equal, hash, hex, parse } from "./bytes.js";
 import type { Cluster } from "./cluster.js";
 import { isEnvelope, peek, signerOf } from "./envelope.js";
 import { need, type Reason, REASONS } from "./errors.js";
-import { askAll, type Gateway, proofOf, type Told, WAIT } from "./gateways.js";
+import { askAll, type Gateway, proofOf, type Told, WAIT, within } from "./gateways.js";
 import type { Members } from "./members.js";
 import { checkClaim, placeOf, readReceipt, type Receipt } from "./receipt.js";
 
@@ -15,6 +15,9 @@ const SAME_AT_ALL_NODES = ["too large", "invalid"];
 
 /** How long the other gateways get to bring a proof, once more than f have pruned it. */
 const PRUNED_MS = 5000;
+
+/** How long they get to find a signer that may never have been used. */
+const SIGNER_MS = 2000;
 
 /** When to believe that history is gone. One gateway that still has it is enough. */
 export class Pruning {
@@ -65,6 +68,16 @@ export class Delivery {
       const first = await this.#lookUp(gateway, all, key, WAIT);
       return first === "repeat" ? undefined : first;
     });
+  }
+
+  /** That of an envelope with the same contents and signer, which other members have opened. */
+  receiptOfSigner(signal: AbortSignal): Promise<Receipt | undefined> {
+    const attempt = async (gateway: Gateway, all: AbortSignal) => {
+      const fate = await this.#lookUp(gateway, all, signerOf(this.sent), WAIT);
+      return typeof fate === "string" ? undefined : fate;
+    };
+    const ask = (own: AbortSignal) => askAll(this.members.gateways, own, attempt);
+    return within(signal, ask, SIGNER_MS).catch(() => undefined);
   }
 
   /** Each try sends again, since the gateway may have restarted, or a change have dropped it. */

@@ -33,7 +33,9 @@ export const REASONS = {
   "not admitted": "not admitted by the nodes",
   sealed: "sealed, and this chain takes no envelopes. To send it in the open, pass seal: false",
   repeat: "a repeat: another envelope with its signer is in the blocks",
-  void: "void: its envelope was ordered, but did not open",
+  void:
+    "void: its envelope was ordered, but did not open. If this client sealed it, submit it with " +
+    "another label, which cannot charge it twice",
 };
 
 export type Reason = keyof typeof REASONS;

@@ -243,19 +243,26 @@ async def test_it_seals_again_if_the_members_change_while_its_attestation_is_fre
     assert qofab.verify_receipt(chain.clusters[0], b"pay", receipt["bytes"])
 
 
-async def test_it_seals_again_what_a_change_has_made_void(wallet):
+@pytest.mark.parametrize("label", [b"", b"fee"])
+async def test_it_seals_again_what_a_change_has_made_void_and_pays_once(wallet, label):
+    """The first committee then comes back, for which a retry is the void envelope again."""
     async with open_chain() as chain:
         await wallet.connect(chain.clusters[0], chain.urls)
         secret = os.urandom(32)
-        id = sha256(qofab.seal(chain.clusters[0], b"pay", secret=secret)).digest()
+        id = sha256(qofab.seal(chain.clusters[0], b"pay", label, secret=secret)).digest()
         nodes = list(chain.nodes.values())
         chain.lose = lambda frame: id in frame and not nodes[0].cluster.generation
-        start = "client = new Client(client.cluster, urls, {secret}); call = client.submit('pay')"
-        await wallet(start, urls=chain.urls, secret=secret)
+        start = """send = () => new Client(client.cluster, urls, {secret}).submit("pay", {label});
+            call = send()"""
+        await wallet(start, urls=chain.urls, secret=secret, label=label)
         await until(lambda: all(node.statistics().pending for node in nodes))
-        await chain.change([3])
+        await chain.change(f=0)
         receipt = await wallet("return call")
         assert (await nodes[0].receipt_by_id(id)).void
+        await chain.change(f=1)
+        height = nodes[0].statistics().height
+        assert (await wallet("return send()"))["id"] == receipt["id"]
+        assert max(node.statistics().height for node in nodes) == height + (not label)
     assert qofab.verify_receipt(chain.clusters[0], b"pay", receipt["bytes"])
 
 
