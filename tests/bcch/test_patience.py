@@ -5,9 +5,11 @@ from itertools import count
 
 import pytest
 from by_hand import Ring
-from forgery import sent
+from forgery import Member, sent
 
-from qofab.bcch._messages import Want
+from qofab._peers.positions import Position
+from qofab.bcch._messages import OWN, RELAYED, Bodies, Offer, Want
+from qofab.events import TimerFired
 from qofab.testing import Simulator
 
 SLOW = 3
@@ -40,12 +42,40 @@ def test_a_node_whose_client_is_only_late_learns_to_wait(by):
     assert len(ring.delivered(SLOW)) == 20 * by
 
 
-def test_one_large_needless_request_is_lesson_enough():
+@pytest.fixture
+def patient():
+    """A ring whose slow node has made one large needless request."""
     ring, payloads = Ring(), [next(PAYLOADS) for _ in range(1000)]
     ring.submit(*payloads, to=range(SLOW))
     ring.submit(*payloads, to=[SLOW])
     ring.tick()
-    assert not reach_the_others(ring)[1]
+    return ring
+
+
+def test_one_large_needless_request_is_lesson_enough(patient):
+    assert not reach_the_others(patient)[1]
+
+
+def next_offers(ring, *payloads, origin=OWN):
+    """Node 0 offers the slow node a batch for each payload. Returns what that node does."""
+    member, effects = Member(ring.cluster, ring.keys[0]), []
+    last = sent(ring.cluster, ring.effects[0], Offer)[-1].batch
+    for payload in payloads:
+        offer = member.offer(payload, label=last.label + 1, previous=last.digest(), origin=origin)
+        effects += ring.feed(SLOW, member.says(offer))
+        last = offer.batch
+    return effects
+
+
+def test_the_waits_for_one_lists_batches_do_not_add_up(patient):
+    cluster, member = patient.cluster, Member(patient.cluster, patient.keys[0])
+    assert not sent(cluster, next_offers(patient, b"a", b"b"), Want)
+    assert sent(cluster, patient.feed(SLOW, TimerFired("client 0")), Want)
+    assert sent(cluster, patient.feed(SLOW, member.says(Bodies((b"a",)))), Want)
+
+
+def test_a_relayed_id_is_looked_for_without_a_wait_for_the_client(patient):
+    assert sent(patient.cluster, next_offers(patient, b"a", origin=RELAYED), Position)
 
 
 def test_a_node_whose_client_has_gone_learns_to_ask_at_once_again():

@@ -98,7 +98,7 @@ class Channel(Part):
         )
         self._claims = Claims(epoch, outbox, n)
         self._exchange = Exchange(epoch, outbox, self.pool)
-        self._repair = Repair(outbox, self.lanes, self.store, self._claims, self._on_resend)
+        self._repair = Repair(outbox, self.lanes, self.store, self._claims, self._on_proof)
         self._intake = Intake(
             epoch, outbox, self.register, self.pool, self._exchange, self.sender, judge, committee
         )
@@ -142,7 +142,7 @@ class Channel(Part):
             case Missing():
                 self._repair.on_missing(sender, message)
             case Resend():
-                self._repair.on_resend(sender, message)
+                self._repair.on_proof(sender, message.proof)
             case Want():
                 self._exchange.on_want(sender, message)
             case Bodies():
@@ -303,7 +303,7 @@ class Channel(Part):
             link.charge(proof.wire_size(), len(proof.batches) + len(proof.sets))
             if len(proof.batches) == 1:
                 signed = next(each for each in proof.sets if each.signer == sender)
-                self._tally.equivocated(signed, Candidate.of(offer).senders_set(), sender)
+                self._tally.equivocated(signed, Candidate.of(offer).senders_set())
 
     def _on_echoes(self, echo_set: EchoSet) -> None:
         if echo_set.well_formed(len(self.lanes)):
@@ -311,19 +311,15 @@ class Channel(Part):
         else:
             self._outbox.blame(echo_set.signer, FaultKind.MALFORMED)
 
-    def _on_resend(self, peer: int, resend: Resend) -> None:
-        proof = resend.proof
+    def _on_proof(self, peer: int, proof: Proof) -> None:
+        """Take its batches that lie beyond the end of the list."""
         first, last = proof.batches[0], proof.batches[-1]
         lane = self.lanes[first.sender]
-        if first.label <= lane.length <= last.label and lane.length < lane.horizon:
-            if (digests := proof.digests(self._epoch.cluster)) is None:
-                self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
-            else:
-                self._accept(lane, proof, digests)
-
-    def _accept(self, lane: Lane, proof: Proof, digests: list[bytes]) -> None:
-        """Take the batches of a good proof that lie beyond the end of the list."""
-        last = proof.batches[-1]
+        if not first.label <= lane.length <= last.label or lane.length >= lane.horizon:
+            return
+        if (digests := proof.digests(self._epoch.cluster)) is None:
+            self._outbox.blame(peer, FaultKind.BAD_CERTIFICATE)
+            return
         held = lane.candidates.get(last.label) if last.label < lane.echoed else None
         if not (held and held.digest == digests[-1]) and self._outbox.halt_if_signer(
             proof.signers(), f"batch {last.label} of node {lane.sender}"

@@ -82,9 +82,9 @@ class EchoTally:
     def forget(self, sender: int, label: int) -> None:
         self._echoes[sender].pop(label, None)
 
-    def equivocated(self, first: EchoSet, second: EchoSet, sender: int) -> None:
-        """One signer's two sets differ on a batch of `sender`."""
-        self._differ(_Heard(first), _Heard(second), sender)
+    def equivocated(self, first: EchoSet, second: EchoSet) -> None:
+        """One signer's two sets differ on a batch of its own."""
+        self._differ(_Heard(first), _Heard(second), first.signer)
 
     def _differ(self, first: _Heard, second: _Heard, sender: int) -> bool:
         """Report two sets that differ, if both hold. False if the first does not."""

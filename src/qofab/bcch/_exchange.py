@@ -138,10 +138,6 @@ class Exchange:
         self._read: deque[dict[bytes, bytes]] = deque(maxlen=2)
         """The deliveries last read, by id. A laggard asks for each in several pieces."""
 
-    def submitted(self, ids: Collection[bytes]) -> None:
-        """A client brought these."""
-        self.patience.submitted(ids)
-
     def hold(self, bodies: dict[bytes, bytes]) -> None:
         if bodies:
             before = self._pool.size

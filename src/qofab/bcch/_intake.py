@@ -65,7 +65,7 @@ class Intake:
         if self._committee:
             payloads = self._without_bad_envelopes(self._committee, payloads)
         bodies = dict(zip(ids_of(payloads), payloads, strict=True))
-        self._exchange.submitted(bodies)
+        self._exchange.patience.submitted(bodies)
         new = self._register.where_not(self._register.listed, bodies)
         if delivered := self._outbox.journal.heights(new):
             for id in delivered:

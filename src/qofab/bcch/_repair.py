@@ -8,7 +8,7 @@ from qofab._peers.fetch import Fetcher
 from qofab._peers.positions import Claims
 from qofab.bcch._history import ListStore
 from qofab.bcch._lane import Lane
-from qofab.bcch._messages import Missing, Resend
+from qofab.bcch._messages import Missing, Proof, Resend
 from qofab.events import FaultKind
 
 
@@ -19,7 +19,7 @@ class Repair:
         lanes: Sequence[Lane],
         store: ListStore,
         claims: Claims,
-        accept: Callable[[int, Resend], None],
+        accept: Callable[[int, Proof], None],
     ) -> None:
         """`accept` checks a peer's proof, and appends its batches."""
         self._outbox = outbox
@@ -48,10 +48,10 @@ class Repair:
             if length < claimed or length < fetcher.needed or fetcher.under_way:
                 fetcher.advance()
 
-    def on_resend(self, peer: int, resend: Resend) -> None:
-        if resend.proof.well_formed(len(self._lanes)):
-            first, count = resend.proof.batches[0], len(resend.proof.batches)
-            self._fetchers[first.sender].receive(peer, first.label, count, resend)
+    def on_proof(self, peer: int, proof: Proof) -> None:
+        if proof.well_formed(len(self._lanes)):
+            first = proof.batches[0]
+            self._fetchers[first.sender].receive(peer, first.label, len(proof.batches), proof)
         else:
             self._outbox.blame(peer, FaultKind.MALFORMED)
 
@@ -67,11 +67,11 @@ class Repair:
             self._outbox.send((asker,), Resend(proof), may_repeat=False)
 
 
-class _ListFetcher(Fetcher[Resend]):
+class _ListFetcher(Fetcher[Proof]):
     most = BATCHES_AHEAD
 
     def __init__(
-        self, outbox: Outbox, lane: Lane, claims: Claims, accept: Callable[[int, Resend], None]
+        self, outbox: Outbox, lane: Lane, claims: Claims, accept: Callable[[int, Proof], None]
     ) -> None:
         super().__init__(outbox, f"ask list {lane.sender}")
         self.lane, self._claims, self._accept = lane, claims, accept
@@ -98,5 +98,5 @@ class _ListFetcher(Fetcher[Resend]):
     def request(self, items: range) -> Missing:
         return Missing(self.lane.sender, items.start, items.stop)
 
-    def take(self, peer: int, answer: Resend) -> None:
+    def take(self, peer: int, answer: Proof) -> None:
         self._accept(peer, answer)
