@@ -7,10 +7,12 @@ import attrs
 import pytest
 import trio
 from in_memory import open_nodes
+from nodes import until
+from pruning_nodes import open_chain
 
 import qofab
 from qofab.audit import audit
-from qofab.errors import ConfigError, RefusedError
+from qofab.errors import ConfigError, PrunedError, RefusedError
 from qofab.events import Refused
 from qofab.sealing import _envelope as sealed
 from qofab.sealing import _once as once
@@ -413,3 +415,18 @@ async def test_a_node_with_validate_says_why_it_takes_no_envelope(nursery):
     [node] = await open_nodes(nursery, cluster, keys, validate=bytes.isdigit, allow_sealed=True)
     await node.submit(envelope)
     assert (await anext(node.blocks())).payloads == (b"10",)
+
+
+async def test_a_repeat_whose_first_copy_is_forgotten_has_a_pruned_receipt():
+    async with open_chain(1, epoch_heights=None, remember_epochs=1, start=False) as chain:
+        await chain.start(0, prunes=False)
+        node = chain.apps[0].node
+        for copy in qofab.seal(chain.cluster, b"pay"), b"pay":
+            await node.submit(copy)
+            await until(lambda: not node.statistics().pending)
+            await chain.change()
+        await node.prune(3)
+        await until(lambda: not chain.stores[0].get(b"h/mark/p" + sha256(b"pay").digest()))
+        assert (await anext(node.blocks(3))).entries[0].outcome == "repeat"
+        with pytest.raises(PrunedError):
+            await node.receipt(b"pay")

@@ -96,9 +96,12 @@ class ReceiptWaits:
         receipts = await self.block_receipts(height)
         if position is not None:
             return await self._followed(receipts.receipt(position))
-        receipt = receipts.receipt(receipts.positions[id])
+        receipt = receipts.receipt(at := receipts.positions[id])
         if receipt.repeat and (first := (await self._find([id]))[1].get(id)):
             return (await self.block_receipts(first.height)).receipt(first.position)
+        if receipt.repeat and not (receipt.seal or receipt.signed.header.unlabelled >> at & 1):
+            floor = self._store.blocks.floor  # It is plain, and only pruning takes a mark away.
+            raise PrunedError(f"its first copy is pruned: the history starts at {floor}", floor)
         return receipt
 
     async def first_copy(self, id: bytes) -> Receipt:
