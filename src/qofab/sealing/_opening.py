@@ -103,7 +103,7 @@ class Opening(Part):
     def __init__(self, epoch: Epoch, outbox: Outbox, workers: Workers | None = None) -> None:
         super().__init__(epoch, outbox)
         self._workers = workers if workers and workers.capacity else None
-        self._handed_out: dict[Step, tuple[Unsealing, int]] = {}
+        self._handed_out: dict[Step, Unsealing] = {}
         self._committee = committee_of(epoch.cluster)
         self._secret = curve_secret(epoch.cluster, epoch.key)
         self.height = 0
@@ -149,13 +149,13 @@ class Opening(Part):
     def advance(self) -> Iterator[Unsealed | Cleared]:
         while self._workers and self._workers.finished:
             step = self._workers.finished.popleft()
-            if found := self._handed_out.pop(step, None):  # Or it is an earlier epoch's.
-                self._finish(step, *found)
+            if unsealing := self._handed_out.pop(step, None):  # Or it is an earlier epoch's.
+                self._finish(step, unsealing)
         yield from self._conclude()
         if self.height < self._delivered and not self._next_slice.running:
             yield from self._slice()
         for unsealing in self._window.values():
-            if not any(map(unsealing.has_work, range(TIERS))):
+            if unsealing.is_idle:
                 self._tell_news(unsealing)
         for node, kind in islice(self._liars.items(), self._blamed, None):
             self._outbox.blame(node, kind)
@@ -165,13 +165,13 @@ class Opening(Part):
     def resend(self) -> bool:
         waited = self._outbox.timers.ticks - 1
         late = [height for height, since in self._since_tick.items() if since < waited]
-        self._ask([height for height in late if self._is_stuck(self._window[height])], again=True)
+        self._ask([height for height in late if self._window[height].is_idle], again=True)
         return bool(self._window)
 
     def awaited(self) -> tuple[int, ...]:
         """The silent peers, if the first unopened delivery needs to hear more."""
         first = self._window.get(self.height + 1)
-        if first is None or not self._is_stuck(first):
+        if first is None or not (first.undecided and first.is_idle):
             return ()
         return tuple([peer for peer in self._epoch.peers if peer not in first.heard])
 
@@ -185,9 +185,6 @@ class Opening(Part):
 
     def _positions(self, delivery: Deliver) -> list[int]:
         return envelope_positions(delivery.payloads, self._committee.version)
-
-    def _is_stuck(self, unsealing: Unsealing) -> bool:
-        return bool(unsealing.undecided) and not any(map(unsealing.has_work, range(TIERS)))
 
     def _clear(self) -> Iterator[Cleared]:
         height = self.height if self.height < self._last_sealed else self._delivered
@@ -269,16 +266,16 @@ class Opening(Part):
             return 0
         # A small step is not worth the wait for a thread.
         if self._workers and step.cost >= OPENING_SLICE / 2 and self._workers.start(step):
-            self._handed_out[step] = unsealing, tier
+            self._handed_out[step] = unsealing
             return 1
         step.run()
-        self._finish(step, unsealing, tier)
+        self._finish(step, unsealing)
         return step.cost
 
-    def _finish(self, step: Step, unsealing: Unsealing, tier: int) -> None:
-        unsealing.finish(step)
+    def _finish(self, step: Step, unsealing: Unsealing) -> None:
+        step.then(step.found)
         news = len(unsealing.new_shares) + len(unsealing.new_verdicts)
-        if news >= _CLAIMS_A_FRAME or unsealing.is_through_with(step, tier):
+        if news >= _CLAIMS_A_FRAME or not step.more:
             self._tell_news(unsealing)
 
     # The peers.

@@ -27,8 +27,9 @@ they come to send good shares.
 """
 
 from collections import deque
-from collections.abc import Container, Iterable, Sequence
-from typing import Protocol, TypeAlias
+from collections.abc import Callable, Container, Iterable, Sequence
+from functools import partial
+from typing import Any, Protocol
 
 import attrs
 
@@ -72,8 +73,7 @@ class _Case:
     claims: dict[int, bytes] = attrs.Factory(dict)
     """The verdict that each member has told."""
     own: Unwrapped | None = None
-    is_private: bool = True
-    """Whether the signature is unchecked, so that `own` must not leave."""
+    """It never leaves from here, since the signature may be unchecked."""
     is_ready: bool = False
     """Whether it waits to be judged, or is being judged."""
     verdict: bytes | None = None
@@ -81,46 +81,19 @@ class _Case:
 
 
 @attrs.define(eq=False, repr=False)
-class Unwrapping:
-    """A step that unwraps this node's shares. `cost` is in Ed25519 verifications."""
+class Step:
+    """Any thread may `run` it. Then the machine passes what it `found` to `then`."""
 
-    committee: Committee
-    cases: list[_Case]
+    work: Callable[..., Sequence[Any]]
+    then: Callable[[Sequence[Any]], None]
     cost: float
-    node: int
-    secret: bytes
-    privately: bool
-    found: list[Unwrapped | None] = attrs.Factory(list)
+    """In Ed25519 verifications."""
+    more: deque[_Case]
+    """The work of the same kind and tier that is left."""
+    found: Sequence[Any] = ()
 
     def run(self, *, parallel: bool = False) -> None:
-        envelopes = [case.envelope for case in self.cases]
-        self.found = unwrap_all(
-            self.committee,
-            envelopes,
-            self.node,
-            self.secret,
-            parallel=parallel,
-            privately=self.privately,
-        )
-
-
-@attrs.define(eq=False, repr=False)
-class Judging:
-    """A step that tries a seed on each envelope."""
-
-    committee: Committee
-    cases: list[_Case]
-    cost: float
-    attempts: list[Attempt]
-    sources: list[int | None]
-    """The member that told each seed, or None if it is from shares."""
-    found: list[bytes | None] = attrs.Factory(list)
-
-    def run(self, *, parallel: bool = False) -> None:
-        self.found = open_all(self.committee, self.attempts, parallel=parallel)
-
-
-Step: TypeAlias = Unwrapping | Judging
+        self.found = self.work(parallel=parallel)
 
 
 class Workers(Protocol):
@@ -157,6 +130,7 @@ class Unsealing:
         self.new_shares: dict[int, bytes] = {}
         self.new_verdicts: dict[int, bytes] = {}
         """What the peers have yet to be told, by index."""
+        self._told_shares: dict[int, bytes] = {}
         self.heard: set[int] = set()
         self._committee = committee
         self._me = me
@@ -179,9 +153,9 @@ class Unsealing:
         privately = not tier and self._to_unwrap_privately
         return bool(self._to_unwrap[tier] or self._to_judge[tier] or privately)
 
-    def is_through_with(self, step: Step, tier: int) -> bool:
-        """Whether the tier has no more work of this step's kind."""
-        return not (self._to_unwrap if isinstance(step, Unwrapping) else self._to_judge)[tier]
+    @property
+    def is_idle(self) -> bool:
+        return not any(map(self.has_work, range(TIERS)))
 
     def result(self) -> Unsealed:
         """Once none is `undecided`."""
@@ -195,10 +169,8 @@ class Unsealing:
 
     def known(self) -> tuple[dict[int, bytes], dict[int, bytes]]:
         """This node's shares of the envelopes that lack a verdict, and the others' verdicts."""
-        cases = self._cases.items()
-        public = [case for _, case in cases if not (case.is_private or case.verdict)]
-        shares = {case.index: case.own.share for case in public if case.own}
-        return shares, {index: case.verdict for index, case in cases if case.verdict}
+        verdicts = {index: case.verdict for index, case in self._cases.items() if case.verdict}
+        return {i: share for i, share in self._told_shares.items() if i not in verdicts}, verdicts
 
     # What the members say.
 
@@ -234,44 +206,35 @@ class Unsealing:
     # This node's own work.
 
     def next_step(self, tier: int, budget: float) -> Step | None:
-        """Work that costs about `budget`, or one envelope's. Run it, then pass it to `finish`."""
-        committee = self._committee
-        queues = [(self._to_unwrap[tier], False)] + [(self._to_unwrap_privately, True)] * (not tier)
+        """Work that costs about `budget`, or one envelope's."""
+        committee, to_unwrap, to_judge = (
+            self._committee,
+            self._to_unwrap[tier],
+            self._to_judge[tier],
+        )
+        queues = [(to_unwrap, False)] + [(self._to_unwrap_privately, True)] * (not tier)
         for queue, privately in queues:
             cases, cost = self._take(queue, tier, budget, 2 - privately, ready=False)
             if cases and self._secret:
-                return Unwrapping(committee, cases, cost, self._me, self._secret, privately)
+                given = committee, [case.envelope for case in cases], self._me, self._secret
+                work = partial(unwrap_all, *given, privately=privately)
+                return Step(work, partial(self._unwrapped, cases, privately), cost, to_unwrap)
         each = 2 + 0.7 * len(committee.curve_keys)
-        cases, cost = self._take(self._to_judge[tier], tier, budget, each, ready=True)
-        step = Judging(committee, [], cost, [], [])
+        cases, cost = self._take(to_judge, tier, budget, each, ready=True)
+        tries: dict[_Case, tuple[bytes, int | None]] = {}
         for case in cases:
-            if found := self._seed_to_try(case):
-                step.cases.append(case)
-                step.attempts.append(
-                    Attempt(case.envelope, found[0], [case.own] if case.own else [])
-                )
-                step.sources.append(found[1])
+            if len(case.shares) > committee.f:
+                tries[case] = combine(case.shares), None
+            elif told := _told_seed(case, self._liars):
+                tries[case] = told
             else:
                 self._begin(case)
-        return step if cases else None
-
-    def finish(self, step: Step) -> None:
-        if isinstance(step, Unwrapping):
-            for case, unwrapped in zip(step.cases, step.found, strict=True):
-                self._unwrapped(case, unwrapped, privately=step.privately)
-            return
-        results = zip(step.cases, step.attempts, step.sources, step.found, strict=True)
-        for case, attempt, source, payload in results:
-            if case.verdict:
-                continue
-            if payload is not None:
-                self.new_verdicts[case.index] = attempt.seed
-                self._decide(case, attempt.seed, payload)
-            elif source is None:
-                self._decide_void(case)
-            else:
-                self._liars.setdefault(source, FaultKind.BAD_SEED)
-                self._begin(case)
+        attempts = [
+            Attempt(case.envelope, seed, [case.own] if case.own else [])
+            for case, (seed, _) in tries.items()
+        ]
+        judge = partial(open_all, committee, attempts)
+        return Step(judge, partial(self._judged, tries), cost, to_judge) if cases else None
 
     def _take(
         self, queue: deque[_Case], tier: int, budget: float, each: float, *, ready: bool
@@ -286,24 +249,37 @@ class Unsealing:
                 cost += each + size / _BYTES_A_VERIFICATION
         return cases, cost
 
-    def _unwrapped(self, case: _Case, unwrapped: Unwrapped | None, *, privately: bool) -> None:
-        if case.verdict:
-            return
-        if unwrapped is None:
-            self._decide_void(case)
-            return
-        case.own = unwrapped
-        if not privately:
-            case.is_private = False
-            self.new_shares[case.index] = unwrapped.share
-        if len(case.shares) <= self._committee.f:
-            case.shares[self._me] = unwrapped.share
-        self._queue_if_ready(case)
+    def _unwrapped(
+        self, cases: list[_Case], privately: bool, found: Sequence[Unwrapped | None]
+    ) -> None:
+        for case, own in zip(cases, found, strict=True):
+            if case.verdict:
+                continue
+            if own is None:
+                self._decide_void(case)
+                continue
+            case.own = own
+            if not privately:
+                self.new_shares[case.index] = self._told_shares[case.index] = own.share
+            if len(case.shares) <= self._committee.f:
+                case.shares[self._me] = own.share
+            self._queue_if_ready(case)
 
-    def _seed_to_try(self, case: _Case) -> tuple[bytes, int | None] | None:
-        if len(case.shares) > self._committee.f:
-            return combine(case.shares), None
-        return _told_seed(case, self._liars)
+    def _judged(
+        self, tries: dict[_Case, tuple[bytes, int | None]], found: Sequence[bytes | None]
+    ) -> None:
+        """`tries` has each seed with the member that told it, or None if it is from shares."""
+        for (case, (seed, source)), payload in zip(tries.items(), found, strict=True):
+            if case.verdict:
+                continue
+            if payload is not None:
+                self.new_verdicts[case.index] = seed
+                self._decide(case, seed, payload)
+            elif source is None:
+                self._decide_void(case)
+            else:
+                self._liars.setdefault(source, FaultKind.BAD_SEED)
+                self._begin(case)
 
     def _begin(self, case: _Case) -> None:
         """Again if a liar's seed had made it ready, which may have kept it from being unwrapped."""

@@ -154,29 +154,16 @@ def stored_remarks(journal: Journal, height: int) -> tuple[int, int]:
     return read_bitmap(record.repeat), read_bitmap(record.unlabelled)
 
 
-def read_seeds(journal: Journal, cluster: Cluster, delivery: Deliver) -> dict[int, bytes | None]:
-    """The seed of the envelope at each position of a delivery that has become a block."""
-    positions = envelope_positions(delivery.payloads, cluster.block_version)
-    seeds = stored_seeds(journal, delivery.height) if positions else ()
-    if len(seeds) != len(positions):
-        raise _damaged(delivery)
-    return dict(zip(positions, seeds, strict=True))
-
-
 def stored_block(
     journal: Journal, cluster: Cluster, delivery: Deliver, time_ms: int | None
 ) -> Block:
-    committee = committee_of(cluster)
-    verdicts = verdicts_from(committee, delivery, read_seeds(journal, cluster, delivery))
-    if verdicts is None:
-        raise _damaged(delivery)
-    repeats, unlabelled = map(positions_of, stored_remarks(journal, delivery.height))
-    if max(repeats, default=-1) >= len(delivery.payloads):
-        raise _damaged(delivery)
+    committee, height, verdicts = committee_of(cluster), delivery.height, None
+    positions = envelope_positions(delivery.payloads, cluster.block_version)
+    if len(seeds := stored_seeds(journal, height) if positions else ()) == len(positions):
+        verdicts = verdicts_from(committee, delivery, dict(zip(positions, seeds, strict=True)))
+    repeats, unlabelled = map(positions_of, stored_remarks(journal, height))
+    if verdicts is None or max(repeats, default=-1) >= len(delivery.payloads):
+        raise StoreError(
+            f"the store is damaged: the seeds of height {height} do not fit its delivery"
+        )
     return block_of(cluster, delivery, verdicts, time_ms, repeats, unlabelled, committee)
-
-
-def _damaged(delivery: Deliver) -> StoreError:
-    return StoreError(
-        f"the store is damaged: the seeds of height {delivery.height} do not fit its delivery"
-    )

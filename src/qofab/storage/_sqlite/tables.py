@@ -217,10 +217,6 @@ def _checksum(table: str, key: int | bytes, value: bytes) -> int:
 
 
 _HISTORY = b"h/"
-_IN_HISTORY = (
-    "SELECT 1 FROM history WHERE key = ?1 UNION ALL SELECT 1 FROM history_keys WHERE key = ?1"
-)
-"""One statement, since each payload of a block is a miss here."""
 _TINY_BYTES = 16
 """Working state up to this size is remembered as it is written. Each turn reads such a record."""
 
@@ -229,7 +225,6 @@ class Records:
     """`digest` sums up the keys and checksums of the working state. The head keeps it."""
 
     def __init__(self, database: Database, digest: int) -> None:
-        self._database = database
         self._state: SqlTable[bytes] = SqlTable(database, "state")
         self._history: SqlTable[bytes] = SqlTable(database, "history")
         self._history_keys: SqlTable[bytes] = SqlTable(database, "history_keys")
@@ -281,9 +276,8 @@ class Records:
 
     def _get_history(self, key: bytes) -> bytes | None:
         """A miss counts only if the second list of keys, on other pages of the file, agrees."""
-        if not self._database.connection.execute(_IN_HISTORY, (key,)).fetchall():
-            return None
-        if (value := self._history.get(key)) is None:
+        value = self._history.get(key)
+        if value is None and self._history_keys.get(key) is not None:
             raise DamageError(f"the record {key!r} is missing")
         return value
 
