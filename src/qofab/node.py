@@ -215,10 +215,13 @@ class Node:
         """
         return await self._driver.store.query(partial(served_part, height, index))
 
-    async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
-        """The height of each id that is delivered by now. A payload's id is its SHA-256."""
+    async def heights(self, ids: Sequence[bytes], *, opened: bool = False) -> dict[bytes, int]:
+        """The height of each id that is delivered by now. A payload's id is its SHA-256.
+
+        With `opened`, it also finds what envelopes held, and their signers.
+        """
         check_ids(ids)
-        return await self._driver.receipts.heights(ids)
+        return await self._driver.receipts.heights(ids, opened=opened)
 
     async def save_snapshot(self, height: int, data: bytes | Readable) -> None:
         """Store the application's state after the block at `height`, which ends an epoch.

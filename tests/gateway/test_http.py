@@ -42,6 +42,15 @@ async def test_a_payload_sent_as_json_or_as_bytes_gets_a_receipt_that_verifies()
         assert (await site.http.get(f"/v1/receipts/{id_of(b'a')}?wait=0")).status_code == 200
 
 
+async def test_an_opened_payload_is_found_at_once_by_its_hash_and_by_its_signer():
+    async with open_site(1) as site:
+        await site.nodes[0].submit(envelope := qofab.seal(site.cluster, b"a"))
+        await site.nodes[0].receipt(envelope)
+        for id in id_of(b"a"), qofab.read_label(site.cluster, envelope)[0].hex():
+            answer = (await site.http.get(f"/v1/receipts/{id}?wait=0")).json()
+            assert qofab.verify_receipt(site.cluster, b"a", base64.b64decode(answer["receipt"]))
+
+
 async def test_refusals_come_by_position_and_the_rest_is_taken():
     policy = {"validate": lambda each: each != b"bad", "admit": lambda each: each != b"spam"}
     limits = {"limits": qofab.Limits(max_payload=10)}

@@ -128,12 +128,16 @@ class ReceiptWaits:
         digest = await self._store.query(lambda store: digest_before(Journal(store), height))
         return ProvenBlock.of(block, signed, digest)
 
-    async def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
+    async def heights(self, ids: Sequence[bytes], *, opened: bool = False) -> dict[bytes, int]:
         """In pieces, so that the node takes its turns between them."""
         found: dict[bytes, int] = {}
         for start in range(0, len(ids) or 1, MAX_ITEMS):
             piece = ids[start : start + MAX_ITEMS]
-            found |= await self._store.query(methodcaller("heights", piece))
+            if opened:
+                delivered, marked = await self._find(piece)
+                found |= delivered | {id: place.height for id, place in marked.items()}
+            else:
+                found |= await self._store.query(methodcaller("heights", piece))
         return found
 
     async def undelivered(self, refused: dict[bytes, Refused]) -> dict[bytes, Refused]:

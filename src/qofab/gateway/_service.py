@@ -241,7 +241,7 @@ class Service:
             if lookup is self._lookup:
                 self._lookup = _Lookup()
             try:
-                lookup.heights = await self.node.heights(list(lookup.ids))
+                lookup.heights = await self.node.heights(list(lookup.ids), opened=True)
             finally:
                 self._looked_up = None
                 done.set()
