@@ -30,6 +30,7 @@ def test_a_result_verifies_for_its_payload_alone_and_no_byte_of_it_can_change():
     simulator.submit(*[b"%2d" % number for number in range(20)], envelope)
     result, cluster = simulator.result(envelope), simulator.cluster
     assert result.data == b"43"
+    assert simulator.result(b"abc").receipt.id == result.receipt.id
     data = bytes(result)
     assert qofab.verify_result(cluster, b"abc", data)
     assert qofab.verify_receipt(cluster, b"abc", bytes(result.receipt))

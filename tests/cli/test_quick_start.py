@@ -1,4 +1,4 @@
-"""The manual's quick start and its backup, typed into a shell as they stand but for the ports."""
+"""The manual's commands, typed into a shell as they stand but for the ports."""
 
 import json
 import os
@@ -9,7 +9,7 @@ import signal
 import socket
 import subprocess
 import sys
-from binascii import b2a_base64
+from binascii import a2b_base64, b2a_base64
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
@@ -32,7 +32,7 @@ class Shell(ExitStack):
     def __init__(self, folder):
         super().__init__()
         self.folder, self.log = folder, folder / "log"
-        self.peer_ports, self._gateway_ports = self._reserve(), self._reserve()
+        self.peer_ports, self.gateway_ports = self._reserve(), self._reserve()
 
     def _reserve(self):
         """The leading digits of four free ports, which stay reserved while their nodes are down."""
@@ -47,7 +47,7 @@ class Shell(ExitStack):
         raise AssertionError("no ports are free")
 
     def _bash(self, line):
-        line = line.replace(":840", f":{self._gateway_ports}")
+        line = line.replace(":840", f":{self.gateway_ports}")
         command = f'{shlex.quote(sys.executable)} -m qofab "$@"'
         return ["bash", "-ec", f"qofab() {{ {command}; }}; {line}"]
 
@@ -162,3 +162,43 @@ def test_a_node_on_a_restored_backup_never_equivocates_and_gets_back_to_work(tmp
         with shell.running(all_but_0):
             assert shell.buy("dave") == 5
     assert not re.search("equivocation|faulty", shell.log.read_text())
+
+
+def test_build_a_chain_prints_what_the_page_says(tmp_path):
+    (programs := tmp_path / "bin").mkdir()
+    for name, module in ("python", ""), ("pytest", "-m pytest"), ("qofab", "-m qofab"):
+        (programs / name).write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} {module} "$@"')
+        (programs / name).chmod(0o700)
+
+    with Shell(tmp_path) as ports, (tmp_path / "output").open("w+") as output:
+        page = (DOCS / "build-a-chain.md").read_text()
+        page = page.replace(":840", f":{ports.gateway_ports}")
+        page = page.replace(":740", f":{ports.peer_ports}")
+        page = page.replace("--nodes 4", f"--nodes 4 --base-port {ports.peer_ports}0")
+        for name, code in re.findall(r"^```python\n# (\S+)\n(.*?)^```", page, re.M | re.S):
+            (tmp_path / name).write_text(code)
+        script = "".join(re.findall(r"^```sh\n(.*?)^```", page, re.M | re.S))
+        shell = subprocess.Popen(
+            ["bash", "-ec", script],
+            cwd=tmp_path,
+            env=os.environ | {"PATH": f"{programs}:{os.environ['PATH']}"},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            start_new_session=True,
+        )
+        try:
+            assert shell.wait(3 * PATIENCE) == 0
+        finally:
+            with suppress(ProcessLookupError):
+                os.killpg(shell.pid, signal.SIGKILL)
+            shell.wait()
+
+    lines = (tmp_path / "output").read_text().splitlines()
+    assert [line for line in lines if re.search(r": \w+ has \d+$", line)] == re.findall(
+        r"wallet.py pay .*# (.*)", script
+    )
+    answer, *blocks = [json.loads(line) for line in lines if line.startswith("{")]
+    assert answer["data"] == "Mzk="
+    results = [a2b_base64(result) for block in blocks for result in block["results"]]
+    assert results[:3] == [b"paid", b"too poor", b"paid"]
+    assert [block["ends_epoch"] for block in blocks].count(True) == 1

@@ -25,6 +25,8 @@ class BlockChecker:
         self._cluster = timeline.clusters[0]
         self._epoch = 0
         self.chain: list[Block] = []
+        self.delivered_as: dict[bytes, bytes] = {}
+        """For each payload in a block, its envelope or itself."""
         self.heights = dict.fromkeys(correct, 0)
         self.proofs: dict[tuple[int, int], BlockReceipts] = {}
         """The latest that each node got for each height."""
@@ -68,6 +70,9 @@ class BlockChecker:
             if self._timeline.clusters[block.epoch].timestamps:
                 self._times.check(block, self.chain[-1] if self.chain else None)
             self.chain.append(block)
+            for entry, delivered in zip(block.entries, block.delivery.payloads, strict=True):
+                if entry.payload is not None:
+                    self.delivered_as[entry.payload] = delivered
             trail = next_trail(self._trails[-1], block.height, block.time_ms, Bitmaps.of(block))
             self._trails.append(trail)
         elif block != self.chain[block.height - 1]:

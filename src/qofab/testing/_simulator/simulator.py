@@ -295,12 +295,12 @@ class Simulator:
     def receipt(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Receipt:
         """Run until a correct node, by default the first, has the receipt of `payload`.
 
-        A repeat gets that of the first copy, as from `Node.receipt`.
+        As with `Node.receipt`, give a sealed one or its envelope. A repeat gets the first copy's.
         """
         return self._prove(payload, node, timeout, outcome=False)
 
     def result(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Result:
-        """Likewise for the application's proven result. Give a sealed payload's envelope."""
+        """Likewise for the application's proven result."""
         outcomes = self._running_applications().outcomes
         receipt = self._prove(payload, node, timeout, outcome=True)
         return BlockResults(receipt.signed, outcomes[receipt.height][0].results).result(receipt)
@@ -327,7 +327,9 @@ class Simulator:
         host, asked = self._host(node), None
 
         def proven() -> bool:
-            nonlocal asked
+            nonlocal asked, payload
+            if payload not in self._referee.order.height_of:
+                payload = self._referee.blocks.delivered_as.get(payload, payload)
             if (height := self._referee.order.height_of.get(payload)) is None:
                 return False
             if host.replica is not asked:  # A node that has restarted is asked again.
