@@ -29,7 +29,11 @@ def text_of(name):
     return (ROOT / "docs" / name).read_text()
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+# The blocks of "Build a chain" are separate files, which cli/test_quick_start.py runs.
+SCRIPTS = [page for page in PAGES if code_of(page) and page.name != "build-a-chain.md"]
+
+
+@pytest.mark.parametrize("page", SCRIPTS, ids=lambda page: page.name)
 def test_the_code_runs(page, tmp_path):
     script = tmp_path / "page.py"
     script.write_text(code_of(page))
@@ -38,7 +42,7 @@ def test_the_code_runs(page, tmp_path):
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, timeout=240)
     assert done.returncode == 0, done.stdout + done.stderr
     if page.name == "README.md":
-        assert done.stdout == "(b'alice buys',) True\n"
+        assert done.stdout == "sold to alice\n" * 2
 
 
 def test_the_fastapi_host_serves_and_stops_when_its_node_fails(tmp_path):
@@ -77,6 +81,7 @@ def test_the_readme_links_to_every_page():
 
 def test_the_manual_stays_short():
     assert sum(len(page.read_text().split()) for page in PAGES[1:]) <= 32_000
+    assert len(text_of("build-a-chain.md").split()) < 1_500
 
 
 def test_every_limit_and_setting_stands_with_its_value():
