@@ -14,7 +14,7 @@ from itertools import pairwise
 
 from qofab._base.ids import Numbered
 from qofab._bench.measure import verification_seconds
-from qofab.ordering._rules import make_rule
+from qofab.ordering._orderer import make_rule
 
 Lists = list[list[bytes]]
 

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import qofab
 from qofab.cli._signals import tidy_exit
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 
 SIZE = 250
 BURST = 16

@@ -15,7 +15,7 @@ import trio
 
 import qofab
 from qofab.storage import MemoryStore
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 from qofab.transports.tcp import TcpTransport
 
 

@@ -28,7 +28,7 @@ from relay_link import Relay
 
 import qofab
 from qofab.cli._signals import tidy_exit
-from qofab.transports._choice import free_ports
+from qofab.transports import free_ports
 
 POLL = 0.01
 

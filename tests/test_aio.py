@@ -20,7 +20,7 @@ from qofab import aio
 from qofab.errors import RefusedError, StoreError, TransportError, UsageError
 from qofab.gateway import GatewayLimits
 from qofab.storage import MemoryStore, SqliteStore
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 from qofab.transports.memory import MemoryNetwork
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport

@@ -11,7 +11,7 @@ import qofab
 from qofab import Limits
 from qofab.errors import HaltedError, RefusedError, StoreError, TransportError, UsageError
 from qofab.storage import MemoryStore, SqliteStore
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 from qofab.transports.tcp import TcpTransport
 
 

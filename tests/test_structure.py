@@ -94,7 +94,7 @@ def test_imports_run_one_way():
 
 def test_the_core_imports_nothing_that_does_io_tells_time_or_draws_lots():
     core = [name for name in MODULES if name != "qofab" and layer_of(name) >= CORE]
-    core = [name for name in core if part_of(name) != "storage"] + ["qofab.storage._memory"]
+    core = [name for name in core if part_of(name) != "storage"] + ["qofab.storage"]
     core.remove("qofab.sealing._seal")  # It draws a wallet's seed, and no machine calls it.
     assert {imported.split(".")[0] for name in core for imported in imports_of(name)} <= PURE
 

@@ -18,8 +18,8 @@ A payload's way through the package, and who owns what:
 
 from typing import TYPE_CHECKING
 
+from qofab._base import VERSION
 from qofab._base.settings import Settings
-from qofab._base.version import VERSION
 from qofab._host.application import Application, Nonces
 from qofab._host.health import Health
 from qofab._kernel.signing import verify_evidence

@@ -9,7 +9,6 @@ import attrs
 import msgpack
 from nacl import bindings as sodium
 
-from qofab._base.address import split_address
 from qofab._base.group import is_point
 from qofab._base.limits import MAX_ITEMS, Limits, frame_limit
 from qofab._base.parameters import (
@@ -18,6 +17,7 @@ from qofab._base.parameters import (
     check_choice,
     check_epochs,
     check_parameters,
+    split_address,
 )
 from qofab.errors import ConfigError, FormatError
 

@@ -21,9 +21,8 @@ from qofab._driver.snapshots import Snapshots
 from qofab._driver.store import SharedStore, raise_closed
 from qofab._host.application import Application, Readable
 from qofab._host.executor import check_application, own_admit
-from qofab._host.health import Health
+from qofab._host.health import Health, Reports
 from qofab._host.judges import make_judge
-from qofab._host.reports import Reports
 from qofab._host.runner import HostCall, Runner
 from qofab._host.submissions import Submissions, refusal_error
 from qofab._kernel.epoch import Epoch
@@ -36,15 +35,14 @@ from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._proofs.result import BlockResults, Result
 from qofab._sync.reader import Snapshot, served_part
-from qofab._system.groups import ungrouped
+from qofab._system.errors import ungrouped
 from qofab.bcch._intake import screen
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ApplicationError, RefusedError, UsageError
 from qofab.events import Approve, Block, Fault, Refused, Withdraw
 from qofab.replica import Replica
 from qofab.sealing._envelope import committee_of
-from qofab.storage import MemoryStore, SqliteStore, Store
-from qofab.storage._contract import check_height
+from qofab.storage import MemoryStore, SqliteStore, Store, check_height
 from qofab.transports import Transport
 from qofab.transports.memory import _MemoryTransport
 from qofab.vbc import HostConsensus

@@ -85,8 +85,7 @@ from qofab.ordering._rounds import RoundStarter
 from qofab.sealing._envelope import committee_of
 from qofab.sealing._opening import Opening
 from qofab.sealing._unsealing import Workers
-from qofab.storage import Store
-from qofab.storage._contract import check_height
+from qofab.storage import Store, check_height
 from qofab.vbc._log import Log
 
 __all__ = ["Replica"]

@@ -11,9 +11,9 @@ from cli_processes import PATIENCE, QOFAB, eventually
 import qofab
 from qofab._base.ids import ids_of
 from qofab.cli import main
+from qofab.cli._demo import from_file
 from qofab.cli._demo.checks import report, sealing_checks
 from qofab.cli._demo.cluster import Record
-from qofab.cli._demo.input import from_file
 from qofab.events import Deliver, Send, Start
 from qofab.sealing import Opener
 
@@ -120,7 +120,7 @@ def test_a_file_without_payloads_is_an_error(tmp_path, capsys):
 
 
 def test_a_file_with_too_many_payloads_is_refused_in_one_line(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("qofab.cli._demo.input.DEMO_PAYLOADS", 3)
+    monkeypatch.setattr("qofab.cli._demo.DEMO_PAYLOADS", 3)
     (tmp_path / "file").write_text("a\nb\na\n\nc\nc\nd\ne\n")
     assert main(["demo", str(tmp_path / "file")]) == 1
     [line] = capsys.readouterr().err.splitlines()
@@ -128,7 +128,7 @@ def test_a_file_with_too_many_payloads_is_refused_in_one_line(tmp_path, capsys, 
 
 
 def test_lines_that_are_left_out_take_no_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr("qofab.cli._demo.input.DEMO_FILE_BYTES", 300_000)  # It is read at once.
+    monkeypatch.setattr("qofab.cli._demo.DEMO_FILE_BYTES", 300_000)  # It is read at once.
     (tmp_path / "file").write_bytes(b"ab\n# c\n\n" * 30_000)
     tracemalloc.start()
     try:

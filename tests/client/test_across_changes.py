@@ -11,7 +11,7 @@ from nodes import until
 import qofab
 from qofab.client import open_client
 from qofab.errors import RefusedError, UsageError
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
 

@@ -19,7 +19,7 @@ from websockets.server import ServerProtocol
 import qofab
 from qofab.client import open_client
 from qofab.errors import ConfigError, QofabError
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 
 PASSWORD = "hunter2"
 

@@ -13,7 +13,7 @@ from websockets.trio.server import serve
 
 import qofab
 from qofab.client import open_client
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 
 PRUNED = 7
 

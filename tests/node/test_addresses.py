@@ -10,7 +10,7 @@ from nodes import first, until
 
 import qofab
 from qofab.storage import MemoryStore
-from qofab.transports._choice import free_addresses, make_transport
+from qofab.transports import free_addresses, make_transport
 
 
 class Site:

@@ -8,8 +8,9 @@ from ordering_reference import PlainPaper, PlainStream, draw_cuts, draw_lists, d
 from sweeps import first, long
 
 from qofab._base.ids import Numbered
-from qofab.ordering._rules import make_rule
-from qofab.ordering._stream import fast, ranking, rows
+from qofab.ordering import _stream
+from qofab.ordering._orderer import make_rule
+from qofab.ordering._stream import ranking, rows
 
 PLAIN = {"stream": PlainStream, "paper": PlainPaper}
 
@@ -53,12 +54,12 @@ def test_any_tuning_gives_the_same_order(seed, monkeypatch):
     """Tiny windows and caches make a few dozen ids cross every boundary that thousands would."""
     rng = random.Random(seed)
     for _ in range(30):
-        monkeypatch.setattr(fast, "STRIDE", rng.choice([1, 2, 8, 64]))
+        monkeypatch.setattr(_stream, "STRIDE", rng.choice([1, 2, 8, 64]))
         monkeypatch.setattr(ranking, "NEIGHBOURS", rng.choice([0, 1, 3, 16]))
         monkeypatch.setattr(rows, "BATCH_CELLS", rng.choice([1, 400, 100_000]))
         monkeypatch.setattr(rows, "WIDE", rng.choice([0, 20, 1000]))
         monkeypatch.setattr(rows, "DIGIT", rng.choice([2, 7, 256]))
-        for module in rows, fast:
+        for module in rows, _stream:
             monkeypatch.setattr(module, "CACHE_BITS", rng.choice([100, 500, 100_000]))
         compare_drawn(rng, "stream", rng.randint(1, 60))
 
@@ -96,7 +97,7 @@ def test_bursts_that_overtake_each_other(burst, most_late, size, seed):
 def test_short_bursts_whose_ranks_interleave(seed, monkeypatch):
     rng = random.Random(seed)
     for _ in range(20):
-        monkeypatch.setattr(fast, "STRIDE", rng.choice([1, 4, 64]))
+        monkeypatch.setattr(_stream, "STRIDE", rng.choice([1, 4, 64]))
         monkeypatch.setattr(ranking, "NEIGHBOURS", rng.choice([1, 4, 16]))
         cuts = draw_burst_cuts(rng, 24, rng.randint(2, 4), rng.choice([2, 4, 8, 24]), 50)
         compare(rng, "stream", (4, 1, rng.randrange(2)), cuts)

@@ -20,7 +20,7 @@ from websockets.trio.server import serve
 import qofab
 from qofab.gateway import GatewayLimits, serve_gateway
 from qofab.storage import MemoryStore
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 from qofab.transports.memory import MemoryNetwork
 
 PATIENCE = 60

@@ -14,7 +14,7 @@ import trio
 
 import qofab
 from qofab.storage import SqliteStore
-from qofab.transports._choice import make_transport
+from qofab.transports import make_transport
 
 PATIENCE = 60
 numbers = count()

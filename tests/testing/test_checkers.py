@@ -14,12 +14,12 @@ from qofab.audit import audit
 from qofab.bcch._echoes import EchoTally
 from qofab.bcch._lane import Lane
 from qofab.bcch._sender import Sender
-from qofab.ordering._stream.fast import StreamRule
+from qofab.ordering._stream import StreamRule
 from qofab.testing import Adversary, SimulationError, Simulator
 from qofab.testing._checkers.order import broken_promise
 from qofab.testing.adversaries import EquivocatingLeader, EquivocatingSender, FalseEchoer, Silent
 from qofab.testing.clients import steady_client
-from qofab.vbc._pbft._protocol import Pbft
+from qofab.vbc._pbft import Pbft
 
 
 def caught(scenario, *bug):

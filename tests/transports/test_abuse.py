@@ -27,7 +27,7 @@ from transport_tools import (
 import qofab
 from qofab._base.limits import HANDSHAKES
 from qofab.storage import MemoryStore
-from qofab.transports._choice import free_ports
+from qofab.transports import free_ports
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
 

@@ -14,7 +14,7 @@ import qofab
 from qofab._kernel import wire
 from qofab.errors import ConfigError, TransportError
 from qofab.testing._conformance.transports import Endpoint, Rig
-from qofab.transports._choice import free_ports
+from qofab.transports import free_ports
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
 

@@ -19,7 +19,7 @@ from transport_tools import PATIENCE, port_of
 
 import qofab
 from qofab.testing._conformance.transports import Endpoint, Rig
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 from qofab.transports.tcp import TcpTransport
 from qofab.transports.zeromq import ZmqTransport
 

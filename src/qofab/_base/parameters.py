@@ -1,5 +1,6 @@
-"""Which values of n, f, kappa and the ordering rule make sense together."""
+"""Which values make sense in a cluster: n, f, kappa, the rule, epochs and members' addresses."""
 
+import re
 from collections.abc import Collection
 
 from qofab._base.limits import MAX_ITEMS
@@ -15,6 +16,8 @@ BLOCK_VERSION = 2
 """The newest rules by which a delivery becomes a block. Version 2 pads, and leaves repeats out."""
 ENVELOPE_TAGS = (b"\x00qofab\x00\x01", b"\x00qofab\x00\x02")
 """How an envelope of each version begins. Those beyond a cluster's `block_version` are plain."""
+
+_ADDRESS = re.compile(r"(?:\[([0-9A-Fa-f.]*:[0-9A-Fa-f:.]+(?:%[\w.-]+)?)\]|([\w.-]+)):([0-9]{1,5})")
 
 
 def check_parameters(n: int, f: int, kappa: int, rule: str) -> None:
@@ -51,3 +54,16 @@ def check_size(n: int) -> None:
 def check_choice(name: str, value: str, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         raise ConfigError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """The host and the port of "host:port", or of "[host]:port" for an IPv6 host."""
+    match = _ADDRESS.fullmatch(address) if isinstance(address, str) else None
+    if match is None:
+        raise ConfigError(
+            f'the address {address!r} is not of the form "host:port" or "[IPv6 address]:port"'
+        )
+    port = int(match[3])
+    if not 1 <= port <= 65535:
+        raise ConfigError(f"the port of the address {address!r} must be from 1 to 65535")
+    return match[1] or match[2], port

@@ -27,7 +27,7 @@ from qofab._system.files import load_cluster, load_key
 from qofab.events import Block, Outcome
 from qofab.node import Node, open_node
 from qofab.storage import MemoryStore, SqliteStore
-from qofab.transports._choice import make_transport
+from qofab.transports import make_transport
 
 _SAMPLE_INTERVAL = 0.2
 _ORDER_KEPT = 20_000

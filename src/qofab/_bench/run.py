@@ -22,7 +22,7 @@ from qofab._bench.plan import Plan
 from qofab._system.files import save_cluster, save_key
 from qofab._system.keygen import generate_cluster
 from qofab.errors import QofabError
-from qofab.transports._choice import free_addresses
+from qofab.transports import free_addresses
 
 _TIME_TO_CONNECT = 0.7
 _SLOWEST_RATE = 1000

@@ -11,9 +11,8 @@ import trio
 from qofab._driver.attestations import AttestationWaits
 from qofab._driver.receipts import ReceiptWaits
 from qofab._driver.store import SharedStore, on_a_thread
-from qofab._host.health import LOOK, Monitor, Trouble
+from qofab._host.health import LOOK, Monitor, Reports, Trouble
 from qofab._host.judges import Job
-from qofab._host.reports import Reports
 from qofab._host.runner import Runner
 from qofab.cluster import Cluster, Member
 from qofab.errors import HaltedError, TransportError

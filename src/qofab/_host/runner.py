@@ -12,10 +12,10 @@ from collections.abc import Callable, Hashable
 import attrs
 
 from qofab._base.limits import FRAMES_A_TURN, MAX_ITEMS
-from qofab._base.queue import FrameQueue
 from qofab._host.executor import Executor
 from qofab._host.judges import SlicedJudge
 from qofab._host.submissions import Submissions
+from qofab._kernel.wire import FrameQueue
 from qofab.cluster import Cluster, Member
 from qofab.errors import QofabError
 from qofab.events import (

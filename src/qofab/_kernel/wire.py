@@ -1,11 +1,12 @@
 """Frames: a header that names the wire's version, the chain and the epoch, then one message."""
 
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from struct import Struct
 from typing import Any, TypeVar
 
 from qofab._base.codec import MalformedError, decode, encode
-from qofab._base.limits import MAX_ITEMS, PIECE_BYTES
+from qofab._base.limits import MAX_ITEMS, PIECE_BYTES, QUEUED_BYTES, QUEUED_FRAMES, WRITE_BYTES
 from qofab.cluster import Cluster
 from qofab.events import FaultKind
 
@@ -85,3 +86,29 @@ def one_piece(items: Iterable[T], size: Callable[[T], int]) -> Iterator[T]:
         total += size(item)
         if total >= PIECE_BYTES or count == MAX_ITEMS:
             return
+
+
+class FrameQueue:
+    """The frames that wait for one peer. It drops one that is over `max_frame` or finds it full."""
+
+    def __init__(self, max_frame: int) -> None:
+        self.max_frame = max_frame
+        self.frames: deque[bytes] = deque()
+        """Only to look at."""
+        self._size = 0
+
+    def put(self, frame: bytes) -> None:
+        full = self._size >= QUEUED_BYTES or len(self.frames) >= QUEUED_FRAMES
+        if not full and len(frame) <= self.max_frame:
+            self.frames.append(frame)
+            self._size += len(frame)
+
+    def take(self, most: int = QUEUED_FRAMES) -> list[bytes]:
+        """The oldest frames: as many as go in one write, and no more than `most`."""
+        frames, size = self.frames, 0
+        taken: list[bytes] = []
+        while frames and size < WRITE_BYTES and len(taken) < most:
+            taken.append(frame := frames.popleft())
+            size += len(frame)
+        self._size -= size
+        return taken

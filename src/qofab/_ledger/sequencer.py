@@ -12,7 +12,7 @@ from qofab._base.limits import DELIVERY_BYTES, MAX_ITEMS
 from qofab._proofs.header import next_digest
 from qofab.cluster import Cluster
 from qofab.events import Deliver
-from qofab.ordering._rules import make_rule
+from qofab.ordering._orderer import make_rule
 
 GENESIS = bytes(32)
 

@@ -14,9 +14,9 @@ from typing import NamedTuple
 
 import attrs
 
+from qofab._base import VERSION
 from qofab._base.codec import Digest, Signature
 from qofab._base.limits import NEWER_SNAPSHOTS
-from qofab._base.version import VERSION
 from qofab._kernel.epoch import Epoch
 from qofab._kernel.outbox import Outbox, PeerLinks
 from qofab._kernel.outputs import Agreed, Claimed, Finished, Lists, Resumed

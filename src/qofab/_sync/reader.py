@@ -9,8 +9,7 @@ from qofab._ledger.chain import block_height
 from qofab._sync.snapshot_store import Kept, Piece, SnapshotProof, SnapshotStore, piece_key
 from qofab.errors import PrunedError, UsageError
 from qofab.events import Prune, SaveSnapshot
-from qofab.storage import Store
-from qofab.storage._contract import check_height
+from qofab.storage import Store, check_height
 
 
 class Snapshot:

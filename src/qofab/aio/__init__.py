@@ -4,61 +4,174 @@ The trio driver runs as a guest of the asyncio loop, on its thread. So the trans
 the same, and callbacks may touch the application's state without locks.
 """
 
+import inspect
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterable
-from contextlib import asynccontextmanager
-from functools import partial
-from typing import TYPE_CHECKING
+from collections import deque
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Iterable
+from contextlib import AbstractAsyncContextManager, asynccontextmanager
+from functools import partial, wraps
+from typing import TYPE_CHECKING, Any, Concatenate, Generic, ParamSpec, TypeVar
 
+import sniffio
 import trio
 
 from qofab._base.settings import GatewayLimits
-from qofab._system.groups import ungrouped
+from qofab._system.errors import ungrouped
 from qofab.aio._guest import Held
-from qofab.aio._proxy import Proxy, awaited, direct, iterated, opener
 from qofab.cluster import Cluster
 from qofab.errors import UsageError
 from qofab.node import Node as TrioNode
 from qofab.node import open_node as open_trio_node
 
+P = ParamSpec("P")
+R = TypeVar("R")
+
 __all__ = ["Node", "open_client", "open_gateway", "open_node"]
 
 
-class Node(Proxy[TrioNode]):
+# The asyncio forms of the trio node's methods, with their signatures and docstrings.
+
+
+def _awaited(
+    method: Callable[Concatenate[TrioNode, P], Awaitable[R]],
+) -> Callable[Concatenate["Node", P], Coroutine[Any, Any, R]]:
+    @wraps(method)
+    async def call(self: "Node", /, *args: P.args, **keywords: P.kwargs) -> R:
+        return await self._held.call(partial(method, self._target, *args, **keywords))
+
+    return call
+
+
+def _iterated(
+    method: Callable[Concatenate[TrioNode, P], AsyncIterator[R]],
+) -> Callable[Concatenate["Node", P], AsyncIterator[R]]:
+    @wraps(method)
+    def call(self: "Node", /, *args: P.args, **keywords: P.kwargs) -> AsyncIterator[R]:
+        return _Iterator(self._held, method(self._target, *args, **keywords))
+
+    return call
+
+
+def _direct(method: Callable[Concatenate[TrioNode, P], R]) -> Callable[Concatenate["Node", P], R]:
+    @wraps(method)
+    def call(self: "Node", /, *args: P.args, **keywords: P.kwargs) -> R:
+        return method(self._target, *args, **keywords)
+
+    return call
+
+
+class _Iterator(Generic[R]):
+    """Asyncio can cancel a wait whose item has already come. That item is kept for the next."""
+
+    def __init__(self, held: Held[Any], items: AsyncIterator[R]) -> None:
+        self._held = held
+        self._items = items
+        self._ready: deque[R] = deque()
+
+    def __aiter__(self) -> "_Iterator[R]":
+        return self
+
+    async def __anext__(self) -> R:
+        while not self._ready:
+            await self._held.call(self._fetch)
+        return self._ready.popleft()
+
+    async def aclose(self) -> None:
+        if close := getattr(self._items, "aclose", None):
+            await self._held.call(close)
+
+    async def _fetch(self) -> None:
+        self._ready.append(await anext(self._items))
+
+
+def _opener(
+    open: Callable[P, AbstractAsyncContextManager[TrioNode]],
+) -> Callable[P, AbstractAsyncContextManager["Node"]]:
+    """The asyncio form of `open_node`, whose keywords may be callbacks."""
+
+    @asynccontextmanager
+    @wraps(open, assigned=("__name__", "__qualname__", "__doc__"))
+    async def opened(*args: P.args, **keywords: P.kwargs) -> AsyncIterator["Node"]:
+        for name, value in keywords.items():
+            keywords[name] = _for_host(name, value)
+        held = Held(open(*args, **keywords))
+        async with held.open():
+            yield Node(held)
+
+    return opened
+
+
+def _for_host(name: str, value: Any) -> Any:
+    """Libraries such as anyio ask sniffio which loop runs. The host's code must hear "asyncio"."""
+    if name == "consensus" and hasattr(value, "propose"):
+        return _HostObject(name, value)
+    if inspect.iscoroutinefunction(value):
+        raise UsageError(f"{name} is called and not awaited, so it cannot be an `async def`")
+    if name == "app" or not callable(value):
+        return value
+
+    @wraps(value, updated=())
+    def call(*args: object, **keywords: object) -> object:
+        library, sniffio.thread_local.name = sniffio.thread_local.name, "asyncio"
+        try:
+            return value(*args, **keywords)
+        finally:
+            sniffio.thread_local.name = library
+
+    return call
+
+
+class _HostObject:
+    """A `HostConsensus`, whose methods are callbacks."""
+
+    def __init__(self, name: str, target: Any) -> None:
+        self._name = name
+        self._target = target
+        self.propose = _for_host(f"{name}.propose", target.propose)
+
+    def __getattr__(self, attribute: str) -> Any:
+        return _for_host(f"{self._name}.{attribute}", getattr(self._target, attribute))
+
+
+class Node:
     """A running node, from `open_node`. Any number of the loop's tasks may use it at once."""
 
-    submit = awaited(TrioNode.submit)
-    blocks = iterated(TrioNode.blocks)
-    receipt = awaited(TrioNode.receipt)
-    receipt_by_id = awaited(TrioNode.receipt_by_id)
-    block_receipts = awaited(TrioNode.block_receipts)
-    proven_block = awaited(TrioNode.proven_block)
-    changes = awaited(TrioNode.changes)
-    attest = awaited(TrioNode.attest)
-    result = awaited(TrioNode.result)
-    block_results = awaited(TrioNode.block_results)
-    wait_executed = awaited(TrioNode.wait_executed)
-    answer = awaited(TrioNode.answer)
-    snapshot_part = awaited(TrioNode.snapshot_part)
-    heights = awaited(TrioNode.heights)
-    save_snapshot = awaited(TrioNode.save_snapshot)
-    prune = awaited(TrioNode.prune)
-    fetch_snapshot = awaited(TrioNode.fetch_snapshot)
-    statistics = direct(TrioNode.statistics)
-    health = direct(TrioNode.health)
-    room = direct(TrioNode.room)
-    wait_level = awaited(TrioNode.wait_level)
-    approve = awaited(TrioNode.approve)
-    withdraw = awaited(TrioNode.withdraw)
-    approvals = direct(TrioNode.approvals)
-    wait_retired = awaited(TrioNode.wait_retired)
+    def __init__(self, held: Held[TrioNode]) -> None:
+        self._held = held
+        self._target = held.target
+
+    submit = _awaited(TrioNode.submit)
+    blocks = _iterated(TrioNode.blocks)
+    receipt = _awaited(TrioNode.receipt)
+    receipt_by_id = _awaited(TrioNode.receipt_by_id)
+    block_receipts = _awaited(TrioNode.block_receipts)
+    proven_block = _awaited(TrioNode.proven_block)
+    changes = _awaited(TrioNode.changes)
+    attest = _awaited(TrioNode.attest)
+    result = _awaited(TrioNode.result)
+    block_results = _awaited(TrioNode.block_results)
+    wait_executed = _awaited(TrioNode.wait_executed)
+    answer = _awaited(TrioNode.answer)
+    snapshot_part = _awaited(TrioNode.snapshot_part)
+    heights = _awaited(TrioNode.heights)
+    save_snapshot = _awaited(TrioNode.save_snapshot)
+    prune = _awaited(TrioNode.prune)
+    fetch_snapshot = _awaited(TrioNode.fetch_snapshot)
+    statistics = _direct(TrioNode.statistics)
+    health = _direct(TrioNode.health)
+    room = _direct(TrioNode.room)
+    wait_level = _awaited(TrioNode.wait_level)
+    approve = _awaited(TrioNode.approve)
+    withdraw = _awaited(TrioNode.withdraw)
+    approvals = _direct(TrioNode.approvals)
+    wait_retired = _awaited(TrioNode.wait_retired)
 
     @property
     def cluster(self) -> Cluster:
         return self._target.cluster
 
 
-open_node = opener(open_trio_node, Node)
+open_node = _opener(open_trio_node)
 
 
 @asynccontextmanager
@@ -77,7 +190,7 @@ async def open_gateway(
     """
     from qofab.gateway import serve_gateway  # On demand, since it needs the extra.
 
-    if not isinstance(node, Proxy):
+    if not isinstance(node, Node):
         raise UsageError(
             f"open_gateway needs the node of qofab.aio.open_node, not {node!r}; "
             "under trio, use qofab.gateway.serve_gateway"

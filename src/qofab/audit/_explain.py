@@ -18,7 +18,7 @@ from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver
-from qofab.ordering._rules import Rule
+from qofab.ordering._table import Rule
 from qofab.storage import Store
 
 

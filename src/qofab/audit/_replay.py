@@ -42,7 +42,7 @@ from qofab.cluster import Cluster
 from qofab.errors import StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._cuts import next_cut
-from qofab.ordering._rules import Rule
+from qofab.ordering._table import Rule
 from qofab.storage import Store
 
 OnProgress: TypeAlias = Callable[[int, int], object]

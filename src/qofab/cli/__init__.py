@@ -13,7 +13,7 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from qofab._base.version import VERSION
+from qofab._base import VERSION
 from qofab.errors import QofabError
 
 __all__ = ["main"]
@@ -27,11 +27,9 @@ _COMMANDS = {
         "fingerprint": "print the fingerprint of a cluster file",
     },
     "_run": {"run": "run one node: payloads on standard input, blocks on standard output"},
-    "_successor": {
+    "_changes": {
         "successor": "write the next cluster file: other members, keys, addresses or parameters",
         "diff": "show how a successor differs from the cluster in force, and whether it may follow",
-    },
-    "_approvals": {
         "approve": "give this node's vote to a successor, whether the node runs or not",
         "withdraw": "take back this node's approval of a successor",
         "approvals": "show the cluster in force at this node, and who has approved which successor",

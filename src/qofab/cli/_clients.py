@@ -21,9 +21,9 @@ from qofab._proofs.fields import block_json, receipt_fields, result_fields
 from qofab._proofs.receipt import Receipt
 from qofab._system.disk import read_bytes
 from qofab._system.files import load_cluster, save_cluster
-from qofab.cli import _lines, _options, _stdio
+from qofab.cli import _options, _stdio
+from qofab.cli._changes import differences
 from qofab.cli._signals import until_signal
-from qofab.cli._successor import differences
 from qofab.client import Client, open_client
 from qofab.cluster import Cluster
 from qofab.errors import ApplicationError, ConfigError, QofabError
@@ -44,7 +44,7 @@ def configure_submit(parser: argparse.ArgumentParser) -> None:
         help="a payload; may be repeated (default: each line of standard input)",
     )
     source.add_argument("--payload-file", metavar="PATH", help="one payload: all of this file")
-    _lines.add_flag(source)
+    _stdio.add_format(source)
     sealing = parser.add_mutually_exclusive_group()
     help = "hide each payload until its place is final (the default)"
     sealing.add_argument("--seal", action="store_true", help=help)
@@ -84,7 +84,7 @@ def _batches(args: argparse.Namespace, client: Client) -> Iterator[list[bytes]]:
     elif args.payload_file is not None:
         yield [read_bytes(args.payload_file, CLIENT_FILE_BYTES)]
     else:
-        yield from _lines.FORMATS[args.format](_stdio.input_chunks(), lambda: client.cluster)
+        yield from _stdio.input_batches(args.format, lambda: client.cluster)
 
 
 async def _submit(
@@ -165,7 +165,7 @@ def execute_follow(args: argparse.Namespace) -> int:
                 await client.follow(app, until=args.to_height, on_outcome=show)
                 return
             async for block in client.blocks(start=args.from_height):
-                await _stdio.write_output(_lines.block_line(block))
+                await _stdio.write_output(_stdio.block_line(block))
                 if block.height == args.to_height:
                     break
 

@@ -5,25 +5,29 @@ import hashlib
 import logging
 import math
 import os
-from collections.abc import AsyncIterator, Callable, Iterator, Sequence
+import signal
+import ssl
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import attrs
 import trio
 
-from qofab._base.settings import Settings
+from qofab._base.parameters import split_address
+from qofab._base.settings import GatewayLimits, Settings
 from qofab._host.executor import check_application
 from qofab._system.disk import create
 from qofab._system.files import load_cluster, load_coin_share, load_key
-from qofab.cli import _gateway, _lines, _options, _stdio
+from qofab.cli import _options, _stdio
 from qofab.cli._setup import describe
 from qofab.cli._signals import until_signal
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import ConfigError, PrunedError, RefusedError, StoreError
 from qofab.node import Node, open_node
 from qofab.storage import MemoryStore, SqliteStore, Store
-from qofab.transports._choice import make_transport
+from qofab.transports import make_transport
 
 _WAITING_BLOCKS = 16
 """Blocks that gather for the next write. A slower reader is served from the store."""
@@ -57,7 +61,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "nodes must have the flag, and the cluster needs --epoch-heights",
     )
     _options.add_app(parser)
-    _lines.add_flag(parser)
+    _stdio.add_format(parser)
     parser.add_argument("--blocks", action="store_true", help="the default, and the only form")
     parser.add_argument(
         "--opening-threads",
@@ -78,7 +82,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         default="info",
         help="default: info",
     )
-    _gateway.add_flags(parser)
+    _add_gateway_flags(parser)
     _options.add_fields(parser, Settings)
 
 
@@ -89,7 +93,7 @@ def execute(args: argparse.Namespace) -> int:
                 await start_gateway(node, nursery)
             await serve(args, node)
 
-    start_gateway = _gateway.prepare(args)
+    start_gateway = _prepare_gateway(args)
     with _stdio.streams(args.log_level.upper()):
         if stopped_by := until_signal(main):
             _log.info("stopped by %s", stopped_by.name)
@@ -197,7 +201,7 @@ async def _watching(store: SqliteStore) -> AsyncIterator[None]:
 
 async def serve(args: argparse.Namespace, node: Node) -> None:
     """Submit the input and print the blocks, for ever. Neither waits for the other."""
-    batches = _lines.FORMATS[args.format](_stdio.input_chunks(), lambda: node.cluster)
+    batches = _stdio.input_batches(args.format, lambda: node.cluster)
     sender, receiver = trio.open_memory_channel[bytes](_WAITING_BLOCKS)
     async with trio.open_nursery() as nursery:
         nursery.start_soon(_submit, node, batches)
@@ -219,7 +223,7 @@ async def _follow(
     while True:
         try:
             async for block in node.blocks(height):
-                await lines.send(_lines.block_line(block))
+                await lines.send(_stdio.block_line(block))
                 height = block.height + 1
                 if block.ends_epoch and kept is not None and not args.app:
                     await node.save_snapshot(block.height, b"")
@@ -259,3 +263,96 @@ def _heights(text: str) -> float:
     if not (text.isascii() and text.isdigit() and len(text) < 16):
         raise argparse.ArgumentTypeError(f'give a number of heights or "all", not {text!r}')
     return int(text)
+
+
+# The flags that serve clients. The extra is needed only if they are used.
+
+
+def _add_gateway_flags(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--gateway", metavar="HOST:PORT", help="serve clients at this address")
+    parser.add_argument(
+        "--gateway-certificate",
+        metavar="PEM",
+        help="serve them over TLS, with this chain; SIGHUP loads it again",
+    )
+    parser.add_argument(
+        "--gateway-key", metavar="PEM", help="its key (default: in the certificate's file)"
+    )
+    parser.add_argument(
+        "--gateway-proxy",
+        metavar="NETWORK",
+        action="append",
+        default=[],
+        help="trust X-Forwarded-For from this address or network; may be repeated",
+    )
+    parser.add_argument(
+        "--gateway-monitor",
+        metavar="HOST:PORT",
+        help="a private address for health checks and all metrics, which clients cannot use up",
+    )
+    _options.add_fields(parser, GatewayLimits, "gateway_")
+
+
+def _prepare_gateway(
+    args: argparse.Namespace,
+) -> Callable[[Node, trio.Nursery], Awaitable[None]] | None:
+    """Check the flags before the node opens. The result starts the gateway, if there is one."""
+    limits = GatewayLimits(**_options.fields(args, GatewayLimits, "gateway_"))
+    path, proxies, monitor = args.gateway_certificate, args.gateway_proxy, args.gateway_monitor
+    if args.gateway_key is not None and path is None:
+        raise ConfigError("--gateway-key needs --gateway-certificate")
+    if args.gateway is None:
+        if path is not None or proxies or monitor is not None or limits != GatewayLimits():
+            raise ConfigError("the --gateway-... flags need --gateway HOST:PORT")
+        return None
+    from qofab.gateway import serve_gateway
+    from qofab.gateway._quotas import parse_proxies
+
+    parse_proxies(proxies)
+    if not args.gateway.endswith(":0"):
+        split_address(args.gateway)
+    if monitor is not None:
+        split_address(monitor)
+    certificate = None if path is None else _Certificate(path, args.gateway_key)
+
+    async def start(node: Node, nursery: trio.Nursery) -> None:
+        if certificate:
+            await nursery.start(certificate.reload_on_hangup)
+        tls = certificate.context if certificate else None
+        serve = partial(serve_gateway, tls=tls, limits=limits, proxies=proxies, monitor=monitor)
+        _log.info(
+            "the gateway serves clients at %s", await nursery.start(serve, node, args.gateway)
+        )
+
+    return start
+
+
+class _Certificate:
+    """Each handshake switches to the newest context, so a bad file never spoils the one in use."""
+
+    def __init__(self, path: str, key: str | None) -> None:
+        self._path, self._key = path, key
+        self.context = self._newest = self._load()
+        self.context.sni_callback = lambda sock, *_: setattr(sock, "context", self._newest)
+
+    def _load(self) -> ssl.SSLContext:
+        context = ssl.create_default_context(ssl.Purpose.CLIENT_AUTH)
+        try:
+            context.load_cert_chain(self._path, self._key, password="")
+        except OSError as error:
+            why = "not PEM, encrypted, or not a pair" if isinstance(error, ssl.SSLError) else None
+            raise ConfigError(
+                f"cannot use the certificate {self._path} with the key in "
+                f"{self._key or self._path}: {why or error.strerror}"
+            ) from None
+        return context
+
+    async def reload_on_hangup(self, task_status: trio.TaskStatus[None]) -> None:
+        with trio.open_signal_receiver(signal.SIGHUP) as hangups:
+            task_status.started()
+            async for _ in hangups:
+                try:
+                    self._newest = self._load()
+                    _log.info("the gateway has loaded its certificate again")
+                except ConfigError as error:
+                    _log.error("%s. The gateway keeps the one that it had", error)

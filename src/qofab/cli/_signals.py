@@ -8,7 +8,7 @@ from typing import NoReturn, TypeVar
 
 import trio
 
-from qofab._system.groups import first_error
+from qofab._system.errors import first_error
 from qofab.errors import QofabError
 
 _T = TypeVar("_T")

@@ -1,10 +1,13 @@
-"""Standard streams that never hold up the node, and a progress bar.
+"""Standard streams that never hold up the node, the formats of their lines, and a progress bar.
 
 The descriptors may be shared with a shell, so their blocking mode is left as it is. Instead every
 read and write happens on a daemon thread, below Python's buffers, and a thread that is stuck is
 left behind at exit.
 """
 
+import argparse
+import binascii
+import codecs
 import errno
 import fcntl
 import logging
@@ -15,13 +18,17 @@ import signal
 import sys
 import threading
 import time
-from collections.abc import Iterator
+from bisect import bisect_left
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 
 import trio
 
 from qofab._base.limits import MIB, WAITING_LOG_LINES
+from qofab._proofs.fields import block_json
+from qofab.cluster import Cluster
 from qofab.errors import QofabError
+from qofab.events import Block
 
 _STDIN, _STDOUT, _STDERR = range(3)
 _CHUNK = MIB
@@ -29,6 +36,12 @@ _GRACE = 1.0
 """Seconds that a node which is stopping gives a reader to take what is being written."""
 _WIDTH = 30
 _REDRAW_SECONDS = 0.1
+
+_log = logging.getLogger("qofab.run")
+
+_UTF16_MARKS = (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_BASE64_SLACK = 64
+"""Room on a base64 line for a byte-order mark and for spaces."""
 
 
 @contextmanager
@@ -59,7 +72,7 @@ def _prepare() -> None:
             fcntl.fcntl(_STDIN, fcntl.F_SETPIPE_SZ, _CHUNK)
 
 
-def input_chunks() -> Iterator[bytes]:
+def _input_chunks() -> Iterator[bytes]:
     """Standard input as it arrives. This blocks: advance it on a thread."""
     while True:
         try:
@@ -77,7 +90,7 @@ def input_chunks() -> Iterator[bytes]:
 
 
 async def next_batch(batches: Iterator[list[bytes]]) -> list[bytes] | None:
-    """Advance an iterator that reads `input_chunks`. None means that the input has ended."""
+    """Advance an iterator that comes from `input_batches`. None means that the input has ended."""
     return await trio.to_thread.run_sync(next, batches, None, abandon_on_cancel=True)
 
 
@@ -173,3 +186,99 @@ class ProgressBar:
         if self._due:
             self._due = 0.0
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
+
+
+# The formats of lines: payloads in, blocks out. Both work on many at a time.
+
+
+def _raw_payloads(chunks: Iterable[bytes], cluster: Callable[[], Cluster]) -> Iterator[list[bytes]]:
+    """Each line's bytes without the newline. A line over the limit is logged and left out."""
+    warned = False
+    for first, lines, limit in _split(chunks, cluster, lambda limit: limit):
+        if first == 1 and lines[0].startswith((codecs.BOM_UTF8, *_UTF16_MARKS)):
+            _log.warning("line 1 starts with a byte-order mark, which stays in its payload")
+        if not warned and lines[0].endswith(b"\r"):
+            warned = True
+            _log.warning("line %d ends in a carriage return, which stays in its payload", first)
+        if max(map(len, lines)) > limit:
+            lines = [line for at, line in enumerate(lines, first) if _fits(at, len(line), limit)]
+        yield lines
+
+
+def _base64_payloads(
+    chunks: Iterable[bytes], cluster: Callable[[], Cluster]
+) -> Iterator[list[bytes]]:
+    """Each line decoded. One that is not base64, or is over the limit, is logged and left out."""
+    for first, lines, limit in _split(chunks, cluster, _longest_base64):
+        payloads, longest = [], _longest_base64(limit)
+        for number, line in enumerate(lines, first):
+            if len(line) > longest:
+                _too_large(number, limit)
+                continue
+            try:
+                text = line.removeprefix(codecs.BOM_UTF8).strip()
+                payload = binascii.a2b_base64(text, strict_mode=True)
+            except binascii.Error as error:
+                why = "it holds zero bytes, as UTF-16 does" if 0 in line else error
+                _log.error("line %d was left out: it is not base64 (%s)", number, why)
+                continue
+            if _fits(number, len(payload), limit):
+                payloads.append(payload)
+        yield payloads
+
+
+def _longest_base64(limit: int) -> int:
+    return 4 * (limit // 3 + 1) + _BASE64_SLACK
+
+
+_FORMATS = {"raw": _raw_payloads, "base64": _base64_payloads}
+
+
+def add_format(parser: argparse._ActionsContainer) -> None:
+    help = "of each input line (default: raw)"
+    parser.add_argument("--format", choices=_FORMATS, default="raw", help=help)
+
+
+def input_batches(format: str, cluster: Callable[[], Cluster]) -> Iterator[list[bytes]]:
+    """The payloads of standard input, within the limit of the cluster in force by then."""
+    return _FORMATS[format](_input_chunks(), cluster)
+
+
+def block_line(block: Block) -> bytes:
+    """One JSON object and a newline. `set_ends` counts the payloads that the line has."""
+    left_out = sorted(
+        block.repeats.union(at for at, opened in block.verdicts.items() if not opened)
+    )
+    ends = [end - bisect_left(left_out, end) for end in block.delivery.set_ends]
+    return block_json(block, set_ends=ends) + b"\n"
+
+
+def _split(
+    chunks: Iterable[bytes], cluster: Callable[[], Cluster], longest: Callable[[int], int]
+) -> Iterator[tuple[int, list[bytes], int]]:
+    """Runs of lines, each with the number of its first and the limit on a payload by then.
+
+    A line that is too long is cut. The limit then stays until it ends, so that no part of it fits.
+    """
+    number, unfinished, limit = 1, bytearray(), 0
+    for chunk in chunks:
+        lines = chunk.split(b"\n")
+        if len(unfinished) <= longest(limit):
+            limit = cluster().limits.max_payload
+            unfinished += lines[0]
+        if len(lines) > 1:
+            lines[0], unfinished = bytes(unfinished), bytearray(lines.pop())
+            yield number, lines, limit
+            number += len(lines)
+    if unfinished:
+        yield number, [bytes(unfinished)], limit
+
+
+def _fits(number: int, size: int, limit: int) -> bool:
+    if size > limit:
+        _too_large(number, limit)
+    return size <= limit
+
+
+def _too_large(number: int, limit: int) -> None:
+    _log.error("line %d was left out: it is too large, over the limit of %d bytes", number, limit)

@@ -3,7 +3,7 @@
 It holds no member's key, and believes nothing from a gateway that the cluster file does not prove.
 """
 
-from qofab._system.extras import require_extra
+from qofab._system.errors import require_extra
 
 require_extra("gateway", "the client", "anyio", "sniffio", "websockets")
 

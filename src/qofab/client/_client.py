@@ -14,7 +14,7 @@ from qofab._host.executor import Executor, check_application
 from qofab._kernel.misuse import check_payloads
 from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import Result
-from qofab._system.groups import ungrouped
+from qofab._system.errors import ungrouped
 from qofab._system.log import RateLimitedLog
 from qofab.client._calls import Call, Failure, OnDemand, Proof
 from qofab.client._follower import BlockReader
@@ -28,7 +28,7 @@ from qofab.errors import PrunedError, RefusedError, UsageError
 from qofab.events import Block, Outcome
 from qofab.sealing._envelope import MAX_LABEL, committee_of, is_envelope
 from qofab.sealing._seal import seal as seal_payload
-from qofab.storage._contract import check_height
+from qofab.storage import check_height
 
 Label: TypeAlias = bytes | Callable[[bytes], bytes]
 

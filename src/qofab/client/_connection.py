@@ -13,7 +13,7 @@ from websockets.exceptions import ConnectionClosed
 from qofab._base import stream
 from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.closing import Closing
-from qofab._system.groups import first_error
+from qofab._system.errors import first_error
 from qofab._system.log import RateLimitedLog
 from qofab.client._calls import Backlog, Batch, Signal
 from qofab.client._clusters import Clusters

@@ -16,7 +16,7 @@ from qofab._ledger.prover import keep_latest
 from qofab._proofs.attestation import CHALLENGE_SIZE
 from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import BlockResults, Result, SignedAnswer
-from qofab._system.groups import ungrouped
+from qofab._system.errors import ungrouped
 from qofab.client._calls import OnDemand, Proof
 from qofab.client._gateways import Gateways, Question
 from qofab.errors import ConfigError, RefusedError

@@ -17,8 +17,8 @@ from websockets.proxy import get_proxy, parse_proxy
 from websockets.uri import parse_uri
 
 from qofab._base import stream
-from qofab._base.address import split_address
 from qofab._base.limits import MIB
+from qofab._base.parameters import split_address
 from qofab.errors import ConfigError
 
 Socket: TypeAlias = (

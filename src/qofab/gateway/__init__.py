@@ -4,7 +4,7 @@
 which ask the node through `_service`, within the limits that `_quotas` keeps.
 """
 
-from qofab._system.extras import require_extra
+from qofab._system.errors import require_extra
 
 require_extra("gateway", "the gateway", "anyio", "h11", "prometheus_client", "websockets")
 

@@ -11,7 +11,7 @@ import anyio
 import attrs
 
 from qofab._base.limits import KIB
-from qofab._system.groups import ungrouped
+from qofab._system.errors import ungrouped
 
 _T = TypeVar("_T")
 

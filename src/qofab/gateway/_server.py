@@ -10,8 +10,8 @@ import attrs
 import trio
 
 from qofab._base import stream
-from qofab._base.address import split_address
 from qofab._base.limits import KIB
+from qofab._base.parameters import split_address
 from qofab._base.settings import GatewayLimits
 from qofab._system.log import RateLimitedLog
 from qofab.errors import TransportError, UsageError

@@ -15,7 +15,7 @@ from qofab._base import stream
 from qofab._base.limits import ANSWER_BYTES
 from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.result import BlockResults, SignedAnswer
-from qofab._system.groups import first_error
+from qofab._system.errors import first_error
 from qofab.errors import ApplicationError, PrunedError, QofabError, RefusedError
 from qofab.gateway._http import Refusal, Request
 from qofab.gateway._quotas import SMALL, Account, Claim

@@ -1,16 +1,36 @@
-"""An ordering rule as a machine of its own: it checks its input and remembers what it delivered."""
+"""The choice of an ordering rule, and a rule as a machine of its own, which checks its input."""
 
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from itertools import filterfalse
 from typing import TypeVar
 
 import attrs
 
 from qofab._base.ids import Numbered
+from qofab._base.parameters import check_parameters
 from qofab.errors import UsageError
-from qofab.ordering._rules import make_rule
+from qofab.ordering._stream import StreamRule
+from qofab.ordering._table import Rule
 
 _T = TypeVar("_T")
+
+
+def make_rule(
+    n: int,
+    f: int,
+    kappa: int,
+    rule: str,
+    lists: Sequence[Sequence[bytes]] | None = None,
+    owed: Iterable[bytes] = (),
+) -> Rule:
+    """Make a rule: a new one, or one that goes on from an earlier one's `lists()` and `owed()`."""
+    check_parameters(n, f, kappa, rule)
+    pending = [()] * n if lists is None else lists
+    if rule == "paper":
+        from qofab.ordering._paper import PaperRule  # networkx is slow to import
+
+        return PaperRule(n, f, kappa, pending, [])
+    return StreamRule(n, f, kappa, pending, sorted(owed))
 
 
 def _freeze(lists: Iterable[Iterable[bytes]]) -> tuple[tuple[bytes, ...], ...]:

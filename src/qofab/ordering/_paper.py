@@ -13,14 +13,10 @@ import networkx as nx
 import numpy as np
 
 from qofab._base.ids import Flags, Numbered, as_array
-from qofab.ordering._table import Table
+from qofab.ordering._table import Rule, Table
 
 
-class PaperRule:
-    def __init__(self, n: int, f: int, kappa: int, lists: list[list[bytes]]) -> None:
-        self._n, self._f, self._kappa = n, f, kappa
-        self._pending = Numbered.of(lists)
-
+class PaperRule(Rule):
     def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
         n, f, kappa = self._n, self._f, self._kappa
         table = Table(self._pending, entries)
@@ -49,12 +45,6 @@ class PaperRule:
                 H.remove_node(w)
         self._pending = table.without(as_array(delivered))
         return V[delivered].tolist(), set_ends
-
-    def lists(self) -> list[list[bytes]]:
-        return self._pending.spelt()
-
-    def owed(self) -> list[bytes]:
-        return []
 
 
 def _without_shortcuts(edges: Flags) -> Iterator[tuple[int, int]]:

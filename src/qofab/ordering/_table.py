@@ -1,9 +1,10 @@
-"""The pending lists as a matrix, so that both rules can count votes in bulk.
+"""What both rules share: the pending lists, and those as a matrix, to count votes in bulk.
 
 Ids are numbered in order of first appearance, never by hash. An id that a list lacks gets a
 position after all real ones, which makes a vote a single comparison.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from itertools import count, repeat
 
@@ -57,3 +58,29 @@ class Table:
         places = np.arange(1, self.missing, dtype=narrowest)
         for row, numbers in zip(self.positions, self._lists, strict=True):
             row[numbers] = places[: len(numbers)]
+
+
+class Rule(ABC):
+    """Holds the pending ids. Remembering the delivered ones is left to the caller."""
+
+    def __init__(
+        self, n: int, f: int, kappa: int, lists: Sequence[Sequence[bytes]], owed: list[bytes]
+    ) -> None:
+        self._n, self._f, self._kappa = n, f, kappa
+        self._pending = Numbered.of(lists)
+        self._owed = owed
+
+    @abstractmethod
+    def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
+        """Append each list's new entries; return the ids now delivered and the fair sets' ends.
+
+        No entry may be an id that an earlier step delivered. Repeats within a list are dropped.
+        """
+
+    def lists(self) -> list[list[bytes]]:
+        """Each list's pending ids. The rule never changes the result, and nor may the caller."""
+        return self._pending.spelt()
+
+    def owed(self) -> list[bytes]:
+        """The pending ids that the open fair set still waits for, sorted."""
+        return self._owed

@@ -1,9 +1,12 @@
-"""The transport contract. The transports are in `memory`, `tcp` and `zeromq`."""
+"""The transport contract, and the choice of one. They are in `memory`, `tcp` and `zeromq`."""
 
+import socket
 from collections.abc import Callable
 from typing import Protocol
 
 import trio
+
+from qofab.cluster import Cluster, NodeKey
 
 __all__ = ["Transport"]
 
@@ -32,3 +35,31 @@ class Transport(Protocol):
 
     def send(self, to: int, frame: bytes) -> None:
         """Try to send `frame`, without waiting or raising. Drop it if too much is queued."""
+
+
+def make_transport(name: str, cluster: Cluster, key: NodeKey, listen: str | None) -> Transport:
+    if name == "tcp":
+        from qofab.transports.tcp import TcpTransport
+
+        return TcpTransport(cluster, key, listen=listen)
+    from qofab.transports.zeromq import ZmqTransport
+
+    return ZmqTransport(cluster, key, listen=listen)
+
+
+def free_ports(count: int) -> list[int]:
+    """Loopback ports that the system will lend to nobody else for about a minute.
+
+    Each is left in TIME_WAIT, so listening on it takes SO_REUSEADDR, as a restart does anyway.
+    """
+    ports = []
+    for _ in range(count):
+        with socket.create_server(("127.0.0.1", 0)) as server:
+            ports.append(server.getsockname()[1])
+            with socket.create_connection(server.getsockname()):
+                server.accept()[0].close()
+    return ports
+
+
+def free_addresses(count: int) -> list[str]:
+    return [f"127.0.0.1:{port}" for port in free_ports(count)]

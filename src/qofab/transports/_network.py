@@ -19,9 +19,9 @@ from typing import Protocol
 import attrs
 import trio
 
-from qofab._base.address import split_address
-from qofab._base.queue import FrameQueue
+from qofab._base.parameters import split_address
 from qofab._kernel import wire
+from qofab._kernel.wire import FrameQueue
 from qofab._system.log import RateLimitedLog
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError

@@ -10,7 +10,7 @@ from functools import partial
 
 import trio
 
-from qofab._base.queue import FrameQueue
+from qofab._kernel.wire import FrameQueue
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import TransportError
 from qofab.transports import Transport

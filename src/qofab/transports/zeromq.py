@@ -3,25 +3,33 @@
 A node receives on one ROUTER and sends on a DEALER for each peer. A DEALER serves for one
 connection only, since libzmq loses messages silently when it reconnects. Its first message names
 the wire version, and the others carry the same stream of frames and pings as a TCP link.
+
+A socket's descriptor signals only that something has changed, and any call on the socket may use
+that signal up. So a task waits on it only straight after finding that there is nothing to do.
 """
 
 import secrets
 import socket
-from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+import struct
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
+from typing import TypeAlias
 
 import attrs
 import trio
 from nacl.bindings import crypto_scalarmult_base
 
-from qofab._base.limits import KIB, READ_BYTES
-from qofab._system.extras import require_extra
+from qofab._base.limits import KIB, READ_BYTES, WRITE_BYTES, ZMQ_MESSAGES
+from qofab._system.errors import require_extra
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.errors import ConfigError, TransportError
-from qofab.transports._descriptors import withheld_from_children
+from qofab.transports._descriptors import borrowed, withheld_from_children
 from qofab.transports._links import (
     PING,
     CredentialsError,
+    Incoming,
     LinkError,
     Unpacker,
     VersionError,
@@ -35,18 +43,6 @@ require_extra("zmq", "the ZeroMQ transport", "zmq")
 
 import zmq  # noqa: E402
 
-from qofab.transports._zmq import (  # noqa: E402
-    NOBLOCK,
-    Accepted,
-    Context,
-    DealerLink,
-    Socket,
-    monitoring,
-    next_event,
-    next_message,
-    open_socket,
-)
-
 __all__ = ["ZmqTransport"]
 
 _ROUTER_EVENTS = zmq.EVENT_ACCEPTED | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL
@@ -58,6 +54,160 @@ _DEALER_EVENTS = (
     | zmq.EVENT_HANDSHAKE_FAILED_AUTH
     | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 )
+
+_Socket: TypeAlias = "zmq.Socket[bytes]"
+_Context: TypeAlias = "zmq.Context[zmq.Socket[bytes]]"
+
+_NOBLOCK = int(zmq.NOBLOCK)
+
+_EVENT = struct.Struct("=HI")
+_CURVE_OVERHEAD = KIB
+
+
+def _open_socket(context: _Context, kind: int) -> _Socket:
+    """A socket with bounded queues, which closes at once."""
+    sock = context.socket(kind)
+    sock.linger = 0
+    sock.sndhwm = sock.rcvhwm = ZMQ_MESSAGES
+    sock.maxmsgsize = WRITE_BYTES + _CURVE_OVERHEAD
+    return sock
+
+
+async def _next_message(sock: _Socket) -> list[bytes]:
+    await trio.lowlevel.checkpoint()
+    while True:
+        with suppress(zmq.Again):
+            return sock.recv_multipart(_NOBLOCK)
+        await trio.lowlevel.wait_readable(sock.fileno())
+
+
+async def _next_event(monitor: _Socket) -> tuple[int, int]:
+    """The kind of the event and its value."""
+    return _EVENT.unpack((await _next_message(monitor))[0])
+
+
+@contextmanager
+def _monitoring(sock: _Socket, events: int) -> Iterator[_Socket]:
+    """A socket that reports these events of `sock`."""
+    address = f"inproc://monitor-{secrets.token_hex(16)}"
+    with _open_socket(sock.context, zmq.PAIR) as monitor:
+        sock.monitor(address, events)
+        monitor.connect(address)
+        try:
+            yield monitor
+        finally:
+            # libzmq's thread blocks on a full monitor, and holds a lock that stopping it needs.
+            with suppress(zmq.Again):
+                while True:
+                    monitor.recv(_NOBLOCK)
+            sock.monitor(None, 0)
+
+
+class _DealerLink:
+    """Carries a stream of bytes in short messages, since libzmq's limits count messages."""
+
+    def __init__(self, dealer: _Socket) -> None:
+        self._dealer = dealer
+        self._waiting = trio.CancelScope()
+        self.unsent: deque[bytes] = deque()
+
+    def write(self, data: bytes) -> bool:
+        for start in range(0, len(data), WRITE_BYTES):
+            self.unsent.append(data[start : start + WRITE_BYTES])
+        return self._send()
+
+    async def drain(self) -> None:
+        await trio.lowlevel.checkpoint()
+        while not self._send():
+            if not int(self._dealer.get(zmq.EVENTS)) & zmq.POLLOUT:
+                with trio.CancelScope() as self._waiting:
+                    await trio.lowlevel.wait_readable(self._dealer.fileno())
+
+    def take_answers(self) -> bool:
+        """Whether the other end has sent anything since the last call."""
+        self._waiting.cancel()
+        answers = 0
+        with suppress(zmq.Again):
+            while answers < ZMQ_MESSAGES:
+                self._dealer.recv(_NOBLOCK)
+                answers += 1
+        return answers > 0
+
+    def _send(self) -> bool:
+        try:
+            while self.unsent:
+                self._dealer.send(self.unsent[0], _NOBLOCK)
+                self.unsent.popleft()
+        except zmq.Again:
+            return False
+        return True
+
+
+_Ends = tuple[tuple[str, int], tuple[str, int]]
+
+
+@attrs.frozen
+class _Descriptor:
+    ends: _Ends
+    watch: Watch
+    withheld: ExitStack = attrs.Factory(ExitStack)
+
+
+class _Accepted:
+    """A hold on the connections that libzmq accepts, which it neither limits nor lets us close.
+
+    libzmq tells us their descriptors, and shutting one down makes it drop that connection. It may
+    have closed a descriptor since, and the number may be in other use, so we look at both ends each
+    time.
+    """
+
+    def __init__(self, incoming: Incoming) -> None:
+        self.listening: set[tuple[str, int]] = set()
+        self._incoming = incoming
+        self._connections: dict[int, _Descriptor] = {}
+
+    def watch(self, descriptor: int, host: str | None = None) -> Watch | None:
+        """The watch on `descriptor`, if that is now a connection to us, and from `host`."""
+        try:
+            with borrowed(descriptor) as sock:
+                ends = (local, port), (remote, _) = _ends(sock)
+        except OSError:
+            return None
+        ours = any((name, port) in self.listening for name in (local, "0.0.0.0", "::"))
+        if not ours or host not in (None, remote):
+            return None
+        known = self._connections.get(descriptor)
+        if known is None or known.ends != ends:
+            if known is not None:
+                known.watch.close()
+            known = _Descriptor(ends, Watch(partial(self._close, descriptor, ends)))
+            known.withheld.enter_context(withheld_from_children(descriptor))
+            self._connections[descriptor] = known
+            self._incoming.add(known.watch, remote)
+        return known.watch
+
+    def tick(self) -> None:
+        for connection in list(self._connections.values()):
+            connection.watch.tick()
+
+    def close(self) -> None:
+        for connection in list(self._connections.values()):
+            connection.watch.close()
+
+    def _close(self, descriptor: int, ends: _Ends) -> None:
+        known = self._connections.get(descriptor)
+        if known is not None and known.ends == ends:
+            self._incoming.remove(self._connections.pop(descriptor).watch)
+            known.withheld.close()
+            with suppress(OSError), borrowed(descriptor) as sock:
+                if _ends(sock) == ends:
+                    sock.shutdown(socket.SHUT_RDWR)
+
+
+def _ends(sock: socket.socket) -> _Ends:
+    if sock.family not in (socket.AF_INET, socket.AF_INET6):
+        raise OSError("not an internet socket")
+    return sock.getsockname()[:2], sock.getpeername()[:2]
 
 
 @attrs.define
@@ -78,9 +228,9 @@ class ZmqTransport(NetworkTransport):
     message of many parts, so until then a faulty member can fill memory with one.
     """
 
-    _context: Context
-    _accepted: Accepted
-    _router: Socket
+    _context: _Context
+    _accepted: _Accepted
+    _router: _Socket
     _sockets: ExitStack
 
     def __init__(
@@ -121,15 +271,15 @@ class ZmqTransport(NetworkTransport):
         # The ports close last, since libzmq aborts if one is shut down while it listens there.
         with ExitStack() as ports, ExitStack() as stack:
             listeners = await self._begin(ports)
-            self._accepted = Accepted(self._incoming)
+            self._accepted = _Accepted(self._incoming)
             stack.callback(self._accepted.close)
             try:
                 self._context = stack.enter_context(zmq.Context())
                 self._context.set(zmq.MAX_SOCKETS, KIB + 8 * self._cluster.n)
-                zap = stack.enter_context(open_socket(self._context, zmq.REP))
+                zap = stack.enter_context(_open_socket(self._context, zmq.REP))
                 zap.bind("inproc://zeromq.zap.01")
-                router = stack.enter_context(open_socket(self._context, zmq.ROUTER))
-                monitor = stack.enter_context(monitoring(router, _ROUTER_EVENTS))
+                router = stack.enter_context(_open_socket(self._context, zmq.ROUTER))
+                monitor = stack.enter_context(_monitoring(router, _ROUTER_EVENTS))
                 router.curve_server = True
                 router.curve_secretkey = self._secret
                 router.zap_domain = b"qofab"
@@ -159,20 +309,20 @@ class ZmqTransport(NetworkTransport):
         except (zmq.ZMQError, OSError) as error:
             raise TransportError(f"ZeroMQ cannot start: {error}") from error
 
-    async def _authenticate(self, zap: Socket) -> None:
+    async def _authenticate(self, zap: _Socket) -> None:
         """Let members in. libzmq marks their messages with the "User-Id" that we give here."""
         while True:
-            version, request, _, host, _, mechanism, *credentials = await next_message(zap)
+            version, request, _, host, _, mechanism, *credentials = await _next_message(zap)
             if mechanism == b"CURVE" and credentials[0] in self._by_credential:
                 status, user = b"200", credentials[0].hex().encode()
             else:
                 status, user = b"400", b""
                 self._warn_of_stranger(host.decode(errors="replace"))
-            zap.send_multipart([version, request, status, b"", user, b""], NOBLOCK)
+            zap.send_multipart([version, request, status, b"", user, b""], _NOBLOCK)
 
-    async def _follow_connections(self, monitor: Socket) -> None:
+    async def _follow_connections(self, monitor: _Socket) -> None:
         while True:
-            event, value = await next_event(monitor)
+            event, value = await _next_event(monitor)
             if event == zmq.EVENT_ACCEPTED:
                 self._accepted.watch(value)
             elif value == zmq.PROTOCOL_ERROR_ZMTP_CRYPTOGRAPHIC:
@@ -185,20 +335,20 @@ class ZmqTransport(NetworkTransport):
             for caller in self._callers.values():
                 caller.awaits_answer = True
 
-    async def _read(self, router: Socket, receive: Callable[[int, bytes], None]) -> None:
+    async def _read(self, router: _Socket, receive: Callable[[int, bytes], None]) -> None:
         descriptor, taken = router.fileno(), 0
         while True:
             try:
-                route = router.recv(NOBLOCK)
+                route = router.recv(_NOBLOCK)
             except zmq.Again:
                 taken = 0
                 with trio.CancelScope() as self._reading:
                     await trio.lowlevel.wait_readable(descriptor)
                 continue
-            message = router.recv(NOBLOCK, copy=False)
+            message = router.recv(_NOBLOCK, copy=False)
             last = message
             while last.more:
-                last = router.recv(NOBLOCK, copy=False)
+                last = router.recv(_NOBLOCK, copy=False)
             if peer := self._by_credential.get(bytes.fromhex(str(message.get("User-Id")))):
                 for frame in self._unpack(route, peer, message):
                     if not peer.retired:
@@ -228,7 +378,7 @@ class ZmqTransport(NetworkTransport):
         caller.watch.heard()
         if caller.awaits_answer:
             caller.awaits_answer = False
-            self._router.send_multipart([route, PING], NOBLOCK)
+            self._router.send_multipart([route, PING], _NOBLOCK)
         return frames
 
     def _greet(self, route: bytes, peer: Peer, hello: zmq.Frame) -> None:
@@ -240,16 +390,16 @@ class ZmqTransport(NetworkTransport):
     async def _dial(self, peer: Peer, host: str, port: int) -> None:
         with ExitStack() as stack:
             try:
-                dealer = stack.enter_context(open_socket(self._context, zmq.DEALER))
-                monitor = stack.enter_context(monitoring(dealer, _DEALER_EVENTS))
+                dealer = stack.enter_context(_open_socket(self._context, zmq.DEALER))
+                monitor = stack.enter_context(_monitoring(dealer, _DEALER_EVENTS))
                 self._connect(dealer, peer, _endpoint(host, port))
             except zmq.ZMQError as error:
                 raise LinkError(str(error)) from error
             if not await self._handshake(monitor, peer, stack):
                 raise LinkError("it cannot be reached")
-            await self._use(DealerLink(dealer), monitor, peer)
+            await self._use(_DealerLink(dealer), monitor, peer)
 
-    def _connect(self, dealer: Socket, peer: Peer, endpoint: str) -> None:
+    def _connect(self, dealer: _Socket, peer: Peer, endpoint: str) -> None:
         dealer.curve_secretkey = self._secret
         dealer.curve_publickey = self._me.curve_key
         dealer.curve_serverkey = peer.member.curve_key
@@ -260,13 +410,13 @@ class ZmqTransport(NetworkTransport):
         dealer.handshake_ivl = 0
         dealer.connect(endpoint)
 
-    async def _handshake(self, monitor: Socket, peer: Peer, stack: ExitStack) -> bool:
+    async def _handshake(self, monitor: _Socket, peer: Peer, stack: ExitStack) -> bool:
         event = None
         with trio.move_on_after(self._timeout):
-            event, descriptor = await next_event(monitor)
+            event, descriptor = await _next_event(monitor)
             if event == zmq.EVENT_CONNECTED:
                 stack.enter_context(withheld_from_children(descriptor))
-                event, _ = await next_event(monitor)
+                event, _ = await _next_event(monitor)
         if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
             raise CredentialsError("it refuses our key")
         if event != zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL:
@@ -278,15 +428,15 @@ class ZmqTransport(NetworkTransport):
         self._broke_off.add(peer)
         return False
 
-    async def _use(self, link: DealerLink, monitor: Socket, peer: Peer) -> None:
+    async def _use(self, link: _DealerLink, monitor: _Socket, peer: Peer) -> None:
         link.write(protocol_name(self._version).encode())
         async with trio.open_nursery() as nursery:
             nursery.start_soon(self._serve, peer, link)
             nursery.start_soon(self._ping, link, Watch(nursery.cancel_scope.cancel))
-            await next_event(monitor)
+            await _next_event(monitor)
             raise LinkError("it closed the connection")
 
-    async def _ping(self, link: DealerLink, watch: Watch) -> None:
+    async def _ping(self, link: _DealerLink, watch: Watch) -> None:
         while True:
             await trio.sleep(self._ping_interval)
             if link.take_answers():

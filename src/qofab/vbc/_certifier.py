@@ -1,8 +1,11 @@
-"""Certificates for decisions that come without one.
+"""Certificates for decisions that come without one: those of "async" and of the host's consensus.
 
 A node that knows the decision signs it and tells everyone. One that hears the same from f + 1
 nodes knows it too. A quorum of these signatures is the certificate.
 """
+
+from collections.abc import Callable
+from typing import Protocol
 
 import attrs
 
@@ -14,8 +17,8 @@ from qofab._kernel.outbox import Outbox
 from qofab._kernel.signing import Statement
 from qofab._kernel.tally import Tally
 from qofab._kernel.wire import message
-from qofab.events import FaultKind
-from qofab.vbc._decision import Decision, commit_statement, value_digest
+from qofab.events import FaultKind, Propose
+from qofab.vbc._decision import Decision, Validity, commit_statement, value_digest
 
 
 @message(19)
@@ -71,3 +74,60 @@ class Certifier:
     def _count_own(self, own: Attest) -> None:
         self.own, self._statement = own, own.statement(self._epoch.me)
         self._tally.add(self._epoch.me, self._statement, own.signature, checked=True)
+
+
+class HostConsensus(Protocol):
+    """One node's access to a consensus that the host already has."""
+
+    def propose(
+        self,
+        round: int,
+        value: bytes,
+        valid: Callable[[bytes], bool],
+        decide: Callable[[bytes], None],
+    ) -> None:
+        """Offer `value` for `round` and return at once. Call `decide`, now or later.
+
+        Every correct node must get the same value for a round, and one that passes `valid`.
+        A node may propose for a round that was decided long ago, or, after a restart, propose
+        again with another value: `decide` must then get that round's one decision.
+        """
+
+
+class HostEngine:
+    messages = (Attest,)
+    view = 0
+    leader = None
+
+    def __init__(self, epoch: Epoch, outbox: Outbox, valid: Validity) -> None:
+        self._epoch = epoch
+        self._outbox = outbox
+        self.enter(0)
+
+    @property
+    def has_committed(self) -> bool:
+        return self._certifier.own is not None
+
+    def enter(self, round: int) -> None:
+        self._round = round
+        self._certifier = Certifier(self._epoch, self._outbox, round)
+
+    def leave(self, decision: Decision) -> None:
+        pass
+
+    def propose(self, value: bytes) -> None:
+        self._outbox.emit(Propose(self._round, value))
+
+    def decide(self, value: bytes) -> None:
+        self._certifier.attest(value)
+
+    def receive(self, sender: int, message: Attest) -> None:
+        self._certifier.receive(sender, message)
+
+    def advance(self) -> Decision | None:
+        return self._certifier.decision()
+
+    def resend(self, overdue: bool) -> bool:
+        if overdue:
+            self._certifier.resend()
+        return self.has_committed

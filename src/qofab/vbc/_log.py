@@ -26,8 +26,8 @@ from qofab._peers.fetch import Fetcher
 from qofab._peers.positions import Claims
 from qofab.events import Decide, FaultKind, Propose
 from qofab.vbc._async import Smvba
+from qofab.vbc._certifier import HostEngine
 from qofab.vbc._decision import Decision, Engine, Predicate, Validity, decision_key
-from qofab.vbc._host import HostEngine
 from qofab.vbc._pbft import Pbft
 
 _ENGINES: dict[str, Callable[[Epoch, Outbox, Validity], Engine]] = {

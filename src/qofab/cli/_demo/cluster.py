@@ -4,29 +4,34 @@ import base64
 import binascii
 import json
 import os
+import random
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import AsyncExitStack, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import attrs
+import msgpack
 import trio
 
 from qofab._base.ids import ID_SIZE, split_ids
 from qofab._base.limits import MIB
-from qofab.cli._demo.input import as_received
-from qofab.cli._demo.trace import Entry, read_trace
 from qofab.errors import QofabError
 from qofab.events import Deliver
 
 NODES = 4
 VICTIM = 3
 
+_SPREAD = 4
+"""A payload reaches a node up to this many places late."""
 _PATIENCE = 60
 """Seconds without any progress after which the demo gives up."""
 _PROGRESS_INTERVAL = 2
+
+_Traced: TypeAlias = tuple[int, Deliver | bytes]
+"""Nanoseconds, and the delivery that had been stored by then, or the frame about to be sent."""
 
 
 @attrs.define
@@ -38,7 +43,7 @@ class Record:
     received: list[bytes] = attrs.Factory(list)
     opened: list[bytes] = attrs.Factory(list)
     """The payloads of its blocks."""
-    trace: list[Entry] = attrs.Factory(list)
+    trace: list[_Traced] = attrs.Factory(list)
     """Only if the payloads are sealed. `deliveries` then come from it, to hold the envelopes."""
     height: int = 0
 
@@ -60,7 +65,7 @@ class Demo:
         self._total = len(payloads)
         self._sealed = sealed
         lines = list(map(base64.b64encode, payloads)) if sealed else payloads
-        self._inputs = [as_received(lines, node) for node in range(NODES)]
+        self._inputs = [_as_received(lines, node) for node in range(NODES)]
         self._ready = [trio.Event() for _ in range(NODES)]
         self._finished = [trio.Event() for _ in range(NODES)]
         self._killed = trio.Event()
@@ -85,7 +90,7 @@ class Demo:
             joined = (self._folder / f"node{node}.order").read_bytes()
             record.received = split_ids(joined[: len(joined) // ID_SIZE * ID_SIZE])
             if self._sealed:
-                record.trace = list(read_trace(self._folder / f"node{node}.trace"))
+                record.trace = list(_read_trace(self._folder / f"node{node}.trace"))
                 stored = [what for _, what in record.trace if isinstance(what, Deliver)]
                 record.deliveries = stored[: record.height]
 
@@ -160,12 +165,26 @@ class Demo:
         return "".join(f"\n  node {node}: {line}" for line in lines[-5:])
 
 
+def _as_received(payloads: Sequence[bytes], node: int) -> list[bytes]:
+    """The payloads in the slightly different order in which they reach `node`."""
+    pick = random.Random(node)
+    arrivals = [place + _SPREAD * pick.random() for place in range(len(payloads))]
+    return [payloads[place] for place in sorted(range(len(payloads)), key=arrivals.__getitem__)]
+
+
 async def _end(process: trio.Process) -> None:
     process.kill()
     with trio.CancelScope(shield=True):
         await process.wait()
         for pipe in filter(None, (process.stdin, process.stdout)):
             await pipe.aclose()
+
+
+def _read_trace(path: Path) -> Iterator[_Traced]:
+    """The last entry of a node that was killed may be cut short, and is then left out."""
+    with path.open("rb") as file:
+        for at, what in msgpack.Unpacker(file, use_list=False):
+            yield at, what if isinstance(what, bytes) else Deliver(*what)
 
 
 def _note(record: Record, line: dict[str, Any]) -> None:

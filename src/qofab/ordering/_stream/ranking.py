@@ -75,7 +75,7 @@ def contested(ranking: Ranking, quorum: int) -> Flags:
     An arc too many is harmless. It only leaves more runs to the walk.
     """
     runs, positions = np.arange(len(ranking.first)), ranking.positions
-    # A blocker's `early` is below the `late` of what it blocks: see `fast`.
+    # A blocker's `early` is below the `late` of what it blocks: see `_stream`.
     farthest = np.minimum.accumulate(ranking.early[::-1])[::-1].searchsorted(ranking.late) - 1
     distances = (farthest - runs)[: ranking.ready]
     # `reach` is where each run's longest arc ends. First come the runs whose ranks mingle with it,

@@ -15,7 +15,7 @@ from qofab._base.ids import ID_SIZE
 from qofab._base.limits import MAX_ITEMS
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver, Floors, Persist
-from qofab.storage._contract import check_floors, check_height
+from qofab.storage import check_floors, check_height
 from qofab.storage._sqlite import files
 from qofab.storage._sqlite.index import Forgetting, Generations, IndexExtent
 from qofab.storage._sqlite.tables import DamageError, Database, Records, SqlTable, lay_out

@@ -8,7 +8,7 @@ from typing import TypeAlias
 
 import trio
 
-from qofab._system.groups import first_error
+from qofab._system.errors import first_error
 from qofab.testing._conformance.transports import NamedCase
 from qofab.vbc import HostConsensus
 

@@ -14,11 +14,10 @@ import attrs
 import trio
 
 from qofab._base.limits import KIB, MIB
-from qofab._system.groups import first_error
+from qofab._system.errors import first_error
 from qofab._system.keygen import generate_cluster, generate_key, make_member
 from qofab.cluster import Cluster, Member, NodeKey
-from qofab.transports import Transport
-from qofab.transports._choice import free_addresses
+from qofab.transports import Transport, free_addresses
 
 MakeTransport = Callable[[Cluster, NodeKey], Transport]
 R = TypeVar("R")

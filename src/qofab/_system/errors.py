@@ -1,7 +1,23 @@
-"""Taking errors out of the exception groups that nurseries put them in."""
+"""Plain errors in place of a failed import, and of the groups that nurseries put errors in."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
+
+from qofab.errors import TransportError
+
+
+class MissingExtraError(TransportError, ImportError):
+    pass
+
+
+def require_extra(extra: str, part: str, *modules: str) -> None:
+    """For a part that needs an optional library."""
+    if missing := [module for module in modules if find_spec(module) is None]:
+        raise MissingExtraError(
+            f"{part} needs {', '.join(missing)}: install the extra with "
+            f"`pip install 'qofab[{extra}]'`"
+        )
 
 
 @contextmanager

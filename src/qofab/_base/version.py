@@ -1,3 +1,0 @@
-"""The release. The build reads it from here too."""
-
-VERSION = "0.2.0"
