@@ -5,7 +5,7 @@ from forgery import Member
 
 from qofab._base.limits import MIB, SERVED_BYTES
 from qofab._kernel.wire import type_of
-from qofab._ledger.chain import Outcome
+from qofab._ledger.chain import BlockFacts
 from qofab._sync.archive import Content, Contents, WantBlocks, WantOutlines
 from qofab.events import Block, Deliver
 from qofab.storage import MemoryStore
@@ -68,7 +68,7 @@ def test_false_blocks_cost_a_laggard_one_reading_a_tick_however_many_come():
     ring.blocked = lambda sender, to, frame: type_of(frame) is Contents
     ring.tick(4)
     true = ring.of(0, Deliver)[0]
-    false = Contents(1, (Content(true.payloads, true.set_ends, Outcome(7, ())),))
+    false = Contents(1, (Content(true.payloads, true.set_ends, BlockFacts(7, ())),))
     for _ in range(50):
         ring.feed(3, Member(ring.cluster, ring.keys[0]).says(false))
     assert ring.delivered(3) == [b"a"] and store.reads <= 1

@@ -26,6 +26,7 @@ from qofab._host.application import Application
 from qofab._system.files import load_cluster, load_key
 from qofab.events import Block, Outcome
 from qofab.node import Node, open_node
+from qofab.ordering._table import Rule
 from qofab.storage import MemoryStore, SqliteStore
 from qofab.transports import make_transport
 
@@ -142,20 +143,14 @@ def _reading(node: Node, payloads: int) -> Reading:
     )
 
 
-class _AsListed:
+class _AsListed(Rule):
     """Delivers the entries of a cut list by list, without comparing the lists."""
 
     def step(self, entries: Numbered) -> tuple[list[bytes], list[int]]:
         ids = entries.compact().ids.tolist()
         return ids, [len(ids)] if ids else []
 
-    def lists(self) -> list[list[bytes]]:
-        return []
-
-    def owed(self) -> list[bytes]:
-        return []
-
 
 def leave_out_fairness(node: Node) -> None:
     if parts := node._driver.runner.replica._parts:
-        parts.ledger.sequencer.rule = _AsListed()
+        parts.ledger.sequencer.rule = _AsListed(n=0, f=0, kappa=0, lists=[], owed=[])
