@@ -17,7 +17,7 @@ from qofab._driver.application import RunningApplication
 from qofab._driver.blocks import BlockIterator
 from qofab._driver.loop import Driver
 from qofab._driver.opening_threads import OpeningThreads
-from qofab._driver.snapshots import Snapshots
+from qofab._driver.snapshots import SnapshotCalls
 from qofab._driver.store import SharedStore, raise_closed
 from qofab._host.application import Application, Readable
 from qofab._host.executor import check_application, own_admit
@@ -55,7 +55,7 @@ class Node:
 
     def __init__(self, driver: Driver) -> None:
         self._driver = driver
-        self._snapshots = Snapshots(driver.store, self._ask)
+        self._snapshots = SnapshotCalls(driver.store, self._ask)
         self._app: RunningApplication | None = None
 
     async def submit(self, *payloads: bytes) -> None:

@@ -9,7 +9,7 @@ from vbc_network import Net
 from qofab.vbc._decision import commit_statement, value_digest
 from qofab.vbc._pbft._messages import (
     Commit,
-    Lock,
+    LockedValue,
     Prepare,
     Proposal,
     ViewChange,
@@ -23,7 +23,7 @@ def reports(net, round, view, locks=(None, None, None)):
 
 
 def lock(net, view, value, statement=prepare_statement, round=1):
-    return Lock(
+    return LockedValue(
         view, view, value, net.certificate(statement(round, view, value_digest(view, value)))
     )
 
@@ -82,7 +82,7 @@ def test_a_view_change_that_claims_a_lock_without_proof_is_ignored():
     net = Net("pbft", faulty=[0])
     alone = net.certificate(prepare_statement(1, 0, value_digest(0, b"1:claimed")), [0])
     for certificate in ((), alone * 3):
-        claim = ViewChange(1, 1, Lock(0, 0, b"1:claimed", certificate), b"")
+        claim = ViewChange(1, 1, LockedValue(0, 0, b"1:claimed", certificate), b"")
         net.inject(0, net.correct, net.signed(0, claim))
     net.finish()
     assert net.decisions == {1: b"1:node 1"}

@@ -48,7 +48,7 @@ def seal_all(plan: Plan, cluster: Cluster, folder: Path) -> None:
             file.writelines(seal(cluster, payload) for payload in payloads_of(plan, [burst]))
 
 
-class Envelopes:
+class EnvelopeSupply:
     def __init__(self, plan: Plan, folder: Path) -> None:
         self._path = folder / _ENVELOPES
         self._size = self._path.stat().st_size // plan.envelopes

@@ -33,7 +33,7 @@ def verification_seconds(repeats: int = 1000) -> float:
 
 
 @attrs.frozen
-class Start:
+class StartSignal:
     time: float
     gateways: list[str]
 
@@ -50,7 +50,7 @@ class Reading:
 
 
 @attrs.frozen
-class Report:
+class NodeReport:
     first: Reading
     last: Reading
     verification: float
@@ -87,10 +87,10 @@ def run_child(main: Callable[[], Awaitable[None]], pipe: Connection) -> None:
         pass  # The pipe has closed early: the run was stopped, or another process has failed.
 
 
-async def wait_for_start(pipe: Connection, address: str | None = None) -> Start:
+async def wait_for_start(pipe: Connection, address: str | None = None) -> StartSignal:
     """Say that this process is ready, with its gateway's address, and wait until it is time."""
     pipe.send(address)
     await trio.lowlevel.wait_readable(pipe.fileno())
-    start: Start = pipe.recv()
+    start: StartSignal = pipe.recv()
     await trio.sleep(max(start.time - time.monotonic(), 0))
     return start

@@ -22,7 +22,14 @@ from numpy.typing import NDArray
 
 from qofab._base.limits import MIB
 from qofab._bench.clients import most_late, payloads_of
-from qofab._bench.measure import Histogram, Reading, Report, run_child, take_reading, wait_for_start
+from qofab._bench.measure import (
+    Histogram,
+    NodeReport,
+    Reading,
+    run_child,
+    take_reading,
+    wait_for_start,
+)
 from qofab._bench.plan import Plan
 from qofab._bench.wallets import WAYS
 from qofab._proofs.receipt import verify_receipt
@@ -150,4 +157,4 @@ class _Load:
         if over and not self._reported:
             self._reported = True
             last = take_reading(self._done)
-            self._pipe.send(Report(self._first, last, 0, self._histogram.counts, {}, []))
+            self._pipe.send(NodeReport(self._first, last, 0, self._histogram.counts, {}, []))

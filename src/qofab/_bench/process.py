@@ -11,11 +11,11 @@ from typing import Any
 import trio
 
 from qofab._base.ids import Numbered
-from qofab._bench.clients import Clients, Envelopes, payloads_of
+from qofab._bench.clients import Clients, EnvelopeSupply, payloads_of
 from qofab._bench.measure import (
     Histogram,
+    NodeReport,
     Reading,
-    Report,
     run_child,
     take_reading,
     verification_seconds,
@@ -36,7 +36,7 @@ _DIGESTS = 20_000
 
 
 def main(plan: Plan, folder: Path, number: int, stamps: Any, pipe: Connection) -> None:
-    run_child(lambda: _Process(plan, number, stamps, pipe).run(folder), pipe)
+    run_child(lambda: _MeasuredNode(plan, number, stamps, pipe).run(folder), pipe)
 
 
 class _NoWork(Application):
@@ -44,7 +44,7 @@ class _NoWork(Application):
         return Outcome([b"done"] * len(block.delivery.payloads), block.delivery.digest)
 
 
-class _Process:
+class _MeasuredNode:
     def __init__(self, plan: Plan, number: int, stamps: Any, pipe: Connection) -> None:
         self._plan = plan
         self._number = number
@@ -58,7 +58,7 @@ class _Process:
         plan, name = self._plan, folder / f"node{self._number}"
         cluster, key = load_cluster(folder / "cluster.toml"), load_key(f"{name}.key")
         transport = make_transport(plan.transport, cluster, key, None)
-        supply = Envelopes(plan, folder).of if plan.presealed else partial(payloads_of, plan)
+        supply = EnvelopeSupply(plan, folder).of if plan.presealed else partial(payloads_of, plan)
         with ExitStack() as stack:
             store = (
                 stack.enter_context(SqliteStore(f"{name}.db"))
@@ -128,7 +128,7 @@ class _Process:
                     await node.submit(first_payload)  # It must not be delivered again.
                 samples = self._samples or [verification_seconds(5)]
                 unit, order = sum(samples) / len(samples), self._receive_order
-                report = Report(self._first, last, unit, histogram.counts, dict(digests), order)
+                report = NodeReport(self._first, last, unit, histogram.counts, dict(digests), order)
                 await trio.to_thread.run_sync(self._pipe.send, report)
                 break
         if clients:

@@ -17,7 +17,7 @@ import numpy as np
 
 from qofab._bench import process
 from qofab._bench.clients import STAMPS, seal_all
-from qofab._bench.measure import LATENCY_BINS, Report, Start
+from qofab._bench.measure import LATENCY_BINS, NodeReport, StartSignal
 from qofab._bench.plan import Plan
 from qofab._system.files import save_cluster, save_key
 from qofab._system.keygen import generate_cluster
@@ -29,7 +29,7 @@ _SLOWEST_RATE = 1000
 
 
 @attrs.frozen
-class Result:
+class Figures:
     payloads_a_second: float
     median_ms: float
     p99_ms: float
@@ -48,7 +48,7 @@ class Result:
     """How many places apart a payload is in two nodes' receive orders, on average."""
 
 
-def run(plan: Plan, folder: Path) -> Result:
+def run(plan: Plan, folder: Path) -> Figures:
     """Raises if the nodes disagree. Their files are left in the empty `folder`."""
     addresses = free_addresses(plan.nodes)
     # One epoch, since the unfair case replaces a part of the running one.
@@ -66,7 +66,7 @@ def run(plan: Plan, folder: Path) -> Result:
     return _sum_up(nodes, clients)
 
 
-def _reports(plan: Plan, folder: Path) -> list[Report]:
+def _reports(plan: Plan, folder: Path) -> list[NodeReport]:
     """Those of the nodes, and then that of the clients if they are a process of their own."""
     spawn = multiprocessing.get_context("spawn")
     stamps, pipes = spawn.RawArray("d", 2 * STAMPS), dict[Connection, str]()
@@ -89,7 +89,7 @@ def _reports(plan: Plan, folder: Path) -> list[Report]:
         for pipe in pipes:
             stack.enter_context(pipe)
         gateways = [address for address in _hear_all(pipes, 60) if address]
-        start = Start(time.monotonic() + _TIME_TO_CONNECT, gateways)
+        start = StartSignal(time.monotonic() + _TIME_TO_CONNECT, gateways)
         for pipe in pipes:
             pipe.send(start)
         longest = max(plan.skip, plan.payloads) / min(plan.rate or _SLOWEST_RATE, _SLOWEST_RATE)
@@ -120,14 +120,14 @@ def _end(node: BaseProcess) -> None:
     node.join()
 
 
-def _check_agreement(reports: list[Report]) -> None:
+def _check_agreement(reports: list[NodeReport]) -> None:
     height = min(max(report.digests) for report in reports)
     if len({report.digests.get(height) for report in reports}) != 1:
         raise QofabError(f"the nodes do not have the same digest at height {height}")
 
 
-def _sum_up(reports: list[Report], clients: list[Report]) -> Result:
-    def growth(name: str, per: str, among: list[Report] = reports) -> list[float]:
+def _sum_up(reports: list[NodeReport], clients: list[NodeReport]) -> Figures:
+    def growth(name: str, per: str, among: list[NodeReport] = reports) -> list[float]:
         return [
             (getattr(report.last, name) - getattr(report.first, name))
             / (getattr(report.last, per) - getattr(report.first, per))
@@ -140,7 +140,7 @@ def _sum_up(reports: list[Report], clients: list[Report]) -> Result:
     cpu = sum(growth("cpu", "payloads", reports + clients))
     verification = statistics.mean(report.verification for report in reports)
     orders = [report.receive_order for report in reports]
-    return Result(
+    return Figures(
         payloads_a_second=statistics.median(growth("payloads", "time", clients or reports)),
         median_ms=median,
         p99_ms=p99,

@@ -13,7 +13,7 @@ import trio
 from qofab._base.limits import QUERY_SHARE, RECENT_DELIVERIES, UNEXECUTED_BLOCKS
 from qofab._driver.loop import Driver
 from qofab._driver.receipts import SharedWaits
-from qofab._driver.snapshots import Snapshots
+from qofab._driver.snapshots import SnapshotCalls
 from qofab._driver.store import on_a_thread
 from qofab._host.application import Application, Readable
 from qofab._host.executor import Executor, Reply
@@ -45,7 +45,7 @@ class RunningApplication:
         app: Application,
         keep_heights: int | None,
         driver: Driver,
-        snapshots: Snapshots,
+        snapshots: SnapshotCalls,
         ask: Callable[[HostCall, str], Awaitable[None]],
     ) -> None:
         self._keep_heights, self._driver, self._snapshots = keep_heights, driver, snapshots

@@ -33,7 +33,7 @@ from qofab.events import (
     Unprovable,
 )
 from qofab.sealing._envelope import is_envelope
-from qofab.sealing._once import Place, marked_places, marks_written
+from qofab.sealing._once import Occurrence, marked_places, marks_written
 
 K = TypeVar("K", bound=Hashable)
 V = TypeVar("V")
@@ -213,7 +213,7 @@ class ReceiptWaits:
         self._to_look_up[id] = None
         self._idle.unpark()
 
-    async def _find(self, ids: Sequence[bytes]) -> tuple[dict[bytes, int], dict[bytes, Place]]:
+    async def _find(self, ids: Sequence[bytes]) -> tuple[dict[bytes, int], dict[bytes, Occurrence]]:
         """Where they were delivered, and where envelopes have left their marks."""
         return await self._store.query(
             lambda store: (store.heights(ids), marked_places(Journal(store), ids))

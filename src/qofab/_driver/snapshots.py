@@ -34,7 +34,7 @@ _IN_MEMORY = 8 * SNAPSHOT_PIECE
 _logger = logging.getLogger("qofab")
 
 
-class Snapshots:
+class SnapshotCalls:
     def __init__(self, store: SharedStore, ask: Callable[[HostCall, str], Awaitable[None]]) -> None:
         """`ask(request, method)` returns once the turn that took the request is stored."""
         self._store = store

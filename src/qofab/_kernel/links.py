@@ -46,7 +46,7 @@ class Probe:
 
 
 @attrs.define
-class Traffic:
+class TrafficCount:
     frames: int = 0
     size: int = 0
     last: int = 0
@@ -101,7 +101,7 @@ class Link:
         """If not, the peer is down, and only timers pace the link."""
         self.is_out_of_step = False
         """Whether the peer has lately sent a frame of an epoch that does not run here."""
-        self.sent, self.received = Traffic(), Traffic()
+        self.sent, self.received = TrafficCount(), TrafficCount()
         self.resent_bytes = self.faults = 0
         self.outward, self.inward = Window(), Window()
         self.round_trip: float | None = None

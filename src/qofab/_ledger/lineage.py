@@ -137,18 +137,18 @@ def _closed(journal: Journal, epoch: int) -> _Closed:
 
 
 @attrs.frozen
-class _Window:
+class _EpochStarts:
     starts: tuple[int, ...]
 
 
 def window_of(journal: Journal, epoch: int) -> tuple[int, ...]:
-    stored = journal.get(keys.numbered(keys.WINDOW, epoch), _Window) if epoch else None
+    stored = journal.get(keys.numbered(keys.WINDOW, epoch), _EpochStarts) if epoch else None
     return stored.starts if stored else FOR_EVER
 
 
 def put_window(journal: Journal, epoch: int, starts: tuple[int, ...]) -> None:
     if starts != FOR_EVER:
-        journal.put(keys.numbered(keys.WINDOW, epoch), _Window(starts))
+        journal.put(keys.numbered(keys.WINDOW, epoch), _EpochStarts(starts))
 
 
 def next_window(before: tuple[int, ...], cluster: Cluster, first_height: int) -> tuple[int, ...]:

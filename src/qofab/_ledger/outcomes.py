@@ -54,7 +54,7 @@ class Signable(NamedTuple):
 
 
 @attrs.frozen
-class _Progress:
+class _ExecutionRecord:
     height: int = 0
     """Stored outcomes beyond it are from before one that was replaced."""
     caught_at: int = 0
@@ -81,7 +81,7 @@ class Outcomes(LastingPart):
 
     def __init__(self, peers: PeerLinks) -> None:
         super().__init__(peers)
-        self._progress = self._journal.get(keys.EXECUTED, _Progress) or _Progress()
+        self._progress = self._journal.get(keys.EXECUTED, _ExecutionRecord) or _ExecutionRecord()
         self.executed = 0
         """The application's height, since this start."""
         self.caught_at: int | None = None

@@ -19,7 +19,7 @@ from qofab.vbc._async._coin import check_coin_keys, holds_share, secret_of
 
 
 @attrs.frozen
-class _Stored:
+class _ApprovedRecord:
     successors: tuple[bytes, ...] = ()
     coin_shares: tuple[bytes, ...] = attrs.field(default=(), repr=False)
 
@@ -32,7 +32,7 @@ class Approved:
         self._journal = place.journal
         self._key = place.key
         self._judge = judge
-        stored = self._journal.get(keys.APPROVED, _Stored) or _Stored()
+        stored = self._journal.get(keys.APPROVED, _ApprovedRecord) or _ApprovedRecord()
         self.successors = list(map(Cluster.from_bytes, stored.successors))
         self._shares = list(stored.coin_shares)
         self._generation = place.newest.generation if place.newest else 0
@@ -132,5 +132,5 @@ class Approved:
         return node is not None and bool(cluster.coin_keys) and holds_share(cluster, node, share)
 
     def _store(self) -> None:
-        stored = _Stored(tuple(map(bytes, self.successors)), tuple(self._shares))
+        stored = _ApprovedRecord(tuple(map(bytes, self.successors)), tuple(self._shares))
         self._journal.put(keys.APPROVED, stored)

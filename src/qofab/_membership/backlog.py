@@ -27,7 +27,7 @@ class Inherited(NamedTuple):
 
 
 @attrs.frozen
-class _Piece:
+class _Waiting:
     bodies: tuple[bytes, ...]
 
 
@@ -41,7 +41,9 @@ class Backlog:
     def __init__(self, journal: Journal, drops: "Drops") -> None:
         self._journal = journal
         self._drops = drops
-        self._counts = {key: len(piece.bodies) for key, piece in journal.scan(keys.BACKLOG, _Piece)}
+        self._counts = {
+            key: len(piece.bodies) for key, piece in journal.scan(keys.BACKLOG, _Waiting)
+        }
         self._head: tuple[bytes, ...] = ()
 
     def __len__(self) -> int:
@@ -58,7 +60,7 @@ class Backlog:
         while start < len(bodies):
             piece = tuple(one_piece(bodies[start : start + MAX_ITEMS], len))
             key = numbered(keys.BACKLOG, _FROM_LEAVERS - 1 - epoch, start)
-            self._journal.put(key, _Piece(piece))
+            self._journal.put(key, _Waiting(piece))
             counts[key] = len(piece)
             start += len(piece)
         self._counts, self._head = counts | self._counts, ()
@@ -67,11 +69,11 @@ class Backlog:
         if bodies:
             last = max(numbered(keys.BACKLOG, _FROM_LEAVERS, 0), next(reversed(self._counts), b""))
             key = numbered(keys.BACKLOG, _FROM_LEAVERS, int.from_bytes(last[-8:]) + 1)
-            self._journal.put(key, _Piece(bodies))
+            self._journal.put(key, _Waiting(bodies))
             self._counts[key] = len(bodies)
 
     def piece(self, index: int) -> tuple[bytes, ...]:
-        return self._journal.require(list(self._counts)[index], _Piece).bodies
+        return self._journal.require(list(self._counts)[index], _Waiting).bodies
 
     def head(self) -> tuple[bytes, ...]:
         self._head = self._head or self.piece(0)
@@ -90,14 +92,14 @@ class Backlog:
     def drop_delivered(self) -> None:
         """Before the window moves past their heights, after which they would count as new."""
         for key in list(self._counts):
-            bodies = self._journal.require(key, _Piece).bodies
+            bodies = self._journal.require(key, _Waiting).bodies
             left = self._journal.undelivered(bodies)
             self._counts[key] = len(left)
             if not left:
                 del self._counts[key]
                 self._journal.delete(key)
             elif left != bodies:
-                self._journal.put(key, _Piece(left))
+                self._journal.put(key, _Waiting(left))
         self._head = ()
 
     def clear(self) -> None:
@@ -128,7 +130,7 @@ class Carrier(Part):
 
 
 @attrs.frozen
-class _Report:
+class _DropReport:
     generation: int
     reason: bytes
     ids: bytes
@@ -143,7 +145,7 @@ class Drops:
 
     def __init__(self, peers: PeerLinks) -> None:
         self._peers, self._journal = peers, peers.journal
-        self._reports = dict(self._journal.scan(keys.DROPPED, _Report))
+        self._reports = dict(self._journal.scan(keys.DROPPED, _DropReport))
         self._keys = {id: key for key, each in self._reports.items() for id in split_ids(each.ids)}
         """For each id, the key of its report."""
         self._unseen = bool(self._reports)
@@ -170,7 +172,7 @@ class Drops:
     def _add(self, dropped: Dropped) -> None:
         last, generation = next(reversed(self._reports), b""), self._peers.cluster.generation
         key = numbered(keys.DROPPED, int.from_bytes(last[-8:]) + 1)
-        self._store(key, _Report(generation, dropped.reason.encode(), b"".join(dropped.ids)))
+        self._store(key, _DropReport(generation, dropped.reason.encode(), b"".join(dropped.ids)))
         self._keys |= dict.fromkeys(dropped.ids, key)
         while len(self._keys) > DROPPED_IDS:
             if (oldest := next(iter(self._reports.values()))).generation == generation:
@@ -182,7 +184,7 @@ class Drops:
             left = (id for id in split_ids(self._reports[key].ids) if id in self._keys)
             self._store(key, attrs.evolve(self._reports[key], ids=b"".join(left)))
 
-    def _store(self, key: bytes, report: _Report) -> None:
+    def _store(self, key: bytes, report: _DropReport) -> None:
         if report.ids:
             self._reports[key] = report
             self._journal.put(key, report)

@@ -53,7 +53,7 @@ class Farewell:
 
 
 @attrs.frozen
-class _Progress:
+class _HandoverProgress:
     """What one leaver has handed over so far."""
 
     generation: int
@@ -62,7 +62,7 @@ class _Progress:
     size: int = 0
     gone: bool = False
 
-    def plus(self, bodies: tuple[bytes, ...]) -> "_Progress":
+    def plus(self, bodies: tuple[bytes, ...]) -> "_HandoverProgress":
         count, size = self.count + len(bodies), self.size + sum(map(len, bodies))
         return attrs.evolve(self, pieces=self.pieces + 1, count=count, size=size)
 
@@ -77,7 +77,7 @@ class _Allowance:
         self._size = _SHARES_A_MEMBER * max(c.n * c.limits.pending_bytes for c in clusters)
         self._largest = max(c.limits.max_payload for c in clusters)
 
-    def covers(self, progress: _Progress) -> bool:
+    def covers(self, progress: _HandoverProgress) -> bool:
         return progress.count <= self._count and progress.size <= self._size
 
     def is_one_piece(self, bodies: tuple[bytes, ...]) -> bool:
@@ -99,7 +99,7 @@ class Leaving(LastingPart):
         self._positions = positions
         self._backlog = backlog
         self._drops = drops
-        self._offered = _Progress(0)
+        self._offered = _HandoverProgress(0)
         """The first pieces of the backlog, as many as the members will take."""
         self._stored: dict[int, int] = {}
         """How many pieces each member has stored."""
@@ -138,8 +138,8 @@ class Leaving(LastingPart):
     def resend(self) -> bool:
         return self._is_leaving
 
-    def _measure(self) -> _Progress:
-        progress = _Progress(self._place.left_by)
+    def _measure(self) -> _HandoverProgress:
+        progress = _HandoverProgress(self._place.left_by)
         allowance = _Allowance(self._place, progress.generation)
         while progress.pieces < len(self._backlog):
             if not allowance.covers(more := progress.plus(self._piece(progress.pieces))):
@@ -183,7 +183,7 @@ class Inheriting(LastingPart):
         self._return_addresses: dict[bytes, Member] = {}
         self._progress = {
             key.removeprefix(keys.INHERITED): progress
-            for key, progress in self._journal.scan(keys.INHERITED, _Progress)
+            for key, progress in self._journal.scan(keys.INHERITED, _HandoverProgress)
         }
 
     def awaited(self) -> list[Member]:
@@ -227,11 +227,15 @@ class Inheriting(LastingPart):
             except (ConfigError, UnicodeError):
                 return
 
-    def _progress_of(self, leaver: Leaver) -> _Progress:
+    def _progress_of(self, leaver: Leaver) -> _HandoverProgress:
         generation = leaver.cluster.generation + 1
         progress = self._progress.get(leaver.member.public_key)
-        return progress if progress and progress.generation == generation else _Progress(generation)
+        return (
+            progress
+            if progress and progress.generation == generation
+            else _HandoverProgress(generation)
+        )
 
-    def _store(self, key: bytes, progress: _Progress) -> None:
+    def _store(self, key: bytes, progress: _HandoverProgress) -> None:
         self._progress[key] = progress
         self._journal.put(keys.INHERITED + key, progress)

@@ -19,7 +19,7 @@ from qofab.cluster import Cluster, Member, NodeKey
 
 
 @attrs.frozen
-class _Stored:
+class _PlaceRecord:
     entered: int = 0
     left_by: int = 0
     max_frame: int = 0
@@ -46,7 +46,7 @@ class Place:
         self.given = given
         self.me = given.members[given.index(key)]
         open_store(journal, given, key)
-        self._stored = journal.get(keys.PLACE, _Stored) or _Stored()
+        self._stored = journal.get(keys.PLACE, _PlaceRecord) or _PlaceRecord()
         self._forgone_by = journal.get(keys.FORGONE, int)
         self.span: Span | None = None
         """The entered epoch: the store has all blocks before it. None until the first is known."""

@@ -106,7 +106,7 @@ class Sources:
 
 
 @attrs.define(eq=False)
-class _Piece(Generic[A]):
+class _Assignment(Generic[A]):
     """A run of items that one peer was asked for. Once answered, it waits for its turn."""
 
     peer: int
@@ -137,7 +137,7 @@ class Fetcher(ABC, Generic[A]):
         self._outbox = outbox
         self._timer = outbox.timer(name)
         self._sources = Sources(outbox, outbox.settings.body_wait)
-        self._pieces: list[_Piece[A]] = []
+        self._pieces: list[_Assignment[A]] = []
         self._answerers: deque[int] = deque(maxlen=outbox.cluster.f)
         self._fits: dict[int, int] = {}
         """How many items each peer has lately put in one answer."""
@@ -247,7 +247,7 @@ class Fetcher(ABC, Generic[A]):
         items = gap[: max(count, 1)]
         expected = min(len(items) * size, PIECE_BYTES)
         question = Question(self._outbox, peer, self.request(items), expected)
-        self._pieces.append(_Piece(peer, items, question))
+        self._pieces.append(_Assignment(peer, items, question))
         return True
 
 

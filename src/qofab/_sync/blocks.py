@@ -59,7 +59,7 @@ class CatchUp(LastingPart):
         """Of the last stored block, and of the closing that the node is walking down from."""
         self.hashes: dict[int, _Hashes] = {}
         """Of the lowest `WALKED_HEIGHTS`, and of a few above from which to walk down again."""
-        self._walk, self._blocks = _Walk(peers, self), _Blocks(peers, self)
+        self._walk, self._blocks = _OutlineFetcher(peers, self), _BlockFetcher(peers, self)
 
     def receive(self, link: int, answer: Outlines | Contents) -> None:
         self._aim()
@@ -123,7 +123,7 @@ class CatchUp(LastingPart):
         self.hashes = {self.goal: _Hashes(closing.header.digest, closing.header.next_trail)}
 
 
-class _Walk(Fetcher[Outlines]):
+class _OutlineFetcher(Fetcher[Outlines]):
     depth, most = PIECES_IN_FLIGHT, BLOCKS_A_PIECE
 
     def __init__(self, peers: PeerLinks, catch_up: CatchUp) -> None:
@@ -163,7 +163,7 @@ class _Walk(Fetcher[Outlines]):
                 hashes.pop(far, None)
 
 
-class _Blocks(Fetcher[Contents]):
+class _BlockFetcher(Fetcher[Contents]):
     depth, most = PIECES_IN_FLIGHT, BLOCKS_A_PIECE
 
     def __init__(self, peers: PeerLinks, catch_up: CatchUp) -> None:

@@ -115,7 +115,7 @@ class _Pieces(Fetcher[SnapshotPiece]):
             self._left, self.digest = answer.index, answer.piece.before
 
 
-class _Window(Fetcher[Outlines]):
+class _WindowFetcher(Fetcher[Outlines]):
     depth, most = PIECES_IN_FLIGHT, BLOCKS_A_PIECE
 
     def __init__(
@@ -143,7 +143,7 @@ class _Window(Fetcher[Outlines]):
             self._size = (3 * self._size + outline.size()) // 4
 
 
-class _Marks(Fetcher[MarksAnswer]):
+class _MarksFetcher(Fetcher[MarksAnswer]):
     """Not every height has a record, so one answer comes at a time."""
 
     def __init__(self, peers: PeerLinks, holders: Callable[[], list[int]], lowest: int) -> None:
@@ -186,8 +186,9 @@ class Download:
             digest = last[-1].header.digest
         holders = partial(holdings.holders, manifest)
         self._pieces = _Pieces(peers, holders, manifest, serial)
-        self._window = _Window(peers, holders, heights, digest)
-        self._marks, self._needs_marks = _Marks(peers, holders, manifest.window[0]), bool(heights)
+        self._window = _WindowFetcher(peers, holders, heights, digest)
+        self._marks = _MarksFetcher(peers, holders, manifest.window[0])
+        self._needs_marks = bool(heights)
         self.fetchers = self._pieces, self._window, self._marks
         self._find_marks()
         self._total = self._left

@@ -74,7 +74,7 @@ class VerifiedOffer:
 
 
 @attrs.define
-class _Proof:
+class _ProvenChanges:
     """What one peer has proved so far. Each change offers from one cluster to the next."""
 
     clusters: list[Cluster]
@@ -89,7 +89,7 @@ class Offers:
     ) -> None:
         self._peers, self._place = peers, place
         self._positions, self._holdings = positions, holdings
-        self._proofs: dict[int, _Proof] = {}
+        self._proofs: dict[int, _ProvenChanges] = {}
         self._asked: set[int] = set()
         self._failures = Counter[int]()
         self._ticks = 0
@@ -107,7 +107,7 @@ class Offers:
 
     def ask(self, peer: int) -> None:
         newest = self._place.newest
-        known = self._proofs.setdefault(peer, _Proof([newest] if newest else [])).clusters
+        known = self._proofs.setdefault(peer, _ProvenChanges([newest] if newest else [])).clusters
         self._peers.send((peer,), WantSnapshot(known[-1].generation if known else None))
 
     def hear(self, peer: int, offer: SnapshotOffer) -> None:
@@ -144,7 +144,7 @@ class Offers:
         offer = proof.offer if proof else None
         return offer if offer and said and offer.manifest.height == said.history.base else None
 
-    def _follow_changes(self, proof: _Proof, offer: SnapshotOffer) -> None:
+    def _follow_changes(self, proof: _ProvenChanges, offer: SnapshotOffer) -> None:
         if not proof.clusters:
             proof.first = read_first(offer.first, self._place.given.chain)
             proof.clusters.append(proof.first)
@@ -155,7 +155,9 @@ class Offers:
             proof.clusters.append(after)
             proof.changes.append(change)
 
-    def _verified(self, peer: int, proof: _Proof, offer: SnapshotOffer) -> VerifiedOffer | None:
+    def _verified(
+        self, peer: int, proof: _ProvenChanges, offer: SnapshotOffer
+    ) -> VerifiedOffer | None:
         journal, manifest = self._place.journal, offer.manifest
         signers: Cluster | None
         if not manifest.epoch or manifest.height < journal.floor - 1:

@@ -105,7 +105,7 @@ class Draft:
 
 
 @attrs.frozen
-class _Stored:
+class _SnapshotIndex:
     serials: int = 0
     base: Kept | None = None
     newer: tuple[Kept, ...] = ()
@@ -119,7 +119,7 @@ def piece_key(serial: int, index: int) -> bytes:
 class SnapshotStore:
     def __init__(self, journal: Journal) -> None:
         self._journal = journal
-        stored = journal.get(keys.SNAPSHOTS, _Stored) or _Stored()
+        stored = journal.get(keys.SNAPSHOTS, _SnapshotIndex) or _SnapshotIndex()
         self.serials, self.base, self.newer = stored.serials, stored.base, stored.newer
         self.unsigned = stored.unsigned
         """A whole snapshot that waits for the closing certificate, which names the signers."""
@@ -159,5 +159,5 @@ class SnapshotStore:
 
     def _save(self) -> None:
         self._journal.put(
-            keys.SNAPSHOTS, _Stored(self.serials, self.base, self.newer, self.unsigned)
+            keys.SNAPSHOTS, _SnapshotIndex(self.serials, self.base, self.newer, self.unsigned)
         )

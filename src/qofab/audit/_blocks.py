@@ -140,7 +140,7 @@ def _unseal(cluster: Cluster, delivery: Deliver, seeds: dict[int, bytes | None])
     return Unsealed(delivery, verdicts, frozenset(unsigned))
 
 
-class Contents:
+class StoredContents:
     """What the store says that its deliveries hold. `Envelopes` checks that."""
 
     def __init__(self, cluster: Cluster, journal: Journal) -> None:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from qofab._base.ids import ID_SIZE, ids_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads
-from qofab.audit._blocks import Contents
+from qofab.audit._blocks import StoredContents
 from qofab.audit._replay import OnProgress, Watcher, check_arguments, replay
 from qofab.audit._results import Explanation, Listing, Placement
 from qofab.cluster import Cluster
@@ -42,7 +42,7 @@ def explain(
     if a == b:
         raise UsageError("the two payloads are the same: name two different ones")
     check_arguments(cluster, store)
-    envelopes = Contents(cluster, Journal(store))
+    envelopes = StoredContents(cluster, Journal(store))
     ids = [a, b] if by_id else envelopes.delivered_as([a, b])
     if ids[0] == ids[1]:
         raise UsageError("one payload is the other's envelope: name two different ones")
@@ -72,7 +72,7 @@ def explain(
 
 
 class _Pair(Watcher):
-    def __init__(self, cluster: Cluster, ids: list[bytes], envelopes: Contents) -> None:
+    def __init__(self, cluster: Cluster, ids: list[bytes], envelopes: StoredContents) -> None:
         self.cluster = cluster
         """That of the epoch which delivers the earlier one. Only its lists count."""
         self.fetched_at: dict[bytes, int] = {}

@@ -18,7 +18,7 @@ from qofab.events import FaultKind
 
 
 @attrs.define(eq=False)
-class _Heard:
+class _PeerSet:
     set: EchoSet
     holds: bool | None = None
     """None until the signature has been checked."""
@@ -32,13 +32,13 @@ class EchoTally:
         self._quorum = epoch.cluster.quorum
         self._outbox = outbox
         self._lanes = lanes
-        self._echoes: list[dict[int, dict[int, tuple[bytes, _Heard]]]] = [{} for _ in lanes]
+        self._echoes: list[dict[int, dict[int, tuple[bytes, _PeerSet]]]] = [{} for _ in lanes]
         """By sender, label and signer: the digest that was echoed, and the set that holds it."""
         self.due: set[int] = set()
         """The senders whose lists may have a new certificate."""
 
     def add(self, echo_set: EchoSet, *, checked: bool = False) -> None:
-        signer, heard = echo_set.signer, _Heard(echo_set, checked or None)
+        signer, heard = echo_set.signer, _PeerSet(echo_set, checked or None)
         lanes, quorum = self._lanes, self._quorum
         for sender, label, digest in ECHO.iter_unpack(echo_set.echoes):
             if sender >= len(lanes) or not 0 <= label - lanes[sender].length < OFFER_WINDOW:
@@ -84,9 +84,9 @@ class EchoTally:
 
     def equivocated(self, first: EchoSet, second: EchoSet) -> None:
         """One signer's two sets differ on a batch of its own."""
-        self._differ(_Heard(first), _Heard(second), first.signer)
+        self._differ(_PeerSet(first), _PeerSet(second), first.signer)
 
-    def _differ(self, first: _Heard, second: _Heard, sender: int) -> bool:
+    def _differ(self, first: _PeerSet, second: _PeerSet, sender: int) -> bool:
         """Report two sets that differ, if both hold. False if the first does not."""
         if not self._holds(first):
             return False
@@ -114,7 +114,7 @@ class EchoTally:
                 good.append(heard.set)
         return good[: self._quorum] if len(good) >= self._quorum else []
 
-    def _holds(self, heard: _Heard) -> bool:
+    def _holds(self, heard: _PeerSet) -> bool:
         if heard.holds is None:
             heard.holds = heard.set.holds(self._cluster)
             if not heard.holds:

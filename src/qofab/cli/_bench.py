@@ -12,7 +12,7 @@ from typing import Any
 import attrs
 
 from qofab._bench.plan import Plan
-from qofab._bench.run import Result, run
+from qofab._bench.run import Figures, run
 from qofab.cli import _options
 from qofab.cli._signals import tidy_exit
 from qofab.errors import ConfigError
@@ -155,11 +155,11 @@ def _rows(plans: dict[str, Plan], runs: int) -> Iterator[dict[str, Any]]:
                 plan = attrs.evolve(plan, rate=2 * median("main"))
             results[case].append(attrs.asdict(_run(plan)))
             if turn == runs:
-                row = {name: median(case, name) for name in attrs.fields_dict(Result)}
+                row = {name: median(case, name) for name in attrs.fields_dict(Figures)}
                 ratio = median(case) / median("main")
                 yield {"case": case, "plan": attrs.asdict(plan), **row, "ratio": ratio}
 
 
-def _run(plan: Plan) -> Result:
+def _run(plan: Plan) -> Figures:
     with tempfile.TemporaryDirectory(prefix="qofab-bench-") as folder:
         return run(plan, Path(folder))

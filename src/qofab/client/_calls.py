@@ -235,7 +235,7 @@ class OnDemand(Sequence[T]):
 
 
 @attrs.define
-class Batch:
+class Parcel:
     payloads: list[bytes] = attrs.Factory(list)
     parts: list[tuple[int, Call, int]] = attrs.Factory(list)
     """For each call: where its part starts in the batch, the call, and where in the call."""
@@ -247,7 +247,7 @@ class Batch:
             call.refuse(call.ids[offset + at - start], gateway, reason)
 
 
-class Backlog:
+class UnsentCalls:
     """A call leaves when it ends, so nothing piles up for a gateway that is slow or dead."""
 
     def __init__(self) -> None:
@@ -269,9 +269,9 @@ class Backlog:
         """The gateway may have restarted with nothing stored. A repeat is harmless."""
         self._unsent = OrderedDict.fromkeys(self._open, 0)
 
-    def take(self) -> Batch:
+    def take(self) -> Parcel:
         """Up to a mebibyte of payloads, or a single larger one."""
-        batch, room = Batch(), MIB
+        batch, room = Parcel(), MIB
         for call, offset in self._unsent.items():
             part = call.payloads[offset : offset + MAX_ITEMS - len(batch.payloads)]
             if (size := sum(map(len, part))) > room:

@@ -56,7 +56,7 @@ _EXPLANATIONS = {
 _log = RateLimitedLog("qofab.client")
 
 
-class _Outcomes:
+class _SubmitStates:
     """What has become of each payload so far. One that was sealed again took part in two calls."""
 
     def __init__(self, payloads: Sequence[bytes]) -> None:
@@ -127,7 +127,7 @@ class Client:
 
         If some are refused, `RefusedError` names them once the others are delivered.
         """
-        await self._submit(outcomes := _Outcomes(payloads), seal, label)
+        await self._submit(outcomes := _SubmitStates(payloads), seal, label)
         return self._receipts(outcomes)
 
     async def submit_each(
@@ -139,7 +139,7 @@ class Client:
         timeout: float = math.inf,
     ) -> list[Receipt | RefusedError | PrunedError | TimeoutError]:
         """`submit_many`, with an outcome for each payload: its receipt, or why there is none."""
-        outcomes = _Outcomes(payloads)
+        outcomes = _SubmitStates(payloads)
         with anyio.move_on_after(timeout):
             await self._submit(outcomes, seal, label)
         return [
@@ -158,7 +158,7 @@ class Client:
         payload whoever sent it, but lets a gateway test guesses at it.
         """
         _check_sealing(seal, label)
-        outcomes = _Outcomes([payload])
+        outcomes = _SubmitStates([payload])
         if seal and not is_envelope(payload):
             await self._gateways.hear_out()
             positions, call = await self._call(outcomes, [0], seal, label, {})
@@ -191,7 +191,7 @@ class Client:
         self, payloads: Sequence[bytes], *, seal: bool = True, label: Label = b""
     ) -> Sequence[Result]:
         """`execute` for many payloads, in order, at a fraction of the cost for each."""
-        await self._submit(outcomes := _Outcomes(payloads), seal, label)
+        await self._submit(outcomes := _SubmitStates(payloads), seal, label)
         proofs = outcomes.proofs.values()
         distinct = dict(zip(map(id, proofs), proofs, strict=True)).values()
         return await self._results.results(self._receipts(outcomes), distinct)
@@ -237,7 +237,7 @@ class Client:
         down = [each for each in self._gateways.all if not each.connected]
         return {each.gateway: each.problem or "no answer yet" for each in down}
 
-    async def _submit(self, outcomes: _Outcomes, seal: bool, label: Label) -> None:
+    async def _submit(self, outcomes: _SubmitStates, seal: bool, label: Label) -> None:
         _check_sealing(seal, label)
         self._gateways.check()
         if len(self._gateways.all) < self.cluster.n:
@@ -271,7 +271,7 @@ class Client:
             positions = await self._to_seal_again(outcomes, sealed_for, label, attempts)
 
     async def _to_seal_again(
-        self, outcomes: _Outcomes, sealed_for: Cluster, label: Label, attempts: dict[int, int]
+        self, outcomes: _SubmitStates, sealed_for: Cluster, label: Label, attempts: dict[int, int]
     ) -> list[int]:
         """The payloads whose envelopes have missed their committee. Nobody has opened those."""
         missed = {
@@ -306,7 +306,7 @@ class Client:
 
     async def _call(
         self,
-        outcomes: _Outcomes,
+        outcomes: _SubmitStates,
         positions: Sequence[int],
         seal: bool,
         label: Label,
@@ -339,13 +339,13 @@ class Client:
                 await anyio.lowlevel.checkpoint()
         return list(sent), Call(clusters, n, list(sent.values()), contents)
 
-    def _receipts(self, outcomes: _Outcomes) -> Sequence[Receipt]:
+    def _receipts(self, outcomes: _SubmitStates) -> Sequence[Receipt]:
         if outcomes.failures:
             raise self._error(outcomes, outcomes.failures)
         return OnDemand(range(len(outcomes.ids)), outcomes.receipt, "receipts")
 
     def _error(
-        self, outcomes: _Outcomes, failures: Mapping[int, Failure]
+        self, outcomes: _SubmitStates, failures: Mapping[int, Failure]
     ) -> RefusedError | PrunedError:
         reasons = {at: why for at, why in sorted(failures.items()) if isinstance(why, str)}
         if not reasons:

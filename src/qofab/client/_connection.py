@@ -15,7 +15,7 @@ from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.closing import Closing
 from qofab._system.errors import first_error
 from qofab._system.log import RateLimitedLog
-from qofab.client._calls import Backlog, Batch, Signal
+from qofab.client._calls import Parcel, Signal, UnsentCalls
 from qofab.client._clusters import Clusters
 from qofab.client._socket import Socket, open_socket, ping, proxy_for, shown, stream_url
 from qofab.errors import FormatError
@@ -33,7 +33,7 @@ _log = RateLimitedLog("qofab.client")
 
 
 @attrs.frozen(eq=False)
-class Request:
+class StreamRequest:
     """A request for a receipt or for blocks. The same one may be open on several gateways."""
 
     kind: Kind
@@ -67,32 +67,32 @@ class Connection:
         self.other_chain = False
         self.overran = 0
         """The last limit on the size of a message that the gateway has gone over."""
-        self.backlog = Backlog()
+        self.backlog = UnsentCalls()
         self._ssl = ssl
         self._clusters = clusters
         self._on_change = on_change
         self._work = Signal()
         self.wake = self._work.notify
         self._numbers = (number % 2**32 for number in count())
-        self._requests: dict[Request, int | None] = {}
+        self._requests: dict[StreamRequest, int | None] = {}
         """Each open request, with its number if this connection has sent it."""
-        self._sent: dict[int, Request] = {}
+        self._sent: dict[int, StreamRequest] = {}
         self._withdrawn: deque[int] = deque()
-        self._batches: deque[tuple[int, int, Batch]] = deque()
+        self._batches: deque[tuple[int, int, Parcel]] = deque()
         """Each unanswered batch, after its number and the node's generation when it was sent."""
         self._generation = self._sent_for = clusters.given.generation
         """The node's, as far as it has told, and the one in which it was last sent everything."""
-        self.ask(Request(Kind.CHANGES, b"", Connection._on_closing))
+        self.ask(StreamRequest(Kind.CHANGES, b"", Connection._on_closing))
 
     @property
     def is_submitting(self) -> bool:
         return bool(self._batches)
 
-    def ask(self, request: Request) -> None:
+    def ask(self, request: StreamRequest) -> None:
         self._requests.setdefault(request, None)
         self.wake()
 
-    def withdraw(self, request: Request) -> None:
+    def withdraw(self, request: StreamRequest) -> None:
         if (number := self._requests.pop(request, None)) is not None:
             del self._sent[number]
             self._withdrawn.append(number)

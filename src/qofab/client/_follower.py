@@ -13,8 +13,8 @@ import anyio
 from qofab._base import stream
 from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.proven import ProvenBlock
-from qofab.client._connection import Connection, Request
-from qofab.client._gateways import Floors, Gateways
+from qofab.client._connection import Connection, StreamRequest
+from qofab.client._gateways import FloorClaims, Gateways
 from qofab.events import Block
 
 _BLOCKS_A_TURN = 8
@@ -35,12 +35,12 @@ class BlockReader:
         self._gateways = gateways
         self._next = start
         self._ready: dict[int, tuple[Block, Connection]] = {}
-        self._asked: dict[Connection, Request] = {}
+        self._asked: dict[Connection, StreamRequest] = {}
         self._whose_turn = gateways.all[0]
         self._time_taken = dict.fromkeys(gateways.all, 0.0)
         self._turn_left = 0.0
         self._sits_out_until: dict[Connection, float] = {}
-        self._pruned = Floors(gateways, gateways.changed.notify)
+        self._pruned = FloorClaims(gateways, gateways.changed.notify)
 
     def __aiter__(self) -> "BlockReader":
         return self
@@ -93,7 +93,7 @@ class BlockReader:
         if connection not in self._asked and connection not in self._pruned.floors:
             body = stream.pack_range(self._next, _BLOCKS_A_TURN)
             on_block = partial(self._on_block, self._next)
-            self._asked[connection] = Request(Kind.BLOCKS, body, on_block, self._on_pruned)
+            self._asked[connection] = StreamRequest(Kind.BLOCKS, body, on_block, self._on_pruned)
             connection.ask(self._asked[connection])
 
     def _withdraw_all_but(self, kept: Connection | None) -> None:

@@ -22,7 +22,7 @@ from qofab._sync.reader import Snapshot
 from qofab._sync.snapshot_store import Manifest, Piece, SnapshotProof
 from qofab.client._connection import Connection
 from qofab.client._follower import BlockReader
-from qofab.client._gateways import Gateways, Question
+from qofab.client._gateways import Gateways, Inquiry
 from qofab.client._results import ask_for_block
 from qofab.errors import ApplicationError, PrunedError
 from qofab.events import Block, Executed, Outcome
@@ -43,7 +43,7 @@ class FullNode:
         self._gateways, self._on_outcome = gateways, on_outcome
         self.turn = nullcontext()
         self._reader, self._next = BlockReader(gateways, 1), 1
-        self._outcomes: dict[int, Question[BlockResults]] = {}
+        self._outcomes: dict[int, Inquiry[BlockResults]] = {}
         self._in_hand: tuple[Block, OutcomeHashes | None]
         self._file = ExitStack()
 
@@ -91,7 +91,7 @@ class FullNode:
         self._next = 0
         while True:
             accept, body = partial(self._accept_proof, above), stream.pack_place(above, 0)
-            with closing(Question(self._gateways, Kind.SNAPSHOT, body, accept)) as question:
+            with closing(Inquiry(self._gateways, Kind.SNAPSHOT, body, accept)) as question:
                 manifest = await question.wait("a snapshot")
             file = self._file.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             with suppress(PrunedError):
@@ -119,7 +119,7 @@ class FullNode:
         digest = manifest.digest
         for index in reversed(range(manifest.pieces)):
             body, accept = stream.pack_place(manifest.height, index), partial(_accept_piece, digest)
-            with closing(Question(self._gateways, Kind.PIECE, body, accept, source)) as question:
+            with closing(Inquiry(self._gateways, Kind.PIECE, body, accept, source)) as question:
                 with anyio.move_on_after(_PIECE_SECONDS) as wait:
                     await question.wait("that snapshot")
                 if wait.cancelled_caught:

@@ -12,7 +12,7 @@ import anyio
 from qofab._base.stream import Kind
 from qofab.client._calls import Signal
 from qofab.client._clusters import Clusters
-from qofab.client._connection import Connection, Request
+from qofab.client._connection import Connection, StreamRequest
 from qofab.cluster import Cluster
 from qofab.errors import ApplicationError, ConfigError, PrunedError, UsageError
 
@@ -85,16 +85,16 @@ class Gateways:
         others = sum(each.other_chain for each in self.all)
         return others >= min(len(self.all), max(self.cluster.n - self.cluster.f, self.f + 1))
 
-    def ask(self, request: Request) -> None:
+    def ask(self, request: StreamRequest) -> None:
         for connection in self.all:
             connection.ask(request)
 
-    def withdraw(self, request: Request) -> None:
+    def withdraw(self, request: StreamRequest) -> None:
         for connection in self.all:
             connection.withdraw(request)
 
     @contextmanager
-    def asking(self, request: Request) -> Iterator[None]:
+    def asking(self, request: StreamRequest) -> Iterator[None]:
         self.ask(request)
         try:
             yield
@@ -113,7 +113,7 @@ class Gateways:
             )
 
 
-class Floors:
+class FloorClaims:
     """When to believe that history is gone. One gateway that still has it is enough."""
 
     def __init__(self, gateways: Gateways, wake: Callable[[], None]) -> None:
@@ -148,7 +148,7 @@ class Floors:
         )
 
 
-class Question(Generic[T]):
+class Inquiry(Generic[T]):
     """A request to the gateways, which is open until `accept` has made a value of some answer.
 
     `accept` raises `ProtocolError` at a lie, and gives None if it needs further answers.
@@ -168,8 +168,8 @@ class Question(Generic[T]):
         self.answered_by = first
         self._unable: set[Connection] = set()
         self._changed = Signal()
-        self._floors = Floors(gateways, self._changed.notify)
-        self._request = Request(kind, body, self._on_answer, self._floors.note)
+        self._floors = FloorClaims(gateways, self._changed.notify)
+        self._request = StreamRequest(kind, body, self._on_answer, self._floors.note)
         self.ask_all = partial(gateways.ask, self._request)
         gateways.waiting.add(self._changed)
         (first or gateways).ask(self._request)

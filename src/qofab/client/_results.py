@@ -18,7 +18,7 @@ from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import BlockResults, Result, SignedAnswer
 from qofab._system.errors import ungrouped
 from qofab.client._calls import OnDemand, Proof
-from qofab.client._gateways import Gateways, Question
+from qofab.client._gateways import Gateways, Inquiry
 from qofab.errors import ConfigError, RefusedError
 
 _FEW = 16
@@ -37,19 +37,19 @@ class Answer:
     """The state that gave `data` has at least the blocks up to this one."""
 
 
-def ask_for_block(gateways: Gateways, height: int, *, whole: bool) -> Question[BlockResults]:
+def ask_for_block(gateways: Gateways, height: int, *, whole: bool) -> Inquiry[BlockResults]:
     def accept(body: bytes) -> BlockResults:
         gateways.clusters.vet((block := BlockResults.from_bytes(body)).signed)
         if block.height != height or not block.verify(gateways.clusters.given):
             raise ProtocolError("it sent a block's results that do not verify")
         return block
 
-    return Question(gateways, Kind.BLOCK_RESULTS, stream.pack_place(height, whole), accept)
+    return Inquiry(gateways, Kind.BLOCK_RESULTS, stream.pack_place(height, whole), accept)
 
 
 @attrs.define
 class _SharedBlock:
-    question: Question[BlockResults]
+    question: Inquiry[BlockResults]
     users: int = 0
 
 
@@ -111,7 +111,7 @@ class ResultTracker:
                 raise ProtocolError("it sent a result that does not verify")
             return result
 
-        question = Question(self._gateways, Kind.RESULT, stream.pack_place(*place), accept)
+        question = Inquiry(self._gateways, Kind.RESULT, stream.pack_place(*place), accept)
         with closing(question):
             singles[place] = await question.wait(f"the result at height {receipt.height}")
 
@@ -122,7 +122,7 @@ class ResultTracker:
         answer = None
         while answer is None:
             poll.is_outdated = False
-            with closing(Question(gateways, Kind.QUERY, poll.body, poll.count)) as question:
+            with closing(Inquiry(gateways, Kind.QUERY, poll.body, poll.count)) as question:
                 while answer is None and not poll.is_outdated:
                     with anyio.move_on_after(_ASK_AGAIN_SECONDS):
                         answer = await question.wait("an answer")

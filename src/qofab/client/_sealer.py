@@ -14,7 +14,7 @@ from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.attestation import CHALLENGE_SIZE, Attestation
 from qofab._system import disk
 from qofab._system.log import RateLimitedLog
-from qofab.client._connection import Connection, Request
+from qofab.client._connection import Connection, StreamRequest
 from qofab.client._gateways import Gateways
 from qofab.errors import ConfigError, QofabError
 
@@ -80,7 +80,7 @@ class Attestations:
         self._drawn = self._attested = 0.0
         """When the open challenge was drawn, and when the last one that got its signatures was."""
         self._stuck_since = 0.0
-        self._requests: dict[bool, Request] = {}
+        self._requests: dict[bool, StreamRequest] = {}
         self._signers: set[int] = set()
         self._forgers: set[Connection] = set()
 
@@ -135,7 +135,7 @@ class Attestations:
     def _ask(self, *, gather: bool) -> None:
         if gather not in self._requests:
             body = stream.pack_challenge(self._challenge, gather)
-            self._requests[gather] = Request(Kind.ATTEST, body, self._on_answer)
+            self._requests[gather] = StreamRequest(Kind.ATTEST, body, self._on_answer)
             self._gateways.ask(self._requests[gather])
 
     def _withdraw(self) -> None:

@@ -22,8 +22,8 @@ from qofab._base import stream
 from qofab._base.stream import Kind, ProtocolError
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab.client._calls import Call, Signal
-from qofab.client._connection import Connection, Request
-from qofab.client._gateways import Floors, Gateways, Question
+from qofab.client._connection import Connection, StreamRequest
+from qofab.client._gateways import FloorClaims, Gateways, Inquiry
 from qofab.errors import ApplicationError, PrunedError
 
 _FEW_CALLS = 16
@@ -49,7 +49,7 @@ class ReceiptTracker:
         self._queue = OrderedDict[Call, tuple[float, int]]()
         """The other calls on the feed: when each may search, if it still misses so many ids."""
         self._searchers: set[Call] = set()
-        self._feed = Request(Kind.BLOCK_RECEIPTS, stream.pack_range(0, 0), self._on_new_block)
+        self._feed = StreamRequest(Kind.BLOCK_RECEIPTS, stream.pack_range(0, 0), self._on_new_block)
         self._feed_opened = Signal()
         self._fed: dict[int, None] = {}
         """The latest heights that the feed has brought."""
@@ -179,11 +179,13 @@ class ReceiptTracker:
             call.changed.notify()
             return False
 
-        waiting = {at: (state(at), Floors(self._gateways, call.changed.notify)) for at in positions}
+        waiting = {
+            at: (state(at), FloorClaims(self._gateways, call.changed.notify)) for at in positions
+        }
         with ExitStack() as requests:
             for at, (_, floors) in waiting.items():
                 for key in call.keys(call.ids[at]):
-                    request = Request(Kind.RECEIPT, key, partial(on_receipt, at), floors.note)
+                    request = StreamRequest(Kind.RECEIPT, key, partial(on_receipt, at), floors.note)
                     requests.enter_context(self._gateways.asking(request))
             while waiting := {at: was for at, was in waiting.items() if state(at) == was[0]}:
                 self._gateways.check()
@@ -203,7 +205,7 @@ class ReceiptTracker:
             self._take(height, stream.unpack_block(body)[2])
             return True
 
-        asked = Question(self._gateways, Kind.BLOCK_RECEIPTS, stream.pack_range(height, 1), accept)
+        asked = Inquiry(self._gateways, Kind.BLOCK_RECEIPTS, stream.pack_range(height, 1), accept)
         with closing(asked), suppress(PrunedError, ApplicationError):
             await asked.wait(f"height {height}")
 

@@ -27,10 +27,10 @@ def make_app(
 
     Serve it on the event loop of its node: trio for `qofab.open_node`, asyncio for `qofab.aio`.
     """
-    return _Application(Service(cast(Node, node), limits, proxies))  # The two are alike.
+    return _AsgiApp(Service(cast(Node, node), limits, proxies))  # The two are alike.
 
 
-class _Application:
+class _AsgiApp:
     def __init__(self, service: Service) -> None:
         self._service = service
 
@@ -40,7 +40,7 @@ class _Application:
                 await receive()
                 await send({"type": f"lifespan.{step}.complete"})
             return
-        exchange = _Exchange(receive, send, self._service.limits.timeout)
+        exchange = _AsgiExchange(receive, send, self._service.limits.timeout)
         root = scope.get("root_path", "")
         request = Request(
             scope.get("method", "GET"),
@@ -63,7 +63,7 @@ class _Application:
                 await serve_stream(self._service, request, exchange)
 
 
-class _Exchange:
+class _AsgiExchange:
     """One request, or one WebSocket."""
 
     def __init__(self, receive: _Receive, send: _Send, timeout: float) -> None:

@@ -36,7 +36,7 @@ _SHAPE = 'send {"payloads": ["base64", ...]}, or one payload as application/octe
 
 
 @attrs.define
-class _Call:
+class _HttpCall:
     service: Service
     request: Request
     account: Account
@@ -69,7 +69,7 @@ class _Call:
         return proof
 
 
-Routes: TypeAlias = Mapping[str, tuple[str, Callable[[_Call], Awaitable[Response]]]]
+Routes: TypeAlias = Mapping[str, tuple[str, Callable[[_HttpCall], Awaitable[Response]]]]
 
 
 async def answer(
@@ -94,7 +94,7 @@ async def answer(
                 raise refusal
             with account.opened("probes" if is_probe else "requests"):
                 await account.pay(requests=1, patience=math.inf if is_probe else _PATIENCE)
-                response = await _route(routes, _Call(service, request, account, memory))
+                response = await _route(routes, _HttpCall(service, request, account, memory))
             memory.resize_or_refuse(len(response.body))
         except (Refusal, QofabError) as error:
             response = service.refuse(error).response()
@@ -102,7 +102,7 @@ async def answer(
         await respond(response)
 
 
-async def _route(routes: Routes, call: _Call) -> Response:
+async def _route(routes: Routes, call: _HttpCall) -> Response:
     request = call.request
     route = routes.get(request.path) or routes.get(request.path.rpartition("/")[0] + "/{id}")
     if request.method == "OPTIONS":
@@ -124,7 +124,7 @@ def _allowed(method: str) -> str:
     return "GET, HEAD, OPTIONS" if method == "GET" else f"{method}, OPTIONS"
 
 
-async def _submit(call: _Call) -> Response:
+async def _submit(call: _HttpCall) -> Response:
     service, request = call.service, call.request
     known = call.known()  # A node that is behind would refuse by rules that have ended.
     wait = request.wait() if "wait" in request.parameters else None
@@ -186,18 +186,18 @@ def _decoded(at: int, text: str) -> bytes:
         raise Refusal("malformed", f"payload {at} is not standard, padded base64") from None
 
 
-async def _receipt(call: _Call) -> Response:
+async def _receipt(call: _HttpCall) -> Response:
     return Response.json(receipt_fields(await _find_receipt(call)))
 
 
-async def _result(call: _Call) -> Response:
+async def _result(call: _HttpCall) -> Response:
     await call.proven(partial(call.service.node.wait_executed, 0))  # Is there an application?
     receipt = await _find_receipt(call)
     result = await call.proven(partial(call.service.result, call.account, call.known(), receipt))
     return Response.json(result_fields(result))
 
 
-async def _query(call: _Call) -> Response:
+async def _query(call: _HttpCall) -> Response:
     service, request = call.service, call.request
     challenge, after, wait = _challenge(request), request.number("after"), request.wait()
     call.known()
@@ -214,7 +214,7 @@ def _challenge(request: Request) -> bytes:
     return hash_of(request.parameters.get("challenge", ""), "a challenge is 32 random bytes")
 
 
-async def _find_receipt(call: _Call) -> Receipt:
+async def _find_receipt(call: _HttpCall) -> Receipt:
     service, request = call.service, call.request
     id = hash_of(request.path.rpartition("/")[2], "an id is the SHA-256 of a payload")
     fetch = partial(service.receipt, call.account, call.known(), id)
@@ -228,7 +228,7 @@ async def _find_receipt(call: _Call) -> Receipt:
     return receipt
 
 
-async def _blocks(call: _Call) -> Response:
+async def _blocks(call: _HttpCall) -> Response:
     service, request = call.service, call.request
     start, count, known = request.number("start"), request.number("count"), call.known()
     await request.within(request.wait(), partial(service.wait_for, start))
@@ -250,12 +250,12 @@ async def _blocks(call: _Call) -> Response:
     return Response.json(b'{"blocks":[%b]}' % b",".join(blocks))
 
 
-async def _changes(call: _Call) -> Response:
+async def _changes(call: _HttpCall) -> Response:
     closings = await call.service.changes(call.account, call.known())
     return Response.json({"changes": [b64encode(each).decode() for each in closings]})
 
 
-async def _attestation(call: _Call) -> Response:
+async def _attestation(call: _HttpCall) -> Response:
     request = call.request
     challenge = _challenge(request)
     call.known()
@@ -265,7 +265,7 @@ async def _attestation(call: _Call) -> Response:
     return Response.json({"attestation": b64encode(attestation).decode()})
 
 
-async def _cluster(call: _Call) -> Response:
+async def _cluster(call: _HttpCall) -> Response:
     cluster = call.service.node.cluster
     members = [
         {"public_key": member.public_key.hex(), "curve_key": member.curve_key.hex()}
@@ -286,29 +286,29 @@ async def _cluster(call: _Call) -> Response:
     )
 
 
-async def _status(call: _Call, *, public: bool = True) -> Response:
+async def _status(call: _HttpCall, *, public: bool = True) -> Response:
     service = call.service
     limits = attrs.asdict(service.limits) | {"body": service.body_limit}
     return Response.json(status_fields(service.node.statistics(), public) | {"limits": limits})
 
 
-async def _health(call: _Call, *, needs: str = "ready") -> Response:
+async def _health(call: _HttpCall, *, needs: str = "ready") -> Response:
     health = call.service.node.health()
     fields = attrs.asdict(health) | {"height": call.service.height()}
     status = "ok" if health.ready else "not ready" if health.live else "failed"
     return Response.json({"status": status} | fields, 200 if fields[needs] else 503)
 
 
-async def _metrics(call: _Call, *, public: bool = True) -> Response:
+async def _metrics(call: _HttpCall, *, public: bool = True) -> Response:
     call.account.spend(requests=10)  # It is the work of so many.
     return Response(200, call.service.metrics.text(public), {"Content-Type": CONTENT_TYPE_LATEST})
 
 
-async def _openapi(call: _Call) -> Response:
+async def _openapi(call: _HttpCall) -> Response:
     return Response.json(describe(call.request.root or "/"))
 
 
-async def _no_upgrade(call: _Call) -> Response:
+async def _no_upgrade(call: _HttpCall) -> Response:
     upgrade = {"Upgrade": "websocket", "Connection": "Upgrade", "Sec-WebSocket-Version": "13"}
     raise Refusal("not a stream", "this path takes a WebSocket of version 13", upgrade)
 

@@ -120,7 +120,7 @@ def _head(status: int, headers: dict[str, str]) -> bytes:
     ).encode()
 
 
-class Exchange:
+class HttpExchange:
     """One request and its answer. `leftover` is what the client has sent beyond the last one."""
 
     def __init__(self, sock: Socket, leftover: bytes, *, last: bool, public: bool) -> None:

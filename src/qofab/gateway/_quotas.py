@@ -29,7 +29,7 @@ _REMEMBERED = 4096
 _POLL_SECONDS = 0.02
 
 
-class Pool:
+class Budget:
     """Something scarce that clients claim and give back, such as memory.
 
     Of those who wait, the client that holds least goes first. The last quarter is for clients that
@@ -100,7 +100,7 @@ class Pool:
 class Claim:
     """A client's part of a pool. It starts empty, and is given back at the end of its block."""
 
-    def __init__(self, pool: Pool, account: "Account") -> None:
+    def __init__(self, pool: Budget, account: "Account") -> None:
         self.pool, self.account, self.size = pool, account, 0
 
     def __enter__(self) -> "Claim":
@@ -156,7 +156,7 @@ class _Quota:
 class Account:
     """One client's use of the gateway."""
 
-    def __init__(self, own: _Quota, total: _Quota, memory: Pool) -> None:
+    def __init__(self, own: _Quota, total: _Quota, memory: Budget) -> None:
         self._own, self._quotas, self._memory = own, (own, total), memory
 
     @property
@@ -210,7 +210,7 @@ class Accounts:
         self._proxies = parse_proxies(proxies)
         self._accounts: dict[str, Account] = {}
         self.total = _Quota(limits.connections, limits.request_rate, limits.byte_rate)
-        self.memory = Pool(limits.client_waiting_bytes, limits.waiting_bytes, exempt=SMALL)
+        self.memory = Budget(limits.client_waiting_bytes, limits.waiting_bytes, exempt=SMALL)
         wide = _Quota(limits.connections, limits.request_rate, limits.byte_rate)
         self._proxied = Account(wide, self.total, self.memory)
 

@@ -16,7 +16,7 @@ from qofab._base.settings import GatewayLimits
 from qofab._system.log import RateLimitedLog
 from qofab.errors import TransportError, UsageError
 from qofab.gateway._calls import OPERATOR_ROUTES, ROUTES, answer
-from qofab.gateway._connection import Exchange, Frames, Socket
+from qofab.gateway._connection import Frames, HttpExchange, Socket
 from qofab.gateway._http import Refusal, Request
 from qofab.gateway._quotas import Accounts
 from qofab.gateway._service import Service
@@ -146,7 +146,9 @@ class _Port:
         if self._tls is None:  # Under TLS it is only closed: a handshake costs too much to give.
             with suppress(BlockingIOError):
                 raw.recv(16 * KIB)  # Closing with unread data would reset the connection.
-            await Exchange(Socket(raw, 0), b"", last=True, public=self._public).respond(response)
+            await HttpExchange(Socket(raw, 0), b"", last=True, public=self._public).respond(
+                response
+            )
 
     async def _talk(self, raw: socket.socket, peer: str, refusal: Refusal | None) -> None:
         service, timeout, leftover = self._service, self._service.limits.timeout, b""
@@ -158,7 +160,7 @@ class _Port:
         with raw:
             sock = Socket(raw, timeout)
             while True:
-                exchange = Exchange(sock, leftover, last=bool(refusal), public=self._public)
+                exchange = HttpExchange(sock, leftover, last=bool(refusal), public=self._public)
                 deadline = trio.current_time() + (_ASIDE_SECONDS if refusal else timeout)
                 request = await exchange.request(peer, deadline)
                 if exchange.parsed > KIB:  # Each kibibyte of a head is the work of a request.

@@ -19,7 +19,7 @@ from qofab._system.log import RateLimitedLog
 from qofab.errors import ApplicationError, PrunedError, QofabError, RefusedError, UsageError
 from qofab.gateway._http import Refusal, Request
 from qofab.gateway._monitor import Metrics
-from qofab.gateway._quotas import Account, Accounts, Claim, Pool
+from qofab.gateway._quotas import Account, Accounts, Budget, Claim
 from qofab.node import Node
 from qofab.sealing._envelope import envelope_positions
 
@@ -66,7 +66,7 @@ class _Lookup:
 
 
 @attrs.define(eq=False)
-class _Unopened:
+class _EnvelopeClaim:
     """Envelopes that have gone to the node. They expire, since a change may drop them."""
 
     claim: Claim
@@ -86,11 +86,11 @@ class Service:
         self.limits = limits or GatewayLimits()
         self.accounts = Accounts(self.limits, proxies)
         self.metrics = Metrics(node.statistics, node.health, self.accounts)
-        self._queued = Pool(_QUEUED_PAYLOADS, math.inf)
-        self._old_blocks = Pool(_CLIENT_OLD_BLOCKS, _OLD_BLOCKS)
-        self._queries = Pool(_CLIENT_QUERIES, math.inf)
-        self._opening = Pool(math.inf, _UNOPENED_SECONDS * self.limits.byte_rate)
-        self._unopened: set[_Unopened] = set()
+        self._queued = Budget(_QUEUED_PAYLOADS, math.inf)
+        self._old_blocks = Budget(_CLIENT_OLD_BLOCKS, _OLD_BLOCKS)
+        self._queries = Budget(_CLIENT_QUERIES, math.inf)
+        self._opening = Budget(math.inf, _UNOPENED_SECONDS * self.limits.byte_rate)
+        self._unopened: set[_EnvelopeClaim] = set()
         self._next_sweep = -math.inf
         self._height, self._height_until = 0, -math.inf
         self._lookup = _Lookup()
@@ -200,7 +200,7 @@ class Service:
         self.metrics.payloads["taken"] += len(payloads) - len(refusals)
         return refusals
 
-    async def _let_in(self, account: Account, envelopes: list[bytes]) -> _Unopened:
+    async def _let_in(self, account: Account, envelopes: list[bytes]) -> _EnvelopeClaim:
         """Charge for the work of opening, and wait for this client's turn."""
         cost = len(envelopes) * (_ENVELOPE_COST + _SLOT_COST * self.node.cluster.n)
         await account.pay(size=cost)
@@ -210,7 +210,7 @@ class Service:
         except BaseException:
             claim.release()
             raise
-        unopened = _Unopened(claim, ids_of(envelopes), time.monotonic() + self.limits.timeout)
+        unopened = _EnvelopeClaim(claim, ids_of(envelopes), time.monotonic() + self.limits.timeout)
         self._unopened.add(unopened)
         return unopened
 

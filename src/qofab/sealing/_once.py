@@ -45,7 +45,7 @@ PLAIN_REPEAT = b"r"
 _ENTRY = struct.Struct(">33sH")
 
 
-class Place(NamedTuple):
+class Occurrence(NamedTuple):
     height: int
     position: int
 
@@ -211,13 +211,13 @@ def forget_marks(journal: Journal, height: int) -> int:
     return len(marks)
 
 
-def places_of(journal: Journal, marks: Iterable[bytes]) -> dict[bytes, Place]:
+def places_of(journal: Journal, marks: Iterable[bytes]) -> dict[bytes, Occurrence]:
     """Of the latest payload that left each mark, also beyond the window."""
     found = journal.get_all([keys.MARK + mark for mark in marks], int)
-    return {key[len(keys.MARK) :]: Place(*divmod(at, 1 << 16)) for key, at in found.items()}
+    return {key[len(keys.MARK) :]: Occurrence(*divmod(at, 1 << 16)) for key, at in found.items()}
 
 
-def marked_places(journal: Journal, ids: Sequence[bytes]) -> dict[bytes, Place]:
+def marked_places(journal: Journal, ids: Sequence[bytes]) -> dict[bytes, Occurrence]:
     """For each id, where an envelope first held the payload with it, or had it as its signer."""
     if not journal.get(keys.MARKED, int):
         return {}
@@ -227,12 +227,12 @@ def marked_places(journal: Journal, ids: Sequence[bytes]) -> dict[bytes, Place]:
 
 def marks_written(
     records: Iterable[tuple[bytes, bytes | None]], ids: Container[bytes]
-) -> Iterator[tuple[bytes, Place]]:
+) -> Iterator[tuple[bytes, Occurrence]]:
     """What the records of a `Persist` add to the answer of `marked_places`."""
     kinds = keys.MARK + PAYLOAD, keys.MARK + USED_SIGNER
     for key, value in records:
         if key[-32:] in ids and key[:-32] in kinds and value:
-            yield key[-32:], Place(*divmod(decode(int, value), 1 << 16))
+            yield key[-32:], Occurrence(*divmod(decode(int, value), 1 << 16))
 
 
 def marks_from(journal: Journal, height: int, lowest: int) -> Iterator[Marks]:

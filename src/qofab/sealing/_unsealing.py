@@ -61,7 +61,7 @@ _BYTES_A_VERIFICATION = 16 * KIB
 
 
 @attrs.define(eq=False)
-class _Case:
+class _PendingEnvelope:
     """One envelope. `index` counts the envelopes of its delivery."""
 
     index: int
@@ -88,7 +88,7 @@ class Step:
     then: Callable[[Sequence[Any]], None]
     cost: float
     """In Ed25519 verifications."""
-    more: deque[_Case]
+    more: deque[_PendingEnvelope]
     """The work of the same kind and tier that is left."""
     found: Sequence[Any] = ()
 
@@ -138,14 +138,14 @@ class Unsealing:
         self._liars = liars
         # Every node sees for itself that the others are void, so they are no reason to speak.
         self._cases = {
-            index: _Case(index, envelope, ranks[(delivery.height + index) % len(ranks)])
+            index: _PendingEnvelope(index, envelope, ranks[(delivery.height + index) % len(ranks)])
             for index, at in enumerate(positions)
             if (envelope := parse(committee, delivery.payloads[at]))
         }
         self.undecided = len(self._cases)
-        self._to_unwrap = [deque[_Case]() for _ in range(TIERS)]
-        self._to_judge = [deque[_Case]() for _ in range(TIERS)]
-        self._to_unwrap_privately = deque[_Case]()
+        self._to_unwrap = [deque[_PendingEnvelope]() for _ in range(TIERS)]
+        self._to_judge = [deque[_PendingEnvelope]() for _ in range(TIERS)]
+        self._to_unwrap_privately = deque[_PendingEnvelope]()
         for case in self._cases.values():
             self._begin(case)
 
@@ -221,7 +221,7 @@ class Unsealing:
                 return Step(work, partial(self._unwrapped, cases, privately), cost, to_unwrap)
         each = 2 + 0.7 * len(committee.curve_keys)
         cases, cost = self._take(to_judge, tier, budget, each, ready=True)
-        tries: dict[_Case, tuple[bytes, int | None]] = {}
+        tries: dict[_PendingEnvelope, tuple[bytes, int | None]] = {}
         for case in cases:
             if len(case.shares) > committee.f:
                 tries[case] = combine(case.shares), None
@@ -237,8 +237,8 @@ class Unsealing:
         return Step(judge, partial(self._judged, tries), cost, to_judge) if cases else None
 
     def _take(
-        self, queue: deque[_Case], tier: int, budget: float, each: float, *, ready: bool
-    ) -> tuple[list[_Case], float]:
+        self, queue: deque[_PendingEnvelope], tier: int, budget: float, each: float, *, ready: bool
+    ) -> tuple[list[_PendingEnvelope], float]:
         """Other members' envelopes are taken from the end, since they begin at the start."""
         cases, cost = [], 0.0
         while queue and cost < budget:
@@ -250,7 +250,7 @@ class Unsealing:
         return cases, cost
 
     def _unwrapped(
-        self, cases: list[_Case], privately: bool, found: Sequence[Unwrapped | None]
+        self, cases: list[_PendingEnvelope], privately: bool, found: Sequence[Unwrapped | None]
     ) -> None:
         for case, own in zip(cases, found, strict=True):
             if case.verdict:
@@ -266,7 +266,7 @@ class Unsealing:
             self._queue_if_ready(case)
 
     def _judged(
-        self, tries: dict[_Case, tuple[bytes, int | None]], found: Sequence[bytes | None]
+        self, tries: dict[_PendingEnvelope, tuple[bytes, int | None]], found: Sequence[bytes | None]
     ) -> None:
         """`tries` has each seed with the member that told it, or None if it is from shares."""
         for (case, (seed, source)), payload in zip(tries.items(), found, strict=True):
@@ -281,14 +281,14 @@ class Unsealing:
                 self._liars.setdefault(source, FaultKind.BAD_SEED)
                 self._begin(case)
 
-    def _begin(self, case: _Case) -> None:
+    def _begin(self, case: _PendingEnvelope) -> None:
         """Again if a liar's seed had made it ready, which may have kept it from being unwrapped."""
         case.is_ready = False
         if self._secret and not case.own:
             self._to_unwrap[_tier(case.rank or 1)].append(case)
         self._queue_if_ready(case)
 
-    def _queue_if_ready(self, case: _Case) -> None:
+    def _queue_if_ready(self, case: _PendingEnvelope) -> None:
         if case.is_ready:
             return
         lacking = self._committee.f + 1 - len(case.shares)
@@ -298,12 +298,12 @@ class Unsealing:
         elif lacking == 1 and not case.rank and not case.own and self._secret:
             self._to_unwrap_privately.append(case)
 
-    def _decide_void(self, case: _Case) -> None:
+    def _decide_void(self, case: _PendingEnvelope) -> None:
         """Blocks of version 1 do not depend on the signature, and their stores do not note it."""
         is_unsigned = self._committee.version > 1 and not is_signed(case.envelope)
         self._decide(case, UNSIGNED if is_unsigned else VOID)
 
-    def _decide(self, case: _Case, verdict: bytes, payload: bytes | None = None) -> None:
+    def _decide(self, case: _PendingEnvelope, verdict: bytes, payload: bytes | None = None) -> None:
         case.verdict = verdict
         self.undecided -= 1
         if payload is None:
@@ -313,7 +313,7 @@ class Unsealing:
         for node in case.claims:
             self._compare(case, node)
 
-    def _compare(self, case: _Case, node: int) -> None:
+    def _compare(self, case: _PendingEnvelope, node: int) -> None:
         if (claim := case.claims[node]) != case.verdict:
             is_void = claim in (VOID, UNSIGNED)
             self._liars.setdefault(node, FaultKind.FALSE_VOID if is_void else FaultKind.BAD_SEED)
@@ -327,7 +327,7 @@ def is_enough(claims: dict[int, bytes], claim: bytes, f: int) -> bool:
     return len(claims) > f and list(claims.values()).count(claim) > f
 
 
-def _told_seed(case: _Case, liars: Container[int]) -> tuple[bytes, int] | None:
+def _told_seed(case: _PendingEnvelope, liars: Container[int]) -> tuple[bytes, int] | None:
     for node, claim in case.claims.items():
         if claim not in (VOID, UNSIGNED) and node not in liars:
             return claim, node

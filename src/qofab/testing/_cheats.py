@@ -16,7 +16,7 @@ def random_seed(random: Random) -> bytes:
 
 
 @attrs.define
-class _Draft:
+class _Recipe:
     """What goes into an envelope. A cheat changes one part, and all the rest is made to fit."""
 
     committee: Committee
@@ -42,38 +42,38 @@ class _Draft:
         return self.edit_envelope(head + body + sealed.sign(signing_key, head, body))
 
 
-def _spoil_slots(draft: _Draft) -> None:
+def _spoil_slots(draft: _Recipe) -> None:
     places = [sealed.SLOTS_AT + sealed.SLOT_SIZE * node for node in draft.some_nodes()]
     draft.edit_head = lambda head: _flipped(head, *places)
 
 
-def _leave_the_polynomial(draft: _Draft) -> None:
+def _leave_the_polynomial(draft: _Recipe) -> None:
     for node in draft.some_nodes():
         draft.shares[node] = random_seed(draft.random)
 
 
-def _add_the_prime(draft: _Draft) -> None:
+def _add_the_prime(draft: _Recipe) -> None:
     for node in draft.some_nodes():
         draft.shares[node] = (int.from_bytes(draft.shares[node]) + PRIME).to_bytes(32)
 
 
-def _use_another_key(draft: _Draft) -> None:
+def _use_another_key(draft: _Recipe) -> None:
     draft.key_seed = random_seed(draft.random)
 
 
-def _use_another_signer(draft: _Draft) -> None:
+def _use_another_signer(draft: _Recipe) -> None:
     draft.signer_seed = random_seed(draft.random)
 
 
-def _use_a_low_order_point(draft: _Draft) -> None:
+def _use_a_low_order_point(draft: _Recipe) -> None:
     draft.edit_head = lambda head: _replaced(head, sealed.POINT, bytes(32))
 
 
-def _cut_short(draft: _Draft) -> None:
+def _cut_short(draft: _Recipe) -> None:
     draft.edit_envelope = lambda data: data[: draft.random.randrange(sealed.SLOTS_AT, len(data))]
 
 
-def _pad_wrongly(draft: _Draft) -> None:
+def _pad_wrongly(draft: _Recipe) -> None:
     """Version 1 has no padding to spoil."""
     if draft.committee.version == 1:
         _use_another_key(draft)
@@ -95,7 +95,7 @@ CHEATS = (
 
 def cheat(committee: Committee, payload: bytes, random: Random) -> bytes:
     seed = random_seed(random)
-    draft = _Draft(committee, random, seed, sealed.split(committee, seed), seed, seed)
+    draft = _Recipe(committee, random, seed, sealed.split(committee, seed), seed, seed)
     random.choice(CHEATS)(draft)
     return draft.finish(payload)
 

@@ -16,7 +16,7 @@ from qofab.sealing import _envelope as sealed
 
 
 @attrs.frozen
-class Contents:
+class Secrets:
     """All that is secret about an envelope that opens."""
 
     opened: Opened
@@ -29,15 +29,15 @@ class Oracle:
     def __init__(self, cluster: Cluster, keys: Sequence[NodeKey]) -> None:
         self.committee = sealed.in_version(sealed.committee_of(cluster), BLOCK_VERSION)
         self._keys = [sealed.CurveKey(key.derive("curve"), parallel=True) for key in keys]
-        self._known: dict[bytes, Contents | None] = {}
+        self._known: dict[bytes, Secrets | None] = {}
 
-    def contents(self, data: bytes) -> Contents | None:
+    def contents(self, data: bytes) -> Secrets | None:
         """None if the envelope is void."""
         if data not in self._known:
             self._known[data] = self._open(data)
         return self._known[data]
 
-    def _open(self, data: bytes) -> Contents | None:
+    def _open(self, data: bytes) -> Secrets | None:
         committee = self.committee
         if (envelope := sealed.parse(committee, data)) is None:
             return None
@@ -49,7 +49,7 @@ class Oracle:
             return None
         seed = sealed.combine({slot.node: slot.share for slot in slots[: committee.f + 1]})
         [payload] = sealed.open_all(committee, [sealed.Attempt(envelope, seed, slots)])
-        return None if payload is None else Contents(Opened(payload, envelope.label, seed), slots)
+        return None if payload is None else Secrets(Opened(payload, envelope.label, seed), slots)
 
 
 class Coalition:

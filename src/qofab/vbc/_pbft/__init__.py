@@ -21,7 +21,7 @@ from qofab.vbc._decision import Decision, Validity, commit_statement, value_dige
 from qofab.vbc._pbft._leaders import Leaders, Timeout
 from qofab.vbc._pbft._messages import (
     Commit,
-    Lock,
+    LockedValue,
     Prepare,
     Proposal,
     ViewChange,
@@ -39,7 +39,7 @@ class _Promises:
     """How it entered the current view, unless that is view 0."""
     proposal: Proposal | None = None
     """What it prepared in the current view."""
-    lock: Lock | None = None
+    lock: LockedValue | None = None
     """What it last committed."""
 
 
@@ -179,7 +179,7 @@ class Pbft:
         certificate = self._prepares.certificate(proposal.statement(self.leader))
         if certificate is None:
             return False
-        lock = Lock(proposal.view, proposal.proposer, proposal.value, certificate)
+        lock = LockedValue(proposal.view, proposal.proposer, proposal.value, certificate)
         self._promise(_Promises(self._promises.change, proposal, lock))
         self._publish(self._own_commit(lock))
         return True
@@ -266,7 +266,7 @@ class Pbft:
         statement = proposal.statement(self.leader)
         return Prepare(self._round, proposal.view, statement.digest, self._outbox.sign(statement))
 
-    def _own_commit(self, lock: Lock) -> Commit:
+    def _own_commit(self, lock: LockedValue) -> Commit:
         statement = commit_statement(self._round, lock.view, lock.claim().digest)
         return Commit(self._round, lock.view, statement.digest, self._outbox.sign(statement))
 

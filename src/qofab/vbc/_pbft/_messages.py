@@ -28,7 +28,7 @@ def change_statement(round: int, view: int, claim: LockClaim | None) -> Statemen
 
 
 @attrs.frozen
-class Lock:
+class LockedValue:
     """A value with the quorum of prepares that it got in `view`."""
 
     view: int
@@ -40,7 +40,7 @@ class Lock:
         return LockClaim(self.view, value_digest(self.proposer, self.value))
 
 
-def claim_of(lock: Lock | None) -> LockClaim | None:
+def claim_of(lock: LockedValue | None) -> LockClaim | None:
     return lock.claim() if lock else None
 
 
@@ -118,7 +118,7 @@ class ViewChange:
 
     round: int
     view: int
-    lock: Lock | None
+    lock: LockedValue | None
     signature: Signature
 
     def statement(self, sender: int) -> Statement:
