@@ -185,7 +185,7 @@ class Inquiry(Generic[T]):
             if len(self._unable) >= min(len(gateways.all), gateways.cluster.n - gateways.cluster.f):
                 raise ApplicationError(
                     f"the gateways cannot give {what}: their nodes run no application, or it has "
-                    "stopped, or this is over 1 MiB"
+                    "stopped, or its reply is over 1 MiB"
                 )
             with anyio.move_on_after(self._floors.check(what)):
                 await self._changed.wait()

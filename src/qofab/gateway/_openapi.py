@@ -214,7 +214,7 @@ def describe(root: str) -> _Json:
         "info": {
             "title": "qofab gateway",
             "version": "1",
-            "description": "There is also a WebSocket at /v1/stream: see qofab's docs/clients.md.",
+            "description": "There is also a WebSocket at /v1/stream: see qofab's docs/formats.md.",
         },
         "servers": [{"url": root}],
         "paths": {
