@@ -75,6 +75,15 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles]
 
 
+@pytest.mark.parametrize("name", ["protocol.md", "contributing.md"])
+def test_the_source_that_a_page_names_exists(name):
+    rows = "".join(re.findall(r"^\|.*", text_of(name), re.M))
+    paths = re.findall(r"`([\w/]+(?:\.py|/))`", rows)
+    assert len(paths) > 10
+    homes = ROOT, ROOT / "src" / "qofab"
+    assert [path for path in paths if not any((home / path).exists() for home in homes)] == []
+
+
 def test_the_readme_links_to_every_page():
     assert [page for page in PAGES[1:] if f"(docs/{page.name})" not in PAGES[0].read_text()] == []
 
