@@ -84,9 +84,9 @@ def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
         if "payload" not in entry:
             raise ConfigError("the receipt comes without its payload: give --payload")
         payload = _field(entry, "payload")
-    if verify_void(cluster, payload, receipt):
+    if receipt.void and verify_void(cluster, payload, receipt):
         raise FormatError(f"the envelope was ordered at height {receipt.height}, but is void")
-    if verify_repeat(cluster, payload, receipt):
+    if receipt.repeat and verify_repeat(cluster, payload, receipt):
         raise FormatError(f"this copy was ordered at height {receipt.height}, but is a repeat")
     if not receipt.signed.verify(cluster):
         cause = f"it is not signed by the members of cluster {cluster.fingerprint} or a later one"
