@@ -16,7 +16,7 @@ def skip_probation(patch):
     def replica(*arguments, probation, **keywords):
         return Replica(*arguments, probation=False, **keywords)
 
-    patch.setattr("qofab.testing._simulator.nodes.Replica", replica)
+    patch.setattr("qofab.testing._simulator.host.Replica", replica)
 
 
 def forget_the_peers_stamps(patch):

@@ -1,6 +1,6 @@
 """What must hold of blocks, their times and their proofs."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 
 from qofab._base.codec import decode
 from qofab._base.ids import ids_of
@@ -20,14 +20,13 @@ _ROUNDING = 0.001
 
 
 class BlockChecker:
-    def __init__(self, timeline: Timeline, correct: list[int]) -> None:
+    def __init__(self, timeline: Timeline) -> None:
         self._timeline = timeline
         self._cluster = timeline.clusters[0]
-        self._epoch = 0
         self.chain: list[Block] = []
         self.delivered_as: dict[bytes, bytes] = {}
         """For each payload in a block, its envelope or itself."""
-        self.heights = dict.fromkeys(correct, 0)
+        self.heights = Counter[int]()
         self.proofs: dict[tuple[int, int], BlockReceipts] = {}
         """The latest that each node got for each height."""
         self.wall_clocks: dict[int, float] = {}
@@ -64,11 +63,12 @@ class BlockChecker:
             raise ViolationError("same blocks", f"{where} skips or repeats a block")
         self.heights[node] += 1
         if block.height > len(self.chain):
-            if (block.epoch, block.ends_epoch) != (self._epoch, not block.delivery.payloads):
+            before = self.chain[-1] if self.chain else None
+            epoch = before.epoch + before.ends_epoch if before else 0
+            if (block.epoch, block.ends_epoch) != (epoch, not block.delivery.payloads):
                 raise ViolationError("same blocks", f"{where} names the wrong epoch")
-            self._epoch += block.ends_epoch
             if self._timeline.clusters[block.epoch].timestamps:
-                self._times.check(block, self.chain[-1] if self.chain else None)
+                self._times.check(block, before)
             self.chain.append(block)
             for entry, delivered in zip(block.entries, block.delivery.payloads, strict=True):
                 if entry.payload is not None:

@@ -1,8 +1,8 @@
 """What must hold of the correct nodes, checked from what they store, send and deliver."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 
@@ -31,36 +31,32 @@ _BETWEEN_EPOCHS = "qofab._kernel.links", "qofab._peers", "qofab._sync", "qofab._
 """Where the messages are that a node may send to any peer, whichever epoch that is in."""
 
 
-class Checkers:
-    def __init__(self, timeline: Timeline, correct: list[int], rules: Rules) -> None:
+class OrderChecker:
+    def __init__(self, timeline: Timeline, rules: Rules) -> None:
         self._timeline = timeline
         self._rules = rules
         self.votes = Votes(timeline)
         self._decided: dict[int, bytes] = {}
         self.chain: list[Deliver] = []
         self.height_of: dict[bytes, int] = {}
-        self.heights = dict.fromkeys(correct, 0)
-        self.orders: dict[int, list[bytes]] = {node: [] for node in correct}
-        self.undelivered: dict[int, set[bytes]] = {node: set() for node in correct}
+        self.heights = Counter[int]()
+        self.undelivered: dict[int, set[bytes]] = defaultdict(set)
         """What each node has taken and not yet delivered."""
         self.dropped: set[bytes] = set()
-        self.ends = 0
-        """The empty deliveries so far."""
-        self._starts = [1]
-        self.epochs = dict.fromkeys(correct, 0)
+        self.starts = [1]
+        """The first height of each epoch. An empty delivery ends the one before."""
+        self.epochs: dict[int, int] = {}
         self._orders: dict[int, dict[int, list[bytes]]] = defaultdict(lambda: defaultdict(list))
         """By epoch."""
 
-    def add(self, node: int, epoch: int) -> None:
-        self.heights[node], self.orders[node], self.undelivered[node] = 0, [], set()
-        self.epochs[node] = epoch
+    def listed_by(self, node: int) -> list[bytes]:
+        return [id for _, orders in sorted(self._orders.items()) for id in orders.get(node, ())]
 
     def stored(self, node: int, taken: list[bytes], effects: list[Effect]) -> None:
         height = self.heights[node]
         self.undelivered[node].update(p for p in taken if self.height_of.get(p, 2**64) > height)
         for effect in effects:
             if isinstance(effect, Listed):
-                self.orders[node] += effect.ids
                 self._orders[self.epochs[node]][node] += effect.ids
             elif isinstance(effect, Entered):
                 self.epochs[node] = effect.cluster.epoch
@@ -84,7 +80,7 @@ class Checkers:
             if effect.height > self.heights[node] or effect != self.chain[effect.height - 1]:
                 raise ViolationError("agreement", f"node {node} delivered what it did not store")
         elif isinstance(effect, Fault):
-            if self._timeline.nodes(effect.epoch)[effect.node] in self.heights:
+            if self._timeline.nodes(effect.epoch)[effect.node] in self._timeline.correct:
                 raise ViolationError("no blame", f"node {node} named a correct node: {effect}")
             cluster = self._timeline.clusters[effect.epoch]
             if effect.kind == "equivocation" and not verify_evidence(cluster, effect):
@@ -96,14 +92,9 @@ class Checkers:
 
     def check_fairness(self) -> None:
         """It is promised within each epoch, about the orders in which its members listed."""
-        epochs: list[list[Deliver]] = [[]]
-        for delivery in self.chain:
-            if delivery.payloads:
-                epochs[-1].append(delivery)
-            else:
-                epochs.append([])
-        for cluster, deliveries in zip(self._timeline.clusters, epochs, strict=False):
-            self._check_fairness(cluster, fair_sets(deliveries))
+        spans = pairwise([*self.starts, len(self.chain) + 2])
+        for cluster, (start, stop) in zip(self._timeline.clusters, spans, strict=False):
+            self._check_fairness(cluster, fair_sets(self.chain[start - 1 : stop - 2]))
 
     def _check_dropped(self, node: int, effect: Dropped) -> None:
         """A report counts only once the host has it. It may name what a leaver had taken."""
@@ -149,20 +140,20 @@ class Checkers:
         """The first height whose payloads are duplicates in the newest epoch. It never falls."""
         kept = enumerate(cluster.remember_epochs for cluster in self._timeline.clusters)
         oldest = [epoch - count for epoch, count in kept if count is not None]
-        return self._starts[max([0, *oldest])]
+        return self.starts[max([0, *oldest])]
 
     def _check_new(self, where: str, delivery: Deliver) -> None:
+        version = self._timeline.clusters[-1].validate_version
         for payload in delivery.payloads:
             if self.height_of.get(payload, 0) >= self._window_start():
                 raise ViolationError("no duplication", f"{where} repeats {show([payload])}")
-            if not self._rules.was_accepted(payload, self._timeline.clusters[-1].validate_version):
+            if self._rules.accepted.isdisjoint([(None, version), (payload, version)]):
                 how = f"{where} has {show([payload])}, which no correct node has accepted"
                 raise ViolationError("validity", how)
             self.height_of[payload] = delivery.height
         self.chain.append(delivery)
         if not delivery.payloads:
-            self.ends += 1
-            self._starts.append(delivery.height + 1)
+            self.starts.append(delivery.height + 1)
 
     def _check_decisions(self, node: int, effect: Persist) -> None:
         for key, record in effect.records:

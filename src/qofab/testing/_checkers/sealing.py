@@ -1,12 +1,12 @@
 """What must hold of envelopes: one verdict, each payload and signer once, and secrecy."""
 
 from collections import defaultdict
-from collections.abc import Callable, Container, Iterable, Sequence
+from collections.abc import Callable, Container, Iterable
 from hashlib import sha256
 from random import Random
 from typing import NamedTuple
 
-from qofab.cluster import Cluster, NodeKey
+from qofab.cluster import Cluster
 from qofab.events import Block, Entry, Opened
 from qofab.sealing._envelope import (
     COMMITTEE,
@@ -75,7 +75,7 @@ class _Once:
         return True
 
 
-class SealingCheckers:
+class SealingChecker:
     """Every envelope that a client submits, and that opens, must stay secret until it is placed.
     One that a change of committee makes void must stay secret for ever.
 
@@ -84,16 +84,8 @@ class SealingCheckers:
     A second coalition has only what they have, and tells when an attacker could react.
     """
 
-    def __init__(
-        self,
-        timeline: Timeline,
-        keys: Sequence[NodeKey],
-        correct: list[int],
-        placed: Container[bytes],
-        random: Random,
-    ) -> None:
-        self._timeline, self._keys, self._correct = timeline, keys, correct
-        self._placed, self._random = placed, random
+    def __init__(self, timeline: Timeline, placed: Container[bytes], random: Random) -> None:
+        self._timeline, self._placed, self._random = timeline, placed, random
         self._spies: dict[bytes, _Spies] = {}
         self._overheard: set[bytes] = set()
         self._once = _Once()
@@ -169,10 +161,10 @@ class SealingCheckers:
     def _spies_on(self, cluster: Cluster) -> _Spies:
         if (committee := committee_of(cluster).identity) not in self._spies:
             nodes = list(map(self._timeline.node_of, cluster.members))
-            correct = [at for at, node in enumerate(nodes) if node in self._correct]
+            correct = [at for at, node in enumerate(nodes) if node in self._timeline.correct]
             faulty = [at for at in range(cluster.n) if at not in correct]
             curious = self._random.sample(correct, max(cluster.f - len(faulty), 0))
-            oracle = Oracle(cluster, [self._keys[node] for node in nodes])
+            oracle = Oracle(cluster, [self._timeline.keys[node] for node in nodes])
             eavesdroppers = Coalition(oracle, faulty + curious, self._overhear)
             faulty_nodes = Coalition(oracle, faulty, self._became_readable)
             self._spies[committee] = _Spies(oracle, eavesdroppers, faulty_nodes)

@@ -11,7 +11,7 @@ from qofab._kernel import keys
 from qofab._kernel.wire import read_header
 from qofab._ledger.lineage import _Closed
 from qofab._proofs.closing import Closing
-from qofab.cluster import Cluster, Member
+from qofab.cluster import Cluster, Member, NodeKey
 from qofab.events import Deliver, Persist
 from qofab.testing._checkers import ViolationError
 
@@ -29,8 +29,8 @@ _STEPS = (
 
 
 class Timeline:
-    def __init__(self, first: Cluster, correct: list[int]) -> None:
-        self._correct = correct
+    def __init__(self, first: Cluster, keys: list[NodeKey], correct: list[int]) -> None:
+        self.keys, self.correct = keys, correct
         self.clusters = [first]
         """By epoch, as far as some correct node has stored the closing certificates."""
         self.members = list(first.members)
@@ -69,7 +69,7 @@ class Timeline:
         cluster = self.clusters[-1]
         return any(
             successor.parent == cluster.identity
-            and len(nodes & {*self.nodes()} & {*self._correct}) >= cluster.quorum
+            and len(nodes & {*self.nodes()} & {*self.correct}) >= cluster.quorum
             for successor, nodes in self.approved.items()
         )
 
@@ -94,7 +94,7 @@ class Timeline:
             raise ViolationError("one successor", f"{where} closes at the wrong block")
         if closing.successor:
             approved = self.ever_approved.get(closing.successor, set())
-            willing = [each in approved or each not in self._correct for each in self.nodes(epoch)]
+            willing = [each in approved or each not in self.correct for each in self.nodes(epoch)]
             if sum(willing) < cluster.quorum:
                 raise ViolationError("approval", f"{where} has a successor that no quorum approved")
         self._closings.append(closing.statement.digest)

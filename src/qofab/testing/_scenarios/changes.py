@@ -279,7 +279,7 @@ class ChangeScenario:
             known = set(map(simulator._timeline.node_of, cluster.members)) & set(simulator.correct)
             if cluster.generation < newest.generation and known - self._gone == {node}:
                 self._facts.append(f"a newer file for node {node}")
-                simulator._nodes.give_file(node, newest)
+                simulator._files[node] = newest, simulator.keys[node]
                 if host.up:
                     simulator.restart(node)
 

@@ -144,7 +144,7 @@ class HistoryScenario(ChangeScenario):
                 self._stop_when_retired(node)
         for node in range(first, len(simulator.keys)):
             if random.random() < 0.3:
-                simulator._applications.fetch(node, simulator._host(node))
+                simulator._applications.fetch(simulator._host(node))
         return successor
 
     def _finish_change(self, successor: Cluster) -> None:

@@ -1,4 +1,4 @@
-"""Those who act on a simulated cluster from outside: adversaries and operators."""
+"""Those who act on a simulated cluster from outside: adversaries, operators and a consensus."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import partial
@@ -13,6 +13,7 @@ from qofab._system.keygen import _deal, make_member
 from qofab.cluster import Cluster, NodeKey
 from qofab.errors import UsageError
 from qofab.events import Approve, Withdraw
+from qofab.testing._simulator.network import Clock
 
 if TYPE_CHECKING:
     from qofab.testing._simulator.simulator import Simulator
@@ -47,7 +48,7 @@ class Adversary:
     def transmit(self, to: int, frame: bytes) -> None:
         """Put any bytes on the network under this node's name."""
         if to != self.node:
-            self.simulator._nodes.transmit(self.node, to, frame)
+            self.simulator.network._carry(self.node, to, frame)
 
     def after(self, delay: float, action: Callable[[], object]) -> None:
         """Act later. Unlike `Simulator.at`, this does not keep `settle` waiting."""
@@ -154,3 +155,23 @@ class Operators:
 
     def _secret(self, name: str) -> NodeKey:
         return NodeKey(sha256(f"{self._simulator.seed} {name}".encode()).digest())
+
+
+class SharedLog:
+    """A trusted log, some time away from each node: a round's first valid entry decides it."""
+
+    def __init__(self, clock: Clock, random: Random) -> None:
+        self._clock = clock
+        self._random = random
+        self._decisions: dict[int, bytes] = {}
+
+    def propose(
+        self,
+        round: int,
+        value: bytes,
+        valid: Callable[[bytes], bool],
+        decide: Callable[[bytes], None],
+    ) -> None:
+        if valid(value):
+            decision = self._decisions.setdefault(round, value)
+            self._clock.after(self._random.uniform(0.01, 0.1), decide, decision)

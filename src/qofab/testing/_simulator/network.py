@@ -60,7 +60,7 @@ class Packet:
 
 Scheduler: TypeAlias = Callable[[Packet], float | None]
 Bandwidth: TypeAlias = float | Callable[[int, int], float | None] | None
-_Receive: TypeAlias = Callable[[int, bytes], None]
+_Arrive: TypeAlias = Callable[[int, int, bytes], None]
 
 
 @attrs.frozen
@@ -77,7 +77,7 @@ class Traffic:
 
 @attrs.define
 class _SimulatedLink:
-    queue: deque[tuple[bytes, _Receive]] = attrs.Factory(deque)
+    queue: deque[bytes] = attrs.Factory(deque)
     queued: int = 0
     carried: int = 0
     dropped: int = 0
@@ -91,7 +91,7 @@ class Network:
     transports, a queue that holds `queue_bytes` or `queue_frames` drops what comes next.
     """
 
-    def __init__(self, n: int, clock: Clock, random: Random, delay: Delay) -> None:
+    def __init__(self, n: int, clock: Clock, random: Random, delay: Delay, arrive: _Arrive) -> None:
         self.loss = 0.0
         self.repeats = 0.0
         self.reorder = False
@@ -101,6 +101,7 @@ class Network:
         self.queue_frames = QUEUED_FRAMES
         self._links: defaultdict[tuple[int, int], _SimulatedLink] = defaultdict(_SimulatedLink)
         self._n = n
+        self._arrive = arrive
         self._clock = clock
         self._random = random
         self._delay = delay_function(delay, n, random)
@@ -141,15 +142,15 @@ class Network:
         if strangers := [node for node in nodes if node not in range(self._n)]:
             raise ConfigError(f"there is no node {strangers[0]!r} among {self._n}")
 
-    def _carry(self, sender: int, to: int, frame: bytes, receive: _Receive) -> None:
+    def _carry(self, sender: int, to: int, frame: bytes) -> None:
         link = self._links[sender, to]
         if self._bandwidth is None and not link.queue:
             link.carried += len(frame)
-            self._travel(sender, to, frame, receive)
+            self._travel(sender, to, frame)
         elif link.queued >= self.queue_bytes or len(link.queue) >= self.queue_frames:
             link.dropped += len(frame)
         else:
-            link.queue.append((frame, receive))
+            link.queue.append(frame)
             link.queued += len(frame)
             if len(link.queue) == 1:
                 self._begin(sender, to, link)
@@ -165,20 +166,20 @@ class Network:
     def _begin(self, sender: int, to: int, link: _SimulatedLink) -> None:
         rate = self._bandwidth(sender, to) if callable(self._bandwidth) else self._bandwidth
         _check_rate(rate)
-        seconds = 8 * len(link.queue[0][0]) / (rate or math.inf)
+        seconds = 8 * len(link.queue[0]) / (rate or math.inf)
         self._clock.after(seconds, self._finish, sender, to, link)
 
     def _finish(self, sender: int, to: int, link: _SimulatedLink) -> None:
         if link is not self._links[sender, to]:
             return
-        frame, receive = link.queue.popleft()
+        frame = link.queue.popleft()
         link.queued -= len(frame)
         link.carried += len(frame)
         if link.queue:
             self._begin(sender, to, link)
-        self._travel(sender, to, frame, receive)
+        self._travel(sender, to, frame)
 
-    def _travel(self, sender: int, to: int, frame: bytes, receive: _Receive) -> None:
+    def _travel(self, sender: int, to: int, frame: bytes) -> None:
         link, chance = (sender, to), self._random.random
         if link in self._cut or (self.loss and chance() < self.loss):
             return
@@ -192,7 +193,7 @@ class Network:
             if not self.reorder and not self.scheduler:
                 arrival = max(arrival, self._last_arrival.get(link, 0))
                 self._last_arrival[link] = arrival
-            self._clock.at(arrival, receive, sender, frame)
+            self._clock.at(arrival, self._arrive, sender, to, frame)
 
 
 def _check_rate(rate: object) -> None:

@@ -1,73 +1,58 @@
 """Each simulated node's `validate` and `admit`, which may change during a run."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from functools import partial
+from typing import TYPE_CHECKING
 
 from qofab._host.judges import SlicedJudge
 from qofab._kernel.judge import Check, Judge
 from qofab._kernel.judge import Rules as Validate
 from qofab.cluster import Cluster
 from qofab.errors import ConfigError
-from qofab.testing._simulator.host import Processor
-from qofab.testing._simulator.network import Clock
+
+if TYPE_CHECKING:
+    from qofab.testing._simulator.host import Host
 
 
 class Rules:
-    """They belong to the node and not to its process, so they outlive a restart."""
+    """They belong to the node and not to its process, so they outlive a restart.
 
-    def __init__(
-        self,
-        n: int,
-        correct: list[int],
-        validate: Validate,
-        admit: Check | None,
-        *,
-        allow_sealed: bool,
-    ) -> None:
+    A newcomer has the rules with which the run began.
+    """
+
+    def __init__(self, validate: Validate, admit: Check | None, *, allow_sealed: bool) -> None:
         self._allow_sealed = allow_sealed
-        self.validate: dict[int, tuple[Judge, float]] = {}
-        self.admit: dict[int, Check | None] = {}
-        self.set_validate(range(n), validate, 0)
-        self.set_admit(range(n), admit)
-        self._correct = correct
-        self._first = validate, admit
-        self._accepted: set[tuple[bytes | None, int]] = set()
+        first, admit = self._judge(validate), Judge(None, admit).admit
+        self.validate: dict[int, tuple[Judge, float]] = defaultdict(lambda: (first, 0))
+        self.admit: dict[int, Check | None] = defaultdict(lambda: admit)
+        self.accepted: set[tuple[bytes | None, int]] = set()
+        """By some correct node, each with its version of `validate`. None is every payload."""
         self.doubted: set[bytes] = set()
         """The payloads that some node's `validate` has refused, or raised on."""
 
     def set_validate(self, nodes: Iterable[int], validate: Validate, seconds: float) -> None:
         if not (isinstance(seconds, int | float) and seconds >= 0):
             raise ConfigError(f"the seconds of a validate must be 0 or more, not {seconds!r}")
-        judge = Judge(validate, None)
-        judge.allow_sealed = self._allow_sealed
-        self.validate |= dict.fromkeys(nodes, (judge, seconds))
+        self.validate |= dict.fromkeys(nodes, (self._judge(validate), seconds))
 
     def set_admit(self, nodes: Iterable[int], admit: Check | None) -> None:
         self.admit |= dict.fromkeys(nodes, Judge(None, admit).admit)
 
-    def add(self, node: int) -> None:
-        """A newcomer has the rules with which the run began."""
-        self.set_validate([node], self._first[0], 0)
-        self.set_admit([node], self._first[1])
-
-    def accept(self, node: int, payload: bytes | None, version: int) -> None:
-        """None stands for every payload."""
-        if node in self._correct:
-            self._accepted.add((payload, version))
-
-    def was_accepted(self, payload: bytes, version: int) -> bool:
-        """By some correct node, at some time, in an epoch with this version of `validate`."""
-        return (None, version) in self._accepted or (payload, version) in self._accepted
+    def _judge(self, validate: Validate) -> Judge:
+        judge = Judge(validate, None)
+        judge.allow_sealed = self._allow_sealed
+        return judge
 
 
 class SimulatedJudge(SlicedJudge):
     """Follows its node's rules from turn to turn, and keeps the processor busy meanwhile."""
 
-    def __init__(self, rules: Rules, node: int, clock: Clock, processor: Processor) -> None:
-        super().__init__(None, None, len(rules.admit), lambda: clock.now + processor.blocked)
-        self._rules = rules
-        self._node = node
-        self._processor = processor
+    def __init__(self, host: "Host") -> None:
+        simulator, processor = host.simulator, host.processor
+        super().__init__(None, None, len(simulator.keys), lambda: simulator.now + processor.blocked)
+        self._rules, self._node, self._processor = simulator._rules, host.node, processor
+        self._accepted = self._rules.accepted if host.node in simulator.correct else set()
         self._cluster: Cluster | None = None
 
     def check_version(self, cluster: Cluster) -> None:
@@ -92,7 +77,7 @@ class SimulatedJudge(SlicedJudge):
             self.validate = partial(self._validate, judge.validate, seconds, version)
         else:
             self.validate = None
-            self._rules.accept(self._node, None, version)
+            self._accepted.add((None, version))
 
     def _validate(self, rule: Check | None, seconds: float, version: int, payload: bytes) -> bool:
         self._processor.blocked += seconds
@@ -101,7 +86,7 @@ class SimulatedJudge(SlicedJudge):
             valid = rule is None or bool(rule(payload))
         finally:
             if valid:
-                self._rules.accept(self._node, payload, version)
+                self._accepted.add((payload, version))
             else:
                 self._rules.doubted.add(payload)
         return valid

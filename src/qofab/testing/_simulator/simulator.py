@@ -1,7 +1,7 @@
 """Real replicas on a simulated network, in virtual time.
 
-This is what a test calls. `Nodes` runs the processes, the `Referee` checks all that they do, and
-`Progress` tells when a run has settled.
+This is what a test calls. Each node is a `Host`. The `Referee` checks all that they do, and tells
+when a run has settled.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -21,29 +21,19 @@ from qofab._sync.reader import Snapshot, check_floor_wanted
 from qofab._system.keygen import generate_cluster
 from qofab.cluster import Cluster, Limits, NodeKey
 from qofab.errors import ConfigError, QofabError, UsageError
-from qofab.events import (
-    Block,
-    Deliver,
-    Effect,
-    Fault,
-    Prove,
-    Prune,
-    Refused,
-)
+from qofab.events import Block, Deliver, Effect, Fault, Prove, Prune, Refused
 from qofab.sealing._seal import seal_checked
 from qofab.storage import MemoryStore, Store
 from qofab.testing._cheats import random_seed
 from qofab.testing._checkers import ViolationError
 from qofab.testing._checkers.applications import Applications
 from qofab.testing._checkers.order import fair_sets, show
-from qofab.testing._checkers.referee import Progress, Referee
+from qofab.testing._checkers.referee import Referee
 from qofab.testing._checkers.timeline import Timeline
-from qofab.testing._simulator.actors import Adversary, Operators
-from qofab.testing._simulator.applications import Executions
+from qofab.testing._simulator.actors import Adversary, Operators, SharedLog
 from qofab.testing._simulator.delays import Delay
-from qofab.testing._simulator.host import Host, Speed
+from qofab.testing._simulator.host import CorrectHost, FaultyHost, Host, Speed, StaleHost
 from qofab.testing._simulator.network import Bandwidth, Clock, Network, Scheduler
-from qofab.testing._simulator.nodes import Nodes, SharedLog
 from qofab.testing._simulator.rules import Rules
 from qofab.vbc import HostConsensus
 
@@ -109,10 +99,12 @@ class Simulator:
         keep_heights: int | None = None,
         app_seconds: float = 0.0,
     ) -> None:
-        if (snapshot or not callable(app)) if app is not None else keep_heights is not None:
-            raise ConfigError(
-                "app is a function of the node, for keep_heights and not for snapshot"
-            )
+        if not (app is None or callable(app)):
+            raise ConfigError("app must make each node's own application, as lambda node: MyApp()")
+        if app and snapshot:
+            raise ConfigError("give app or snapshot, not both")
+        if keep_heights is not None and not app:
+            raise ConfigError("keep_heights needs app")
         self.seed = seed
         self.cluster, self.keys = generate_cluster(
             n,
@@ -134,44 +126,32 @@ class Simulator:
         self.faults: list[Fault] = []
         self.refusals: list[tuple[int, Refused]] = []
         self._clock = Clock()
-        self.network = Network(n, self._clock, Random(f"{seed} network"), delay)
+        self.network = Network(n, self._clock, Random(f"{seed} network"), delay, self._arrive)
         self.network.loss, self.network.repeats = loss, repeats
         self.network.reorder, self.network.scheduler = reorder, scheduler
         self.network.bandwidth = bandwidth
-        timeline = self._timeline = Timeline(self.cluster, self.correct)
+        self._timeline = Timeline(self.cluster, self.keys, self.correct)
         self.operators = Operators(self)
-        self._rules = Rules(n, self.correct, validate, admit, allow_sealed=allow_sealed)
+        self._rules = Rules(validate, admit, allow_sealed=allow_sealed)
+        self._applications = Applications(self._timeline, snapshot, on_snapshot)
+        self._referee = Referee(seed, self._timeline, self._applications, self._rules)
         self._on_deliver, self._on_block = on_deliver, on_block
-        self._applications = Applications(timeline, self.correct, snapshot, on_snapshot)
-        self._referee = Referee(
-            seed, self._clock, timeline, self.keys, self.correct, self._applications, self._rules
-        )
-        shared = self._clock, timeline, self.correct, self._applications
-        self._executions = Executions(app, keep_heights, app_seconds, *shared) if app else None
+        # What each host is made from.
         log = SharedLog(self._clock, Random(f"{seed} log"))
-        self._nodes = Nodes(
-            clock=self._clock,
-            network=self.network,
-            timeline=timeline,
-            referee=self._referee,
-            applications=self._applications,
-            executions=self._executions,
-            rules=self._rules,
-            adversaries=self._adversaries,
-            observe=self._observe,
-            settings=settings,
-            make_store=store or (lambda node: MemoryStore()),
-            make_consensus=host_consensus or (lambda node: log),
-            wall_clock=clock or (lambda node, now: now),
-            turn=turn,
-            cpu=cpu,
-            probation=probation,
-        )
-        self._progress = Progress(self._nodes.hosts, self.correct, timeline, self._referee)
+        self._make_consensus = host_consensus or (lambda node: log)
+        self._make_store = store or (lambda node: MemoryStore())
+        self._wall_clock = clock or (lambda node, now: now)
+        self._settings, self._turn, self._cpu, self._probation = settings, turn, cpu, probation
+        self._make_application = app
+        self._keep_heights, self._app_seconds = keep_heights, app_seconds
+        self._files: dict[int, tuple[Cluster, NodeKey]] = {}
+        """Those that each node reads at its next start."""
+        self._consensus: dict[int, HostConsensus] = {}
+        self._stale: dict[int, StaleHost] = {}
         self._planned = 0
         self._submitted_at: dict[bytes, float] = {}
-        for key in self.keys:
-            self._nodes.add(self.cluster, key)
+        for node in range(n):
+            self._start_node(node, self.cluster)
         for node, adversary in self._adversaries.items():
             adversary._attach(self, node)
         for adversary in self._adversaries.values():
@@ -241,8 +221,7 @@ class Simulator:
         """As `Node.prune`. A node that crashes before its next turn forgets it."""
         check_floor_wanted(height)
         self._host(node).feed(Prune(height))
-        released = self._applications.released
-        released[node] = max(released[node], height)
+        self._applications.release(node, height)
 
     def pause(self, node: int) -> None:
         """The node handles nothing until `resume`. Frames wait for it, up to a limit."""
@@ -253,7 +232,8 @@ class Simulator:
 
     def crash(self, node: int, after_effects: int | None = None) -> None:
         """The node loses all but its store: now, or once it has acted on so many more effects."""
-        self._nodes.end_stale(node)
+        if node in self._stale:
+            self._stale[node].crash()
         if after_effects is None:
             self._host(node).crash()
         else:
@@ -268,7 +248,7 @@ class Simulator:
         store = MemoryStore() if empty_store else store
         self.crash(node if store is None else self._correct(node))
         if store is not None:
-            self._nodes.start_stale(node, store)
+            self._stale[node] = StaleHost(self, node, store)
         else:
             self._host(node).restart()
 
@@ -287,8 +267,8 @@ class Simulator:
         while True:
             self.run_until(self._all_delivered, timeout)
             height = len(self._referee.order.chain)
-            self.run_until(partial(self._progress.all_opened, height), timeout)
-            self.run_until(partial(self._all_executed, height), timeout)
+            self.run_until(partial(self._referee.all_opened, height), timeout)
+            self.run_until(partial(self._referee.all_executed, height), timeout)
             if self._all_delivered():  # Opening can lead an attacker or a host to submit more.
                 return self.check()
 
@@ -301,29 +281,21 @@ class Simulator:
 
     def result(self, payload: bytes, node: int | None = None, timeout: float = 300) -> Result:
         """Likewise for the application's proven result."""
-        outcomes = self._running_applications().outcomes
+        self.application(self.correct[0])  # It raises if there is none.
+        outcomes = self._applications.outcomes
         receipt = self._prove(payload, node, timeout, outcome=True)
         return BlockResults(receipt.signed, outcomes[receipt.height][0].results).result(receipt)
 
     def application(self, node: int) -> Application:
         """The one that the node has made at its last start."""
-        self._host(node)
-        return self._running_applications().running[node].executor.app
-
-    def _running_applications(self) -> Executions:
-        if not self._executions:
+        if not (execution := self._host(node).execution):
             raise UsageError("this simulator runs no application: make it with app=")
-        return self._executions
-
-    def _all_executed(self, height: int) -> bool:
-        members = set(self._progress.running()).intersection(self._timeline.nodes())
-        executions = self._executions
-        return not executions or all(executions.has_reached(node, height) for node in members)
+        return execution.executor.app
 
     def _prove(self, payload: bytes, node: int | None, timeout: float, *, outcome: bool) -> Receipt:
         check_payloads([payload])
         node = self._correct(self.correct[0] if node is None else node)
-        proofs = (self._running_applications() if outcome else self._referee.blocks).proofs
+        proofs = (self._applications if outcome else self._referee.blocks).proofs
         host, asked = self._host(node), None
 
         def proven() -> bool:
@@ -384,7 +356,7 @@ class Simulator:
         """The payloads as a correct node listed them; by id if neither submitted nor delivered."""
         payloads = [*self._submitted_at, *self._referee.order.height_of]
         known = dict(zip(ids_of(payloads), payloads, strict=True))
-        return [known.get(id, id) for id in self._referee.order.orders[self._correct(node)]]
+        return [known.get(id, id) for id in self._referee.order.listed_by(self._correct(node))]
 
     def latency(self, payload: bytes) -> float:
         """From its first submission until the last correct node so far delivered it."""
@@ -414,7 +386,7 @@ class Simulator:
     def _host(self, node: int) -> Host:
         if node not in range(len(self.keys)):
             raise UsageError(f"there is no node {node!r} among {len(self.keys)}")
-        return self._nodes.hosts[node]
+        return self._referee.hosts[node]
 
     def _some(self, nodes: Iterable[int] | None) -> list[int]:
         nodes = list(range(len(self.keys)) if nodes is None else nodes)
@@ -430,17 +402,35 @@ class Simulator:
     def _add_node(self, key: NodeKey, file: Cluster, adversary: Adversary | None) -> None:
         node = len(self.keys)
         self.keys.append(key)
-        self._rules.add(node)
         self.network._n += 1
         if adversary:
             self._adversaries[node] = adversary
         else:
             self.correct.append(node)
-            self._referee.add(node, file.epoch)
-        self._nodes.add(file, key)
+        self._start_node(node, file)
         if adversary:
             adversary._attach(self, node)
             adversary.start()
+
+    def _start_node(self, node: int, file: Cluster) -> None:
+        self._files[node] = file, self.keys[node]
+        self._consensus[node] = self._make_consensus(node)
+        self._referee.order.epochs[node] = file.epoch
+        if adversary := self._adversaries.get(node):
+            host: Host = FaultyHost(self, node, adversary.send)
+        else:
+            host = CorrectHost(self, node, self._make_store(node), probation=self._probation)
+        self._referee.hosts.append(host)
+        host.start_application()
+
+    def _arrive(self, sender: int, to: int, frame: bytes) -> None:
+        host, order = self._stale.get(to) or self._referee.hosts[to], self._referee.order
+        if adversary := self._adversaries.get(to):
+            self._referee.sealing.leaked(frame)
+            adversary.receive(sender, frame)
+        elif host.up:
+            order.votes.arrived(sender, to, order.epochs[to], frame)
+            host.receive(sender, frame)
 
     def _observe(self, node: int, effect: Effect) -> None:
         if isinstance(effect, Deliver) and self._on_deliver:
@@ -453,18 +443,18 @@ class Simulator:
             self.refusals.append((node, effect))
 
     def _all_delivered(self) -> bool:
-        return not self._planned and self._progress.all_delivered()
+        return not self._planned and self._referee.all_delivered()
 
     def _run(self, deadline: float, done: Callable[[], object]) -> bool:
         try:
             return self._clock.run(deadline, done)
         except ViolationError as violation:
-            raise self._failure(*violation.args) from None
+            raise self._failure(*violation.args) from violation.__cause__
         except Exception as error:
             error.add_note(f"in the simulation with seed {self.seed}, at {self.now:.3f} s")
             raise
 
     def _failure(self, violated: str, how: str) -> SimulationError:
         title = f"seed {self.seed}, at {self.now:.3f} s: {violated} violated: {how}"
-        lines = [title, *map(self._progress.describe, self.correct)]
+        lines = [title, *map(self._referee.describe, self.correct)]
         return SimulationError("\n".join(lines), violated)

@@ -11,6 +11,7 @@ from qofab._kernel.wire import BadFrameError, from_frame, to_frame
 from qofab.cluster import Cluster
 from qofab.replica import EpochParts
 from qofab.testing._simulator.actors import Adversary
+from qofab.testing._simulator.host import FaultyHost
 
 
 class Forger(Adversary):
@@ -67,7 +68,7 @@ class Twins(Forger):
 
     def start(self) -> None:
         self._side = self._sides()
-        twin = self.simulator._nodes.faulty_host(self.node, partial(self._send_as, 1))
+        twin = FaultyHost(self.simulator, self.node, partial(self._send_as, 1))
         self._twins = [self._host, twin]
 
     def submit(self, payloads: Sequence[bytes]) -> None:
