@@ -12,9 +12,10 @@ import math
 import os
 import socket
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from typing import Protocol
+from operator import attrgetter
+from typing import Protocol, TypeAlias
 
 import attrs
 import trio
@@ -38,6 +39,8 @@ from qofab.transports._links import (
 
 _FIRST_REDIAL = 0.05
 _LONGEST_REDIAL = 1.0
+
+Task: TypeAlias = Callable[[], Awaitable[None]]
 
 
 class Writer(Protocol):
@@ -126,7 +129,19 @@ class Peer:
 
 
 class NetworkTransport(ABC):
-    def __init__(self, cluster: Cluster, key: NodeKey, listen: str | None, timeout: float) -> None:
+    _credential: "attrgetter[bytes]"
+    """What a member shows in a handshake."""
+    _nursery: trio.Nursery
+    _receive: Callable[[int, bytes], None]
+
+    def __init__(
+        self,
+        cluster: Cluster,
+        key: NodeKey,
+        *,
+        listen: str | None = None,
+        link_timeout: float = 10.0,
+    ) -> None:
         self._cluster = cluster
         self._node = cluster.index(key)
         self._me = cluster.members[self._node]
@@ -134,11 +149,13 @@ class NetworkTransport(ABC):
         self.check_members(cluster.members)
         self._address = self._first_address = listen or str(self._me.address)
         split_address(self._address if listen is None else listen)
-        if type(timeout) not in (int, float) or not 0 < timeout < math.inf:
-            raise ConfigError(f"link_timeout must be a positive number of seconds, not {timeout!r}")
+        if type(link_timeout) not in (int, float) or not 0 < link_timeout < math.inf:
+            raise ConfigError(
+                f"link_timeout must be a positive number of seconds, not {link_timeout!r}"
+            )
         self._version = wire.VERSION
-        self._timeout = timeout
-        self._ping_interval = timeout / PINGS_PER_TIMEOUT
+        self._timeout = link_timeout
+        self._ping_interval = link_timeout / PINGS_PER_TIMEOUT
         self._log = RateLimitedLog(type(self).__module__)
         self._max_frame = cluster.max_frame
         self._peers: dict[bytes, Peer] = {}
@@ -150,6 +167,30 @@ class NetworkTransport(ABC):
         self._changed = trio.lowlevel.ParkingLot()
         self._burst = Burst()
         self._incoming = Incoming()
+        self._prepare(key)
+        self.set_members(cluster.members, cluster.max_frame)
+
+    async def run(
+        self,
+        receive: Callable[[int, bytes], None],
+        *,
+        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
+    ) -> None:
+        """Listen, or raise `TransportError`; then carry frames until cancelled."""
+        if self._is_running:
+            raise TransportError(
+                f"the transport of node {self._node} is already running: give each node its own"
+            )
+        self._is_running, self._receive = True, receive
+        # The ports close last, since libzmq aborts if one is shut down while it listens there.
+        with ExitStack() as ports, ExitStack() as stack:
+            ports.callback(setattr, self, "_is_running", False)
+            tasks = self._open(await self._listen(ports, self._first_address), stack)
+            async with trio.open_nursery() as self._nursery:
+                for task in *tasks, self._burst.run, self._dial_each_peer:
+                    self._nursery.start_soon(task)
+                self._nursery.start_soon(self._follow_own_address, ports)
+                task_status.started()
 
     def send(self, to: int, frame: bytes) -> None:
         """Queue `frame` for node `to`, or drop it if that queue is full."""
@@ -211,14 +252,17 @@ class NetworkTransport(ABC):
         reached = (peer.dialled for peer in self._peers.values() if peer.reached)
         return self._own_addresses == {address} or address in reached
 
-    @staticmethod
     @abstractmethod
-    def _credential(member: Member) -> bytes:
-        """What the member shows in a handshake."""
+    def _prepare(self, key: NodeKey) -> None:
+        """Derive this node's secret for handshakes, and check it against its credential."""
+
+    @abstractmethod
+    def _open(self, listeners: list[socket.socket], stack: ExitStack) -> list[Task]:
+        """Put on `stack` what a run needs, and return the tasks that accept and read."""
 
     @abstractmethod
     def _accept_on(self, listeners: list[socket.socket]) -> None:
-        """Take connections on these, for as long as the transport runs."""
+        """Take connections on these too, for as long as the transport runs."""
 
     @abstractmethod
     async def _dial(self, peer: Peer, host: str, port: int) -> None:
@@ -228,17 +272,12 @@ class NetworkTransport(ABC):
         """What to give `_dial`, in turn, for a host name with these IP addresses."""
         return numeric
 
-    def _start_links(self, nursery: trio.Nursery, ports: ExitStack) -> None:
-        nursery.start_soon(self._burst.run)
-        nursery.start_soon(self._dial_each_peer, nursery)
-        nursery.start_soon(self._follow_own_address, ports)
-
-    async def _dial_each_peer(self, nursery: trio.Nursery) -> None:
+    async def _dial_each_peer(self) -> None:
         dialled: set[Peer] = set()
         while True:
             for peer in set(self._peers.values()) - dialled:
                 peer.dialling = trio.CancelScope()
-                nursery.start_soon(self._keep_dialling, peer)
+                self._nursery.start_soon(self._keep_dialling, peer)
             dialled = set(self._peers.values())
             await self._changed.park()
 
@@ -338,16 +377,6 @@ class NetworkTransport(ABC):
             "the cluster files may differ; the fingerprint of ours is %s",
             *(host, self._cluster.fingerprint),
         )
-
-    async def _begin(self, ports: ExitStack) -> list[socket.socket]:
-        """Listen on the first address. The transport counts as running until `ports` closes."""
-        if self._is_running:
-            raise TransportError(
-                f"the transport of node {self._node} is already running: give each node its own"
-            )
-        self._is_running = True
-        ports.callback(setattr, self, "_is_running", False)
-        return await self._listen(ports, self._first_address)
 
     async def _listen(self, ports: ExitStack, address: str) -> list[socket.socket]:
         """Listen, until `ports` closes, on each local address of the host that is not yet open."""

@@ -9,15 +9,16 @@ import socket
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
+from operator import attrgetter
 
 import attrs
 import trio
 
-from qofab.cluster import Cluster, Member, NodeKey
+from qofab.cluster import Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import withheld_from_children
 from qofab.transports._links import PING, CredentialsError, LinkError, Unpacker, VersionError, Watch
-from qofab.transports._network import NetworkTransport, Peer
+from qofab.transports._network import NetworkTransport, Peer, Task
 from qofab.transports._tls import TlsConnection, check_certificate, make_contexts, trust
 
 __all__ = ["TcpTransport"]
@@ -75,22 +76,11 @@ class TcpTransport(NetworkTransport):
     handshake that is silent for `link_timeout` seconds is closed.
     """
 
-    _nursery: trio.Nursery
-    _readers: _Readers
-    _receive: Callable[[int, bytes], None]
+    _credential = attrgetter("certificate")
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        key: NodeKey,
-        *,
-        listen: str | None = None,
-        link_timeout: float = 10.0,
-    ) -> None:
-        super().__init__(cluster, key, listen, link_timeout)
-        self._client, self._server = make_contexts(cluster, key, self._version)
+    def _prepare(self, key: NodeKey) -> None:
+        self._client, self._server = make_contexts(self._cluster, key, self._version)
         self._trusted: set[bytes] = set()
-        self.set_members(cluster.members, cluster.max_frame)
 
     def check_members(self, members: Sequence[Member]) -> None:
         super().check_members(members)
@@ -108,25 +98,9 @@ class TcpTransport(NetworkTransport):
                 del self._by_credential[certificate]
                 self._log.warning("there can be no link: %s", error, about=peer.number)
 
-    @staticmethod
-    def _credential(member: Member) -> bytes:
-        return member.certificate
-
-    async def run(
-        self,
-        receive: Callable[[int, bytes], None],
-        *,
-        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
-    ) -> None:
-        """Listen, or raise `TransportError`; then carry frames until cancelled."""
-        with closing(_Readers()) as readers, ExitStack() as ports:
-            listeners = await self._begin(ports)
-            self._receive, self._readers = receive, readers
-            async with trio.open_nursery() as self._nursery:
-                self._nursery.start_soon(self._readers.run)
-                self._accept_on(listeners)
-                self._start_links(self._nursery, ports)
-                task_status.started()
+    def _open(self, listeners: list[socket.socket], stack: ExitStack) -> list[Task]:
+        self._readers = stack.enter_context(closing(_Readers()))
+        return [self._readers.run, *(partial(self._accept, each) for each in listeners)]
 
     def _accept_on(self, listeners: list[socket.socket]) -> None:
         for listener in listeners:

@@ -12,9 +12,10 @@ import secrets
 import socket
 import struct
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
+from operator import attrgetter
 from typing import TypeAlias
 
 import attrs
@@ -23,7 +24,7 @@ from nacl.bindings import crypto_scalarmult_base
 
 from qofab._base.limits import KIB, READ_BYTES, WRITE_BYTES, ZMQ_MESSAGES
 from qofab._system.errors import require_extra
-from qofab.cluster import Cluster, Member, NodeKey
+from qofab.cluster import Member, NodeKey
 from qofab.errors import ConfigError, TransportError
 from qofab.transports._descriptors import borrowed, withheld_from_children
 from qofab.transports._links import (
@@ -37,7 +38,7 @@ from qofab.transports._links import (
     protocol_name,
     version_named,
 )
-from qofab.transports._network import NetworkTransport, Peer
+from qofab.transports._network import NetworkTransport, Peer, Task
 
 require_extra("zmq", "the ZeroMQ transport", "zmq")
 
@@ -228,20 +229,9 @@ class ZmqTransport(NetworkTransport):
     message of many parts, so until then a faulty member can fill memory with one.
     """
 
-    _context: _Context
-    _accepted: _Accepted
-    _router: _Socket
-    _sockets: ExitStack
+    _credential = attrgetter("curve_key")
 
-    def __init__(
-        self,
-        cluster: Cluster,
-        key: NodeKey,
-        *,
-        listen: str | None = None,
-        link_timeout: float = 10.0,
-    ) -> None:
-        super().__init__(cluster, key, listen, link_timeout)
+    def _prepare(self, key: NodeKey) -> None:
         if not zmq.has("curve"):
             raise TransportError("this libzmq was built without CURVE: install pyzmq's wheel")
         self._secret = key.derive("curve")
@@ -250,50 +240,31 @@ class ZmqTransport(NetworkTransport):
         self._callers: dict[Peer, _ZmqCaller] = {}
         self._broke_off: set[Peer] = set()
         self._reading = trio.CancelScope()
-        self.set_members(cluster.members, cluster.max_frame)
 
     def set_members(self, members: Sequence[Member | None], max_frame: int) -> None:
         super().set_members(members, max_frame)
         self._callers = {peer: each for peer, each in self._callers.items() if not peer.retired}
         self._broke_off &= set(self._peers.values())
 
-    @staticmethod
-    def _credential(member: Member) -> bytes:
-        return member.curve_key
-
-    async def run(
-        self,
-        receive: Callable[[int, bytes], None],
-        *,
-        task_status: trio.TaskStatus[None] = trio.TASK_STATUS_IGNORED,
-    ) -> None:
-        """Listen, or raise `TransportError`; then carry frames until cancelled."""
-        # The ports close last, since libzmq aborts if one is shut down while it listens there.
-        with ExitStack() as ports, ExitStack() as stack:
-            listeners = await self._begin(ports)
-            self._accepted = _Accepted(self._incoming)
-            stack.callback(self._accepted.close)
-            try:
-                self._context = stack.enter_context(zmq.Context())
-                self._context.set(zmq.MAX_SOCKETS, KIB + 8 * self._cluster.n)
-                zap = stack.enter_context(_open_socket(self._context, zmq.REP))
-                zap.bind("inproc://zeromq.zap.01")
-                router = stack.enter_context(_open_socket(self._context, zmq.ROUTER))
-                monitor = stack.enter_context(_monitoring(router, _ROUTER_EVENTS))
-                router.curve_server = True
-                router.curve_secretkey = self._secret
-                router.zap_domain = b"qofab"
-            except (zmq.ZMQError, OSError) as error:
-                raise TransportError(f"ZeroMQ cannot start: {error}") from error
-            self._router, self._sockets = router, stack
-            self._accept_on(listeners)
-            async with trio.open_nursery() as nursery:
-                nursery.start_soon(self._authenticate, zap)
-                nursery.start_soon(self._follow_connections, monitor)
-                nursery.start_soon(self._tick)
-                nursery.start_soon(self._read, router, receive)
-                self._start_links(nursery, ports)
-                task_status.started()
+    def _open(self, listeners: list[socket.socket], stack: ExitStack) -> list[Task]:
+        self._accepted = _Accepted(self._incoming)
+        stack.callback(self._accepted.close)
+        try:
+            self._context: _Context = stack.enter_context(zmq.Context())
+            self._context.set(zmq.MAX_SOCKETS, KIB + 8 * self._cluster.n)
+            zap = stack.enter_context(_open_socket(self._context, zmq.REP))
+            zap.bind("inproc://zeromq.zap.01")
+            router = stack.enter_context(_open_socket(self._context, zmq.ROUTER))
+            monitor = stack.enter_context(_monitoring(router, _ROUTER_EVENTS))
+            router.curve_server = True
+            router.curve_secretkey = self._secret
+            router.zap_domain = b"qofab"
+        except (zmq.ZMQError, OSError) as error:
+            raise TransportError(f"ZeroMQ cannot start: {error}") from error
+        self._router, self._sockets = router, stack
+        self._accept_on(listeners)
+        accepting = partial(self._authenticate, zap), partial(self._follow_connections, monitor)
+        return [*accepting, self._tick, self._read]
 
     def _accept_on(self, listeners: list[socket.socket]) -> None:
         self._reading.cancel()  # Binding may use up the signal for which the reader waits.
@@ -335,7 +306,8 @@ class ZmqTransport(NetworkTransport):
             for caller in self._callers.values():
                 caller.awaits_answer = True
 
-    async def _read(self, router: _Socket, receive: Callable[[int, bytes], None]) -> None:
+    async def _read(self) -> None:
+        router, receive = self._router, self._receive
         descriptor, taken = router.fileno(), 0
         while True:
             try:
