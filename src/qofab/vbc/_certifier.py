@@ -33,15 +33,22 @@ class Attest:
 
 
 class Certifier:
-    """The certificate of one round."""
+    """Makes the certificate of the open round. Its methods mean what those of an `Engine` do."""
 
-    def __init__(self, epoch: Epoch, outbox: Outbox, round: int) -> None:
+    def __init__(self, epoch: Epoch, outbox: Outbox) -> None:
         self._epoch = epoch
         self._outbox = outbox
+        self.enter(0)
+
+    @property
+    def has_committed(self) -> bool:
+        return self.own is not None
+
+    def enter(self, round: int) -> None:
         self._round = round
-        self._tally = Tally(epoch.cluster, outbox.report)
+        self._tally = Tally(self._epoch.cluster, self._outbox.report)
         self.own: Attest | None = None
-        stored = outbox.journal.get(keys.ATTESTED, Attest)
+        stored = self._outbox.journal.get(keys.ATTESTED, Attest)
         if stored and stored.round == round:
             self._count_own(stored)
 
@@ -51,7 +58,7 @@ class Certifier:
             statement = commit_statement(self._round, 0, value_digest(0, value))
             self._count_own(Attest(self._round, value, self._outbox.sign(statement)))
             self._outbox.journal.put(keys.ATTESTED, self.own)
-            self.resend()
+            self.resend(overdue=True)
 
     def receive(self, sender: int, attest: Attest) -> None:
         cluster, statement = self._epoch.cluster, attest.statement(sender)
@@ -62,14 +69,15 @@ class Certifier:
         if len(self._tally.voters(statement)) > cluster.f:
             self.attest(attest.value)
 
-    def decision(self) -> Decision | None:
+    def advance(self) -> Decision | None:
         if self.own and (certificate := self._tally.certificate(self._statement)):
             return Decision(self._round, 0, 0, self.own.value, certificate)
         return None
 
-    def resend(self) -> None:
-        if self.own:
+    def resend(self, overdue: bool) -> bool:
+        if overdue and self.own:
             self._outbox.send(self._epoch.peers, self.own)
+        return self.has_committed
 
     def _count_own(self, own: Attest) -> None:
         self.own, self._statement = own, own.statement(self._epoch.me)
@@ -94,40 +102,18 @@ class HostConsensus(Protocol):
         """
 
 
-class HostEngine:
+class HostEngine(Certifier):
+    """The host's consensus takes `Propose`, and its `Decide` goes to `attest`."""
+
     messages = (Attest,)
     view = 0
     leader = None
 
     def __init__(self, epoch: Epoch, outbox: Outbox, valid: Validity) -> None:
-        self._epoch = epoch
-        self._outbox = outbox
-        self.enter(0)
-
-    @property
-    def has_committed(self) -> bool:
-        return self._certifier.own is not None
-
-    def enter(self, round: int) -> None:
-        self._round = round
-        self._certifier = Certifier(self._epoch, self._outbox, round)
+        super().__init__(epoch, outbox)
 
     def leave(self, decision: Decision) -> None:
         pass
 
     def propose(self, value: bytes) -> None:
         self._outbox.emit(Propose(self._round, value))
-
-    def decide(self, value: bytes) -> None:
-        self._certifier.attest(value)
-
-    def receive(self, sender: int, message: Attest) -> None:
-        self._certifier.receive(sender, message)
-
-    def advance(self) -> Decision | None:
-        return self._certifier.decision()
-
-    def resend(self, overdue: bool) -> bool:
-        if overdue:
-            self._certifier.resend()
-        return self.has_committed

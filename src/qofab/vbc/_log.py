@@ -97,7 +97,7 @@ class Log(Part):
             case Propose() if input.round == self.round:
                 self.engine.propose(input.value)
             case Decide() if input.round == self.round and isinstance(self.engine, HostEngine):
-                self.engine.decide(input.value)
+                self.engine.attest(input.value)
 
     def advance(self) -> Iterator[object]:
         while not self._outbox.on_probation and (decision := self.engine.advance()):

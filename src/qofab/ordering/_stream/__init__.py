@@ -47,28 +47,24 @@ class StreamRule(Rule):
             ids = list(dict.fromkeys(entries.ids.take(max(entries.lists, key=len)).tolist()))
             return ids, list(range(1, len(ids) + 1))
         table = Table(self._pending, entries)
-        delivered, set_ends, owed = _order(
-            self._n, self._f, self._kappa, table, table.numbers_of(self._owed)
-        )
+        delivered, set_ends, owed = self._order(table)
         self._pending, self._owed = table.without(delivered), sorted(table.ids_of(owed))
         return table.ids_of(delivered), set_ends
 
-
-def _order(
-    n: int, f: int, kappa: int, table: Table, owed_numbers: Ints
-) -> tuple[Ints, list[int], Ints]:
-    """Return the numbers of the ids delivered, the fair sets' ends and the numbers still owed."""
-    ranking = Ranking(table, n, f, owed_numbers)
-    places = ranking.keep(contested(ranking, n - f))
-    walked, walked_ends, owed = _walk(ranking, n - f, kappa)
-    # The walk's ids fill the places of the contested ones, and each of the others keeps its own.
-    count = places[len(walked)] if len(walked) < len(places) else len(ranking.ranks)
-    order, ends = ranking.numbers.copy(), np.ones(len(ranking.ranks), bool)
-    order[places[: len(walked)]] = ranking.numbers.take(as_array(walked))
-    ends[places] = False
-    ends[places.take(as_array(walked_ends) - 1)] = True
-    set_ends = (ends[:count].nonzero()[0] + 1).tolist()
-    return order[:count], set_ends, ranking.numbers.take(as_array(owed))
+    def _order(self, table: Table) -> tuple[Ints, list[int], Ints]:
+        """The numbers of the ids delivered, the fair sets' ends and the numbers still owed."""
+        quorum = self._n - self._f
+        ranking = Ranking(table, self._n, self._f, table.numbers_of(self._owed))
+        places = ranking.keep(contested(ranking, quorum))
+        walked, walked_ends, owed = _walk(ranking, quorum, self._kappa)
+        # The walk's ids fill the places of the contested ones. Each of the others keeps its own.
+        count = places[len(walked)] if len(walked) < len(places) else len(ranking.ranks)
+        order, ends = ranking.numbers.copy(), np.ones(len(ranking.ranks), bool)
+        order[places[: len(walked)]] = ranking.numbers.take(as_array(walked))
+        ends[places] = False
+        ends[places.take(as_array(walked_ends) - 1)] = True
+        set_ends = (ends[:count].nonzero()[0] + 1).tolist()
+        return order[:count], set_ends, ranking.numbers.take(as_array(owed))
 
 
 def _walk(ranking: Ranking, quorum: int, kappa: int) -> tuple[list[int], list[int], list[int]]:

@@ -46,7 +46,7 @@ class Smvba:
         self._secret = secret_of(epoch.cluster, epoch.key)
         self._round = 0
         self._view = View(epoch, outbox, self._secret, self._post, 0, 0)
-        self._certifier = Certifier(epoch, outbox, 0)
+        self._certifier = Certifier(epoch, outbox)
         self._inbox: dict[tuple[int, type], Message] = {}
         """Each node's latest message of each kind, so that no node can make it grow."""
         self._has_news = False
@@ -61,12 +61,12 @@ class Smvba:
 
     @property
     def has_committed(self) -> bool:
-        return self._certifier.own is not None
+        return self._certifier.has_committed
 
     def enter(self, round: int) -> None:
         self._round = round
         self._inbox = {}
-        self._certifier = Certifier(self._epoch, self._outbox, round)
+        self._certifier.enter(round)
         self._view = View.stored(self._epoch, self._outbox, self._secret, self._post, round)
         self.resend(overdue=True)
 
@@ -87,7 +87,7 @@ class Smvba:
             self._has_news = True
 
     def advance(self) -> Decision | None:
-        while not (decision := self._certifier.decision()) and self._has_news:
+        while not (decision := self._certifier.advance()) and self._has_news:
             self._has_news = False
             if self._read_inbox():
                 self._has_news = True
@@ -101,7 +101,7 @@ class Smvba:
 
     def resend(self, overdue: bool) -> bool:
         if overdue:
-            self._certifier.resend()
+            self._certifier.resend(overdue)
             for to, message in self._view.own_messages():
                 self._post(to, message)
         return self._view.has_part or self.has_committed

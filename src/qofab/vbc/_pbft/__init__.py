@@ -52,10 +52,19 @@ class Pbft:
         self._valid = valid
         self._leaders = Leaders(epoch.cluster, outbox.journal)
         self._timeout = Timeout(epoch, outbox.timers)
+        self._reset(1)
+
+    def _reset(self, round: int) -> None:
+        self._round = round
+        self._order = self._leaders.order(round)
+        self._promises = _Promises()
         self._own_value: bytes | None = None
+        self._values: dict[bytes, tuple[int, bytes]] = {}
         self._passed_over: dict[bytes, tuple[int, bytes]] = {}
         """The last value that was proposed in a view which this node had left."""
-        self._reset(1)
+        self._prepares = Tally(self._epoch.cluster, self._outbox.report)
+        self._commits = Tally(self._epoch.cluster, self._outbox.report)
+        self._changes: dict[int, ViewChange] = {}
 
     @property
     def view(self) -> int:
@@ -236,17 +245,6 @@ class Pbft:
         return arrived >= self._epoch.cluster.quorum
 
     # Bookkeeping.
-
-    def _reset(self, round: int) -> None:
-        self._round = round
-        self._order = self._leaders.order(round)
-        self._promises = _Promises()
-        self._own_value = None
-        self._values: dict[bytes, tuple[int, bytes]] = {}
-        self._passed_over = {}
-        self._prepares = Tally(self._epoch.cluster, self._outbox.report)
-        self._commits = Tally(self._epoch.cluster, self._outbox.report)
-        self._changes: dict[int, ViewChange] = {}
 
     def _leader_of(self, view: int) -> int:
         return self._order[view % len(self._order)]

@@ -117,7 +117,7 @@ class Timeout:
 
     def __init__(self, epoch: Epoch, timers: Timers) -> None:
         self._epoch = epoch
-        self._whole = Timer(timers, "view")
+        self._timer = Timer(timers, "view")
         self._slow_from = math.inf
         """When the view has taken a quarter of its time."""
         self._carried = self._doublings = self._view = 0
@@ -130,17 +130,17 @@ class Timeout:
 
     @property
     def expired(self) -> bool:
-        return self._whole.expired
+        return self._timer.expired
 
     def start(self, leader: int) -> None:
         """Run, unless it is running."""
-        if not (self._whole.running or self.expired):
+        if not (self._timer.running or self.expired):
             delay = self._epoch.settings.view_timeout * 2**self._doublings
             self._slow_from = self._timers.now + delay / 4
             if self._view <= self._epoch.cluster.f:
                 delay = min(delay, self._slow_leaders.patience(leader))
             self._turn = leader, self._timers.now, delay
-            self._whole.start(delay)
+            self._timer.start(delay)
 
     def next_view(self, view: int) -> None:
         if self._turn:
@@ -148,7 +148,7 @@ class Timeout:
             self._slow_leaders.note_turn(leader, min(self._timers.now - began, delay))
         self._turn, self._view = None, view
         self._doublings = min(self._carried + view // (self._epoch.cluster.f + 1), _MOST_DOUBLINGS)
-        self._whole.stop()
+        self._timer.stop()
         self._slow_from = math.inf
 
     def next_round(self) -> None:
