@@ -6,7 +6,7 @@ A `Monitor` finds the troubles that last, and one list of them feeds both the lo
 
 import logging
 import math
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 
 import attrs
 
@@ -261,7 +261,7 @@ class Monitor:
             if now.opened_height == before.opened_height and now.shares_awaited:
                 message = (
                     f"{node} cannot open the envelopes of height {now.opened_height + 1}, so its "
-                    f"blocks wait. No shares come from {_names(list(now.shares_awaited))}: they "
+                    f"blocks wait. No shares come from {_names(now.shares_awaited)}: they "
                     "are down or behind"
                 )
             yield Trouble("opening", message, f"the blocks of {node} are current", logged=late)
@@ -279,7 +279,7 @@ def _describe_pause(pause: Paused, me: int) -> str:
     )
 
 
-def _names(nodes: list[int]) -> str:
+def _names(nodes: Iterable[int]) -> str:
     return ", ".join(f"node {node}" for node in nodes)
 
 
@@ -325,7 +325,7 @@ class Reports:
             case Fetched(height):
                 _logger.info("node %d has the snapshot of height %d", me, height)
             case Diverged(height, nodes):
-                others = "that of " + ", ".join(f"node {node}" for node in nodes)
+                others = f"that of {_names(nodes)}"
                 _logger.error(
                     "the application is not deterministic: node %d's snapshot of height %d differs "
                     "from %s. Its state may be wrong, and it prunes no further",

@@ -5,6 +5,7 @@ import math
 import time
 import traceback
 from collections.abc import Hashable
+from functools import partialmethod
 
 logging.getLogger("qofab").addHandler(logging.NullHandler())
 
@@ -25,27 +26,15 @@ class RateLimitedLog:
         self._interval = interval
         self._recent: dict[tuple[str, Hashable], tuple[float, int]] = {}
 
-    def info(self, template: str, *arguments: object, about: Hashable = None) -> None:
-        self._write(logging.INFO, template, arguments, about)
-
-    def warning(
+    def _write(
         self,
+        level: int,
         template: str,
         *arguments: object,
         about: Hashable = None,
         error: Exception | None = None,
     ) -> None:
         """`error` is shown with its traceback."""
-        self._write(logging.WARNING, template, arguments, about, error)
-
-    def _write(
-        self,
-        level: int,
-        template: str,
-        arguments: tuple[object, ...],
-        about: Hashable,
-        error: Exception | None = None,
-    ) -> None:
         if not self._logger.isEnabledFor(level):
             return
         now = time.monotonic()
@@ -60,7 +49,10 @@ class RateLimitedLog:
         if error is not None:  # Not as `exc_info`, which handlers print whole and unescaped.
             template += "\n%s"
             shown.append(_traceback(error))
-        self._logger.log(level, template, *shown, stacklevel=3)
+        self._logger.log(level, template, *shown, stacklevel=2)
+
+    info = partialmethod(_write, logging.INFO)
+    warning = partialmethod(_write, logging.WARNING)
 
 
 def _traceback(error: BaseException | None) -> str:

@@ -104,7 +104,7 @@ def _opener(
 def _for_host(name: str, value: Any) -> Any:
     """Libraries such as anyio ask sniffio which loop runs. The host's code must hear "asyncio"."""
     if name == "consensus" and hasattr(value, "propose"):
-        return _HostObject(name, value)
+        return _Consensus(value)
     if inspect.iscoroutinefunction(value):
         raise UsageError(f"{name} is called and not awaited, so it cannot be an `async def`")
     if name == "app" or not callable(value):
@@ -121,16 +121,15 @@ def _for_host(name: str, value: Any) -> Any:
     return call
 
 
-class _HostObject:
+class _Consensus:
     """A `HostConsensus`, whose methods are callbacks."""
 
-    def __init__(self, name: str, target: Any) -> None:
-        self._name = name
+    def __init__(self, target: Any) -> None:
         self._target = target
-        self.propose = _for_host(f"{name}.propose", target.propose)
+        self.propose = _for_host("consensus.propose", target.propose)
 
     def __getattr__(self, attribute: str) -> Any:
-        return _for_host(f"{self._name}.{attribute}", getattr(self._target, attribute))
+        return _for_host(f"consensus.{attribute}", getattr(self._target, attribute))
 
 
 class Node:

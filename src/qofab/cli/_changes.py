@@ -33,7 +33,6 @@ from qofab._system.files import (
 )
 from qofab._system.keygen import deal_coin
 from qofab.cli import _options
-from qofab.cli._options import number_or_none
 from qofab.cli._setup import all_or_nothing
 from qofab.cluster import Cluster, Limits, Member, NodeKey
 from qofab.errors import ConfigError, StoreError
@@ -68,11 +67,9 @@ def configure_successor(parser: argparse.ArgumentParser) -> None:
         argument_default=argparse.SUPPRESS,
     )
     for name in (*_NUMBERS, *attrs.fields_dict(Limits)):
-        parameters.add_argument("--" + name.replace("_", "-"), type=int, metavar="N")
+        parameters.add_argument(_options.flag(name), type=int, metavar="N")
     for name in _OPTIONAL:
-        parameters.add_argument(
-            "--" + name.replace("_", "-"), type=number_or_none, metavar="N|none"
-        )
+        parameters.add_argument(_options.flag(name), type=_options.number_or_none, metavar="N|none")
     parameters.add_argument("--rule", choices=RULES)
     parameters.add_argument("--consensus", choices=_options.OWN_PROTOCOLS)
     parameters.add_argument("--timestamps", action=argparse.BooleanOptionalAction)
@@ -185,13 +182,11 @@ def differences(old: Cluster, new: Cluster) -> list[str]:
 
 
 def _moves(old: Cluster, new: Cluster) -> Iterator[str]:
-    before = {member.public_key: node for node, member in enumerate(old.members)}
-    after = {member.public_key for member in new.members}
     for node, member in enumerate(old.members):
-        if member.public_key not in after:
+        if new.number_of(member.public_key) is None:
             yield f"leaves: node {node}, {_name(member)}"
     for node, member in enumerate(new.members):
-        if (number := before.get(member.public_key)) is None:
+        if (number := old.number_of(member.public_key)) is None:
             yield f"joins: node {node}, {_name(member)}"
             continue
         was = old.members[number]

@@ -17,12 +17,16 @@ OWN_PROTOCOLS = ("pbft", "async")
 """The kinds of consensus that a node can run with no host program around it."""
 
 
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def add_fields(parser: argparse.ArgumentParser, record: type[Any], prefix: str = "") -> None:
     """Add a flag for each field of an attrs class of numbers."""
     group = parser.add_argument_group(f"{record.__name__} (see docs/limits.md)")
     for field in attrs.fields(record):
         group.add_argument(
-            "--" + (prefix + field.name).replace("_", "-"),
+            flag(prefix + field.name),
             type=field.type,
             default=field.default,
             metavar="N" if field.type is int else "SECONDS",

@@ -7,7 +7,7 @@ import math
 import os
 import signal
 import ssl
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager, suppress
 from functools import partial
 from pathlib import Path
@@ -102,9 +102,7 @@ def execute(args: argparse.Namespace) -> int:
 
 @asynccontextmanager
 async def start(
-    args: argparse.Namespace,
-    on_list: Callable[[Sequence[bytes]], None] | None = None,
-    opener: Callable[..., AbstractAsyncContextManager[Node]] = open_node,
+    args: argparse.Namespace, opener: Callable[..., AbstractAsyncContextManager[Node]] = open_node
 ) -> AsyncIterator[Node]:
     """Open the node. Whatever can be checked without a store is checked before one is made."""
     if args.from_height is not None and args.from_height < 1:
@@ -121,30 +119,23 @@ async def start(
         )
     if args.coin_share is not None:
         key = attrs.evolve(key, coin_share=load_coin_share(args.coin_share))
-    number, hosting = cluster.index(key), {}
+    number = cluster.index(key)
+    options = {"settings": settings, "opening_threads": args.opening_threads}
     if args.app is not None:
         kept = None if args.keep_heights == math.inf else args.keep_heights
-        hosting = {"app": _options.load_app(args.app), "keep_heights": kept}
-        check_application(*hosting.values())
+        options |= {"app": _options.load_app(args.app), "keep_heights": kept}
+        check_application(options["app"], kept)
     transport = make_transport(args.transport, cluster, key, args.listen)
     if os.stat(args.key).st_mode & 0o077:
         _log.warning("other users have access to the secret in %s: chmod 600 it", args.key)
+    path, note = _options.store_path(args), _note_path(args, cluster, key)
     async with AsyncExitStack() as stack:
         store: Store = MemoryStore()
         if not args.in_memory:
-            _check_store_is_there(args, cluster, key)
-            store = SqliteStore(_options.store_path(args), create=not args.no_create)
+            _check_store_is_there(path, note)
+            store = SqliteStore(path, create=not args.no_create)
             await stack.enter_async_context(_watching(stack.enter_context(store)))
-        async with opener(
-            cluster,
-            key,
-            transport,
-            store=store,
-            settings=settings,
-            on_list=on_list,
-            opening_threads=args.opening_threads,
-            **hosting,
-        ) as node:
+        async with opener(cluster, key, transport, store=store, **options) as node:
             _log.info(
                 "node %d of cluster %s (%s) is listening on %s",
                 *(number, cluster.fingerprint, describe(cluster)),
@@ -153,8 +144,9 @@ async def start(
             if args.in_memory:
                 _log.info("nothing is stored, so this node cannot be restarted")
             else:
-                _note_store(args, cluster, key)
-                _log.info("its store is %s", _options.store_path(args))
+                with suppress(ConfigError):  # It is there already, or the folder is read-only.
+                    create(note, ascii(os.path.abspath(path)))
+                _log.info("its store is %s", path)
             yield node
 
 
@@ -164,14 +156,8 @@ def _note_path(args: argparse.Namespace, cluster: Cluster, key: NodeKey) -> Path
     return Path(f"{args.key.removesuffix('.key')}.{name}.started")
 
 
-def _note_store(args: argparse.Namespace, cluster: Cluster, key: NodeKey) -> None:
-    with suppress(ConfigError):  # It is there already, or the key's folder is read-only.
-        create(_note_path(args, cluster, key), ascii(os.path.abspath(_options.store_path(args))))
-
-
-def _check_store_is_there(args: argparse.Namespace, cluster: Cluster, key: NodeKey) -> None:
+def _check_store_is_there(store: str, note: Path) -> None:
     """Probation cannot help if the peers have the same wrong path, and so forget together."""
-    store, note = _options.store_path(args), _note_path(args, cluster, key)
     if os.path.exists(note) and not os.path.exists(store):
         raise StoreError(
             f"there is no store {store}, but this key has run before, first on "

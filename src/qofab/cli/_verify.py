@@ -4,6 +4,7 @@ import argparse
 import binascii
 import json
 import os
+import re
 import sys
 from collections.abc import Iterator
 from typing import Any
@@ -17,6 +18,8 @@ from qofab._system.disk import as_utf8, read_bytes
 from qofab._system.files import load_cluster
 from qofab.cluster import Cluster
 from qofab.errors import ConfigError, FormatError
+
+_NO_SPACE = re.compile(r"\S")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -61,18 +64,12 @@ def _entries(path: str) -> Iterator[Any]:
         yield {name: binascii.b2a_base64(data, newline=False).decode()}
         return
     text, at = as_utf8(data, path).decode(errors="replace"), 0
-    while (at := _after_spaces(text, at)) < len(text):
+    while start := _NO_SPACE.search(text, at):
         try:
-            entry, at = json.JSONDecoder().raw_decode(text, at)
+            entry, at = json.JSONDecoder().raw_decode(text, start.start())
         except (ValueError, RecursionError) as error:
             raise ConfigError(f"{path} is neither JSON nor a receipt's bytes: {error}") from None
         yield from entry if isinstance(entry, list) else [entry]
-
-
-def _after_spaces(text: str, at: int) -> int:
-    while at < len(text) and text[at].isspace():
-        at += 1
-    return at
 
 
 def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
@@ -102,14 +99,13 @@ def _check(cluster: Cluster, entry: Any, payload: bytes | None) -> str:
     for name, value in (result_fields(result) if result else receipt_fields(receipt)).items():
         if entry.get(name, value) != value:
             raise FormatError(f"the JSON misstates its {name}, which is {value}")
-    shown = f"{payload[:40]!r}{'...' * (len(payload) > 40)}"
     time = "" if receipt.time is None else f", time {receipt.time}"
-    data = (
-        f", with the result {result.data[:200]!r}{'...' * (len(result.data) > 200)}"
-        if result
-        else ""
-    )
-    return f"{shown} is at height {receipt.height}, index {receipt.index}{time}{data}"
+    data = f", with the result {_shown(result.data, 200)}" if result else ""
+    return f"{_shown(payload, 40)} is at height {receipt.height}, index {receipt.index}{time}{data}"
+
+
+def _shown(data: bytes, most: int) -> str:
+    return f"{data[:most]!r}{'...' * (len(data) > most)}"
 
 
 def _field(entry: Any, name: str) -> bytes:

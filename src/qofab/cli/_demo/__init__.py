@@ -61,11 +61,10 @@ def _demonstrate(args: argparse.Namespace) -> int:
             print(f"{args.file}: {note}", file=sys.stderr)
     contents = {seal(cluster, payload): payload for payload in payloads} if sealed else {}
     payloads = list(contents) or payloads
-    outcome = until_signal(lambda: _order(args, cluster, keys, payloads, sealed))
-    if isinstance(outcome, int):
-        print(f"Stopped by {outcome.name}. No node is left running.", file=sys.stderr)
-        return 128 + outcome
-    demo = outcome
+    demo = until_signal(lambda: _order(args, cluster, keys, payloads, sealed))
+    if isinstance(demo, int):
+        print(f"Stopped by {demo.name}. No node is left running.", file=sys.stderr)
+        return 128 + demo
     checks = sealing_checks(cluster, keys, contents, demo.records) if sealed else []
     passed = report(cluster, payloads, demo.records, checks)
     print(

@@ -99,11 +99,8 @@ class Demo:
         command = [
             *(sys.executable, "-P", "-m", "qofab.cli._demo.node"),
             *(str(self._folder / "cluster.toml"), f"{files}.key", f"--transport={self._transport}"),
-            *(
-                f"--receive-order={files}.order",
-                f"--trace={files}.trace",
-                f"--parent={os.getpid()}",
-            ),
+            *(f"--receive-order={files}.order", f"--trace={files}.trace"),
+            f"--parent={os.getpid()}",
             "--in-memory",
             *(("--format=base64",) if self._sealed else ()),
         ]

@@ -37,7 +37,7 @@ async def _main(args: argparse.Namespace) -> None:
             file.flush()
 
         async with (
-            _run.start(args, record, opener) as node,
+            _run.start(args, partial(opener, on_list=record)) as node,
             trio.open_nursery() as nursery,
         ):
             await _stdio.write_output(b"\n")

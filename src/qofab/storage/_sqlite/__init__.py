@@ -234,10 +234,7 @@ class SqliteStore:
         self._files.check_in_place()  # Last, so that it covers the time of the write too.
 
     def _deliveries_from(self, height: int) -> Iterator[Deliver]:
-        def read(contents: _OpenTables) -> Deliver | None:
-            return contents.delivery(height)
-
-        while delivery := self._call("read", read):
+        while delivery := self._call("read", partial(_OpenTables.delivery, height=height)):
             yield delivery
             height += 1
 
