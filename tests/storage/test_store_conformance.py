@@ -98,7 +98,7 @@ class CommitsInParts(Sound):
 
 class LosesHistoryOnClosing(Sound):
     def __exit__(self, *exception):
-        self.write(Persist([(key, None) for key, _ in self.scan(b"h/")]))
+        self.write(Persist([(key, None) for key in self.history_keys(b"h/", b"h0", 10**6)]))
 
 
 class StaysInItsThread(Sound):

@@ -78,6 +78,7 @@ class MemoryStore:
 
     def __init__(self) -> None:
         self._records: dict[bytes, bytes] = {}
+        self._working: set[bytes] = set()
         self._history: list[bytes] | None = None
         """The keys under `h/` in order, from the first time that they are asked for."""
         self._deliveries: list[Deliver] = []
@@ -95,7 +96,9 @@ class MemoryStore:
         for height, ids in added:
             heights.update(zip(ids, repeat(height)))
         for key, value in effect.records:
-            if self._history is not None and key.startswith(b"h/"):
+            if not key.startswith(b"h/"):
+                (self._working.discard if value is None else self._working.add)(key)
+            elif self._history is not None:
                 if value is None and key in self._records:
                     del self._history[bisect_left(self._history, key)]
                 elif value is not None and key not in self._records:
@@ -114,7 +117,7 @@ class MemoryStore:
         return self._records.get(key)
 
     def scan(self, prefix: bytes) -> Iterable[tuple[bytes, bytes]]:
-        return sorted(item for item in self._records.items() if item[0].startswith(prefix))
+        return sorted((key, self._records[key]) for key in self._working if key.startswith(prefix))
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         return {id: self._heights[id] for id in filter(self._heights.__contains__, ids)}
@@ -128,7 +131,7 @@ class MemoryStore:
 
     def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
         if self._history is None:
-            self._history = sorted(key for key in self._records if key.startswith(b"h/"))
+            self._history = sorted(self._records.keys() - self._working)
         first = bisect_left(self._history, start)
         return [key for key in self._history[first : first + limit] if key < stop]
 
