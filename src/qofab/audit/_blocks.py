@@ -1,55 +1,22 @@
 """What a store holds to make blocks of its deliveries: verdicts, times, and the trail."""
 
 from collections.abc import Sequence
-from contextlib import suppress
-from itertools import takewhile
-from typing import NamedTuple
 
 from qofab._base.ids import ids_of
 from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._ledger.chain import block_height, trail_after
-from qofab._ledger.lineage import latest_time, span_at
+from qofab._ledger.lineage import latest_time
 from qofab._proofs.closing import Closing
 from qofab._proofs.header import NO_TRAIL, Header, next_trail
 from qofab.audit._deliveries import Seen
 from qofab.audit._evidence import FindingError, reading
-from qofab.audit._results import Sealing
 from qofab.cluster import Cluster
-from qofab.errors import StoreError
-from qofab.events import Block, Deliver, Opened
+from qofab.events import Deliver, Opened
 from qofab.ordering._cuts import next_time
-from qofab.sealing._envelope import (
-    committee_of,
-    envelope_positions,
-    is_envelope,
-    open_envelope,
-    read_label,
-)
+from qofab.sealing._envelope import committee_of, envelope_positions, open_envelope, read_label
 from qofab.sealing._once import MarksLink, make_block, places_of, stored_marks
-from qofab.sealing._verdicts import (
-    Bitmaps,
-    Unsealed,
-    positions_of,
-    stored_block,
-    stored_remarks,
-    stored_seeds,
-)
-
-
-class _Past(NamedTuple):
-    """What the audit itself has seen. A payload may have any bytes, so the marks are kept apart."""
-
-    ids: Seen
-    marks: Seen
-    has_marks: bool
-
-    def marked(self, marks: Sequence[bytes]) -> set[bytes]:
-        by_id = dict(zip(ids_of(marks), marks, strict=True))
-        return {by_id[id] for id in by_id.keys() - self.marks.unseen([list(by_id)])[0]}
-
-    def delivered(self, ids: Sequence[bytes]) -> set[bytes]:
-        return set(ids).difference(self.ids.unseen([list(ids)])[0])
+from qofab.sealing._verdicts import Bitmaps, Unsealed, positions_of, stored_remarks, stored_seeds
 
 
 class Envelopes:
@@ -57,18 +24,28 @@ class Envelopes:
 
     Nothing in a store proves that an envelope with a good signature is void: that takes the
     members' keys, a signed header or a closing certificate.
+
+    It is the past from which `make_block` finds repeats, with only what the audit itself has seen.
+    A payload may have any bytes, so the marks are kept apart from the ids.
     """
 
     def __init__(self, journal: Journal, ids: Seen, marks: Seen) -> None:
         self._journal = journal
-        self._past = _Past(ids, marks, False)
+        self._ids, self._marks, self.has_marks = ids, marks, False
         self._last_marks: MarksLink | None = MarksLink()
         self.opened = self.void = self.repeats = self.unopened = 0
+
+    def marked(self, marks: Sequence[bytes]) -> set[bytes]:
+        by_id = dict(zip(ids_of(marks), marks, strict=True))
+        return {by_id[id] for id in by_id.keys() - self._marks.unseen([list(by_id)])[0]}
+
+    def delivered(self, ids: Sequence[bytes]) -> set[bytes]:
+        return set(ids).difference(self._ids.unseen([list(ids)])[0])
 
     def start_after(self, height: int) -> None:
         """False marks from before the first whole epoch would give other repeats than it has."""
         self._last_marks = None
-        for each in range(self._past.ids.window[0], height + 1):
+        for each in range(self._ids.window[0], height + 1):
             with reading("verdict", f"the marks of height {each}"):
                 self._remember([mark for mark, _ in stored_marks(self._journal, each) or ()], each)
 
@@ -77,10 +54,8 @@ class Envelopes:
         journal, height = self._journal, delivery.height
         positions = envelope_positions(delivery.payloads, cluster.block_version)
         with reading("verdict", "the record of the verdicts"):
-            seeds, (repeat, unlabelled) = (
-                stored_seeds(journal, height),
-                stored_remarks(journal, height),
-            )
+            seeds = stored_seeds(journal, height)
+            repeat, unlabelled = stored_remarks(journal, height)
             is_block = height <= block_height(journal)
         if not is_block:  # Only a block's verdicts are compared with the signed trail.
             if seeds:
@@ -94,8 +69,8 @@ class Envelopes:
         found = {
             at: None if at in moot else seed for at, seed in zip(positions, seeds, strict=True)
         }
-        self._past.marks.window = self._past.ids.window
-        block, marks = make_block(self._past, cluster, _unseal(cluster, delivery, found), None)
+        self._marks.window = self._ids.window
+        block, marks = make_block(self, cluster, _unseal(cluster, delivery, found), None)
         bitmaps = Bitmaps.of(block)
         if bitmaps[1:] != (repeat, unlabelled):
             raise FindingError("verdict", "the repeats or the labels do not follow from the blocks")
@@ -121,9 +96,9 @@ class Envelopes:
 
     def _remember(self, marks: list[bytes], height: int) -> None:
         if marks:
-            self._past.marks.window = self._past.ids.window
-            self._past.marks.add(ids_of(marks), height)
-            self._past = self._past._replace(has_marks=True)
+            self._marks.window = self._ids.window
+            self._marks.add(ids_of(marks), height)
+            self.has_marks = True
 
 
 def _unseal(cluster: Cluster, delivery: Deliver, seeds: dict[int, bytes | None]) -> Unsealed:
@@ -140,43 +115,8 @@ def _unseal(cluster: Cluster, delivery: Deliver, seeds: dict[int, bytes | None])
     return Unsealed(delivery, verdicts, frozenset(unsigned))
 
 
-class StoredContents:
-    """What the store says that its deliveries hold. `Envelopes` checks that."""
-
-    def __init__(self, cluster: Cluster, journal: Journal) -> None:
-        self._cluster = cluster
-        self._journal = journal
-
-    def contents(self, delivery: Deliver, index: int) -> tuple[Sealing, bytes | None]:
-        """The state of a delivered payload, and what it held if it is an envelope that opened."""
-        if (block := self._block(delivery)) is None:
-            return "unopened" if is_envelope(delivery.payloads[index]) else "plain", None
-        entry = block.entries[index]
-        return entry.outcome, entry.payload if entry.outcome == "opened" else None
-
-    def delivered_as(self, payloads: list[bytes]) -> list[bytes]:
-        """Each payload's id or, if it was not itself delivered, that of its first envelope."""
-        store, ids = self._journal.store, dict(zip(payloads, ids_of(payloads), strict=True))
-        with suppress(StoreError):  # The audit that follows names the damage and its height.
-            sought = {payload for payload, id in ids.items() if not store.heights([id])}
-            for delivery in takewhile(lambda _: sought, store.deliveries(self._journal.floor)):
-                block = self._block(delivery)
-                for index, opened in block.verdicts.items() if block else ():
-                    if opened and opened.payload in sought:
-                        sought.remove(opened.payload)
-                        (ids[opened.payload],) = ids_of([delivery.payloads[index]])
-        return list(ids.values())
-
-    def _block(self, delivery: Deliver) -> Block | None:
-        if delivery.height > block_height(self._journal):
-            return None
-        cluster = span_at(self._journal, self._cluster, delivery.height).cluster
-        return stored_block(self._journal, cluster, delivery, None)
-
-
 class Headers:
-    def __init__(self, cluster: Cluster, journal: Journal) -> None:
-        self._cluster = cluster
+    def __init__(self, journal: Journal) -> None:
         self._journal = journal
         self._latest_ms = 0
         self._trail = NO_TRAIL

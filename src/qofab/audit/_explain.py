@@ -3,7 +3,8 @@
 from bisect import bisect_right
 from collections import deque
 from collections.abc import Sequence
-from itertools import chain, pairwise
+from contextlib import suppress
+from itertools import chain, pairwise, takewhile
 
 import networkx as nx
 import numpy as np
@@ -12,13 +13,14 @@ from numpy.typing import NDArray
 from qofab._base.ids import ID_SIZE, ids_of
 from qofab._kernel.journal import Journal
 from qofab._kernel.misuse import check_payloads
-from qofab.audit._blocks import StoredContents
-from qofab.audit._replay import OnProgress, Watcher, check_arguments, replay
-from qofab.audit._results import Explanation, Listing, Placement
+from qofab._ledger.chain import block_height, read_block, stored_blocks
+from qofab.audit._replay import OnProgress, Replay, Watcher, check_arguments
+from qofab.audit._results import Explanation, Listing, Placement, Sealing
 from qofab.cluster import Cluster
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver
 from qofab.ordering._table import Rule
+from qofab.sealing._envelope import is_envelope
 from qofab.storage import Store
 
 
@@ -42,12 +44,12 @@ def explain(
     if a == b:
         raise UsageError("the two payloads are the same: name two different ones")
     check_arguments(cluster, store)
-    envelopes = StoredContents(cluster, Journal(store))
-    ids = [a, b] if by_id else envelopes.delivered_as([a, b])
+    journal = Journal(store)
+    ids = [a, b] if by_id else _delivered_as(journal, cluster, [a, b])
     if ids[0] == ids[1]:
         raise UsageError("one payload is the other's envelope: name two different ones")
-    pair = _Pair(cluster, ids, envelopes)
-    result = replay(cluster, store, pair, progress)
+    pair = _Pair(cluster, ids, journal)
+    result = Replay(cluster, store, pair).run(progress)
     if result.finding:
         raise StoreError(f"the store fails its audit {result.finding}")
     for given, id in zip((a, b), ids, strict=True):
@@ -71,12 +73,25 @@ def explain(
     return _explanation(pair.cluster, store, pair)
 
 
+def _delivered_as(journal: Journal, cluster: Cluster, payloads: list[bytes]) -> list[bytes]:
+    """Each payload's id or, if it was not itself delivered, that of its first envelope."""
+    ids = dict(zip(payloads, ids_of(payloads), strict=True))
+    with suppress(StoreError):  # The audit that follows names the damage and its height.
+        sought = {payload for payload, id in ids.items() if not journal.store.heights([id])}
+        for block in takewhile(lambda _: sought, stored_blocks(journal, cluster, journal.floor)):
+            for index, opened in block.verdicts.items():
+                if opened and opened.payload in sought:
+                    sought.remove(opened.payload)
+                    (ids[opened.payload],) = ids_of([block.delivery.payloads[index]])
+    return list(ids.values())
+
+
 class _Pair(Watcher):
-    def __init__(self, cluster: Cluster, ids: list[bytes], envelopes: StoredContents) -> None:
+    def __init__(self, cluster: Cluster, ids: list[bytes], journal: Journal) -> None:
         self.cluster = cluster
         """That of the epoch which delivers the earlier one. Only its lists count."""
         self.fetched_at: dict[bytes, int] = {}
-        self._envelopes = envelopes
+        self._journal = journal
         self.positions: dict[bytes, dict[int, int]] = {id: {} for id in ids}
         """For each of the two, where it first stands in each list that holds it."""
         self.placements: dict[bytes, Placement] = {}
@@ -116,13 +131,20 @@ class _Pair(Watcher):
             id, payload = ids[index], delivery.payloads[index]
             fair_set = self._closed_sets + bisect_right(delivery.set_ends, index) + 1
             place = self._round, delivery.height, index, fair_set
-            contents = self._envelopes.contents(delivery, index)
+            contents = self._contents(delivery, index)
             self.placements[id] = Placement(id, payload, *place, *contents, self._epoch)
         self._count_sets(delivery)
 
     def fetched(self, delivery: Deliver, ids: list[bytes]) -> None:
         self.fetched_at |= {id: delivery.height for id in self.positions if id in ids}
         self._count_sets(delivery)
+
+    def _contents(self, delivery: Deliver, index: int) -> tuple[Sealing, bytes | None]:
+        """The state of a delivered payload, and what it held if it is an envelope that opened."""
+        if delivery.height > block_height(self._journal):
+            return "unopened" if is_envelope(delivery.payloads[index]) else "plain", None
+        entry = read_block(self._journal, self.cluster, delivery.height).entries[index]
+        return entry.outcome, entry.payload if entry.outcome == "opened" else None
 
     def _count_sets(self, delivery: Deliver) -> None:
         self._closed_sets += len(delivery.set_ends)
@@ -131,8 +153,6 @@ class _Pair(Watcher):
 
 
 def _explanation(cluster: Cluster, store: Store, pair: _Pair) -> Explanation:
-    from qofab.audit._explain import Precedence  # networkx is slow to import
-
     earlier, later = pair.placements.values()
     first, second = pair.positions[earlier.id], pair.positions[later.id]
     lists = tuple(Listing(first.get(i), second.get(i), i in pair.counted) for i in range(cluster.n))

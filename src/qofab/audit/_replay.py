@@ -20,6 +20,7 @@ from qofab._kernel import keys
 from qofab._kernel.journal import Journal
 from qofab._kernel.migration import migrate
 from qofab._kernel.owner import Owner, check_owner
+from qofab._ledger.chain import Chain
 from qofab._ledger.ledger import is_full
 from qofab._ledger.lineage import closed_epochs, next_window, span_of, window_of
 from qofab._ledger.sequencer import StoredLedger
@@ -57,7 +58,7 @@ def audit(cluster: Cluster, store: Store, *, progress: OnProgress | None = None)
     or to none, raises `StoreError`.
     """
     check_arguments(cluster, store)
-    return replay(cluster, store, Watcher(), progress)
+    return Replay(cluster, store, Watcher()).run(progress)
 
 
 class Watcher:
@@ -86,22 +87,18 @@ def check_arguments(cluster: Cluster, store: Store) -> None:
         raise UsageError(f"store must be like SqliteStore(path, read_only=True), not {store!r}")
 
 
-def replay(cluster: Cluster, store: Store, watcher: Watcher, progress: OnProgress | None) -> Audit:
-    with ExitStack() as stack:
-        return _Replay(cluster, store, watcher, stack).run(progress)
-
-
-class _Replay:
-    def __init__(self, cluster: Cluster, store: Store, watcher: Watcher, stack: ExitStack) -> None:
+class Replay:
+    def __init__(self, cluster: Cluster, store: Store, watcher: Watcher) -> None:
         self._trusted = cluster
         self._journal = Journal(store)
         self._watcher = watcher
-        self._seen = Seen(stack)
+        self._cleanup = ExitStack()
+        self._seen = Seen(self._cleanup)
         self._deliveries = Deliveries(store, self._journal.floor)
         self._start = 1
         self._retired = False
-        self._headers = Headers(cluster, self._journal)
-        self._envelopes = Envelopes(self._journal, self._seen, Seen(stack))
+        self._headers = Headers(self._journal)
+        self._envelopes = Envelopes(self._journal, self._seen, Seen(self._cleanup))
         self._public_key: bytes | None = None
         self._last_number: int | None = None
         self._rounds = self._batches = self._fetched = 0
@@ -123,7 +120,8 @@ class _Replay:
     def run(self, progress: OnProgress | None) -> Audit:
         finding = None
         try:
-            self._check_epochs(progress)
+            with self._cleanup:
+                self._check_epochs(progress)
         except FindingError as error:
             finding = Finding(self._sequencer.height + 1, *error.args)
         done = self._sequencer
@@ -246,9 +244,7 @@ class _Replay:
         return True
 
     def _check_still_fetching(self, closing: Closing, height: int) -> None:
-        with reading("ledger", "the node's note of its height"):
-            note = self._journal.get(keys.LEDGER, StoredLedger)
-        if (note and note.height > height) or self._evidence.holds_decision(closing.round + 1):
+        if self._note().height > height or self._evidence.holds_decision(closing.round + 1):
             problem = f"the delivery of height {height + 1} is missing, but the node went further"
             raise FindingError("delivery", problem)
 
@@ -321,8 +317,11 @@ class _Replay:
         # A piece that begins just below the limit reaches almost as far again.
         if max(map(sub, held, done.cut)) >= 2 * BATCHES_AHEAD:
             return f"node {node} held batches that a node takes only after it has gone further"
-        with reading("ledger", "the node's note of its height"):
-            note = self._journal.get(keys.LEDGER, StoredLedger)
-        if note and (note.height > done.height or note.round > done.round):
+        note = self._note()
+        if note.height > done.height or note.round > done.round:
             return f"node {node} noted that it had reached height {note.height}, round {note.round}"
         return None
+
+    def _note(self) -> StoredLedger:
+        with reading("ledger", "the node's note of its height"):
+            return Chain(self._journal).ledger()
