@@ -6,12 +6,12 @@ amount, so that bursts of different clients overtake each other, differently at 
 
 import heapq
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import chain, count
 from pathlib import Path
 from random import Random
 from struct import Struct
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import trio
@@ -22,9 +22,6 @@ from qofab._bench.plan import Plan
 from qofab.cluster import Cluster
 from qofab.node import Node
 from qofab.sealing._seal import seal
-
-Supply: TypeAlias = Callable[[Sequence[int]], list[bytes]]
-"""What the clients send in these bursts."""
 
 STAMPS = 2**20
 """The nodes share the times at which this many of the latest bursts were sent."""
@@ -48,31 +45,14 @@ def seal_all(plan: Plan, cluster: Cluster, folder: Path) -> None:
             file.writelines(seal(cluster, payload) for payload in payloads_of(plan, [burst]))
 
 
-class EnvelopeSupply:
-    def __init__(self, plan: Plan, folder: Path) -> None:
-        self._path = folder / _ENVELOPES
-        self._size = self._path.stat().st_size // plan.envelopes
-        self._burst_size = self._size * plan.burst
-
-    def of(self, bursts: Sequence[int]) -> list[bytes]:
-        """Bursts after the last are empty."""
-        envelopes = []
-        with open(self._path, "rb") as file:
-            for burst in bursts:
-                file.seek(burst * self._burst_size)
-                data = file.read(self._burst_size)
-                envelopes += [data[at : at + self._size] for at in range(0, len(data), self._size)]
-        return envelopes
-
-
 def most_late(plan: Plan) -> float:
     """In bursts."""
     return min(plan.clients, _MOST_LATE * plan.rate / plan.burst) if plan.rate else plan.clients
 
 
 class Clients:
-    def __init__(self, plan: Plan, node: int, start: float, stamps: Any, supply: Supply) -> None:
-        self._supply = supply
+    def __init__(self, plan: Plan, node: int, start: float, stamps: Any, folder: Path) -> None:
+        self._envelopes = folder / _ENVELOPES
         self._plan = plan
         self._start = start
         self._stamps = np.frombuffer(stamps, np.float64).reshape(2, STAMPS)
@@ -94,13 +74,26 @@ class Clients:
             if bursts:
                 self._stamp(bursts)
                 again = trio.current_time() + plan.gather
-                await node.submit(*self._supply(bursts))
+                await node.submit(*self.payloads(bursts))
                 if plan.rate and len(bursts) < most:
                     await trio.sleep_until(again)
             elif plan.rate:
                 await trio.sleep((place - reached) * self._interval)
             else:
                 await self._progress.park()
+
+    def payloads(self, bursts: Sequence[int]) -> list[bytes]:
+        """Of envelopes that were sealed beforehand, the bursts after the last are empty."""
+        plan, envelopes = self._plan, []
+        if not plan.presealed:
+            return payloads_of(plan, bursts)
+        size = self._envelopes.stat().st_size // plan.envelopes
+        with open(self._envelopes, "rb") as file:
+            for burst in bursts:
+                file.seek(burst * plan.burst * size)
+                data = file.read(plan.burst * size)
+                envelopes += [data[at : at + size] for at in range(0, len(data), size)]
+        return envelopes
 
     def delivered(self, payloads: Sequence[bytes]) -> NDArray[np.float64]:
         """The latency of each, from when its client sent it."""

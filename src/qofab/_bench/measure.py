@@ -13,7 +13,9 @@ import trio
 from nacl.signing import SigningKey
 from numpy.typing import NDArray
 
+from qofab._bench.plan import Plan
 from qofab.errors import QofabError
+from qofab.node import Node
 
 LATENCY_BINS = 1e-5 * 1.01 ** np.arange(2100)
 """The upper edges, in seconds, of a histogram that is good to one percent."""
@@ -33,12 +35,6 @@ def verification_seconds(repeats: int = 1000) -> float:
 
 
 @attrs.frozen
-class StartSignal:
-    time: float
-    gateways: list[str]
-
-
-@attrs.frozen
 class Reading:
     time: float
     cpu: float
@@ -53,26 +49,47 @@ class Reading:
 class NodeReport:
     first: Reading
     last: Reading
-    verification: float
-    """The mean of samples taken throughout the measurement."""
     latencies: NDArray[np.int64]
-    digests: dict[int, bytes]
-    receive_order: list[bytes]
+    verification: float = 0
+    """The mean of samples taken throughout the measurement. Only nodes give this and the rest."""
+    digests: dict[int, bytes] = attrs.Factory(dict)
+    receive_order: list[bytes] = attrs.Factory(list)
     """A stretch from the start of the measurement."""
 
 
-def take_reading(payloads: int, rounds: int = 0, bytes_sent: int = 0) -> Reading:
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    peak *= 1 if sys.platform == "darwin" else 1024
-    return Reading(time.monotonic(), time.process_time(), payloads, rounds, bytes_sent, peak)
+class Meter:
+    """Counts a process's payloads, and tells by the plan when its measurement begins and ends."""
 
+    def __init__(self, plan: Plan, start: float, node: Node | None = None) -> None:
+        self._plan, self._start, self._node = plan, start, node
+        self._payloads = 0
+        self._histogram = np.zeros(len(LATENCY_BINS) + 1, np.int64)
+        # Unwrapping runs far ahead of the blocks, so only a whole run of envelopes is exact.
+        self.first = self._read() if plan.presealed else None
 
-class Histogram:
-    def __init__(self) -> None:
-        self.counts = np.zeros(len(LATENCY_BINS) + 1, np.int64)
+    def count(self, payloads: int, latencies: NDArray[np.float64] | None) -> NodeReport | None:
+        """The report, once the measurement is over."""
+        plan, now = self._plan, time.monotonic()
+        self._payloads += payloads
+        if self.first is None:
+            if now >= self._start + plan.warm_up and self._payloads >= plan.skip:
+                self.first = self._read()
+            return None
+        if latencies is not None:
+            np.add.at(self._histogram, np.searchsorted(LATENCY_BINS, latencies), 1)
+        over = now >= self.first.time + plan.seconds and self._payloads >= plan.payloads
+        if self._payloads >= plan.envelopes if plan.presealed else over:
+            return NodeReport(self.first, self._read(), self._histogram)
+        return None
 
-    def add(self, latencies: NDArray[np.float64]) -> None:
-        np.add.at(self.counts, np.searchsorted(LATENCY_BINS, latencies), 1)
+    def _read(self) -> Reading:
+        rounds = sent = 0
+        if self._node:
+            now = self._node.statistics()
+            rounds, sent = now.round, sum(peer.bytes_sent for peer in now.peers)
+        peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+        peak *= 1 if sys.platform == "darwin" else 1024
+        return Reading(time.monotonic(), time.process_time(), self._payloads, rounds, sent, peak)
 
 
 def run_child(main: Callable[[], Awaitable[None]], pipe: Connection) -> None:
@@ -87,10 +104,13 @@ def run_child(main: Callable[[], Awaitable[None]], pipe: Connection) -> None:
         pass  # The pipe has closed early: the run was stopped, or another process has failed.
 
 
-async def wait_for_start(pipe: Connection, address: str | None = None) -> StartSignal:
-    """Say that this process is ready, with its gateway's address, and wait until it is time."""
+async def wait_for_start(pipe: Connection, address: str | None = None) -> tuple[float, list[str]]:
+    """Say that this process is ready, with its gateway's address, and wait until it is time.
+
+    Returns that time, and the addresses of all the gateways.
+    """
     pipe.send(address)
     await trio.lowlevel.wait_readable(pipe.fileno())
-    start: StartSignal = pipe.recv()
-    await trio.sleep(max(start.time - time.monotonic(), 0))
-    return start
+    start, gateways = pipe.recv()
+    await trio.sleep(max(start - time.monotonic(), 0))
+    return start, gateways

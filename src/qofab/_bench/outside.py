@@ -22,14 +22,7 @@ from numpy.typing import NDArray
 
 from qofab._base.limits import MIB
 from qofab._bench.clients import most_late, payloads_of
-from qofab._bench.measure import (
-    Histogram,
-    NodeReport,
-    Reading,
-    run_child,
-    take_reading,
-    wait_for_start,
-)
+from qofab._bench.measure import Meter, run_child, wait_for_start
 from qofab._bench.plan import Plan
 from qofab._bench.wallets import WAYS
 from qofab._proofs.receipt import verify_receipt
@@ -72,14 +65,14 @@ def main(plan: Plan, folder: Path, pipe: Connection) -> None:
 
     async def run() -> None:
         cluster = load_cluster(folder / "cluster.toml")
-        start = await wait_for_start(pipe)
+        _, gateways = await wait_for_start(pipe)
         load = _Load(plan, pipe)
         async with AsyncExitStack() as stack:
             if plan.wallets:
-                tasks, job = plan.wallets, partial(load.be_wallets, cluster, start.gateways)
+                tasks, job = plan.wallets, partial(load.be_wallets, cluster, gateways)
             else:
                 client = await stack.enter_async_context(
-                    open_client(cluster, start.gateways, secret=os.urandom(32))
+                    open_client(cluster, gateways, secret=os.urandom(32))
                 )
                 tasks, job = load.calls, partial(load.keep_calling, client)
             nursery = await stack.enter_async_context(trio.open_nursery())
@@ -105,10 +98,8 @@ class _Load:
         window = min(plan.window, _BYTES_UNDER_WAY // plan.size)
         self.calls = max(round(window / (self._bursts_a_call * plan.burst)), 1)
         self._numbers = count(0, self._bursts_a_call)
-        self._done = 0
-        self._first: Reading | None = None
+        self._meter = Meter(plan, self._start)
         self._reported = False
-        self._histogram = Histogram()
 
     async def be_wallets(self, cluster: Cluster, gateways: list[str]) -> None:
         """One after another. A wallet is done when all gateways have answered."""
@@ -118,10 +109,8 @@ class _Load:
 
         for number in self._numbers:
             sent, payload = time.monotonic(), number.to_bytes(self._plan.size, "little")
-            payload, receipts = (
-                seal(cluster, payload) if self._plan.sealed else payload,
-                list[bytes](),
-            )
+            payload = seal(cluster, payload) if self._plan.sealed else payload
+            receipts: list[bytes] = []
             try:
                 async with trio.open_nursery() as calls:
                     for gateway in gateways:
@@ -146,15 +135,6 @@ class _Load:
             self._count(len(await call(payloads_of(plan, bursts), seal=plan.sealed)), sent)
 
     def _count(self, payloads: int, sent: NDArray[np.float64]) -> None:
-        plan, now = self._plan, time.monotonic()
-        self._done += payloads
-        if self._first is None:
-            if now >= self._start + plan.warm_up and self._done >= plan.skip:
-                self._first = take_reading(self._done)
-            return
-        self._histogram.add(now - sent)
-        over = now >= self._first.time + plan.seconds and self._done >= plan.payloads
-        if over and not self._reported:
+        if not self._reported and (report := self._meter.count(payloads, time.monotonic() - sent)):
             self._reported = True
-            last = take_reading(self._done)
-            self._pipe.send(NodeReport(self._first, last, 0, self._histogram.counts, {}, []))
+            self._pipe.send(report)

@@ -1,26 +1,18 @@
 """One node of a run, in a process of its own."""
 
-import time
 from collections import deque
-from contextlib import ExitStack
-from functools import partial
+from contextlib import nullcontext
 from multiprocessing.connection import Connection
 from pathlib import Path
+from statistics import mean
 from typing import Any
 
+import attrs
 import trio
 
 from qofab._base.ids import Numbered
-from qofab._bench.clients import Clients, EnvelopeSupply, payloads_of
-from qofab._bench.measure import (
-    Histogram,
-    NodeReport,
-    Reading,
-    run_child,
-    take_reading,
-    verification_seconds,
-    wait_for_start,
-)
+from qofab._bench.clients import Clients
+from qofab._bench.measure import Meter, run_child, verification_seconds, wait_for_start
 from qofab._bench.plan import Plan
 from qofab._host.application import Application
 from qofab._system.files import load_cluster, load_key
@@ -50,7 +42,7 @@ class _MeasuredNode:
         self._number = number
         self._stamps = stamps
         self._pipe = pipe
-        self._first: Reading | None = None
+        self._meter: Meter | None = None
         self._receive_order: list[bytes] = []
         self._samples: list[float] = []
 
@@ -58,13 +50,8 @@ class _MeasuredNode:
         plan, name = self._plan, folder / f"node{self._number}"
         cluster, key = load_cluster(folder / "cluster.toml"), load_key(f"{name}.key")
         transport = make_transport(plan.transport, cluster, key, None)
-        supply = EnvelopeSupply(plan, folder).of if plan.presealed else partial(payloads_of, plan)
-        with ExitStack() as stack:
-            store = (
-                stack.enter_context(SqliteStore(f"{name}.db"))
-                if plan.store == "sqlite"
-                else MemoryStore()
-            )
+        on_disk = plan.store == "sqlite"
+        with SqliteStore(f"{name}.db") if on_disk else nullcontext(MemoryStore()) as store:
             async with open_node(
                 cluster,
                 key,
@@ -76,71 +63,53 @@ class _MeasuredNode:
             ) as node:
                 if not plan.fair:
                     leave_out_fairness(node)
-                async with trio.open_nursery() as nursery:
-                    address = None
-                    if plan.gateways:
-                        from qofab._bench.outside import start_gateway
+                await self._serve(node, folder)
 
-                        address = await start_gateway(plan, self._number, node, nursery)
-                    start = (await wait_for_start(self._pipe, address)).time
-                    clients = None
-                    if not plan.gateways:
-                        clients = Clients(plan, self._number, start, self._stamps, supply)
-                        nursery.start_soon(clients.run, node)
-                    nursery.start_soon(self._time_the_unit)
-                    nursery.start_soon(self._measure, node, clients, start, supply([0])[0])
-                    await trio.lowlevel.wait_readable(self._pipe.fileno())
-                    nursery.cancel_scope.cancel()
+    async def _serve(self, node: Node, folder: Path) -> None:
+        plan, address, clients = self._plan, None, None
+        async with trio.open_nursery() as nursery:
+            if plan.gateways:
+                from qofab._bench.outside import start_gateway
+
+                address = await start_gateway(plan, self._number, node, nursery)
+            start, _ = await wait_for_start(self._pipe, address)
+            self._meter = Meter(plan, start, node)
+            if not plan.gateways:
+                clients = Clients(plan, self._number, start, self._stamps, folder)
+                nursery.start_soon(clients.run, node)
+            nursery.start_soon(self._time_the_unit)
+            nursery.start_soon(self._measure, node, self._meter, clients)
+            await trio.lowlevel.wait_readable(self._pipe.fileno())
+            nursery.cancel_scope.cancel()
 
     async def _time_the_unit(self) -> None:
         while True:
             await trio.sleep(_SAMPLE_INTERVAL)
-            if self._first:
+            if self._meter and self._meter.first:
                 self._samples.append(verification_seconds(5))
 
     def _listed(self, ids: tuple[bytes, ...]) -> None:
-        if self._first and len(self._receive_order) < _ORDER_KEPT:
+        if self._meter and self._meter.first and len(self._receive_order) < _ORDER_KEPT:
             self._receive_order += ids
 
-    async def _measure(
-        self, node: Node, clients: Clients | None, start: float, first_payload: bytes
-    ) -> None:
-        plan, count = self._plan, 0
-        histogram = Histogram()
+    async def _measure(self, node: Node, meter: Meter, clients: Clients | None) -> None:
         digests: deque[tuple[int, bytes]] = deque(maxlen=_DIGESTS)
         blocks = node.blocks()
-        if plan.presealed:  # Unwrapping runs far ahead of the blocks, so only a whole run is exact.
-            self._first = _reading(node, 0)
         async for block in blocks:
             latencies = clients.delivered(block.payloads) if clients else None
-            count, now = count + len(block.payloads), time.monotonic()
             digests.append((block.height, block.delivery.digest))
-            if self._first is None:
-                if now >= start + plan.warm_up and count >= plan.skip:
-                    self._first = _reading(node, count)
-                continue
-            if latencies is not None:
-                histogram.add(latencies)
-            over = now >= self._first.time + plan.seconds and count >= plan.payloads
-            if count >= plan.envelopes if plan.presealed else over:
-                last = _reading(node, count)
+            if report := meter.count(len(block.payloads), latencies):
                 if clients:
-                    await node.submit(first_payload)  # It must not be delivered again.
-                samples = self._samples or [verification_seconds(5)]
-                unit, order = sum(samples) / len(samples), self._receive_order
-                report = NodeReport(self._first, last, unit, histogram.counts, dict(digests), order)
+                    await node.submit(clients.payloads([0])[0])  # It must not be delivered again.
+                unit, order = mean(self._samples or [verification_seconds(5)]), self._receive_order
+                report = attrs.evolve(
+                    report, verification=unit, digests=dict(digests), receive_order=order
+                )
                 await trio.to_thread.run_sync(self._pipe.send, report)
                 break
         if clients:
             async for block in blocks:  # The others may still be measuring.
                 clients.delivered(block.payloads)
-
-
-def _reading(node: Node, payloads: int) -> Reading:
-    statistics = node.statistics()
-    return take_reading(
-        payloads, statistics.round, sum(peer.bytes_sent for peer in statistics.peers)
-    )
 
 
 class _AsListed(Rule):

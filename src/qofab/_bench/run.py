@@ -17,7 +17,7 @@ import numpy as np
 
 from qofab._bench import process
 from qofab._bench.clients import STAMPS, seal_all
-from qofab._bench.measure import LATENCY_BINS, NodeReport, StartSignal
+from qofab._bench.measure import LATENCY_BINS, NodeReport
 from qofab._bench.plan import Plan
 from qofab._system.files import save_cluster, save_key
 from qofab._system.keygen import generate_cluster
@@ -89,9 +89,9 @@ def _reports(plan: Plan, folder: Path) -> list[NodeReport]:
         for pipe in pipes:
             stack.enter_context(pipe)
         gateways = [address for address in _hear_all(pipes, 60) if address]
-        start = StartSignal(time.monotonic() + _TIME_TO_CONNECT, gateways)
+        start = time.monotonic() + _TIME_TO_CONNECT
         for pipe in pipes:
-            pipe.send(start)
+            pipe.send((start, gateways))
         longest = max(plan.skip, plan.payloads) / min(plan.rate or _SLOWEST_RATE, _SLOWEST_RATE)
         if plan.presealed:
             longest = plan.envelopes * (plan.nodes**2 / _SLOWEST_RATE + 1 / (plan.rate or math.inf))
