@@ -55,7 +55,7 @@ class ChangeScenario:
             self._faulty_kinds = (*self._faulty_kinds, *attackers * (len(self._faulty_kinds) // 4))
         places = random.sample(range(n), random.choice([(n - 1) // 3] * 2 + [0]))
         faulty = {node: random.choice(self._faulty_kinds)() for node in sorted(places)}
-        self._first_faulty = set(faulty)
+        self._faulty = set(faulty)
         delay = random.choice([(0.02, 0.02), (0.001, 0.05), (0.001, 0.15)])
         self._pace = 10 * delay[1]
         self.simulator = Simulator(
@@ -143,9 +143,7 @@ class ChangeScenario:
             self._soon(self._submit, 1.5)
         if random.random() < 0.4:
             self._interrupt()
-        simulator.run_until(lambda: operators.cluster != before, TIME_TO_RECOVER)
-        for node in operators.members:
-            self._insist(operators.cluster, node)  # It may still lack its coin share.
+        self._await_change(before)
         for node in set(simulator._timeline.nodes(-2)).difference(operators.members):
             if node in simulator.correct:
                 self._stop_when_retired(node)
@@ -172,9 +170,7 @@ class ChangeScenario:
         changes |= {name: choices[name] for name in names}
         if kind == "parameters" and cluster.consensus != "host" and random.random() < 0.15:
             changes["consensus"] = "pbft" if cluster.consensus == "async" else "async"
-        newcomer, faulty = len(simulator.keys), {}
-        if newcomer in members and faults < f and random.random() < 0.5:
-            faulty = {newcomer: random.choice(self._faulty_kinds)()}
+        faulty = self._faulty_newcomer(members, f)
         if is_last and (faults or faulty):
             changes["rule"] = "stream"  # "paper" promises delivery only if all nodes are correct.
         facts = [name for name, value in changes.items() if value != getattr(cluster, name)]
@@ -196,7 +192,20 @@ class ChangeScenario:
         return members
 
     def _faults(self, members: list[int]) -> int:
-        return sum(node in self.simulator._adversaries for node in members)
+        return len(self._faulty.intersection(members))
+
+    def _faulty_newcomer(self, members: list[int], f: int) -> dict[int, Adversary]:
+        newcomer, random = len(self.simulator.keys), self._random
+        if newcomer in members and self._faults(members) < f and random.random() < 0.5:
+            self._faulty.add(newcomer)
+            return {newcomer: random.choice(self._faulty_kinds)()}
+        return {}
+
+    def _await_change(self, before: Cluster) -> None:
+        operators = self.simulator.operators
+        self.simulator.run_until(lambda: operators.cluster != before, TIME_TO_RECOVER)
+        for node in operators.members:
+            self._insist(operators.cluster, node)  # It may still lack its coin share.
 
     def _insist(self, successor: Cluster, node: int) -> None:
         """An operator tries until the approval is stored, or another successor has won."""

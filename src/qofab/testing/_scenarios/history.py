@@ -9,7 +9,6 @@ from typing import Any
 from qofab._base.limits import SNAPSHOT_PIECE
 from qofab._host.application import Application
 from qofab._sync.reader import Snapshot
-from qofab.cluster import Cluster
 from qofab.events import Block, Outcome, Prove
 from qofab.testing._scenarios.changes import TIME_TO_RECOVER, ChangeScenario
 from qofab.testing.adversaries._changes import LyingServer
@@ -72,9 +71,8 @@ class HistoryScenario(ChangeScenario):
 
     def _application(self, node: int) -> Application:
         """Even nodes have a disk, which some starts find empty."""
-        random, simulator = self._app_random, getattr(self, "simulator", None)
-        is_faulty = node not in simulator.correct if simulator else node in self._first_faulty
-        wrong_at = random.randrange(12) if is_faulty else 0
+        random = self._app_random
+        wrong_at = random.randrange(12) if node in self._faulty else 0
         if node % 2:
             return _Digests(self._size, wrong_at)
         if node not in self._disks or random.random() < 0.2:
@@ -97,11 +95,10 @@ class HistoryScenario(ChangeScenario):
             self._stopped.add(sleeper)
             simulator.crash(sleeper)
         kind = random.choices(list(_CHANGES), list(_CHANGES.values()))[0]
-        successor = None
         self._load(1)
-        if kind and random.random() < 0.6:
+        if kind and (is_early := random.random() < 0.6):
             self._facts.append(f"node {sleeper} asleep")
-            successor = self._begin_change(kind)
+            self._begin_change(kind)
         self._load(random.randint(1, 2))
         if random.random() < 0.85:
             simulator.run(3)  # Long enough for the others to stop waiting.
@@ -110,7 +107,9 @@ class HistoryScenario(ChangeScenario):
             self._stopped.remove(sleeper)
             simulator.restart(sleeper)
         if kind:
-            self._finish_change(successor or self._begin_change(kind))
+            if not is_early:
+                self._begin_change(kind)
+            self._await_change(cluster)
         self._load(random.randint(0, 1))
         simulator.network.loss *= random.random() < 0.2
         simulator.settle(TIME_TO_RECOVER)
@@ -129,13 +128,12 @@ class HistoryScenario(ChangeScenario):
                 )
             simulator.run(random.uniform(1, 3) * self._pace)
 
-    def _begin_change(self, kind: str) -> Cluster:
+    def _begin_change(self, kind: str) -> None:
         """Some newcomers are faulty, and some ask for a snapshot at once."""
         simulator, random, operators = self.simulator, self._random, self.simulator.operators
         members, first = self._members(kind), len(simulator.keys)
-        f, faulty = (len(members) - 1) // 3, {}
-        if first in members and self._faults(members) < f and random.random() < 0.5:
-            faulty = {first: random.choice(self._faulty_kinds)()}
+        f = (len(members) - 1) // 3
+        faulty = self._faulty_newcomer(members, f)
         self._facts.append(" ".join([kind, *(type(each).__name__ for each in faulty.values())]))
         successor = operators.successor(members, adversaries=faulty, f=f)
         for node in operators.members:
@@ -145,13 +143,6 @@ class HistoryScenario(ChangeScenario):
         for node in range(first, len(simulator.keys)):
             if random.random() < 0.3:
                 simulator._applications.fetch(simulator._host(node))
-        return successor
-
-    def _finish_change(self, successor: Cluster) -> None:
-        operators = self.simulator.operators
-        self.simulator.run_until(lambda: operators.cluster == successor, TIME_TO_RECOVER)
-        for node in operators.members:
-            self._insist(successor, node)  # It may still lack its coin share.
 
     def _snapshot(self, node: int, block: Block) -> bytes:
         """Most nodes keep nothing, and some keep a little or all. Faulty ones may sign lies."""
