@@ -8,7 +8,7 @@ from counting import Counter, OnDisk
 
 import qofab
 from qofab._host import executor
-from qofab.errors import FormatError, UsageError
+from qofab.errors import ConfigError, FormatError, UsageError
 from qofab.events import Executed, Outcome, Start
 from qofab.storage import MemoryStore
 from qofab.testing import Adversary, SimulationError, Simulator
@@ -161,6 +161,20 @@ def test_the_simulator_fails_an_application_that_differs_or_raises(options, viol
     with pytest.raises(SimulationError) as raised:
         simulator.settle()
     assert raised.value.violated == violated
+    assert (raised.value.__cause__ is not None) == (violated == "execution")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"app": Counter()}, "each node's own application"),
+        ({"app": lambda node: Counter(), "snapshot": lambda node, block: b""}, "not both"),
+        ({"keep_heights": 0}, "needs app"),
+    ],
+)
+def test_a_misplaced_option_of_the_application_is_named(options, message):
+    with pytest.raises(ConfigError, match=message):
+        Simulator(**options)
 
 
 def test_the_checker_catches_an_executor_that_repeats_a_block(monkeypatch):

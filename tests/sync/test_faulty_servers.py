@@ -79,7 +79,7 @@ class Chain(Simulator):
         self.run_until(lambda: self.operators.cluster == successor)
 
     def fetch(self, node):
-        self._applications.fetch(node, self._host(node))
+        self._applications.fetch(self._host(node))
 
     def progress(self, node):
         return self.statistics(node).fetching or 0
