@@ -35,7 +35,7 @@ class Span(NamedTuple):
 
 
 @attrs.frozen
-class _Closed:
+class _ClosingRecord:
     closing: bytes
     height: int
     generation: int
@@ -56,7 +56,7 @@ def closed_epochs(journal: Journal) -> int:
 
 
 def add_closing(journal: Journal, closing: Closing, next_cluster: Cluster) -> None:
-    record = _Closed(bytes(closing), closing.header.height, next_cluster.generation)
+    record = _ClosingRecord(bytes(closing), closing.header.height, next_cluster.generation)
     if closing.epoch > closed_epochs(journal):
         journal.put(keys.SKIPPED, closing.epoch)
     journal.put(numbered(keys.CLOSING, closing.epoch), record)
@@ -132,8 +132,8 @@ def newest(journal: Journal, cluster: Cluster) -> Cluster:
     return span_of(journal, cluster, closed_epochs(journal)).cluster
 
 
-def _closed(journal: Journal, epoch: int) -> _Closed:
-    return journal.require(numbered(keys.CLOSING, epoch), _Closed)
+def _closed(journal: Journal, epoch: int) -> _ClosingRecord:
+    return journal.require(numbered(keys.CLOSING, epoch), _ClosingRecord)
 
 
 @attrs.frozen

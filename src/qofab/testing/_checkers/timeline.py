@@ -9,7 +9,7 @@ from collections.abc import Callable
 from qofab._base.codec import decode
 from qofab._kernel import keys
 from qofab._kernel.wire import read_header
-from qofab._ledger.lineage import _Closed
+from qofab._ledger.lineage import _ClosingRecord
 from qofab._proofs.closing import Closing
 from qofab.cluster import Cluster, Member, NodeKey
 from qofab.events import Deliver, Persist
@@ -78,7 +78,7 @@ class Timeline:
             return
         for key, record in effect.records:
             if record and key.startswith(keys.CLOSING):
-                self._check(node, Closing.from_bytes(decode(_Closed, record).closing), chain)
+                self._check(node, Closing.from_bytes(decode(_ClosingRecord, record).closing), chain)
         if any(key.startswith(_STEPS) for key, _ in effect.records):
             self.on_step(node)
 
