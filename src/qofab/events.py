@@ -559,7 +559,10 @@ class Diverged:
 
 @attrs.frozen
 class WrongOutcome:
-    """The outcome of `height` differs from that of `nodes`, who are more than f. Stop executing."""
+    """The outcome of `height` differs from that of `nodes`, who are more than f. Stop executing.
+
+    With no `nodes`, it differs from the one that this node stored before its restart.
+    """
 
     height: int
     nodes: tuple[int, ...]

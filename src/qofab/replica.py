@@ -242,7 +242,7 @@ class Replica:
     @property
     def may_answer(self) -> bool:
         """Whether this node is a member now, and has never been caught or is cleared."""
-        return self._parts is not None and self._outcomes.is_trusted
+        return self._parts is not None and not self._outcomes.caught_at
 
     def sign_answer(self, answer: SignedAnswer) -> SignedAnswer | None:
         """Under this node's generation and number. None unless it `may_answer`."""

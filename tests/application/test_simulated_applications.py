@@ -127,6 +127,24 @@ def test_a_wrong_node_is_caught_at_that_height_and_goes_on_ordering(loss):
     assert simulator.faults == []
 
 
+def test_a_wrong_result_is_caught_at_its_height_by_a_node_that_catches_up_on_closed_epochs():
+    class Garbles(Counter):
+        def execute(self, block):
+            outcome = super().execute(block)
+            return Outcome([b"?"], outcome.state_hash) if block.height == 1 else outcome
+
+    simulator = Simulator(
+        app=lambda node: Garbles() if node == 3 else Counter(),
+        adversaries={3: Adversary()},
+        epoch_heights=2,
+    )
+    simulator.crash(3)
+    grow(simulator, 3)
+    simulator.restart(3)
+    simulator.run(5)
+    assert simulator.statistics(3).diverged_at == 1
+
+
 def test_a_caught_node_signs_no_outcome_even_after_a_restart_until_it_is_mended():
     votes = []
 

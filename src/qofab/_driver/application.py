@@ -33,6 +33,10 @@ T = TypeVar("T")
 _RETRY_SECONDS = 0.05
 _BURST_SECONDS = 1.0
 _STUCK_SECONDS = 10.0
+_CHANGED = (
+    "the one that it gave before the restart, so its code has changed or is not deterministic. "
+    "If that was a repair, restart the node once more"
+)
 
 _logger = logging.getLogger("qofab")
 
@@ -83,15 +87,13 @@ class RunningApplication:
             self._replies.close()
 
     def _caught(self, effect: WrongOutcome) -> None:
-        others = ", ".join(f"node {node}" for node in effect.nodes)
-        message = f"the application's outcome of height {effect.height} differs from that of"
-        self._stop(ApplicationError(f"{message} {others}", effect.height))
+        other = "that of " + ", ".join(f"node {node}" for node in effect.nodes)
+        message = f"the application's outcome of height {effect.height} differs from "
+        self._stop(ApplicationError(message + (other if effect.nodes else _CHANGED), effect.height))
 
     def _troubles(self) -> Iterator[Trouble]:
-        node, lag = (
-            self._driver.runner.name,
-            self._driver.store.blocks.height - self.executor.height,
-        )
+        node, height = self._driver.runner.name, self.executor.height
+        lag = self._driver.store.blocks.height - height
         if failure := self.executor.failure:
             yield Trouble("application", f"{node} has stopped executing: {failure}")
         elif (waited := self._clock() - self._busy_since) > _STUCK_SECONDS:
@@ -102,6 +104,9 @@ class RunningApplication:
         elif lag > 8 * UNEXECUTED_BLOCKS:
             message = f"the application of {node} is {lag} blocks behind"
             yield Trouble("executing", message, f"the application of {node} has caught up")
+        elif lag < 0:
+            message = f"the application of {node} has height {height}, and waits for {-lag} blocks"
+            yield Trouble("executing", f"{message}: is its disk that of this chain?")
 
     async def wait_executed(self, height: int) -> int:
         if self.executor.failure or self.executor.height >= height:

@@ -11,7 +11,7 @@ The order makes a crash harmless at any point:
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager, suppress
+from contextlib import AbstractAsyncContextManager, closing, nullcontext, suppress
 from functools import partial
 from inspect import iscoroutinefunction
 from typing import NamedTuple, Protocol, TypeVar
@@ -20,7 +20,7 @@ from qofab._base.limits import ANSWER_BYTES, QUERY_SLICE, UNEXECUTED_BLOCKS
 from qofab._host.application import Application, Readable
 from qofab._kernel.judge import Check
 from qofab._sync.reader import Snapshot
-from qofab.errors import ApplicationError, PrunedError, UsageError
+from qofab.errors import ApplicationError, PrunedError, StoreError, UsageError
 from qofab.events import Block, Executed, Outcome
 
 T = TypeVar("T")
@@ -137,7 +137,7 @@ class Executor:
                     raise TypeError
                 fits = len(data) <= ANSWER_BYTES
                 replies.append(Reply(not fits, data if fits else b"OverflowError"))
-            except Exception as error:  # A stranger chooses the request.
+            except (Exception, SystemExit) as error:  # A stranger chooses the request.
                 replies.append(Reply(True, type(error).__name__.encode()))
             if clock() > deadline:
                 break
@@ -179,11 +179,12 @@ class Executor:
         async with self._backend.turn:
             data = await self._call("snapshot", self.height, self.app.snapshot)
             try:
-                await self._backend.save(self.height, data)
-            except (UsageError, OSError, ValueError) as error:
+                with closing(data) if hasattr(data, "close") else nullcontext():
+                    await self._backend.save(self.height, data)
+            except StoreError:
+                raise
+            except Exception as error:  # Reading the file runs the application's code.
                 raise _raised("snapshot", self.height, error) from error
-            finally:
-                getattr(data, "close", bool)()
 
     def _move(self, height: int) -> None:
         self.height = height

@@ -158,7 +158,7 @@ class Monitor:
                 "diverged",
                 f"{node} has diverged: its application's state at height {now.diverged_at} "
                 "differs from the others'",
-                f"the snapshots of {node} agree with the others' again",
+                f"the state of {node} agrees with the others' again",
             )
         if now.pruning_waits_for:
             yield Trouble(

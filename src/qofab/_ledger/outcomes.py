@@ -1,13 +1,15 @@
 """What the host's application has made of each block: stored, compared with the peers', and proven.
 
 A node tells its peers the hash of each outcome, and those that have executed that height answer
-with theirs. If more than f differ, a correct one does, so this node is caught and signs no outcome.
-It notes that height in its store. After a restart it executes and compares again, and signs from
-there on only once f peers agree. So a mended application has a way back, and a wrong one has none.
+with theirs. Once more than f agree, the height is settled. If more than f differ, a correct one
+does, so this node is caught. So is one whose replay differs from what it has stored.
+
+A caught node drops its outcomes from that height on, and stops. After a restart it is in doubt: it
+executes and compares again, but signs nothing, and its word counts against nobody, until it has
+settled that height or a later one. So a mended application has a way back, and a wrong one none.
 """
 
-from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Iterable, Iterator, Set
 from hashlib import sha256
 from typing import NamedTuple
 
@@ -24,12 +26,16 @@ from qofab._kernel.outputs import Claimed
 from qofab._kernel.router import LastingPart
 from qofab._kernel.signing import Statement
 from qofab._kernel.wire import message
+from qofab._ledger.chain import block_height
 from qofab._ledger.prover import HeaderVote, Prover, keep_latest
 from qofab._proofs.receipt import BlockReceipts
 from qofab._proofs.result import results_tree
 from qofab._proofs.signed import OutcomeHashes, outcome_statement
 from qofab.errors import PrunedError
 from qofab.events import CancelProof, Executed, Outcome, Prove, WrongOutcome
+
+_UNSETTLED_HEIGHTS = 1024
+"""A height that this node has passed by so many is no longer compared."""
 
 
 @message(51)
@@ -45,10 +51,11 @@ class OutcomeClaim:
     height: int
     digest: Digest
     is_answer: bool
+    in_doubt: bool
 
 
 class Signable(NamedTuple):
-    """The stored outcomes may be signed up to this height, whose own may have been replaced."""
+    """The stored outcomes may be signed up to this height."""
 
     height: int
 
@@ -56,7 +63,7 @@ class Signable(NamedTuple):
 @attrs.frozen
 class _ExecutionRecord:
     height: int = 0
-    """Stored outcomes beyond it are from before one that was replaced."""
+    """Stored outcomes beyond it are dropped."""
     caught_at: int = 0
 
 
@@ -84,19 +91,20 @@ class Outcomes(LastingPart):
         self._progress = self._journal.get(keys.EXECUTED, _ExecutionRecord) or _ExecutionRecord()
         self.executed = 0
         """The application's height, since this start."""
-        self.caught_at: int | None = None
+        self._has_stopped = False
         self._recent: dict[int, OutcomeHashes] = {}
-        self._agrees = defaultdict[int, dict[int, bool]](dict)
-        """For each link, the latest heights that were compared."""
+        self._unsettled: dict[int, dict[int, bool]] = {}
+        """For each height, by link, whether that peer agrees."""
+        self._compared_in: Outbox | None = None
+
+    @property
+    def caught_at(self) -> int:
+        """0 unless this node has been caught, and is not yet cleared."""
+        return self._progress.caught_at
 
     @property
     def signable(self) -> int:
-        height, doubted = self._progress.height, self._progress.caught_at
-        return 0 if self.caught_at else min(height, doubted - 1) if doubted else height
-
-    @property
-    def is_trusted(self) -> bool:
-        return not self._progress.caught_at
+        return 0 if self.caught_at else self._progress.height
 
     def hashes(self, height: int) -> OutcomeHashes | None:
         """None for a height that the application has skipped, or has not executed."""
@@ -106,67 +114,91 @@ class Outcomes(LastingPart):
         return self._recent.get(height) or self._journal.get(key, OutcomeHashes)
 
     def take(self, input: Executed) -> Iterator[Signable]:
-        if self.caught_at:
+        if self._has_stopped:
             return
         height = self.executed = input.height
-        hashes = hashes_of(input.outcome) if input.outcome else None
-        if input.outcome and hashes and hashes != self.hashes(height):
+        self._unsettled.pop(height - _UNSETTLED_HEIGHTS, None)
+        self._peers.timers.need_tick()
+        if not input.outcome:
+            yield from self._skip_to(height)
+        elif (hashes := hashes_of(input.outcome)) == (stored := self.hashes(height)):
+            if height < self._progress.height and not self.caught_at:
+                return  # A replay: the peers need only hear where it ends.
+        elif stored and not self.caught_at:
+            yield self._stop(height, ())
+            return
+        else:
             self._journal.put(numbered(keys.OUTCOME, height), hashes)
             self._journal.put(numbered(keys.RESULTS, height), _Results(input.outcome.results))
             keep_latest(self._recent, height, hashes, PROOFS_IN_FLIGHT)
             yield self._store(height=height)
-        elif input.outcome and self.is_trusted:
-            self._peers.timers.need_tick()  # A replay: the peers need only hear where it ends.
-            return
-        self._claim(list(self._members), height, is_answer=False)
-        self._peers.timers.need_tick()
-        yield from self._judge(height)
+        if self.hashes(height):
+            self._unsettled[height] = {}
+            self._claim(self._members, height)
+            yield from self._judge(height)
 
     def receive(self, link: int, claim: OutcomeClaim) -> Iterator[Signable]:
         height = claim.height
-        if height > self.executed or link not in self._members:
+        if self._has_stopped or height > self.executed or link not in self._members:
             return
-        if height not in self._recent and not self._peers.links[link].may_serve():
-            return
-        if own := self.hashes(height):
+        if not claim.is_answer and (height in self._recent or self._peers.links[link].may_serve()):
+            self._claim([link], height, is_answer=True)
+        if height in self._unsettled and (own := self.hashes(height)):
             agrees = claim.digest == _digest(own)
-            keep_latest(self._agrees[link], height, agrees, PROOFS_IN_FLIGHT)
-            if not claim.is_answer:
-                self._claim([link], height, is_answer=True)
-            if not (agrees and self.is_trusted):
+            if agrees or not claim.in_doubt:
+                self._unsettled[height][link] = agrees
                 yield from self._judge(height)
 
+    def advance(self) -> Iterator[Signable]:
+        """Between epochs there is nobody to ask, and the next may have other members."""
+        if self._compared_in is not self._peers.running:
+            self._compared_in = self._peers.running
+            for height in list(self._unsettled):
+                yield from self._judge(height)
+                self._peers.timers.need_tick()
+
     def resend(self) -> bool:
-        height = self.executed
-        if self.caught_at or not (height and self.hashes(height)):
-            return False
-        silent = [link for link in self._members if height not in self._agrees[link]]
-        self._claim(silent, height, is_answer=False)
-        return bool(silent)
+        """The oldest heights, at which a wrong application is caught, and the newest."""
+        heights = [height for height in self._unsettled if height >= self._journal.floor]
+        for height in dict.fromkeys(heights[:PROOFS_IN_FLIGHT] + heights[-1:]):
+            self._claim(self._members - self._unsettled[height].keys(), height)
+        return bool(heights and self._members)
 
     @property
-    def _members(self) -> Collection[int]:
+    def _members(self) -> Set[int]:
         """The other members' links."""
-        return self._peers.running.members if self._peers.running else ()
+        return self._peers.running.members.keys() if self._peers.running else frozenset()
 
-    def _claim(self, links: list[int], height: int, *, is_answer: bool) -> None:
+    def _claim(self, links: Iterable[int], height: int, *, is_answer: bool = False) -> None:
         if own := self.hashes(height):
-            claim = OutcomeClaim(height, _digest(own), is_answer)
-            self._peers.send(links, claim, may_repeat=not is_answer)
-            for link in () if is_answer else links:
-                self._agrees[link].pop(height, None)  # It may have been of a replaced outcome.
+            claim = OutcomeClaim(height, _digest(own), is_answer, bool(self.caught_at))
+            self._peers.send(sorted(links), claim, may_repeat=not is_answer)
 
     def _judge(self, height: int) -> Iterator[Signable]:
-        if self.caught_at or not (running := self._peers.running):
+        if self._has_stopped or not (running := self._peers.running):
             return
-        said = {node: self._agrees[link].get(height) for link, node in running.members.items()}
+        said = {node: self._unsettled[height].get(link) for link, node in running.members.items()}
         others, f = tuple(node for node in said if said[node] is False), running.cluster.f
         if len(others) > f:
-            self.caught_at = height
-            self._peers.emit(WrongOutcome(height, others))
-            yield self._store(caught_at=min(self._progress.caught_at or height, height))
-        elif 0 < self._progress.caught_at <= height and sum(map(bool, said.values())) >= f:
-            yield self._store(caught_at=0)
+            yield self._stop(height, others)
+        elif sum(map(bool, said.values())) > f or not said:
+            del self._unsettled[height]
+            if 0 < self.caught_at <= height:
+                yield self._store(caught_at=0)
+
+    def _stop(self, height: int, others: tuple[int, ...]) -> Signable:
+        self._has_stopped, self._unsettled = True, {}
+        self._peers.emit(WrongOutcome(height, others))
+        return self._store(height=height - 1, caught_at=max(self.caught_at, height))
+
+    def _skip_to(self, height: int) -> Iterator[Signable]:
+        """No new outcome will replace those that were dropped up to `height`, so delete them."""
+        journal, last = self._journal, self._progress.height
+        if height > last:
+            start, stop = numbered(keys.OUTCOME, last + 1), numbered(keys.OUTCOME, height + 1)
+            for key in journal.history_keys(start, stop, 2**31):
+                journal.delete(key)
+            yield self._store(height=min(height, block_height(journal)))
 
     def _store(self, **changes: int) -> Signable:
         self._progress = attrs.evolve(self._progress, **changes)
@@ -201,7 +233,7 @@ class OutcomeProver(Prover):
 
     def take(self, input: object) -> None:
         if isinstance(input, Signable):
-            if input.height <= self._height:
+            if not input.height:
                 self._ballots, self._asking = {}, {}
             self._height = input.height
         super().take(input)
