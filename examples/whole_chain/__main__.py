@@ -76,7 +76,7 @@ async def main(folder, stack):
     addresses = free_addresses(10)
     gateways = addresses[5:]
     cluster, keys = qofab.generate_cluster(
-        4, addresses=addresses[:4], timestamps=True, epoch_heights=4, remember_epochs=2
+        4, addresses=addresses[:4], timestamps=True, epoch_heights=4
     )
     apps = ["exchange:Exchange"] * 3 + ["buggy:RoundsUp"]
     nodes = [

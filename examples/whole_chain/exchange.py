@@ -1,7 +1,8 @@
 """An exchange on qofab: its rules, and what a wallet sends. Copy this file.
 
 Orders are signed, and sealed until their place is final, so no validator can trade ahead of one.
-The cluster needs `--timestamps`. A validator is:
+The cluster needs `--timestamps`, and no `remember_epochs`: a fee's voucher has no expiry, so anyone
+could submit a forgotten envelope and have it charged again. A validator is:
 
     qofab run CLUSTER KEY --app exchange:Exchange --keep-heights 10000 --gateway HOST:PORT
 """

@@ -165,6 +165,43 @@ async def test_a_faulty_member_and_a_slow_one_cannot_pass_off_an_old_state():
                 go_on.set()
 
 
+async def test_a_liar_that_speaks_of_another_generation_cannot_starve_a_slow_query(monkeypatch):
+    monkeypatch.setattr("qofab.client._results._ASK_AGAIN_SECONDS", 0.05)
+
+    def other_generation(request, answer):
+        return answer[:7] + b"\1" + answer[8:] if request[0] == QUERY else answer
+
+    async with hosting() as site:
+        liar = await start_liar(site.nursery, site.urls[0], other_generation)
+        slow = [await start_liar(site.nursery, url, lambda q, a: a, 0.2) for url in site.urls[1:]]
+        async with wallet(site, [each.url for each in (liar, *slow)]) as client:
+            with trio.fail_after(10):
+                assert (await client.query(b"")).data == b"0"
+
+
+async def test_answers_that_never_agree_show_in_the_log(monkeypatch, caplog):
+    monkeypatch.setattr("qofab.client._results._ASK_AGAIN_SECONDS", 0.01)
+
+    class Random(Counter):
+        def query(self, request):
+            return os.urandom(8)
+
+    async with hosting(lambda node: Random()) as site, wallet(site) as client:
+        async with trio.open_nursery() as nursery:
+            nursery.start_soon(client.query, b"")
+            await until(lambda: "is the application's query deterministic" in caplog.text)
+            nursery.cancel_scope.cancel()
+
+
+async def test_a_receipt_of_another_chain_gets_no_result():
+    async with hosting(n=1) as site, hosting(n=1, seed=99) as other, wallet(site) as client:
+        own = await client.submit(b"own")
+        await other.nodes[0].submit(b"foreign")
+        assert [each.data for each in await client.results([own])] == [b"3"]
+        with pytest.raises(UsageError, match="does not verify"):
+            await client.results([await other.nodes[0].receipt(b"foreign")])
+
+
 async def test_members_agree_on_an_answer_that_changes_with_every_block():
     async def load():
         while True:

@@ -11,7 +11,7 @@ The order makes a crash harmless at any point:
 
 import math
 from collections.abc import Callable, Sequence
-from contextlib import AbstractAsyncContextManager, closing, nullcontext, suppress
+from contextlib import AbstractAsyncContextManager, ExitStack, suppress
 from functools import partial
 from inspect import iscoroutinefunction
 from typing import NamedTuple, Protocol, TypeVar
@@ -179,7 +179,8 @@ class Executor:
         async with self._backend.turn:
             data = await self._call("snapshot", self.height, self.app.snapshot)
             try:
-                with closing(data) if hasattr(data, "close") else nullcontext():
+                with ExitStack() as stack:
+                    stack.callback(getattr(data, "close", bool))
                     await self._backend.save(self.height, data)
             except StoreError:
                 raise

@@ -198,13 +198,16 @@ class Client:
 
     async def results(self, receipts: Sequence[Receipt]) -> Sequence[Result]:
         """The proven results that go with receipts which this client has given."""
+        headers = {each.signed.statement: each.signed for each in receipts}
+        if not all(each.verify(self._gateways.clusters.given) for each in headers.values()):
+            raise UsageError("a receipt does not verify with this client's cluster")
         return await self._results.results(receipts, receipts)
 
     async def query(self, request: bytes, *, after: int = 0) -> Answer:
         """What f + 1 members' applications answer. The gateways can read `request`.
 
-        The state is no older than the height `after`, nor than this client's last result or
-        answer. Raises `RefusedError` if the application's `query` raises.
+        The state is no older than the height `after`, nor than that of this client's last result
+        or answer. Raises `RefusedError` if the application's `query` raises.
         """
         if type(request) is not bytes or len(request) > QUERY_BYTES:
             raise UsageError(f"a request must be bytes, and at most {QUERY_BYTES} of them")

@@ -167,6 +167,7 @@ class Inquiry(Generic[T]):
         self._value: T | None = None
         self.answered_by = first
         self._unable: set[Connection] = set()
+        self._heard: set[Connection] = set()
         self._changed = Signal()
         self._floors = FloorClaims(gateways, self._changed.notify)
         self._request = StreamRequest(kind, body, self._on_answer, self._floors.note)
@@ -177,6 +178,14 @@ class Inquiry(Generic[T]):
     def close(self) -> None:
         self._gateways.withdraw(self._request)
         self._gateways.waiting.discard(self._changed)
+
+    def ask_again(self) -> int:
+        """Only those that have answered, so that a slow one keeps its turn. Returns how many."""
+        heard, self._heard = self._heard, set()
+        for connection in heard:
+            connection.withdraw(self._request)
+            connection.ask(self._request)
+        return len(heard)
 
     async def wait(self, what: str) -> T:
         gateways = self._gateways
@@ -195,6 +204,7 @@ class Inquiry(Generic[T]):
         if not body:
             self._unable.add(connection)
         elif self._value is None:
+            self._heard.add(connection)
             self._value, self.answered_by = self._accept(body), connection
         self._changed.notify()
         return bool(body) and self._value is None

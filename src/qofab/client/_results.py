@@ -6,6 +6,7 @@ from collections.abc import Awaitable, Callable, Iterable, Sequence
 from contextlib import closing
 from functools import partial
 from hashlib import sha256
+from itertools import count
 
 import anyio
 import attrs
@@ -17,6 +18,7 @@ from qofab._proofs.attestation import CHALLENGE_SIZE
 from qofab._proofs.receipt import Receipt
 from qofab._proofs.result import BlockResults, Result, SignedAnswer
 from qofab._system.errors import ungrouped
+from qofab._system.log import RateLimitedLog
 from qofab.client._calls import OnDemand, Proof
 from qofab.client._gateways import Gateways, Inquiry
 from qofab.errors import ConfigError, RefusedError
@@ -26,6 +28,10 @@ _FEW = 16
 
 _ANSWERS_KEPT = 64
 _ASK_AGAIN_SECONDS = 1.0
+"""An answer from before a change no longer counts, and an idle chain brings no other."""
+_ATTEMPTS_TO_WARN = 10
+
+_log = RateLimitedLog("qofab.client")
 
 
 @attrs.frozen
@@ -75,7 +81,7 @@ class ResultTracker:
         heights = {proof.signed.header.height for proof in proofs}
         self._calls += 1
         try:
-            if len(receipts) > 1 or self._calls > _FEW or _in_a_small_block(receipts):
+            if len(receipts) != 1 or self._calls > _FEW or receipts[0].signed.header.count <= _FEW:
                 await _each([partial(self._fetch_block, blocks, height) for height in heights])
             if lacking := heights - blocks.keys():
                 wanted = (each for each in receipts if each.height in lacking)
@@ -119,13 +125,13 @@ class ResultTracker:
         gateways, poll = self._gateways, _Poll(self._gateways, request, max(after, self.height))
         if len(gateways.all) <= (f := gateways.cluster.f):
             raise ConfigError(f"a query needs the gateways of {f + 1} members: give those of all")
-        answer = None
-        while answer is None:
-            poll.is_outdated = False
-            with closing(Inquiry(gateways, Kind.QUERY, poll.body, poll.count)) as question:
-                while answer is None and not poll.is_outdated:
-                    with anyio.move_on_after(_ASK_AGAIN_SECONDS):
-                        answer = await question.wait("an answer")
+        with closing(Inquiry(gateways, Kind.QUERY, poll.body, poll.count)) as inquiry:
+            for attempt in count(1):
+                with anyio.move_on_after(_ASK_AGAIN_SECONDS):
+                    answer = await inquiry.wait("an answer")
+                    break
+                if inquiry.ask_again() > f and attempt >= _ATTEMPTS_TO_WARN:
+                    _log.warning("the answers differ: is the application's query deterministic?")
         self.height = max(self.height, answer.height)
         if answer.failed:
             cause = answer.data[:100].decode(errors="replace")
@@ -146,29 +152,19 @@ class _Poll:
         self.body = stream.pack_query(self._challenge, after, request)
         self._said = defaultdict[tuple[int, int], dict[bytes, int]](dict)
         """For each generation and signer, the height of each of its latest answers."""
-        self.is_outdated = False
-        """Whether members have answered across a change. They may need to be asked again."""
 
     def count(self, body: bytes) -> SignedAnswer | None:
         answer, cluster = SignedAnswer.from_bytes(body), self._gateways.cluster
-        generation = cluster.generation
-        if answer.generation != generation:
-            self.is_outdated = True
-            return None
-        if answer.height < self._after or not answer.verify(
-            cluster, self._challenge, self._request
-        ):
+        if (generation := answer.generation) != cluster.generation:
+            return None  # One of the two has yet to hear of a change.
+        is_signed = answer.verify(cluster, self._challenge, self._request)
+        if answer.height < self._after or not is_signed:
             raise ProtocolError("it sent an answer that is too old, or does not verify")
-        self.is_outdated |= any(each != generation for each, _ in self._said)
         key = sha256(bytes([answer.failed]) + answer.data).digest()
         keep_latest(self._said[generation, answer.signer], key, answer.height, _ANSWERS_KEPT)
-        self._said = defaultdict(dict, {k: v for k, v in self._said.items() if k[0] == generation})
-        heights = [said[key] for said in self._said.values() if key in said]
+        said = [self._said[generation, signer] for signer in range(cluster.n)]
+        heights = [each[key] for each in said if key in each]
         return attrs.evolve(answer, height=min(heights)) if len(heights) > cluster.f else None
-
-
-def _in_a_small_block(receipts: Sequence[Receipt]) -> bool:
-    return bool(receipts) and receipts[0].signed.header.count <= _FEW
 
 
 async def _each(jobs: Sequence[Callable[[], Awaitable[None]]]) -> None:
