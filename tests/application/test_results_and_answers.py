@@ -73,6 +73,21 @@ async def test_results_too_large_for_one_message_come_one_by_one():
         assert [each.data for each in results] == [each * 400_000 for each in (b"a", b"b", b"c")]
 
 
+async def test_a_client_pays_for_all_the_old_results_that_it_makes_the_node_read():
+    class Wordy(qofab.Application):
+        def execute(self, block):
+            return qofab.Outcome([bytes(2**22 * (each == b"big")) for each in block.payloads], b"")
+
+    limits = {"client_byte_rate": 2**19}
+    async with open_site(1, limits=limits, each=lambda node: {"app": Wordy()}) as site:
+        await site.nodes[0].submit(b"big", b"small")
+        for number in range(20):
+            await site.nodes[0].submit(b"%d" % number)
+            await site.nodes[0].result(b"%d" % number)
+        path = f"/v1/results/{sha256(b'small').hexdigest()}"
+        assert [(await site.http.get(path)).status_code for _ in range(2)] == [200, 429]
+
+
 async def test_http_gives_results_and_signed_answers():
     async with hosting(n=1) as site:
         await site.nodes[0].submit(b"hi")
@@ -186,11 +201,11 @@ async def test_answers_that_never_agree_show_in_the_log(monkeypatch, caplog):
         def query(self, request):
             return os.urandom(8)
 
-    async with hosting(lambda node: Random()) as site, wallet(site) as client:
-        async with trio.open_nursery() as nursery:
-            nursery.start_soon(client.query, b"")
-            await until(lambda: "is the application's query deterministic" in caplog.text)
-            nursery.cancel_scope.cancel()
+    chain = hosting(lambda node: Random())
+    async with chain as site, wallet(site) as client, trio.open_nursery() as nursery:
+        nursery.start_soon(client.query, b"")
+        await until(lambda: "is the application's query deterministic" in caplog.text)
+        nursery.cancel_scope.cancel()
 
 
 async def test_a_receipt_of_another_chain_gets_no_result():
@@ -287,7 +302,7 @@ async def test_a_call_that_hangs_shows_in_the_health(monkeypatch):
         assert node.health().ready
 
 
-async def test_a_full_node_joins_from_a_large_snapshot_and_commits_nothing_wrong():
+async def test_a_full_node_joins_from_a_large_snapshot_and_commits_nothing_wrong(caplog):
     async with (
         hosting(lambda node: Counter(padding=2**21), keep_heights=3, epoch_heights=4) as site,
         wallet(site) as client,
@@ -295,7 +310,7 @@ async def test_a_full_node_joins_from_a_large_snapshot_and_commits_nothing_wrong
         while min(node.statistics().floor for node in site.nodes) == 1:
             result = await client.execute(os.urandom(10))
         await client.follow(app := OnDisk(disk := []), until=result.height)
-        assert app.restored
+        assert f"stands in for the heights 1 to {app.restored[0]}" in caplog.text
         assert disk[-1][1] == int(result.data)
         wrong = (await client.execute(b"bug")).height
         with pytest.raises(ApplicationError, match=f"height {wrong} differs"):

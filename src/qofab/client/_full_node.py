@@ -1,5 +1,6 @@
 """A full node that holds no key. It executes verified blocks, and checks each of its outcomes."""
 
+import logging
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, closing, nullcontext, suppress
@@ -32,6 +33,8 @@ T = TypeVar("T")
 _OUTCOMES_AHEAD = 8
 _PIECE_SECONDS = 2.0
 """For the gateway that sent the last piece. Then all are asked."""
+
+_logger = logging.getLogger("qofab.client")
 
 
 class FullNode:
@@ -88,7 +91,7 @@ class FullNode:
 
     async def snapshot(self, above: int) -> Snapshot:
         self.close()
-        self._next = 0
+        self._next, first = 0, above + 1
         while True:
             accept, body = partial(self._accept_proof, above), stream.pack_place(above, 0)
             with closing(Inquiry(self._gateways, Kind.SNAPSHOT, body, accept)) as question:
@@ -97,6 +100,8 @@ class FullNode:
             with suppress(PrunedError):
                 await self._download(manifest, question.answered_by, file)
                 file.seek(0)
+                template = "history is pruned, so a snapshot stands in for the heights %d to %d"
+                _logger.warning(template, first, manifest.height)
                 pieces = iter(partial(file.read, SNAPSHOT_PIECE), b"")
                 return Snapshot(manifest.height, manifest.size, pieces)
             self._file.close()

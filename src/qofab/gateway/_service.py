@@ -12,6 +12,7 @@ import attrs
 from qofab._base.ids import ids_of
 from qofab._base.limits import KIB, MAX_ITEMS, MIB, RECENT_DELIVERIES
 from qofab._base.settings import GatewayLimits
+from qofab._ledger.prover import keep_latest
 from qofab._proofs.proven import ProvenBlock
 from qofab._proofs.receipt import BlockReceipts, Receipt
 from qofab._proofs.result import BlockResults, Result
@@ -96,6 +97,8 @@ class Service:
         self._lookup = _Lookup()
         self._looked_up: anyio.Event | None = None
         self._encoded: tuple[object, bytes] = None, b""
+        self._results_read: dict[int, None] = {}
+        """The node reads all the results of an old block to give any, and keeps a few blocks'."""
         self._watching = anyio.Lock()
 
     @property
@@ -269,6 +272,9 @@ class Service:
             await self.node.wait_executed(height)
         block = await self.in_turn(account, height, self.node.block_results)
         self._charge_if_old(account, block)
+        if self._is_old(height) and height not in self._results_read:
+            keep_latest(self._results_read, height, None, RECENT_DELIVERIES)
+            account.spend(size=sum(map(len, block.results or ())))
         if block.signed.changes:
             block = block.since(known)
             account.spend(size=sum(len(bytes(each)) for each in block.signed.changes))
