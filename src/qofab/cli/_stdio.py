@@ -249,8 +249,9 @@ def block_line(block: Block) -> bytes:
     left_out = sorted(
         block.repeats.union(at for at, opened in block.verdicts.items() if not opened)
     )
-    ends = [end - bisect_left(left_out, end) for end in block.delivery.set_ends]
-    return block_json(block, set_ends=ends) + b"\n"
+    ends = block.delivery.set_ends
+    counts = [end - bisect_left(left_out, end) for end in ends] if left_out else ends
+    return block_json(block, set_ends=counts) + b"\n"
 
 
 def _split(
