@@ -11,7 +11,7 @@ import attrs
 import pytest
 import trio
 from counting import Counter, OnDisk
-from gateways import LIES, message, open_site, start_liar, stream
+from gateways import LIES, message, open_chain, open_site, start_liar, stream
 from nodes import until
 from websockets.exceptions import ConnectionClosed
 
@@ -215,6 +215,25 @@ async def test_a_receipt_of_another_chain_gets_no_result():
         assert [each.data for each in await client.results([own])] == [b"3"]
         with pytest.raises(UsageError, match="does not verify"):
             await client.results([await other.nodes[0].receipt(b"foreign")])
+
+
+async def test_a_query_and_a_full_node_go_on_through_changes_of_the_members():
+    async with (
+        open_chain(app=Counter) as chain,
+        open_client(chain.clusters[0], chain.urls, secret=bytes(32)) as client,
+        trio.open_nursery() as nursery,
+    ):
+        nursery.start_soon(client.follow, copy := Counter())
+        first = await client.execute(b"one")
+        async with trio.open_nursery() as waiting:
+            waiting.start_soon(lambda: client.query(b"", after=first.height + 1))
+            await chain.change(replace=[0])
+        await chain.change(replace=[1])
+        assert (await client.query(b"")).data == b"3"
+        [again] = await client.results([first.receipt])
+        assert qofab.verify_result(chain.clusters[0], b"one", again)
+        await until(lambda: copy.height == first.height + 2)
+        nursery.cancel_scope.cancel()
 
 
 async def test_members_agree_on_an_answer_that_changes_with_every_block():

@@ -145,6 +145,33 @@ def test_a_wrong_result_is_caught_at_its_height_by_a_node_that_catches_up_on_clo
     assert simulator.statistics(3).diverged_at == 1
 
 
+def test_a_node_that_is_caught_late_never_signs_what_its_peers_had_not_confirmed():
+    disks, votes = defaultdict(list), []
+
+    def lose_the_first_claims(packet):
+        if (packet.sender, packet.kind) == (3, "OutcomeVote"):
+            votes.append(packet)
+        is_lost = packet.kind == "OutcomeClaim" and len(disks[3]) < 2
+        return None if is_lost else 0.01
+
+    simulator = Simulator(
+        app=lambda node: OnDisk(disks[node], buggy=node == 3),
+        adversaries={3: Adversary()},
+        scheduler=lose_the_first_claims,
+    )
+    simulator.submit(b"bug")
+    simulator.settle()
+    simulator.submit(b"next")
+    simulator.run_until(lambda: simulator.statistics(3).diverged_at == 2)
+    simulator.settle()
+    disks[3] = list(disks[0])
+    simulator.restart(3)
+    grow(simulator, 1)
+    simulator.run_until(lambda: not simulator.statistics(3).diverged_at)
+    simulator.result(b"bug")
+    assert votes == []
+
+
 def test_a_caught_node_signs_no_outcome_even_after_a_restart_until_it_is_mended():
     votes = []
 

@@ -4,7 +4,7 @@ A node tells its peers the hash of each outcome, and those that have executed th
 with theirs. Once more than f agree, the height is settled. If more than f differ, a correct one
 does, so this node is caught. So is one whose replay differs from what it has stored.
 
-A caught node drops its outcomes from that height on, and stops. After a restart it is in doubt: it
+A caught node drops the outcomes that are not settled, and stops. After a restart it is in doubt: it
 executes and compares again, but signs nothing, and its word counts against nobody, until it has
 settled that height or a later one. So a mended application has a way back, and a wrong one none.
 """
@@ -187,9 +187,11 @@ class Outcomes(LastingPart):
                 yield self._store(caught_at=0)
 
     def _stop(self, height: int, others: tuple[int, ...]) -> Signable:
+        """If it is the peers that differ, any outcome that they have not confirmed may be wrong."""
+        first = min(self._unsettled) if others else height
         self._has_stopped, self._unsettled = True, {}
         self._peers.emit(WrongOutcome(height, others))
-        return self._store(height=height - 1, caught_at=max(self.caught_at, height))
+        return self._store(height=first - 1, caught_at=max(self.caught_at, height))
 
     def _skip_to(self, height: int) -> Iterator[Signable]:
         """No new outcome will replace those that were dropped up to `height`, so delete them."""
