@@ -83,6 +83,7 @@ def kinds_without_a_sample(folders, tmp_path):
         for file in folder.glob("*.db"):
             with SqliteStore(file) as store:
                 stored.update(dict(store.scan(b"s/")), store.history_keys(b"h/", b"h0", 10**6))
+                stored.update([records.MARK] if store.get(b"marks") else [])  # They are not listed.
 
     def is_stored(kind):
         return any(key.startswith(kind) for key in stored) if kind[-1:] == b"/" else kind in stored

@@ -1,6 +1,6 @@
 """A payload is in the blocks once, and a signer counts once, on every node."""
 
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from hashlib import sha256
 
 import attrs
@@ -12,8 +12,10 @@ from pruning_nodes import open_chain
 
 import qofab
 from qofab.audit import audit
+from qofab.client import open_client
 from qofab.errors import ConfigError, PrunedError, RefusedError
 from qofab.events import Refused
+from qofab.gateway import serve_gateway
 from qofab.sealing import _envelope as sealed
 from qofab.sealing import _once as once
 from qofab.storage import MemoryStore, SqliteStore
@@ -205,8 +207,10 @@ def stealing_vouchers():
     assert [entry.label for entry in entries].count(b"voucher") == 4 < len(entries)
 
 
-def joining_from_a_snapshot(remember_epochs=None, state=b""):
-    run = Simulator(4, epoch_heights=2, remember_epochs=remember_epochs, snapshot=lambda *_: state)
+def joining_from_a_snapshot(remember_epochs=None, state=b"", store=None):
+    run = Simulator(
+        4, epoch_heights=2, remember_epochs=remember_epochs, snapshot=lambda *_: state, store=store
+    )
     for node in range(4):
         run.prune(node, 1000)
     for number in range(4):
@@ -292,6 +296,16 @@ def test_a_joiner_and_a_veteran_forget_the_same_and_the_store_drops_it():
     run = joining_from_a_snapshot(remember_epochs=3, state=b"state")
     for node in 0, 4:
         assert run.store(node).get(b"h/mark/p" + sha256(b"1").digest()) is None
+
+
+@pytest.mark.parametrize("remember_epochs", [None, 3])
+def test_a_joiner_and_a_veteran_leave_out_the_same_on_sqlite(remember_epochs, tmp_path):
+    with ExitStack() as stores:
+
+        def store(node):
+            return stores.enter_context(SqliteStore(tmp_path / f"{node}.db"))
+
+        joining_from_a_snapshot(remember_epochs, store=store)
 
 
 def test_a_laggard_that_fetches_closed_epochs_leaves_out_the_same():
@@ -417,16 +431,27 @@ async def test_a_node_with_validate_says_why_it_takes_no_envelope(nursery):
     assert (await anext(node.blocks())).payloads == (b"10",)
 
 
-async def test_a_repeat_whose_first_copy_is_forgotten_has_a_pruned_receipt():
-    async with open_chain(1, epoch_heights=None, remember_epochs=1, start=False) as chain:
-        await chain.start(0, prunes=False)
-        node = chain.apps[0].node
-        for copy in qofab.seal(chain.cluster, b"pay"), b"pay":
-            await node.submit(copy)
-            await until(lambda: not node.statistics().pending)
-            await chain.change()
-        await node.prune(3)
-        await until(lambda: not chain.stores[0].get(b"h/mark/p" + sha256(b"pay").digest()))
-        assert (await anext(node.blocks(3))).entries[0].outcome == "repeat"
-        with pytest.raises(PrunedError):
-            await node.receipt(b"pay")
+@pytest.mark.parametrize("seal", [False, True])
+async def test_a_repeat_whose_first_copy_is_forgotten_has_a_pruned_receipt(seal, tmp_path):
+    with SqliteStore(tmp_path / "node.db") as store:
+        options = {"epoch_heights": None, "remember_epochs": 1, "store": lambda number: store}
+        async with open_chain(1, start=False, **options) as chain, trio.open_nursery() as nursery:
+            await chain.start(0, prunes=False)
+            node = chain.apps[0].node
+            for is_sealed in True, seal:
+                await node.submit(
+                    copy := qofab.seal(chain.cluster, b"pay") if is_sealed else b"pay"
+                )
+                await until(lambda: not node.statistics().pending)
+                await chain.change()
+            assert (await node.receipt(copy)).height == 1
+            await node.prune(3)
+            await until(lambda: not store.get(b"h/mark/p" + sha256(b"pay").digest()))
+            assert (await anext(node.blocks(3))).entries[0].outcome == "repeat"
+            with pytest.raises(PrunedError, match="first copy"):
+                await node.receipt(copy)
+            url = await nursery.start(serve_gateway, node, "127.0.0.1:0")
+            async with open_client(chain.cluster, [url]) as client:
+                with pytest.raises(PrunedError):
+                    await client.submit(copy, seal=False, timeout=20)
+            nursery.cancel_scope.cancel()

@@ -100,8 +100,7 @@ class ReceiptWaits:
         if receipt.repeat and (first := (await self._find([id]))[1].get(id)):
             return (await self.block_receipts(first.height)).receipt(first.position)
         if receipt.repeat and not (receipt.seal or receipt.signed.header.unlabelled >> at & 1):
-            floor = self._store.blocks.floor  # It is plain, and only pruning takes a mark away.
-            raise PrunedError(f"its first copy is pruned: the history starts at {floor}", floor)
+            raise self._forgotten()
         return receipt
 
     async def first_copy(self, id: bytes) -> Receipt:
@@ -116,8 +115,14 @@ class ReceiptWaits:
         if opened is None or is_envelope(opened.payload):
             return receipt
         ids = ids_of([opened.payload])
-        is_remembered = any(await self._find(ids))
-        return await self.receipt(ids[0]) if is_remembered else receipt
+        if not any(await self._find(ids)):
+            raise self._forgotten()
+        return await self.receipt(ids[0])
+
+    def _forgotten(self) -> PrunedError:
+        """A repeat has a first copy, and only pruning takes its id or its mark away."""
+        floor = self._store.blocks.floor
+        return PrunedError(f"its first copy is pruned: the history starts at {floor}", floor)
 
     async def proven_block(self, height: int) -> ProvenBlock:
         signed = (await self.block_receipts(height)).signed

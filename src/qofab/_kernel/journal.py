@@ -104,12 +104,14 @@ class Journal:
         data = self._rewritten[key] if key in self._rewritten else self.store.get(key)
         return None if data is None else _read(key, kind, data)
 
-    def get_all(self, wanted: Sequence[bytes], kind: type[T]) -> dict[bytes, T]:
-        """History records, of which few exist. Our own stores rule out many keys at a time."""
-        if existing := vars(type(self.store)).get("_existing"):  # A subclass may change `get`.
-            unwritten = self._records.keys() & wanted | self._rewritten.keys() & wanted
-            wanted = sorted(existing(self.store, wanted) | unwritten)
-        return {key: record for key in wanted if (record := self.get(key, kind)) is not None}
+    def marks(self, wanted: Sequence[bytes]) -> dict[bytes, int]:
+        """Records under `keys.MARK`. Our own stores look up many at a time."""
+        found = {}
+        if at_once := vars(type(self.store)).get("_marks"):  # A subclass may change `get`.
+            stored = at_once(self.store, wanted) if wanted else {}
+            found = {k: _read(k, int, v) for k, v in stored.items() if k not in self._records}
+            wanted = list(self._records.keys() & wanted)
+        return found | {key: place for key in wanted if (place := self.get(key, int)) is not None}
 
     def require(self, key: bytes, kind: type[T]) -> T:
         record = self.get(key, kind)

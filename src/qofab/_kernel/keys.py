@@ -4,6 +4,8 @@ Keys under `s/` are working state, and keys under `h/` are history. One that end
 completed by `numbered`.
 """
 
+from qofab.storage import MARK as _MARK
+
 # The shell.
 OWNER = b"s/owner"
 WRITES = b"s/writes"
@@ -51,7 +53,7 @@ TO_OPEN = b"s/to-open"
 TRAIL = b"h/trail/"
 REMARKS = b"h/remarks/"
 MARKS = b"h/marks/"
-MARK = b"h/mark/"
+MARK = _MARK
 LAST_MARKS = b"s/last-marks"
 MARKED = b"s/marked"
 

@@ -183,7 +183,9 @@ class Call:
         elif (content := self._content(id, receipt)) is None:
             self.fail(id, "repeat")
         else:  # The members have signed that it is in the blocks, so its hash is no secret now.
-            self._contents[id], self._keys[id] = content, (sha256(content).digest(),)
+            self._contents[id] = content
+            # Only by the signer can a node tell that it has forgotten the first copy.
+            self._keys[id] = sha256(content).digest(), envelope[SIGNER]
             self.changed.notify()
 
     def _content(self, id: bytes, receipt: Receipt) -> bytes | None:

@@ -33,6 +33,7 @@ from qofab.cluster import Cluster
 from qofab.events import Block
 from qofab.sealing._envelope import SIGNER, committee_of
 from qofab.sealing._verdicts import Unsealed, block_of, labels_of, store_verdicts
+from qofab.storage import POSITION_BITS
 
 PAYLOAD = b"p"
 """With the id of what an envelope held."""
@@ -48,6 +49,10 @@ _ENTRY = struct.Struct(">33sH")
 class Occurrence(NamedTuple):
     height: int
     position: int
+
+    @classmethod
+    def at(cls, place: int) -> "Occurrence":
+        return cls(*divmod(place, 1 << POSITION_BITS))
 
 
 @attrs.frozen
@@ -197,7 +202,7 @@ def index_marks(journal: Journal, height: int) -> int:
     if record.entries:
         journal.put(keys.MARKED, height)
     for mark, position in record:
-        journal.put(keys.MARK + mark, height << 16 | position)
+        journal.put(keys.MARK + mark, height << POSITION_BITS | position)
     return len(record.entries) // _ENTRY.size
 
 
@@ -213,8 +218,8 @@ def forget_marks(journal: Journal, height: int) -> int:
 
 def places_of(journal: Journal, marks: Iterable[bytes]) -> dict[bytes, Occurrence]:
     """Of the latest payload that left each mark, also beyond the window."""
-    found = journal.get_all([keys.MARK + mark for mark in marks], int)
-    return {key[len(keys.MARK) :]: Occurrence(*divmod(at, 1 << 16)) for key, at in found.items()}
+    found = journal.marks([keys.MARK + mark for mark in marks])
+    return {key[len(keys.MARK) :]: Occurrence.at(place) for key, place in found.items()}
 
 
 def marked_places(journal: Journal, ids: Sequence[bytes]) -> dict[bytes, Occurrence]:
@@ -232,7 +237,7 @@ def marks_written(
     kinds = keys.MARK + PAYLOAD, keys.MARK + USED_SIGNER
     for key, value in records:
         if key[-32:] in ids and key[:-32] in kinds and value:
-            yield key[-32:], Occurrence(*divmod(decode(int, value), 1 << 16))
+            yield key[-32:], Occurrence.at(decode(int, value))
 
 
 def marks_from(journal: Journal, height: int, lowest: int) -> Iterator[Marks]:

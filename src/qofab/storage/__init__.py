@@ -12,6 +12,9 @@ from qofab.events import Deliver, Floors, Persist
 
 __all__ = ["MemoryStore", "PrunableStore", "SqliteStore", "Store"]
 
+MARK, POSITION_BITS = b"h/mark/", 16
+"""A record under `MARK` is a *place*: a number made of a height, then so many bits of position."""
+
 
 @runtime_checkable
 class Store(Protocol):
@@ -135,8 +138,8 @@ class MemoryStore:
         first = bisect_left(self._history, start)
         return [key for key in self._history[first : first + limit] if key < stop]
 
-    def _existing(self, keys: Sequence[bytes]) -> set[bytes]:
-        return self._records.keys() & keys
+    def _marks(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        return {key: self._records[key] for key in self._records.keys() & keys}
 
     def _raise_floors(self, floors: Floors) -> None:
         del self._deliveries[: floors.floor - self._floors.floor]

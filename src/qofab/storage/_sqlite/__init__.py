@@ -5,6 +5,7 @@ import sqlite3
 import threading
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from hashlib import sha256
 from pathlib import Path
 from typing import Self, TypeVar
 
@@ -15,9 +16,9 @@ from qofab._base.ids import ID_SIZE
 from qofab._base.limits import MAX_ITEMS
 from qofab.errors import PrunedError, StoreError, UsageError
 from qofab.events import Deliver, Floors, Persist
-from qofab.storage import check_floors, check_height
+from qofab.storage import MARK, POSITION_BITS, check_floors, check_height
 from qofab.storage._sqlite import files
-from qofab.storage._sqlite.index import Forgetting, Generations, IndexExtent
+from qofab.storage._sqlite.index import Forgetting, Generations, Index, IndexExtent, SparseIndex
 from qofab.storage._sqlite.tables import DamageError, Database, Records, SqlTable, lay_out
 
 T = TypeVar("T")
@@ -47,6 +48,45 @@ class _Head(_FirstHead):
     forgetting: Forgetting = attrs.Factory(Forgetting)
 
 
+@attrs.frozen
+class _MarksHead:
+    index: IndexExtent = attrs.Factory(IndexExtent)
+    last: int = 0
+    forgetting: Forgetting = attrs.Factory(Forgetting)
+
+
+class _Marks:
+    """The records under `MARK`. Their keys are random, so they have an index like the ids'.
+
+    It is a second one, so `heights` never finds a mark. It takes the hash of a key for an id, and
+    the record's place for a height. A mark is deleted only below the id floor, where it forgets.
+    """
+
+    _HEAD = b"marks"
+    """Kept like working state, so that its loss is noticed. A store without marks has none."""
+
+    def __init__(self, database: Database, salt: bytes, records: Records) -> None:
+        self._records, stored = records, records.get(self._HEAD)
+        self._head = head = _MarksHead() if stored is None else decode(_MarksHead, stored)
+        self._index = Generations(SparseIndex, database, salt, *attrs.astuple(head, recurse=False))
+
+    def get_all(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        by_id = {sha256(key).digest(): key for key in keys}
+        return {by_id[id]: encode(place) for id, place in self._index.heights(list(by_id)).items()}
+
+    def write(self, records: dict[bytes, bytes], id_floor: int) -> None:
+        index, last = self._index, self._head.last
+        if id_floor > 1 and (last or records):
+            index.forget(floor := id_floor << POSITION_BITS, last)
+            last = max(last, floor - 1)
+        if places := {sha256(key).digest(): decode(int, value) for key, value in records.items()}:
+            last = index.current.add_each(last, places)
+        index.tidy(last)
+        if (head := _MarksHead(index.current.progress, last, index.state)) != self._head:
+            self._head = head
+            self._records.write(self._HEAD, encode(head))
+
+
 class _OpenTables:
     """The tables, and what is kept of them in memory. After a failed write it is out of date."""
 
@@ -63,7 +103,10 @@ class _OpenTables:
         """No delivery below this height is left. The rest below the floor go with later writes."""
         try:
             self.records = Records(database, head.state_digest)
-            self.index = Generations(database, head.salt, head.index, head.height, head.forgetting)
+            self.index = Generations(
+                Index, database, head.salt, head.index, head.height, head.forgetting
+            )
+            self.marks = _Marks(database, head.salt, self.records)
         except ValueError as error:  # A forged row has the right checksum and any size.
             raise MalformedError from error
 
@@ -78,8 +121,13 @@ class _OpenTables:
             self._is_format_1 = False
         if effect.floors:
             height = self._raise_floors(effect.floors)
+        marks = {}
         for key, value in effect.records:
-            self.records.write(key, value)
+            if not key.startswith(MARK):
+                self.records.write(key, value)
+            elif value is not None:
+                marks[key] = value
+        self.marks.write(marks, self.index.state.id_floor)
         for delivery, ids in zip(effect.deliveries, effect.ids, strict=True):
             self._deliveries.put(delivery.height, encode(delivery))
             self.index.current.add(delivery.height, ids)
@@ -149,6 +197,8 @@ class SqliteStore:
         self._call("write to", lambda contents: self._commit(contents, effect))
 
     def get(self, key: bytes) -> bytes | None:
+        if key.startswith(MARK):
+            return self._marks([key]).get(key)
         return self._call("read", lambda contents: contents.records.get(key))
 
     def scan(self, prefix: bytes) -> Iterable[tuple[bytes, bytes]]:
@@ -212,8 +262,8 @@ class SqliteStore:
         self._why_closed = "it was opened before this process was forked; open it anew here"
         return database.close_inherited if database else lambda: None
 
-    def _existing(self, keys: Sequence[bytes]) -> set[bytes]:
-        return self._call("read", lambda contents: contents.records.existing_history(keys))
+    def _marks(self, keys: Sequence[bytes]) -> dict[bytes, bytes]:
+        return self._call("read", lambda contents: contents.marks.get_all(keys))
 
     def _check_in_place(self) -> None:
         """For a host that wants to hear of lost files before the next write."""

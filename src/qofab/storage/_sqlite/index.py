@@ -10,13 +10,13 @@ count for each level says which rows exist and how far each merge has come.
 """
 
 from collections.abc import Iterator, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import pairwise
-from typing import TypeAlias
+from typing import Generic, TypeAlias, TypeVar
 
 import attrs
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from qofab._base.codec import MalformedError
 from qofab._base.ids import ID_SIZE
@@ -71,10 +71,13 @@ class IndexExtent:
 
 
 class Index:
+    FIRST_ROW = 0
+    """In each of its tables, so that two indexes can share them."""
+
     def __init__(
         self, database: Database, salt: bytes, progress: IndexExtent, height: int, is_odd: bool
     ) -> None:
-        self._first_row = is_odd * _GENERATION_ROWS
+        self._first_row = self.FIRST_ROW + is_odd * _GENERATION_ROWS
         self._recent_rows: SqlTable[int] = SqlTable(database, "recent")
         self._buckets: SqlTable[int] = SqlTable(database, "buckets")
         self._salt = np.frombuffer(salt, WORD) | np.uint64(1)
@@ -84,6 +87,9 @@ class Index:
         self._recent = Recent(room=_RUN_IDS + MAX_ITEMS)
         self._last_run = Recent(room=_RUN_IDS + MAX_ITEMS)
         """Only a cache: most hits are late copies of what was just delivered."""
+        self._load(height)
+
+    def _load(self, height: int) -> None:
         if rows := self._recent_rows.span(self._height + 1, height + 1):
             ids, counts = _matrix(b"".join(rows), ID_WORDS), [len(row) // ID_SIZE for row in rows]
             heights = np.arange(self._height + 1, height + 1).repeat(counts)
@@ -94,20 +100,23 @@ class Index:
         return IndexExtent(self._height, tuple(self._written))
 
     def add(self, height: int, ids: Sequence[bytes]) -> None:
-        before, joined = len(self._recent), b"".join(ids)
-        rows = _matrix(joined, ID_WORDS)
-        self._recent.add(rows, self._hashes(rows), height)
+        joined = b"".join(ids)
+        self._add(height, joined, _matrix(joined, ID_WORDS), height)
+
+    def _add(self, height: int, row: bytes, ids: Rows, heights: ArrayLike) -> None:
+        before = len(self._recent)
+        self._recent.add(ids, self._hashes(ids), heights)
         for _ in range(before // _STEP_IDS, len(self._recent) // _STEP_IDS):
             for level in range(len(self._written)):
                 self._merge_step(level)
         if len(self._recent) < _RUN_IDS:
-            self._recent_rows.put(height, joined)
+            self._recent_rows.put(self.FIRST_ROW + height, row)
         else:
             self._make_run(height)
 
     def skip_to(self, height: int) -> None:
         """Go on at `height`, after a gap. All that came before is forgotten."""
-        self._recent_rows.delete(self._height + 1, height)
+        self._drop_recent_rows(height)
         self._height = height - 1
         self._recent.clear()
         self._last_run.clear()
@@ -156,8 +165,11 @@ class Index:
         above = self._written[level + 1] if level + 1 < len(self._written) else 0
         return divmod(above >> _FANOUT_BITS, 1 << _bits(level))
 
+    def _drop_recent_rows(self, height: int) -> None:
+        self._recent_rows.delete(self.FIRST_ROW + self._height + 1, self.FIRST_ROW + height)
+
     def _make_run(self, height: int) -> None:
-        self._recent_rows.delete(self._height + 1, height)
+        self._drop_recent_rows(height)
         self._filter.add(self._append(0, self._recent.entries, 2**_RUN_BITS))
         self._height, self._last_run, self._recent = height, self._recent, self._last_run
         self._recent.clear()
@@ -197,10 +209,33 @@ class Index:
         return self._first_row + (level << 48) + bucket
 
 
-def sweep_index(database: Database, is_odd: bool, last_height: int) -> bool:
+class SparseIndex(Index):
+    """Each id has a height of its own, and there are gaps. So a recent row names the one before."""
+
+    FIRST_ROW = 2 * _GENERATION_ROWS
+
+    def add_each(self, last: int, heights: dict[bytes, int]) -> int:
+        """`last` is what this returned before. No height so far is above what it returns."""
+        ids = _matrix(b"".join(heights), ID_WORDS)
+        column = np.array(list(heights.values()), WORD)
+        row = last.to_bytes(WORD.itemsize, "little") + np.column_stack((ids, column)).tobytes()
+        self._add(last := max(last + 1, *heights.values()), row, ids, column)
+        return last
+
+    def _load(self, height: int) -> None:
+        rows = []
+        while height > self._height:
+            row = self._recent_rows.require(self.FIRST_ROW + height)
+            rows.append(row[WORD.itemsize :])
+            height = min(int.from_bytes(row[: WORD.itemsize], "little"), height - 1)
+        if len(entries := _matrix(b"".join(reversed(rows)), ID_WORDS + 1)):
+            self._recent.add(entries[:, :ID_WORDS], self._hashes(entries), entries[:, ID_WORDS])
+
+
+def sweep_index(database: Database, first: int, is_odd: bool, last_height: int) -> bool:
     """Delete some rows of a generation that is forgotten. Returns whether none is left."""
-    rows = is_odd * _GENERATION_ROWS, (is_odd + 1) * _GENERATION_ROWS - 1
-    spans = {"recent": (0, last_height), "filter": rows, "buckets": rows}
+    rows = first + is_odd * _GENERATION_ROWS, first + (is_odd + 1) * _GENERATION_ROWS - 1
+    spans = {"recent": (first, first + last_height), "filter": rows, "buckets": rows}
     return all(SqlTable[int](database, name).sweep(*span) for name, span in spans.items())
 
 
@@ -223,7 +258,10 @@ class Forgetting:
     old: IndexExtent | None = None
 
 
-class Generations:
+AnyIndex = TypeVar("AnyIndex", bound=Index)
+
+
+class Generations(Generic[AnyIndex]):
     """An index of ids that can forget: two generations, of which the older is dropped whole.
 
     New ids go to the current generation. Once it holds a forgotten id, it becomes the old one, and
@@ -233,17 +271,23 @@ class Generations:
     """
 
     def __init__(
-        self, database: Database, salt: bytes, progress: IndexExtent, height: int, state: Forgetting
+        self,
+        kind: type[AnyIndex],
+        database: Database,
+        salt: bytes,
+        progress: IndexExtent,
+        height: int,
+        state: Forgetting,
     ) -> None:
         if not 1 <= state.first <= height + 1:
             raise MalformedError
         self._database = database
-        self._salt = salt
+        self._open = partial(kind, database, salt)
         self.state = state
-        self.current = Index(database, salt, progress, height, state.is_odd)
+        self.current: AnyIndex = self._open(progress, height, state.is_odd)
         self._old: Index | None = None
         if state.old and state.id_floor < state.first:
-            self._old = Index(database, salt, state.old, state.first - 1, not state.is_odd)
+            self._old = self._open(state.old, state.first - 1, not state.is_odd)
 
     def heights(self, ids: Sequence[bytes]) -> dict[bytes, int]:
         found = self.current.heights(ids)
@@ -265,16 +309,16 @@ class Generations:
         """Take one step. `height` is the last that was added."""
         state = self.state
         if state.old and not self._old:
-            if sweep_index(self._database, not state.is_odd, state.first - 1):
+            if sweep_index(
+                self._database, self.current.FIRST_ROW, not state.is_odd, state.first - 1
+            ):
                 self.state = attrs.evolve(state, old=None)
         elif not state.old and state.first < state.id_floor:
             self.state = Forgetting(
                 state.id_floor, height + 1, not state.is_odd, self.current.progress
             )
             self._old = self.current if state.id_floor <= height else None
-            self.current = Index(
-                self._database, self._salt, IndexExtent(height), height, not state.is_odd
-            )
+            self.current = self._open(IndexExtent(height), height, not state.is_odd)
 
 
 # The parts of the index that are held in memory.
@@ -368,7 +412,7 @@ class Recent:
             self._count = 0
             self._slots.fill(0)
 
-    def add(self, ids: Rows, hashes: Hashes, heights: int | NDArray[np.int64]) -> None:
+    def add(self, ids: Rows, hashes: Hashes, heights: ArrayLike) -> None:
         start, stop = 1 + self._count, 1 + self._count + len(ids)
         if stop > len(self._next):
             size = max(stop, min(4 * stop, 1 + self._room))

@@ -1,7 +1,7 @@
 """The database's tables. Each row has a checksum over its table's name, its key and its value."""
 
 import sqlite3
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from contextlib import closing
 from hashlib import blake2b
 from pathlib import Path
@@ -18,7 +18,6 @@ _LOG_BYTES = 16 * MIB
 """Long enough for several busy rounds, so that pages which they reuse reach the file only once."""
 _SWEPT_ROWS, _SWEPT_BYTES = 512, 4 * MIB
 """One write deletes at most so much of what is pruned from one table, and one row more."""
-_KEYS_A_QUERY = 512
 _KEY_TYPES = {
     "head": "INTEGER",
     "state": "BLOB",
@@ -169,11 +168,6 @@ class SqlTable(Generic[Key]):
         rows = self._rows(f"key >= ? AND key < ? ORDER BY key LIMIT {limit:d}", start, stop)
         return [key for key, _, _ in rows]
 
-    def among(self, keys: Sequence[Key]) -> set[Key]:
-        parts = (keys[at : at + _KEYS_A_QUERY] for at in range(0, len(keys), _KEYS_A_QUERY))
-        found = (self._rows(f"key IN (?{',?' * (len(part) - 1)})", *part) for part in parts)
-        return {key for rows in found for key, _, _ in rows}
-
     def checksums(self) -> dict[Key, int]:
         """Check every row, holding one at a time."""
         with closing(self._database.connection.execute(self._select)) as cursor:
@@ -269,10 +263,6 @@ class Records:
 
     def history_keys(self, start: bytes, stop: bytes, limit: int) -> list[bytes]:
         return self._history_keys.keys(start, stop, limit)
-
-    def existing_history(self, keys: Sequence[bytes]) -> set[bytes]:
-        """Those in either table, so that `get` still finds any damage."""
-        return self._history.among(keys) | self._history_keys.among(keys)
 
     def _get_history(self, key: bytes) -> bytes | None:
         """A miss counts only if the second list of keys, on other pages of the file, agrees."""
