@@ -65,7 +65,9 @@ export class Delivery {
     // The contents are public now, so their hash is no secret.
     const key = hash(this.contents!);
     return askAll(this.members.gateways, signal, async (gateway, all) => {
-      const first = await this.#lookUp(gateway, all, key, WAIT);
+      // Only by the signer can a node tell that it has forgotten the first copy.
+      let first = await this.#lookUp(gateway, all, signerOf(this.sent), 0);
+      if (!first || first === "repeat") first = await this.#lookUp(gateway, all, key, WAIT);
       return first === "repeat" ? undefined : first;
     });
   }

@@ -9,9 +9,11 @@ import pytest
 from gateways import open_chain, open_site
 from javascript import Thrown, altered, liar, open_wallet, slowly
 from nodes import until
+from pruning_nodes import open_chain as open_pruning_chain
 
 import qofab
 from qofab.client import open_client
+from qofab.gateway import serve_gateway
 
 pytestmark = pytest.mark.js
 
@@ -70,6 +72,23 @@ async def test_a_repeat_gets_the_receipt_of_the_first_copy(wallet, again):
         await wallet.connect(site.cluster, site.urls)
         payload = qofab.seal(site.cluster, b"pay") if again == "in an envelope" else b"pay"
         assert (await wallet.submit(payload, seal=again != "plain"))["id"] == first.id
+
+
+async def test_a_sealed_repeat_whose_first_copy_is_forgotten_is_pruned(wallet, nursery):
+    async with open_pruning_chain(1, epoch_heights=None, remember_epochs=1, start=False) as chain:
+        await chain.start(0, prunes=False)
+        node = chain.apps[0].node
+        for _ in range(2):
+            await node.submit(envelope := qofab.seal(chain.cluster, b"pay"))
+            await until(lambda: not node.statistics().pending)
+            await chain.change()
+        await node.prune(3)
+        await until(lambda: not chain.stores[0].get(b"h/mark/p" + sha256(b"pay").digest()))
+        await wallet.connect(
+            chain.cluster, [await nursery.start(serve_gateway, node, "127.0.0.1:0")]
+        )
+        with pytest.raises(Thrown, match="PrunedError"):
+            await wallet.submit(envelope, seal=False)
 
 
 async def test_many_calls_at_once_share_one_attestation(wallet, stack):

@@ -452,6 +452,6 @@ async def test_a_repeat_whose_first_copy_is_forgotten_has_a_pruned_receipt(seal,
                 await node.receipt(copy)
             url = await nursery.start(serve_gateway, node, "127.0.0.1:0")
             async with open_client(chain.cluster, [url]) as client:
-                with pytest.raises(PrunedError):
-                    await client.submit(copy, seal=False, timeout=20)
+                with pytest.raises(PrunedError), trio.fail_after(20):
+                    await client.submit(copy, seal=False)
             nursery.cancel_scope.cancel()
