@@ -125,7 +125,7 @@ async def test_a_new_file_follows_the_blocks_from_before_a_smaller_limit():
 
 
 async def test_a_payload_that_every_node_dropped_and_took_again_gets_its_receipt(monkeypatch):
-    def opening(*arguments):
+    def opening(*arguments, **options):
         outages = [OSError("the database is away")]
 
         def validate(payload):
@@ -133,7 +133,7 @@ async def test_a_payload_that_every_node_dropped_and_took_again_gets_its_receipt
                 raise outages.pop()
             return True
 
-        return open_node(*arguments, validate={0: None, 1: validate})
+        return open_node(*arguments, **options, validate={0: None, 1: validate})
 
     open_node, id = qofab.open_node, sha256(b"pay").digest()
     monkeypatch.setattr(qofab, "open_node", opening)
