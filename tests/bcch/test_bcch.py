@@ -38,8 +38,8 @@ def test_all_nodes_get_each_list_in_order_and_relay_it():
 
 
 def test_several_batches_are_in_flight_at_once():
-    ring = Ring(machine=Bcch, limits=Limits(pending_payloads=12_000))
-    ring.feed(0, Submit([b"%d" % number for number in range(12_000)]))
+    ring = Ring(machine=Bcch)
+    ring.feed(0, Submit([b"%d" % number for number in range(6000)]))
     assert len([frame for _, to, frame in ring.frames if to == 1]) == 3
 
 

@@ -14,7 +14,7 @@ MIB = 1024 * KIB
 MAX_ITEMS = 4096
 """Items in any one sequence of a message or a record, and payloads in one delivery."""
 
-BATCH_ENTRIES = 4096
+BATCH_ENTRIES = 2048
 """Entries in one batch."""
 
 BATCH_BYTES = 4 * MIB
