@@ -90,8 +90,9 @@ class Positions(LastingPart):
         self._to_tell: dict[int, int] = {}
         """For each link, the question that it has asked, or 0."""
         self._unanswered_since: dict[int, float] = {}
-        self._round = 0
-        self._clock: tuple[int, ...] = ()
+        self.round = 0
+        self.clock: tuple[int, ...] = ()
+        """This node's own last decided round, and the lengths of its lists."""
         self.question = 0
 
     @property
@@ -128,11 +129,11 @@ class Positions(LastingPart):
 
     def take(self, input: Lists | Agreed | Resumed) -> Iterable[Claimed] | None:
         if isinstance(input, Lists):
-            self._clock = input.clock
+            self.clock = input.clock
         elif isinstance(input, Agreed):
-            self._round = input.round
+            self.round = input.round
         else:  # An epoch begins, and some peers are known to be in it.
-            self._clock = ()
+            self.clock = ()
             return [claim for link in self._said for claim in self._claim(link)]
         return None
 
@@ -148,7 +149,7 @@ class Positions(LastingPart):
             self._to_tell[link] = said.question
         if not (before and before.history == said.history and peers.running):
             peers.wake()
-        if (said.round, said.clock) != (self._round, self._clock):
+        if (said.round, said.clock) != (self.round, self.clock):
             peers.timers.need_tick()
         yield Heard(link, said)
         yield from self._claim(link)
@@ -157,8 +158,8 @@ class Positions(LastingPart):
         peers = self._peers
         if not (peers.to_ask or self._to_tell):
             return
-        clock = self._clock if peers.running else ()
-        own = attrs.evolve(self._describe(), round=self._round, clock=clock)
+        clock = self.clock if peers.running else ()
+        own = attrs.evolve(self._describe(), round=self.round, clock=clock)
         to_ask, to_tell, peers.to_ask, self._to_tell = peers.to_ask, self._to_tell, set(), {}
         for link in to_ask:
             self._unanswered_since.setdefault(link, peers.timers.now)
@@ -184,8 +185,8 @@ class Positions(LastingPart):
         said, epoch = self._said.get(link), self._peers.cluster.epoch
         if said is None or said.history.entered != epoch:
             return said is None or said.history.entered < epoch
-        clock = said.clock or (0,) * len(self._clock)
-        return said.round < self._round or any(map(lt, clock, self._clock))
+        clock = said.clock or (0,) * len(self.clock)
+        return said.round < self.round or any(map(lt, clock, self.clock))
 
     def _claim(self, link: int) -> Iterator[Claimed]:
         running, said = self._peers.running, self._said[link]

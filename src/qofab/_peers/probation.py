@@ -35,19 +35,14 @@ class Probation(LastingPart):
         self._lost_in = -1
         """The last epoch in which the store is known to lack votes."""
         self._patience = peers.timer("probation")
-        self._round = 0
-        self._clock: tuple[int, ...] = ()
 
     def load(self) -> None:
         self._call = RollCall(self._peers, self._positions)
         self._call.ask()
 
     def take(self, input: Heard | Lists | Agreed) -> None:
-        if isinstance(input, Lists):
-            self._clock = input.clock
-        elif isinstance(input, Agreed):
-            self._round = input.round
-        else:
+        """`Lists` and `Agreed` only wake this part, since the node may have caught up."""
+        if isinstance(input, Heard):
             self._call.hear(input)
             if self._peers.stamps.is_lost(stamp := input.position.stamp):
                 self._lost_in = max(self._lost_in, epoch_of(stamp))
@@ -88,5 +83,5 @@ class Probation(LastingPart):
 
     def _has_all_of(self, said: Position, running: Outbox) -> bool:
         me, is_here = running.me, said.history.entered == running.cluster.epoch
-        lacks_batches = is_here and said.clock[me : me + 1] > self._clock[me : me + 1]
-        return said.round <= self._round and not lacks_batches
+        lacks_batches = is_here and said.clock[me : me + 1] > self._positions.clock[me : me + 1]
+        return said.round <= self._positions.round and not lacks_batches
